@@ -1,0 +1,1 @@
+"""Live allocation of users to edge servers. The public Python API is `edgealloc.client`."""

@@ -1,0 +1,281 @@
+"""The one door to the core: events in, changed assignments out.
+
+Each event is decided on its own, so the assignments do not depend on how events fall into batches.
+`changes` returns the net difference since it was last called.
+"""
+
+from collections.abc import Iterable
+from operator import itemgetter
+from typing import NamedTuple
+
+from .coverage import ServerGrid, UserGrid
+from .entities import CLOUD, LEVEL_SHIFT, Server, User, by_arrival, by_number
+from .model import Model, ServerSpec
+from .policy import MOVE_COST, PolicyName, make_policy
+from .state import State
+
+Where = tuple[float, float] | list[str]  # a position, or the ids of the servers that can reach the user
+
+
+class Change(NamedTuple):
+    order: int  # what frees capacity sorts before what takes it
+    user: User
+    left: bool
+    moved: bool  # from one server to another
+    relevelled: bool  # on the same server
+    cause: object
+
+
+class Allocator:
+    def __init__(self, model: Model, policy: PolicyName = "qoeua", move_cost: float = MOVE_COST) -> None:
+        self.model = model
+        self.state = State(model)
+        self.users = self.state.users
+        self.servers = self.state.servers
+        self.server_grid: ServerGrid[Server] = ServerGrid()
+        self.user_grid = UserGrid()
+        self._policy = make_policy(policy, self.state, move_cost)
+        self.state.rate = self._policy.rate
+        self._arrivals = 0
+        self._servers_made = 0
+        self._departed: dict[str, User] = {}  # since the last call of `changes`, and announced before it
+        self._unannounced: set[User] = set()
+
+    @property
+    def total_qoe(self) -> float:
+        return sum(n * level.qoe for n, level in zip(self.state.counts, self.model.levels, strict=True))
+
+    @property
+    def served(self) -> int:
+        return sum(self.state.counts)
+
+    # Users
+
+    def place(self, user_id: str, where: Where) -> User:
+        """Apply a join or a move."""
+        state = self.state
+        user = self.users.get(user_id)
+        if user is None:
+            self._arrivals += 1
+            user = self.users[user_id] = User(user_id, self._arrivals)
+            state.enter_group(user, self._locate(user, where))
+            state.before[user], state.causes[user] = None, state.cause
+            if self._departed.pop(user_id, None) is None:
+                self._unannounced.add(user)
+            self._policy.admit(user)
+        else:
+            self.user_grid.remove(user)
+            home = user.server
+            if self._regroup(user, self._locate(user, where)):
+                self._policy.admit(user)
+                if home is not None:
+                    self._policy.refill(home, 1)
+        self._settle()
+        return user
+
+    def leave(self, user_id: str) -> None:
+        state = self.state
+        user = self.users.pop(user_id)
+        home = user.server
+        self._lift(user)
+        state.leave_group(user)
+        self.user_grid.remove(user)
+        del state.before[user], state.causes[user]
+        if user in self._unannounced:
+            self._unannounced.remove(user)
+        else:
+            self._departed[user_id] = user
+        if home is not None:
+            self._policy.refill(home, 1)
+            self._settle()
+
+    def _locate(self, user: User, where: Where) -> tuple[Server, ...]:
+        """Record where the user is, and return the servers that cover it."""
+        if isinstance(where, tuple):
+            user.lat, user.lon = where
+            user.named = None
+        else:
+            user.named = tuple(dict.fromkeys(where))
+        self.user_grid.add(user)
+        return self.covering(user)
+
+    def covering(self, user: User) -> tuple[Server, ...]:
+        if user.named is None:
+            return self.server_grid.covering(user.lat, user.lon)
+        known = (self.servers.get(name) for name in user.named)
+        return tuple(sorted((s for s in known if s and s.spec.status != "removed"), key=by_number))
+
+    def _lift(self, user: User) -> None:
+        if user.server is None:
+            self.state.dequeue(user)
+        else:
+            self.state.unseat(user, user.server)
+
+    def _regroup(self, user: User, servers: tuple[Server, ...]) -> bool:
+        """Give the user new covering servers. Return whether it is now nowhere, and must be admitted."""
+        if servers == user.group.servers:
+            return False
+        if user.server is not None and user.server in servers:
+            self.state.regroup_in_place(user, user.server, servers)
+            return False
+        self._lift(user)
+        self.state.leave_group(user)
+        self.state.enter_group(user, servers)
+        return True
+
+    def _admit_all(self, users: Iterable[User]) -> None:
+        # Those who had a server come first, then QoEUA's order.
+        for user in sorted(users, key=lambda u: (u.level == CLOUD, u.group.rank, u.arrival)):
+            self._policy.admit(user)
+
+    def _settle(self) -> None:
+        state = self.state
+        for server, arriving in state.unsettled.items():
+            if server.size:
+                state.settle(server, arriving, self._policy.levels(server))
+        state.unsettled.clear()
+
+    # Servers
+
+    def set_server(self, spec: ServerSpec) -> None:
+        """Add a server, or apply any change to one, its removal included."""
+        server = self.servers.get(spec.id)
+        old = server.spec if server else None
+        if spec == old or (old is None and spec.status == "removed"):
+            return
+        if server is None:
+            self._servers_made += 1
+            server = self.servers[spec.id] = Server(spec, self._servers_made, len(self.model.levels))
+        self._describe(server, spec)
+        if old is not None and old.endpoint != spec.endpoint:
+            self.announce(server.users)
+        adrift = self._cover(server, old)
+        if spec.status == "down":
+            for user in list(server.users):
+                self.state.unseat(user, server)
+                adrift.append(user)
+        resized = old is not None and old.capacity != spec.capacity
+        if resized:
+            self.state.unsettled.setdefault(server, {})
+        shrunk = old is not None and any(a < b for a, b in zip(spec.capacity, old.capacity, strict=True))
+        if shrunk:
+            self._policy.relieve(server)
+        self._admit_all(adrift)
+        if old is None or resized or (old.disc, old.status) != (spec.disc, spec.status):
+            self._policy.refill(server, server.limits[0])
+        self._settle()
+        if spec.status == "removed":
+            self.state.forget(server)
+
+    def _describe(self, server: Server, spec: ServerSpec) -> None:
+        if spec.capacity != server.spec.capacity:
+            server.plan = None
+        server.spec = spec
+        server.open = spec.status == "up"
+        server.limits = self.model.limits(spec.capacity)
+        server.volume = self.model.volume(spec.capacity)
+        self.state.measure(server)
+
+    def _cover(self, server: Server, old: ServerSpec | None) -> list[User]:
+        """Bring coverage up to date with the server's disc. Return the users left nowhere."""
+        removed = server.spec.status == "removed"
+        was, now = old.disc if old else None, None if removed else server.spec.disc
+        concerned = self.user_grid.naming(server.id) if old is None or removed else []
+        if was != now:
+            if was is not None:
+                self.server_grid.remove(server, was)
+                concerned += self.user_grid.within(was)
+            if now is not None:
+                self.server_grid.add(server, now)
+                concerned += self.user_grid.within(now)
+        return [u for u in sorted(set(concerned), key=by_arrival) if self._regroup(u, self.covering(u))]
+
+    def drain(self, server_id: str) -> bool:
+        """Move one user off a server, lowering levels elsewhere if need be. Return whether one could go."""
+        server = self.servers[server_id]
+        targets = [target for target in server.exits if target.room[0]]
+        if not targets:
+            return False
+        self.state.shift(server, max(targets, key=lambda target: target.room))
+        self._settle()
+        return True
+
+    # Output
+
+    def announce(self, users: Iterable[User]) -> None:
+        """Have `changes` report these users even if they keep their server and level."""
+        for user in users:
+            self.state.before[user], self.state.causes[user] = None, self.state.cause
+
+    def changes(self) -> list[Change]:
+        """Return the users whose assignment differs from the last call, those that free capacity first."""
+        state = self.state
+        changes = [Change(0, user, True, False, False, None) for user in self._departed.values()]
+        for user, before in state.before.items():
+            server, level = user.server, user.level
+            if before is None:
+                changes.append(Change(4 if server else 1, user, False, False, False, state.causes[user]))
+            elif before != (server, level, bool(user.group.servers)):
+                moved = server is not None and before[0] is not None and server is not before[0]
+                relevelled = server is not None and server is before[0]
+                order = 3 if moved else 1 if server is None else 2 if level < before[1] else 4
+                changes.append(Change(order, user, False, moved, relevelled, state.causes[user]))
+        state.before, state.causes, self._departed, self._unannounced = {}, {}, {}, set()
+        changes.sort(key=itemgetter(0))
+        return changes
+
+    # Restart
+
+    def restore(self, saved: Iterable[tuple[User, Where, str | None, int | None]]) -> None:
+        """Put users back as they were, once the servers are set, and repair only what is not valid now.
+
+        Each entry is a user, where it is, its server's id, and its level (None if that is gone).
+        """
+        state = self.state
+        seated: dict[Server, list[User]] = {server: [] for server in self.servers.values()}
+        waiting, adrift, unlevelled = [], [], []
+        for user, where, server_id, level in saved:
+            self.users[user.id] = user
+            state.enter_group(user, self._locate(user, where))
+            server = None if server_id is None else self.servers.get(server_id)
+            if server_id is None:
+                waiting.append(user)
+            elif server is None or server not in user.group.servers or server.spec.status == "down":
+                adrift.append(user)
+            elif level is None:
+                unlevelled.append((user, server))
+            else:
+                user.server, user.level = server, level
+                user.rank = level << LEVEL_SHIFT | user.group.rank | user.arrival
+                seated[server].append(user)
+        self._arrivals = max(map(by_arrival, self.users.values()), default=0)
+        for user in sorted(waiting, key=by_arrival):
+            state.enqueue(user)
+        for server, users in seated.items():
+            self._reseat(server, users)
+        self.announce([*adrift, *(user for user, _ in unlevelled)])
+        for user, server in unlevelled:
+            state.seat(user, server)
+        for server in [server for server in state.unsettled if server.size > server.limits[0]]:
+            self._policy.relieve(server)
+        self._admit_all(adrift)
+        self._settle()
+
+    def _reseat(self, server: Server, users: list[User]) -> None:
+        state = self.state
+        server.users.update(users)
+        server.size = len(users)
+        for user in users:
+            server.counts[user.level] += 1
+            state.counts[user.level] += 1
+            state.open_exits(user, server)
+        state.measure(server)
+        if any(a > b for a, b in zip(self.model.used(server.counts), server.spec.capacity, strict=True)):
+            state.unsettled.setdefault(server, {})
+
+    def admit_waiting(self) -> None:
+        """Offer every server to its waiting users, after a change of levels may have made room."""
+        for server in self.servers.values():
+            if server.waiting is not None:
+                self._policy.refill(server, 0)
+        self._settle()

@@ -1,0 +1,149 @@
+"""The policies `max-qoe` and `max-served`: short augmenting paths between servers.
+
+Users differ only in which servers cover them, so a server's best QoE depends only on how many users
+it holds (see `knapsack`). A server's `gain` is what one more user adds to the concave envelope of that
+function, and its `loss` what its last user adds. A path shifts one user along each step, so only the
+servers at its two ends change size. `max-served` adds to both a bonus that outweighs any QoE.
+
+A server's plan is worked out when a search first needs it. Until then the server looks infinitely
+attractive, which makes the search stop and look.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from math import inf
+
+from .entities import Server, User
+from .knapsack import Plan, Planner
+from .state import State
+
+_HOPS = 2
+_EPSILON = 1e-7  # a path must be better by this much, so that rounding moves nobody
+
+Parents = dict[Server, Server | None]
+
+
+class Augmenting:
+    def __init__(self, state: State, move_cost: float, *, serve_all: bool) -> None:
+        self._state = state
+        self._cost = move_cost + _EPSILON
+        self._planner = Planner(state.model)
+        top = state.model.levels[-1].qoe
+        self._bonus = 1e5 * (top + move_cost) if serve_all else 0.0
+        self._ceiling = top + self._bonus
+
+    def rate(self, server: Server) -> None:
+        size, limit = server.size, server.limits[0]
+        if server.plan is None:
+            server.gain, server.loss = inf if server.room[0] else -inf, -inf
+            return
+        server.gain = server.plan.gain(size) + self._bonus if server.room[0] else -inf
+        server.loss = -inf if size > limit else server.plan.gain(size - 1) + self._bonus if size else inf
+
+    def _plan(self, server: Server) -> Plan:
+        if server.plan is None:
+            server.plan = self._planner.plan(server.spec.capacity)
+            self.rate(server)
+        return server.plan
+
+    def levels(self, server: Server) -> Sequence[int]:
+        return self._plan(server).levels(server.size, server.counts)
+
+    def admit(self, user: User) -> None:
+        best, value = None, _EPSILON
+        starts = [server for server in user.group.servers if server.open]
+        for server in starts:
+            if server.gain >= value:
+                self._plan(server)
+                if server.gain > value or (server.gain == value and best and server.room > best.room):
+                    best, value = server, server.gain
+        # Where users like this one are waiting already, no path has been worth taking.
+        path = self._outward(starts, value) if user.group.waiting is None else None
+        if path:
+            self._shift_along(path)
+            best = path[-1]
+        if best is None:
+            self._state.enqueue(user)
+        else:
+            self._state.seat(user, best)
+
+    def relieve(self, server: Server) -> None:
+        self._plan(server)
+        while server.size:
+            path = self._outward([server], max(server.loss, 0.0))
+            if path:
+                self._shift_along(path)
+            elif server.loss < -_EPSILON:
+                self._state.evict(server)
+            else:
+                return
+
+    def refill(self, server: Server, places: int) -> None:
+        self._plan(server)
+        while server.gain > _EPSILON:
+            if server.waiting is not None:
+                self._state.admit_first(server)
+            elif places <= 0 or not self._pull(server):
+                return
+            places -= 1
+
+    def _shift_along(self, path: list[Server]) -> None:
+        """Shift a user over each step. The path starts with the server that grows."""
+        for target, source in pairwise(path):
+            self._state.shift(source, target)
+
+    def _outward(self, starts: list[Server], bar: float) -> list[Server] | None:
+        """Find the best server to push a user on to, if its gain beats the bar after the cost of moves."""
+        parents: Parents = dict.fromkeys(starts)
+        frontier, step = starts, None
+        for hops_left in reversed(range(_HOPS)):
+            bar += self._cost
+            if bar >= self._ceiling:
+                break
+            for source in frontier:
+                for target in source.exits:
+                    if target.gain > bar and target not in parents:
+                        self._plan(target)
+                        if target.gain > bar:
+                            bar, step = target.gain, (target, source)
+            if hops_left:
+                reached: Parents = {t: s for s in frontier for t in s.exits if t not in parents and t.open}
+                parents.update(reached)
+                frontier = list(reached)
+        return _trace(step, parents) if step else None
+
+    def _pull(self, server: Server) -> bool:
+        """Fill one place from the cloud, or from the server whose last user is worth least."""
+        parents: Parents = {server: None}
+        frontier, step = [server], None
+        bar, from_cloud = server.gain, False  # the user given up must be worth less than the bar
+        for hops_left in reversed(range(_HOPS)):
+            bar -= self._cost
+            if bar <= 0:
+                break
+            for target in frontier:
+                for source in target.feeders:
+                    if source.waiting is not None and bar > 0 and source.open and source not in parents:
+                        bar, step, from_cloud = 0.0, (source, target), True
+                    elif source.loss < bar and source not in parents and source.spec.status != "draining":
+                        self._plan(source)
+                        if source.loss < bar:
+                            bar, step, from_cloud = source.loss, (source, target), False
+            if hops_left:
+                reached: Parents = {s: t for t in frontier for s in t.feeders if s not in parents and s.open}
+                parents.update(reached)
+                frontier = list(reached)
+        if step is None:
+            return False
+        self._shift_along(_trace(step, parents)[::-1])
+        if from_cloud:
+            self._state.admit_first(step[0])
+        return True
+
+
+def _trace(step: tuple[Server, Server], parents: Parents) -> list[Server]:
+    """Return the servers from a search's last step back to its start."""
+    path = list(step)
+    while (parent := parents[path[-1]]) is not None:
+        path.append(parent)
+    return path

@@ -1,0 +1,89 @@
+"""The live user, server and group. They are plain records; `State` keeps them consistent."""
+
+from __future__ import annotations
+
+from operator import attrgetter
+from typing import TYPE_CHECKING
+
+from sortedcontainers import SortedKeyList
+
+from .geometry import Point
+from .model import ServerSpec
+
+if TYPE_CHECKING:
+    from .knapsack import Plan
+
+CLOUD = -1  # the level of a user without a server
+
+# A rank packs (level, covering servers, group, arrival) into one integer, most significant first.
+GROUP_SHIFT = 48
+COVERS_SHIFT = 96
+LEVEL_SHIFT = 120
+
+by_rank = attrgetter("rank")
+by_number = attrgetter("number")
+by_arrival = attrgetter("arrival")
+by_room = attrgetter("room")
+
+
+class Group:
+    """The users that the same servers cover. To a policy they are interchangeable."""
+
+    __slots__ = ("rank", "servers", "size", "waiting")
+
+    def __init__(self, servers: tuple[Server, ...], number: int) -> None:
+        self.servers = servers
+        self.rank = len(servers) << COVERS_SHIFT | number << GROUP_SHIFT  # QoEUA's order
+        self.size = 0
+        self.waiting: list[User] | None = None  # its cloud users by arrival, if any server covers them
+
+
+class User:
+    __slots__ = (
+        "arrival", "gateway", "group", "id", "lat", "level", "lon", "named", "rank", "rev", "server", "slot",
+    )  # fmt: skip
+    group: Group
+
+    def __init__(self, user_id: str, arrival: int) -> None:
+        self.id = user_id
+        self.arrival = arrival
+        self.lat = 0.0
+        self.lon = 0.0
+        self.named: tuple[str, ...] | None = None  # when set, the position means nothing
+        self.slot = 0  # its place in its grid cell
+        self.server: Server | None = None
+        self.level = CLOUD
+        self.rank = 0
+        # Carried for the daemon, which would otherwise need two more tables of all users.
+        self.gateway = ""
+        self.rev = 0
+
+
+class Server:
+    __slots__ = (
+        "counts", "exits", "feeders", "gain", "id", "limits", "loss", "number", "open", "plan", "point",
+        "reach", "room", "size", "spec", "users", "volume", "waiting",
+    )  # fmt: skip
+
+    def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
+        self.id = spec.id
+        self.spec = spec
+        self.number = number  # order of registration, which breaks ties
+        self.point: Point = (0.0, 0.0, 0.0)
+        self.reach = -1.0  # the radius as a chord
+        self.open = False  # takes new users
+        self.volume = 0.0
+        self.limits = (0,) * levels
+        self.size = 0
+        self.counts = [0] * levels
+        self.users: SortedKeyList[User, int] = SortedKeyList(key=by_rank)  # by level, then QoEUA's order
+        self.waiting: SortedKeyList[Group, int] | None = None  # covered groups with cloud users, likewise
+        self.exits: dict[Server, int] = {}  # how many of its users each other server covers
+        self.feeders: dict[Server, None] = {}  # the servers that have it as an exit
+        # Available capacity: how many levels everyone would reach with one more user here, then the
+        # volume left with everyone at the lowest level, then age.
+        self.room = (0, 0.0, -number)
+        # The policy's valuation of one more user, and of the last one.
+        self.gain = 0.0
+        self.loss = 0.0
+        self.plan: Plan | None = None

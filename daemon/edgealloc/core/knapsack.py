@@ -1,0 +1,170 @@
+"""f(n): the best total QoE of exactly n users on one server, and the levels that reach it.
+
+Everyone has at least the lowest level, and whatever the levels from the third up leave over goes to
+the second. So a candidate is a count for each of those upper levels. A small server tries every
+candidate for every n, once. A large one solves the linear relaxation for the n at hand, and tries the
+candidates near that solution and near its present counts.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Protocol
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .model import Amounts, Model
+from .simplex import maximise
+
+Ints = NDArray[np.int64]
+Counts = tuple[int, ...]
+
+_TABLE_CELLS = 300_000  # sizes times candidates: a few milliseconds of work
+_TABLE_SIZES = 1_000
+_WINDOW = 1_500
+_TIE = 1e-9
+
+
+class Plan(Protocol):
+    def gain(self, size: int) -> float:
+        """Return what one more user adds to a concave bound on f, when the server has so many."""
+
+    def levels(self, size: int, present: Sequence[int]) -> Sequence[int]:
+        """Return the best counts by level; among equals, those that change the fewest users."""
+
+
+class Planner:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        demands = np.array([level.demand for level in model.levels], dtype=np.int64)
+        self.qoe = np.array([level.qoe for level in model.levels])
+        self.least: Ints = demands[0]
+        self.extra: Ints = demands[1:] - demands[0]
+        self._tables: WeakValueDictionary[tuple[tuple[Counts, ...], ...], Table] = WeakValueDictionary()
+
+    def plan(self, capacity: Amounts) -> Plan:
+        limits = self.model.limits(capacity)
+        upper = self._all_candidates(capacity, limits)
+        if upper is None:
+            return Relaxation(self, capacity)
+        counts, values = self.complete(capacity, np.arange(limits[0] + 1), upper)
+        sizes, columns = np.nonzero(values >= values.max(axis=1, keepdims=True) - _TIE)
+        best: list[tuple[Counts, ...]] = [()] * len(values)
+        for size, row in zip(sizes.tolist(), counts[sizes, columns].tolist(), strict=True):
+            best[size] += (tuple(row),)
+        # Servers of different capacity often have the same table, and share it.
+        key = tuple(best)
+        return self._tables.get(key) or self._tables.setdefault(key, Table(key, values.max(axis=1).tolist()))
+
+    def _all_candidates(self, capacity: Amounts, limits: Counts) -> Ints | None:
+        if limits[0] > _TABLE_SIZES:
+            return None
+        upper = np.zeros((1, 0), dtype=np.int64)
+        demands = (self.extra + self.least)[1:].astype(float)  # floats: this only prunes
+        for known, limit in enumerate(limits[2:], start=1):
+            if len(upper) * (limit + 1) > _TABLE_CELLS:
+                return None
+            count = np.tile(np.arange(limit + 1), len(upper))
+            upper = np.column_stack([np.repeat(upper, limit + 1, axis=0), count])
+            upper = upper[(upper @ demands[:known] <= np.array(capacity) * (1 + _TIE)).all(axis=1)]
+            if len(upper) * (limits[0] + 1) > _TABLE_CELLS:
+                return None
+        return upper
+
+    def complete(self, capacity: Amounts, sizes: Ints, upper: Ints) -> tuple[Ints, NDArray[np.float64]]:
+        """Return full counts and QoE for each size and candidate. What does not fit has QoE -inf."""
+        rest = sizes[:, None] - upper.sum(axis=1)
+        fits = rest >= 0
+        counts = np.empty((len(sizes), len(upper), len(self.qoe)), dtype=np.int64)
+        counts[..., 0] = rest
+        if len(self.extra):
+            second = rest
+            for have, least, extra in zip(capacity, self.least, self.extra.T, strict=True):
+                free = (have - sizes * least)[:, None] - upper @ extra[1:]
+                fits &= free >= 0
+                if extra[0]:
+                    second = np.minimum(second, free // extra[0])
+            counts[..., 0] -= second
+            counts[..., 1] = second
+            counts[..., 2:] = upper
+        return counts, np.where(fits, counts @ self.qoe, -np.inf)
+
+    @cached_property
+    def window(self) -> Ints:
+        """The offsets to try around a candidate: all within the widest distance that stays affordable."""
+        width = max(0, len(self.qoe) - 2)
+        offsets = {(0,) * width}
+        for _ in range(40):
+            wider = offsets | {
+                (*offset[:i], offset[i] + step, *offset[i + 1 :])
+                for offset in offsets
+                for i in range(width)
+                for step in (-1, 1)
+            }
+            if len(wider) > _WINDOW:
+                break
+            offsets = wider
+        return np.array(sorted(offsets), dtype=np.int64).reshape(len(offsets), width)
+
+
+class Table:
+    """f, exactly, and the slopes of its upper concave envelope."""
+
+    def __init__(self, best: tuple[tuple[Counts, ...], ...], values: list[float]) -> None:
+        self._best = best
+        hull: list[int] = []
+        for n, value in enumerate(values):
+            while len(hull) > 1:
+                a, b = hull[-2:]
+                if (values[b] - values[a]) * (n - a) > (value - values[a]) * (b - a):
+                    break
+                hull.pop()
+            hull.append(n)
+        self._gains: list[float] = []
+        for a, b in pairwise(hull):
+            self._gains += [round((values[b] - values[a]) / (b - a), 9)] * (b - a)
+
+    def gain(self, size: int) -> float:
+        return self._gains[size]
+
+    def levels(self, size: int, present: Sequence[int]) -> Counts:
+        best = self._best[size]
+        if len(best) == 1:
+            return best[0]
+        return max(best, key=lambda counts: sum(map(min, counts, present)))
+
+
+class Relaxation:
+    """The linear relaxation as the concave bound, and the best whole counts found near its solution."""
+
+    def __init__(self, planner: Planner, capacity: Amounts) -> None:
+        self._planner = planner
+        self._capacity = capacity
+        self._solved: dict[int, tuple[float, list[float]]] = {}
+
+    def _solve(self, size: int) -> tuple[float, list[float]]:
+        if size not in self._solved:
+            if len(self._solved) > 256:
+                self._solved.clear()
+            planner = self._planner
+            rows = [[1.0] * len(planner.extra), *planner.extra.T.astype(float).tolist()]
+            left = [have - size * need for have, need in zip(self._capacity, planner.least.tolist(), strict=True)]
+            value, counts = maximise((planner.qoe[1:] - planner.qoe[0]).tolist(), rows, [size, *left])
+            self._solved[size] = value + size * float(planner.qoe[0]), counts
+        return self._solved[size]
+
+    def gain(self, size: int) -> float:
+        return round(self._solve(size + 1)[0] - self._solve(size)[0], 7)
+
+    def levels(self, size: int, present: Sequence[int]) -> list[int]:
+        planner = self._planner
+        centres = np.array([self._solve(size)[1][1:], present[2:]], dtype=np.int64)
+        # The row of zeros always fits, whatever rounding has done to the others.
+        upper = np.concatenate([centres[0] + planner.window, centres[1] + planner.window, centres[:1] * 0])
+        upper = upper[((upper >= 0) & (upper <= planner.model.limits(self._capacity)[2:])).all(axis=1)]
+        counts, values = planner.complete(self._capacity, np.array([size]), upper)
+        kept = np.minimum(counts[0], present).sum(axis=1)
+        best: list[int] = counts[0, np.argmax(values[0] + 1e-7 * kept)].tolist()
+        return best
