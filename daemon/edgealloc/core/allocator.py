@@ -273,9 +273,9 @@ class Allocator:
         if any(a > b for a, b in zip(self.model.used(server.counts), server.spec.capacity, strict=True)):
             state.unsettled.setdefault(server, {})
 
-    def admit_waiting(self) -> None:
-        """Offer every server to its waiting users, after a change of levels may have made room."""
-        for server in self.servers.values():
+    def admit_waiting(self, server_ids: Iterable[str]) -> None:
+        """Offer these servers to their waiting users, after a restore under settings that may make room."""
+        for server in map(self.servers.__getitem__, server_ids):
             if server.waiting is not None:
                 self._policy.refill(server, 0)
         self._settle()

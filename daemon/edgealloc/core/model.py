@@ -74,9 +74,7 @@ class Model:
 
 
 def make_model(
-    scales: dict[str, float],
-    levels: Sequence[tuple[str, Sequence[float], float | None]],
-    curve: Curve,
+    scales: dict[str, float], levels: Sequence[tuple[str, Sequence[float], float | None]], curve: Curve
 ) -> Model:
     """Build a model from each resource's scale and each level's name, demands and stated QoE."""
     built = []

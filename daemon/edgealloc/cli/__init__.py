@@ -1,0 +1,5 @@
+"""The `edgealloc` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,181 @@
+"""The commands and their flags. Each imports what it needs when it runs, so that all start quickly."""
+
+import json
+from enum import StrEnum
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgealloc import runtime
+from edgealloc.core.model import ServerSpec
+from edgealloc.errors import EdgeallocError
+from edgealloc.files.inventory import read_servers
+from edgealloc.settings.load import check_exposure, is_postgres, load_settings
+from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
+
+from . import remote, report
+from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app
+
+app = make_app("Allocate users to edge servers, live, over MQTT.")
+
+Servers = Annotated[Path | None, typer.Option(metavar="CSV", help="Servers file.")]
+Policy = Annotated[str | None, typer.Option(metavar="NAME", help="qoeua (default), max-qoe or max-served.")]
+State = Annotated[
+    str | None, typer.Option(metavar="DIR|URL", help="A directory (default: edgealloc-state), or postgresql://...")
+]
+Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", help=f"The daemon's HTTP (default: {HTTP_ADDRESS}).")]
+Listen = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help=f"The embedded broker (default: {EMBEDDED_ADDRESS}).")
+]
+
+
+class Action(StrEnum):
+    cordon = "cordon"
+    drain = "drain"
+    up = "up"
+    down = "down"
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        console.print(metadata.version("edgealloc"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    """Flags beat EDGEALLOC_* variables, which beat the settings file."""
+
+
+def _servers(settings: Settings) -> list[ServerSpec] | None:
+    return read_servers(Path(settings.servers), settings) if settings.servers else None
+
+
+@app.command()
+def run(
+    config: Config = None,
+    broker: BrokerUrl = None,
+    servers: Servers = None,
+    prefix: Prefix = None,
+    policy: Policy = None,
+    state: State = None,
+    http: Http = None,
+    listen: Listen = None,
+) -> None:
+    """Run the daemon. With no --broker it starts the embedded one; --http off serves no HTTP."""
+    from edgealloc.service.main import serve
+
+    settings = load_settings(
+        config, broker=broker, servers=servers, prefix=prefix, policy=policy, state=state, http=http, listen=listen
+    )
+    check_exposure(settings)
+    runtime.configure_logs(settings.log_level, settings.log_format)
+    runtime.bound_collections()
+    runtime.run(serve(settings, _servers(settings)))
+
+
+@app.command()
+def check(
+    config: Config = None,
+    broker: BrokerUrl = None,
+    servers: Servers = None,
+    prefix: Prefix = None,
+    policy: Policy = None,
+    state: State = None,
+    http: Http = None,
+    listen: Listen = None,
+    users: Annotated[Path | None, typer.Option(metavar="CSV", help="Also check a users file.")] = None,
+) -> None:
+    """Validate settings and files without starting."""
+    settings = load_settings(
+        config, broker=broker, servers=servers, prefix=prefix, policy=policy, state=state, http=http, listen=listen
+    )
+    check_exposure(settings)
+    report.checked(settings, _servers(settings), users)
+
+
+@app.command()
+def status(config: Config = None, http: Http = None, as_json: AsJson = False) -> None:
+    """Show the running daemon's summary."""
+    summary = remote.get(load_settings(config, http=http), "status")
+    print(json.dumps(summary, indent=2)) if as_json else report.status(summary)
+
+
+@app.command()
+def explain(user: str, config: Config = None, http: Http = None, as_json: AsJson = False) -> None:
+    """Show where a user is, and why."""
+    answer = remote.get(load_settings(config, http=http), "users", user)
+    print(json.dumps(answer, indent=2)) if as_json else report.explanation(answer)
+
+
+@app.command()
+def server(
+    server: str,
+    action: Annotated[Action | None, typer.Argument()] = None,
+    config: Config = None,
+    broker: BrokerUrl = None,
+    prefix: Prefix = None,
+    http: Http = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Follow a drain; exit 1 if users have nowhere to go.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Cordon, drain, bring up or take down a server. With no action, show it and its users."""
+    settings = load_settings(config, broker=broker, prefix=prefix, http=http)
+    if wait and action != Action.drain:
+        raise EdgeallocError("--wait goes with drain")
+    if action is not None:
+        word = {"cordon": "cordoned", "drain": "draining"}.get(action, action.value)
+        runtime.run(remote.set_status(settings, server, word))
+        if not wait:
+            print(json.dumps({"id": server, "status": word}) if as_json else f"{server} is {word}")
+            return
+    details = remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", server)
+    print(json.dumps(details, indent=2)) if as_json else report.server(details)
+    if wait and details["users"]:
+        raise EdgeallocError(f"{details['users']} left on {server} with nowhere to go; they move when room opens")
+
+
+@app.command("copy-state")
+def copy_state(
+    source: Annotated[Path, typer.Argument(metavar="DIR")],
+    target: Annotated[str, typer.Argument(metavar="postgresql://...")],
+    config: Config = None,
+    prefix: Prefix = None,
+) -> None:
+    """Copy a stopped daemon's SQLite state into PostgreSQL, under the prefix."""
+    from edgealloc.store.opening import copy_state
+
+    if not is_postgres(target):
+        raise EdgeallocError("the target must start with postgresql://")
+    settings = load_settings(config, prefix=prefix, state=target)
+    console.print(f"copied {copy_state(source, settings)} records for the prefix {settings.prefix}")
+
+
+@app.command()
+def split(
+    regions: Annotated[int, typer.Option(metavar="K", min=1, help="How many regions.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets regions.json and a servers file for each region.")],
+    servers: Servers = None,
+    names: Annotated[str | None, typer.Option(metavar="A,B,...", help="Their names (default: r1,r2,...).")] = None,
+    config: Config = None,
+    prefix: Prefix = None,
+) -> None:
+    """Split a servers file into balanced regions, cutting where coverage overlaps least."""
+    from edgealloc.regions.split import split_servers, write_regions
+
+    settings = load_settings(config, servers=servers, prefix=prefix)
+    specs = _servers(settings)
+    if specs is None:
+        raise EdgeallocError("give the servers file with --servers")
+    parts, cut = split_servers(specs, regions, settings.model())
+    chosen = [name.strip() for name in names.split(",")] if names else [f"r{i + 1}" for i in range(regions)]
+    write_regions(out, parts, chosen, settings)
+    report.split(settings, out, dict(zip(chosen, parts, strict=True)), cut)
+
+
+def main() -> None:
+    run_app(app, "edgealloc")

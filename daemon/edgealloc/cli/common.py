@@ -1,0 +1,52 @@
+"""What both programs' commands share: options, the console, and how an error ends them."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.table import Table
+
+from edgealloc.errors import EdgeallocError
+from edgealloc.runtime import configure_logs
+
+Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Settings file (TOML).")]
+BrokerUrl = Annotated[str | None, typer.Option("--broker", metavar="URL", help="mqtt[s]://[USER@]HOST[:PORT][,...]")]
+Prefix = Annotated[str | None, typer.Option("--prefix", metavar="P", help="Topic prefix (default: edgealloc).")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+# Ids are users' text, so nothing in them may be taken for markup.
+console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 160)
+
+
+def make_app(purpose: str) -> typer.Typer:
+    return typer.Typer(
+        help=purpose, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+
+
+def table(*headers: str) -> Table:
+    result = Table(box=None, pad_edge=False, show_header=any(headers))
+    for header in headers:
+        result.add_column(header, overflow="fold")
+    return result
+
+
+def facts(rows: dict[str, object]) -> Table:
+    result = table("", "")
+    for name, value in rows.items():
+        result.add_row(name, str(value))
+    return result
+
+
+def run_app(app: typer.Typer, name: str) -> None:
+    configure_logs(form="console")
+    try:
+        app(prog_name=name)
+    except EdgeallocError as error:
+        sys.exit(f"{name}: {error}")
+    except OSError as error:
+        if error.filename is None:
+            raise
+        sys.exit(f"{name}: {error.filename}: {error.strerror}")

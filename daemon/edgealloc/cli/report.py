@@ -1,0 +1,107 @@
+"""The commands' answers, for people."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from edgealloc.core.model import ServerSpec
+from edgealloc.files.inventory import plain, read_positions
+from edgealloc.settings.schema import Settings
+
+from .common import console, facts, table
+
+Json = dict[str, Any]
+
+
+def _amounts(amounts: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} {amount}" for name, amount in amounts.items())
+
+
+def checked(settings: Settings, servers: Sequence[ServerSpec] | None, users: Path | None) -> None:
+    model = settings.model()
+    rows: dict[str, object] = {"policy": settings.policy}
+    for level in model.levels:
+        demand = _amounts(dict(zip(model.resources, map(plain, level.demand), strict=True)))
+        rows[f"level {level.name}"] = f"{demand}; QoE {level.qoe:.3f}"
+    if servers is not None:
+        totals = (plain(sum(column)) for column in zip(*(server.capacity for server in servers), strict=True))
+        rows["servers"] = f"{len(servers)}, with {_amounts(dict(zip(model.resources, totals, strict=True)))}"
+        rows["room for"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} users at {model.levels[0].name}"
+    if users is not None:
+        rows["users"] = len(read_positions(users, settings.encoding))
+    if len(model.levels) > 1 and model.levels[-1].qoe - model.levels[0].qoe < 1e-3:
+        rows["warning"] = "all levels have the same QoE; set each resource's scale, or each level's qoe"
+    console.print(facts(rows))
+    console.print("ok")
+
+
+def status(summary: Json) -> None:
+    rows: dict[str, object] = {
+        "role": summary["role"],
+        "ready": "yes" if summary["ready"] else f"no: {summary['problem']}",
+        "prefix": summary["prefix"],
+        "policy": summary["policy"],
+    }
+    if "users" in summary:
+        share = f" ({summary['served_share']:.1%} served)" if summary["users"] else ""
+        rows["users"] = f"{summary['users']}{share}"
+        rows["levels"] = _amounts(summary["levels"] | {"cloud": summary["cloud"]})
+        rows["total QoE"] = f"{summary['total_qoe']:.1f}"
+        rows |= {key: summary[key] for key in ("servers", "gateways", "events", "moves", "backlog")}
+        if summary["draining"]:
+            rows["draining"] = ", ".join(f"{name} ({left} left)" for name, left in summary["draining"].items())
+    console.print(facts(rows))
+
+
+def _place(entry: Json) -> str:
+    return "the cloud" if entry["server"] is None else f"{entry['server']} at {entry['level']}"
+
+
+def explanation(answer: Json) -> None:
+    assignment = answer["assignment"]
+    detail = assignment.get("reason") or f"QoE {assignment['qoe']}"
+    word = "in" if assignment["server"] is None else "on"
+    console.print(f"{answer['user']} is {word} {_place(assignment)} ({detail}), through gateway {answer['gateway']}.")
+    console.print(answer["why"])
+    if answer["covering"]:
+        wanted = answer["next_level"]
+        servers = table("server", "status", "distance", "users", "free", f"lacks for {wanted}" if wanted else "")
+        for entry in answer["covering"]:
+            distance = "named" if entry["distance_m"] is None else f"{entry['distance_m']:.0f} m"
+            lacks = _amounts(entry["short_by"]) or ("nothing" if wanted else "")
+            servers.add_row(
+                entry["server"], entry["status"], distance, str(entry["users"]), _amounts(entry["free"]), lacks
+            )
+        console.print("", servers)
+    if answer["history"]:
+        history = table("time (UTC)", "became", "after")
+        for entry in answer["history"]:
+            history.add_row(entry["at"][:23].replace("T", " "), _place(entry), entry["event"])
+        console.print("", history)
+
+
+def server(details: Json) -> None:
+    rows: dict[str, object] = {
+        "server": details["id"],
+        "status": details["status"],
+        "users": f"{details['users']} ({_amounts(details['levels'])}); {details['waiting']} waiting in its coverage",
+        "capacity": _amounts(details["capacity"]),
+        "free": _amounts(details["free"]),
+    }
+    console.print(facts(rows))
+    if details["residents"]:
+        users = table("user", "level", "could move")
+        for user in details["residents"]:
+            users.add_row(user["user"], user["level"], "yes" if user["can_move"] else "no other server has room")
+        console.print("", users)
+
+
+def split(settings: Settings, out: Path, parts: Mapping[str, Sequence[ServerSpec]], cut: float) -> None:
+    model = settings.model()
+    volumes = {name: sum(model.volume(server.capacity) for server in part) for name, part in parts.items()}
+    rows = table("prefix", "servers", "capacity", "file")
+    for name, part in parts.items():
+        share = volumes[name] / (sum(volumes.values()) or 1)
+        rows.add_row(f"{settings.prefix}/{name}", str(len(part)), f"{share:.1%}", str(out / f"{name}.csv"))
+    console.print(rows)
+    console.print(f"{cut:.1%} of the coverage overlap was cut. Gateways and devices need {out / 'regions.json'}.")

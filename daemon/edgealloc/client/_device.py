@@ -1,0 +1,119 @@
+"""The device's side of the protocol."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import AsyncGenerator
+from os import PathLike
+
+import msgspec
+
+from edgealloc.mqtt.broker import Broker
+from edgealloc.mqtt.link import BrokerError, BrokerRefusedError, Identity, Link, Message
+from edgealloc.mqtt.reconnect import stay_connected
+from edgealloc.protocol.fields import identifier
+from edgealloc.protocol.messages import Assignment
+from edgealloc.protocol.topics import Topics
+
+from ._channel import log
+from ._target import DEFAULT_BROKER, resolve
+
+_LINGER_S = 2.0
+
+
+class Follower:
+    """One user's assignment, from the messages on its topic in each region."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, Assignment] = {}  # by topic; the region that began to hold it last comes last
+        self._revs: dict[str, int] = {}
+        self.unconfirmed: set[str] = set()  # topics not heard from since subscribing again
+
+    @property
+    def current(self) -> Assignment | None:
+        return next(reversed(self._held.values()), None)
+
+    def resubscribed(self) -> None:
+        self.unconfirmed = set(self._held)
+
+    def drop_unconfirmed(self) -> None:
+        """A clear is not retained, so one that was missed shows only as silence."""
+        while self.unconfirmed:
+            self._held.pop(self.unconfirmed.pop(), None)
+
+    def hear(self, topic: str, payload: bytes) -> None:
+        self.unconfirmed.discard(topic)
+        if not payload:
+            self._held.pop(topic, None)
+            return
+        try:
+            assignment = msgspec.json.decode(payload, type=Assignment)
+        except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+            log.warning("ignored a message on %s: %s", topic, error)
+            return
+        # An equal rev is taken, since the daemon publishes everything again after a broker's failure.
+        if assignment.rev >= self._revs.get(topic, 0):
+            self._held[topic], self._revs[topic] = assignment, assignment.rev
+
+
+async def watch(
+    user: str,
+    broker: str | Broker = DEFAULT_BROKER,
+    *,
+    prefix: str = "edgealloc",
+    regions: str | PathLike[str] | None = None,
+    timeout: float = 10.0,
+) -> AsyncGenerator[Assignment | None, None]:
+    """Yield the user's assignment whenever it changes, and None when the user has left.
+
+    It reconnects by itself, and never goes back to an older assignment. A slow caller gets only the
+    latest one. `BrokerError` is raised if the first connection fails for `timeout` seconds.
+    """
+    user = identifier(user, "user")
+    broker, prefixes, _ = resolve(broker, prefix, regions)
+    follower, news, loop = Follower(), asyncio.Event(), asyncio.get_running_loop()
+    give_up_at: float | None = loop.time() + timeout
+
+    def hear(message: Message) -> None:
+        follower.hear(message.topic, message.payload)
+        news.set()
+
+    async def attend(link: Link) -> None:
+        nonlocal give_up_at
+        link.on_message = hear
+        follower.resubscribed()
+        async with link:
+            await link.subscribe(Topics(each).assignment(user) for each in prefixes)
+            give_up_at = None
+            await asyncio.wait([link.lost], timeout=_LINGER_S)
+            if not link.lost.done():
+                follower.drop_unconfirmed()
+                news.set()
+            await link.until_lost()
+
+    def failed(error: BrokerError) -> None:
+        if give_up_at is not None and (isinstance(error, BrokerRefusedError) or loop.time() > give_up_at):
+            raise error
+
+    identity = Identity(f"edgealloc-device-{secrets.token_hex(8)}")
+    task = asyncio.create_task(stay_connected(broker, identity, attend, failed))
+    task.add_done_callback(lambda _: news.set())
+    last: Assignment | None = None
+    try:
+        while True:
+            await news.wait()
+            # At a border, the old region's clear may come just before the new one's assignment.
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_LINGER_S):
+                    while len(prefixes) > 1 and last is not None and follower.current is None:
+                        news.clear()
+                        await news.wait()
+            news.clear()
+            if task.done():
+                task.result()
+            if follower.current != last:
+                last = follower.current
+                yield last
+    finally:
+        task.cancel()
+        await asyncio.wait([task])

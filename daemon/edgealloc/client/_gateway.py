@@ -1,0 +1,113 @@
+"""The gateway's side of the protocol."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Self
+
+import msgspec
+
+from edgealloc.mqtt.broker import Broker
+from edgealloc.protocol import decode
+from edgealloc.protocol.fields import identifier
+from edgealloc.settings.schema import Limits
+
+from ._channel import Channel, log
+from ._target import DEFAULT_BROKER, resolve
+
+_LIMITS = Limits()
+
+
+class Gateway:
+    """Tells the daemon where this gateway's users are. Use it with `async with`.
+
+    It numbers events, reconnects, and answers the daemon's requests for a snapshot. While the broker is
+    away, calls return at once and take effect when it is back. A bad id or position raises `ValueError`.
+
+    Args:
+        name: this gateway's id.
+        broker: an address such as `mqtt://HOST:1883`, or a `Broker`.
+        prefix: the daemon's topic prefix.
+        regions: a `regions.json` from `edgealloc split`, in place of the prefix.
+        batch: the most events in one message. Only events that are already waiting share one.
+        timeout: seconds to try the first connection before raising `BrokerError`.
+        on_error: called with each error that the daemon reports. By default they are logged.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        broker: str | Broker = DEFAULT_BROKER,
+        *,
+        prefix: str = "edgealloc",
+        regions: str | PathLike[str] | None = None,
+        batch: int = 100,
+        timeout: float = 10.0,
+        on_error: Callable[[str], None] | None = None,
+    ) -> None:
+        name = identifier(name, "gateway")
+        if not 1 <= batch <= _LIMITS.events_per_message:
+            raise ValueError(f"batch must be from 1 to {_LIMITS.events_per_message}")
+        broker, prefixes, self._router = resolve(broker, prefix, regions)
+        report = on_error or (lambda error: log.warning("the daemon refused input from %s: %s", name, error))
+        self._channels = {each: Channel(broker, each, name, batch, report) for each in prefixes}
+        self._prefix = prefixes[0]
+        self._timeout = timeout
+        self._homes: dict[str, str] = {}
+
+    async def __aenter__(self) -> Self:
+        try:
+            for channel in self._channels.values():
+                await channel.open(self._timeout)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        """Send what is waiting and go offline. The daemon releases the users after its grace time."""
+        await asyncio.gather(*(channel.close() for channel in self._channels.values()))
+
+    async def join(
+        self, user: str, lat: float | None = None, lon: float | None = None, *, servers: Sequence[str] | None = None
+    ) -> None:
+        """Say that a user is here: at a position, or in reach of these servers."""
+        await self._place(b"join", user, lat, lon, servers)
+
+    async def move(
+        self, user: str, lat: float | None = None, lon: float | None = None, *, servers: Sequence[str] | None = None
+    ) -> None:
+        """Say where a user now is."""
+        await self._place(b"move", user, lat, lon, servers)
+
+    async def leave(self, user: str) -> None:
+        """Say that a user is no longer at this gateway. For one that is not, nothing happens."""
+        user = identifier(user, "user")
+        if user in self._homes:
+            channel = self._channels[self._homes.pop(user)]
+            channel.leave(user)
+            await channel.room()
+
+    async def flush(self) -> None:
+        """Wait until the broker has confirmed everything said so far, through any reconnection."""
+        for channel in self._channels.values():
+            await channel.flush()
+
+    async def _place(
+        self, kind: bytes, user: str, lat: float | None, lon: float | None, servers: Sequence[str] | None
+    ) -> None:
+        user = identifier(user, "user")
+        if servers is None:
+            given: dict[str, object] = {"lat": lat and float(lat), "lon": lon and float(lon)}
+        elif lat is None and lon is None and not isinstance(servers, str):
+            given = {"servers": list(servers)}
+        else:
+            raise ValueError("give lat and lon, or a list of servers")
+        where = decode.where(given, _LIMITS)
+        old = self._homes.get(user)
+        new = self._router.route(where, old) if self._router else self._prefix
+        self._channels[new].place(kind, user, msgspec.json.encode({"user": user, **given})[1:-1])
+        self._homes[user] = new
+        if old is not None and old != new:
+            self._channels[old].leave(user)
+        await self._channels[new].room()

@@ -1,0 +1,76 @@
+"""An engine from a store, brought in line with today's settings and servers file."""
+
+from collections.abc import Iterator, Sequence
+
+import msgspec
+
+from edgealloc.core.allocator import Where
+from edgealloc.core.entities import User
+from edgealloc.core.model import ServerSpec
+from edgealloc.settings.schema import Settings
+from edgealloc.store.base import Store, damaged
+from edgealloc.store.records import ClearRecord, GatewayRecord, ModelRecord, RevRecord, ServerRecord, UserRecord, read
+
+from .engine import Engine
+
+_META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
+_USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
+
+
+def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | None) -> Engine:
+    """Return the stored state. Any repairs are in its first batch."""
+    engine = Engine(settings)
+    allocator, model = engine.allocator, engine.allocator.model
+    now = ModelRecord(
+        {level.name: dict(zip(model.resources, level.demand, strict=True)) for level in model.levels},
+        {level.name: level.qoe for level in model.levels},
+        settings.cloud_endpoint,
+    )
+    before = now
+    for _, record in read(store, "meta", _META):
+        if isinstance(record, RevRecord):
+            engine.journal.rev = max(engine.journal.rev, record.rev)
+        else:
+            before = record
+    engine.meta["model"] = now
+    allocator.state.cause = "restart", None, None
+
+    engine.fleet.restore(read(store, "server", msgspec.json.Decoder(ServerRecord)))
+    stored = {name: server.spec for name, server in allocator.servers.items()}
+    # The file comes before the users, so that each is judged once, against the servers as they now are.
+    if servers is not None:
+        engine.fleet.apply_file(servers)
+    for gateway_id, gateway in read(store, "gateway", msgspec.json.Decoder(GatewayRecord)):
+        engine.gateways.restore(gateway_id, gateway)
+    allocator.restore(_users(store, engine))
+
+    edited = {name for name in engine.fleet.dirty if name in allocator.servers}
+    if before.demands != now.demands or edited:
+        allocator.admit_waiting(allocator.servers if before.demands != now.demands else sorted(edited))
+    # What a payload says can change though the user stays where it is, and then it needs a new rev.
+    for name in sorted(edited & stored.keys()):
+        if stored[name].endpoint != allocator.servers[name].spec.endpoint:
+            allocator.announce(allocator.servers[name].users)
+    discs = {name: server.spec.disc for name, server in allocator.servers.items()}
+    if before.cloud_endpoint != now.cloud_endpoint or discs != {n: spec.disc for n, spec in stored.items()}:
+        allocator.announce(user for user in allocator.users.values() if user.server is None)
+    if revalued := {i for i, lv in enumerate(model.levels) if before.qoe.get(lv.name, lv.qoe) != lv.qoe}:
+        allocator.announce(user for user in allocator.users.values() if user.level in revalued)
+    return engine
+
+
+def _users(store: Store, engine: Engine) -> Iterator[tuple[User, Where, str | None, int | None]]:
+    levels: dict[str | None, int] = {level.name: i for i, level in enumerate(engine.allocator.model.levels)}
+    gateways, clears = engine.gateways.known, []
+    for user_id, record in read(store, "user", _USERS):
+        if isinstance(record, ClearRecord):
+            clears.append((record.at, user_id))
+            continue
+        gateway = gateways.get(record.gateway)
+        if gateway is None:
+            raise damaged(store.name, f"the gateway of user {user_id!r} is missing")
+        user = User(user_id, record.arrival)
+        user.gateway, user.rev = gateway.id, record.rev
+        gateway.users[user_id] = None
+        yield user, record.position or list(record.named or ()), record.server, levels.get(record.level)
+    engine.journal.clears.update((user_id, at) for at, user_id in sorted(clears))

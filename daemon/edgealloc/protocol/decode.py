@@ -1,0 +1,125 @@
+"""Payloads to messages. Whatever the bytes, the result is messages or refusals, never an exception."""
+
+from collections.abc import Iterator
+from typing import cast
+
+from edgealloc.core.allocator import Where
+from edgealloc.core.model import MAX_AMOUNT, STATUSES, Status, exact
+from edgealloc.settings.schema import Limits
+
+from .fields import FieldError, Fields, counter, fields_of, identifier, number, parse, shown, text, word
+from .messages import Departure, Event, Number, Placement, Refusal, ServerUpdate, Snapshot
+
+_TYPES = ("join", "move", "leave", "snapshot")
+_EVENT_KEYS = frozenset({"type", "user", "lat", "lon", "servers", "boot", "seq", "users", "answers_resync"})
+_SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
+MAX_ENDPOINT = 512
+
+
+def decode_events(payload: bytes, limits: Limits) -> Iterator[Event]:
+    try:
+        document = parse(payload, limits.payload_bytes)
+    except FieldError as error:
+        yield Refusal(error.field, error.cause)
+        return
+    if not isinstance(document, list):
+        yield _event(document, "", limits)
+    elif len(document) > limits.events_per_message:
+        limit = f"{limits.events_per_message} (limits.events_per_message)"
+        yield Refusal("payload", f"{len(document)} events is over the limit of {limit}")
+    else:
+        for index, item in enumerate(document):
+            yield _event(item, f"[{index}].", limits)
+
+
+def _event(item: object, path: str, limits: Limits) -> Event:
+    numbered = user = None
+    try:
+        fields = fields_of(item, _EVENT_KEYS, "event")
+        if fields.get("seq") is not None:
+            boot = fields.get("boot")
+            numbered = Number("" if boot is None else text(boot, "boot", 256), counter(fields["seq"], "seq"))
+        kind = word(fields.get("type"), "type", _TYPES)
+        if kind == "snapshot":
+            users = fields.get("users")
+            if not isinstance(users, list):
+                raise FieldError("users", f"must be an array, not {shown(users)}")
+            if len(users) > limits.users:
+                raise FieldError("users", f"{len(users)} is over the limit of {limits.users} (limits.users)")
+            return Snapshot(users, path, fields.get("answers_resync") is True, numbered)
+        user = identifier(fields.get("user"), "user")
+        if kind == "leave":
+            return Departure(user, numbered)
+        return Placement("join" if kind == "join" else "move", user, where(fields, limits), numbered)
+    except FieldError as error:
+        return Refusal(path + error.field, error.cause, user, numbered)
+
+
+def decode_members(snapshot: Snapshot, limits: Limits) -> Iterator[Placement | Refusal]:
+    for index, item in enumerate(snapshot.users):
+        user = None
+        try:
+            fields = fields_of(item, _EVENT_KEYS, "entry")
+            user = identifier(fields.get("user"), "user")
+            yield Placement("join", user, where(fields, limits))
+        except FieldError as error:
+            yield Refusal(f"{snapshot.path}users[{index}].{error.field}", error.cause, user)
+
+
+def where(fields: Fields, limits: Limits) -> Where:
+    servers = fields.get("servers")
+    if servers is None:
+        if "lat" not in fields and "lon" not in fields:
+            raise FieldError("lat", "is missing; give lat and lon, or servers")
+        return number(fields.get("lat"), "lat", -90, 90), number(fields.get("lon"), "lon", -180, 180)
+    if not isinstance(servers, list):
+        raise FieldError("servers", f"must be an array of ids, not {shown(servers)}")
+    if len(servers) > limits.named_servers:
+        limit = f"{limits.named_servers} (limits.named_servers)"
+        raise FieldError("servers", f"{len(servers)} names is over the limit of {limit}")
+    return [identifier(name, f"servers[{index}]") for index, name in enumerate(servers)]
+
+
+def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> ServerUpdate | Refusal:
+    try:
+        fields = fields_of(parse(payload, limits.payload_bytes), _SERVER_KEYS, "payload")
+        if not fields:
+            raise FieldError("payload", f"has none of the fields {', '.join(sorted(_SERVER_KEYS))}")
+        update = ServerUpdate()
+        for name, low, high in (("lat", -90, 90), ("lon", -180, 180), ("radius_m", 0, limits.radius_m)):
+            if name in fields:
+                setattr(update, name, number(fields[name], name, low, high))
+        if "capacity" in fields:
+            update.capacity = _capacity(fields["capacity"], resources)
+        if "endpoint" in fields:
+            endpoint = fields["endpoint"]
+            update.endpoint = None if endpoint is None else text(endpoint, "endpoint", MAX_ENDPOINT)
+        if "status" in fields:
+            update.status = cast("Status", word(fields["status"], "status", STATUSES))
+        if fields.get("seq") is not None:
+            update.seq = counter(fields["seq"], "seq")
+    except FieldError as error:
+        return Refusal(error.field, error.cause)
+    return update
+
+
+def _capacity(value: object, resources: tuple[str, ...]) -> dict[str, int]:
+    if not isinstance(value, dict):
+        raise FieldError("capacity", f"must be an object, not {shown(value)}")
+    names = {name.lower(): name for name in resources}
+    capacity = {}
+    for key, amount in value.items():
+        name = names.get(key.strip().lower())
+        if name is None:
+            raise FieldError(f"capacity.{shown(key)[1:-1]}", f"is not one of the resources {', '.join(resources)}")
+        capacity[name] = exact(number(amount, f"capacity.{name}", 0, MAX_AMOUNT))
+    return capacity
+
+
+def decode_presence(payload: bytes) -> bool | Refusal:
+    """Return whether a gateway's status says that it is online."""
+    try:
+        said = payload[:100].decode("utf-8-sig", "replace").strip().strip('"')
+        return word(said, "status", ("online", "offline")) == "online"
+    except FieldError as error:
+        return Refusal(error.field, error.cause)

@@ -1,0 +1,75 @@
+"""The messages of the protocol, as values."""
+
+from typing import Literal
+
+from msgspec import UNSET, Struct, UnsetType
+
+from edgealloc.core.allocator import Where
+from edgealloc.core.model import Status
+
+ONLINE = b'{"status": "online"}'
+OFFLINE = b'{"status": "offline"}'
+
+
+class Number(Struct, frozen=True, gc=False):
+    """An event's place in its gateway's order."""
+
+    boot: str
+    seq: int
+
+
+class Placement(Struct, frozen=True, gc=False):
+    """A join or a move: both say where the user now is."""
+
+    type: Literal["join", "move"]
+    user: str
+    where: Where
+    number: Number | None = None
+
+
+class Departure(Struct, frozen=True, gc=False):
+    user: str
+    number: Number | None = None
+
+
+class Refusal(Struct, frozen=True):
+    """What stands for an event, or for one user of a snapshot, that cannot be used."""
+
+    field: str
+    cause: str
+    user: str | None = None
+    number: Number | None = None
+
+
+class Snapshot(Struct, frozen=True):
+    users: list[object]  # each is decoded when it is applied, so that a long list causes no pause
+    path: str
+    answers_resync: bool = False
+    number: Number | None = None
+
+
+Event = Placement | Departure | Snapshot | Refusal
+
+
+class ServerUpdate(Struct, omit_defaults=True):
+    """The fields of a server that a message or a row of the servers file gives."""
+
+    lat: float | None = None
+    lon: float | None = None
+    radius_m: float | None = None
+    capacity: dict[str, int] = {}  # millionths; msgspec copies the default
+    endpoint: str | UnsetType | None = UNSET
+    status: Status | None = None
+    seq: int | None = None
+
+
+class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False):
+    """Where a user is served. `server` is None for the cloud, and `reason` then says why."""
+
+    user: str
+    server: str | None
+    endpoint: str | None
+    level: str | None
+    qoe: float
+    reason: str | None = None
+    rev: int

@@ -1,0 +1,97 @@
+"""The process around the program: event loop, signals, logs and the garbage collector."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+import sys
+import time
+from collections.abc import Coroutine, Iterator
+from typing import Any, TypeVar
+
+import structlog
+
+T = TypeVar("T")
+_LONGEST_COLLECTION_S = 0.01
+
+
+def run(main: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine, on uvloop where there is one."""
+    if sys.platform == "win32":
+        factory = asyncio.SelectorEventLoop  # paho needs add_reader
+    else:
+        import uvloop
+
+        factory = uvloop.new_event_loop
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(main)
+
+
+def stop_signal() -> asyncio.Event:
+    """Return an event that SIGINT and SIGTERM set."""
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if sys.platform == "win32":
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+        else:
+            loop.add_signal_handler(number, stop.set)
+    return stop
+
+
+def configure_logs(level: str = "info", form: str = "auto") -> None:
+    console = form == "console" or (form == "auto" and sys.stderr.isatty())
+    processors: list[Any] = [structlog.processors.add_log_level]
+    if console:
+        renderer = structlog.dev.ConsoleRenderer(
+            colors=sys.stderr.isatty(), exception_formatter=structlog.dev.plain_traceback
+        )
+        processors += [structlog.processors.TimeStamper("%H:%M:%S", utc=False), renderer]
+    else:
+        processors += [
+            structlog.processors.TimeStamper("iso"),
+            structlog.processors.format_exc_info,
+            structlog.processors.JSONRenderer(),
+        ]
+    structlog.configure(
+        processors,
+        wrapper_class=structlog.make_filtering_bound_logger(getattr(logging, level.upper())),
+        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+    )
+    # The libraries' own lines take the same form.
+    handler = logging.StreamHandler()
+    meta = structlog.stdlib.ProcessorFormatter.remove_processors_meta
+    handler.setFormatter(structlog.stdlib.ProcessorFormatter(processors=[meta, *processors]))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+
+
+def bound_collections() -> None:
+    """Keep the garbage collector's pauses short, however many users there are.
+
+    Whatever survives a slow collection is never looked at again. Departed users and servers are still
+    freed, since the core leaves no cycle behind.
+    """
+    started = 0.0
+
+    def watch(phase: str, _: object) -> None:
+        nonlocal started
+        if phase == "start":
+            started = time.thread_time()
+        elif time.thread_time() - started > _LONGEST_COLLECTION_S:
+            gc.freeze()
+
+    gc.set_threshold(5_000, 5, 5)
+    gc.callbacks.append(watch)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Build a large state with no collections, after freeing any earlier one."""
+    gc.unfreeze()
+    gc.collect()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -1,0 +1,1 @@
+"""The running daemon: receive, apply, commit, acknowledge, publish."""

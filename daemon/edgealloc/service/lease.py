@@ -1,0 +1,70 @@
+"""This daemon's own view of its lease. It lapses here no later than in the database."""
+
+import asyncio
+import time
+from math import inf
+
+import structlog
+
+from edgealloc.store.base import Store, StoreUnavailableError
+
+from .worker import Worker
+
+log = structlog.get_logger()
+_POLL_S = 0.25
+
+
+class Lease:
+    def __init__(self, store: Store, worker: Worker) -> None:
+        self._store, self._worker = store, worker
+        self._until = -inf
+        self._renewed = asyncio.Event()
+        self.problem: str | None = None
+
+    @property
+    def valid(self) -> bool:
+        return time.monotonic() < self._until
+
+    async def acquire(self) -> None:
+        self._until, waiting = -inf, False
+        while True:
+            asked = time.monotonic()
+            try:
+                if await self._worker.run(self._store.acquire):
+                    self._extend(asked)
+                    return
+                self.problem = None
+                if not waiting:
+                    log.info("standing by: another daemon leads", state=self._store.name)
+                waiting = True
+            except StoreUnavailableError as error:
+                self._note(error)
+            await asyncio.sleep(_POLL_S)
+
+    async def keep(self) -> None:
+        """Renew the lease until another daemon has it, which raises `DeposedError`."""
+        if self._store.lease_s is None:
+            await asyncio.Future()
+        while True:
+            await asyncio.sleep(_POLL_S if self.problem else min((self._store.lease_s or 0) / 5, 1))
+            asked = time.monotonic()
+            try:
+                await self._worker.run(self._store.renew)
+            except StoreUnavailableError as error:
+                self._note(error)
+            else:
+                self._extend(asked)
+
+    async def until_valid(self) -> None:
+        while not self.valid:
+            self._renewed.clear()
+            await self._renewed.wait()
+
+    def _extend(self, asked: float) -> None:
+        self._until, self.problem = asked + (self._store.lease_s or inf), None
+        self._renewed.set()
+
+    def _note(self, error: StoreUnavailableError) -> None:
+        if self.problem is None:
+            log.error(f"{error}; trying again")
+        self.problem = str(error)

@@ -1,0 +1,86 @@
+"""What waits to be published: the latest committed value for each user, with a bounded number in flight.
+
+After a connect everything is published again, behind live changes and through a narrower window, so
+that a live change never queues behind much of it.
+"""
+
+from collections import OrderedDict, deque
+from collections.abc import Container, Iterator
+from itertools import chain
+
+from edgealloc.engine.engine import Batch, Engine
+from edgealloc.mqtt.link import Link
+
+_WINDOW = 200
+_REPUBLISH_WINDOW = 20
+_NOTICES = 50_000
+
+
+class Outbox:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._topics = engine.topics
+        self._link: Link | None = None
+        self._live: OrderedDict[str, bytes] = OrderedDict()
+        self._notices: deque[tuple[str, bytes]] = deque(maxlen=_NOTICES)
+        self._republish: Iterator[str] | None = None
+        self._first: list[str] = []
+        self.uncommitted: Container[str] = ()  # users whose value in the engine must not go out yet
+        self.published = 0
+
+    def __len__(self) -> int:
+        return len(self._live) + len(self._notices)
+
+    @property
+    def republishing(self) -> bool:
+        return self._republish is not None
+
+    def start_with(self, users: list[str]) -> None:
+        """Name the users that the broker most probably has wrong, for the next republish to begin with."""
+        self._first = users
+
+    def connect(self, link: Link) -> None:
+        self._link = link
+        clears, users = list(self._engine.journal.clears), list(self._engine.allocator.users)
+        self._republish = chain(self._first, reversed(clears), reversed(users))
+        self.pump()
+
+    def disconnect(self) -> None:
+        if self._link is not None:
+            self._first = self._users_in_flight() or self._first
+            self._link = self._republish = None
+
+    def _users_in_flight(self) -> list[str]:
+        parts = map(self._topics.parts, self._link.in_flight.values() if self._link else ())
+        return [levels[1] for levels in parts if levels[0] == "users"]
+
+    def unconfirmed(self) -> set[str]:
+        return {*self._live, *self._users_in_flight()}
+
+    def add(self, batch: Batch) -> None:
+        live = self._live
+        for user, payload in batch.assignments.items():
+            live[user] = payload
+            live.move_to_end(user)
+        self._notices.extend(batch.notices)
+        self.pump()
+
+    def pump(self) -> None:
+        link = self._link
+        if link is None or link.lost.done():
+            return
+        in_flight, topics = link.in_flight, self._topics
+        while len(in_flight) < _WINDOW and (self._live or self._notices):
+            if self._live:
+                user, payload = self._live.popitem(last=False)
+                link.publish(topics.assignment(user), payload, retain=True)
+                self.published += 1
+            if self._notices:
+                link.publish(*self._notices.popleft())
+        while self._republish is not None and len(in_flight) < _REPUBLISH_WINDOW:
+            again = next(self._republish, None)
+            if again is None:
+                self._republish = None
+            elif again not in self.uncommitted and (value := self._engine.journal.payload(again)) is not None:
+                link.publish(topics.assignment(again), value, retain=True)
+                self.published += 1

@@ -1,0 +1,173 @@
+"""Settings from the file, `EDGEALLOC_*` variables and flags, each beating the one before."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import msgspec
+
+from edgealloc.errors import EdgeallocError, suggestion
+from edgealloc.files.text import read_text
+from edgealloc.mqtt.broker import Broker
+from edgealloc.net import Address, is_loopback, parse_address
+from edgealloc.protocol.topics import prefix_problem
+
+from .schema import LevelSettings, Limits, Qoe, Resource, Secret, Settings
+
+Raw = dict[str, Any]
+_TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Qoe}
+_SECRETS = ("password", "http_token")
+_PATHS = ("servers", "state", "password_file", "http_token_file", "ca_file", "cert_file", "key_file")
+_VARIABLES = {
+    f"EDGEALLOC_{'_'.join(path).upper()}": path
+    for path in [
+        *((key,) for key in Settings.__struct_fields__ if key not in (*_TABLES, "resources", "levels")),
+        *((table, key) for table, kind in _TABLES.items() for key in kind.__struct_fields__),
+    ]
+}
+
+
+def load_settings(config: Path | None = None, /, **flags: object) -> Settings:
+    if config is None and os.environ.get("EDGEALLOC_CONFIG"):
+        config = Path(os.environ["EDGEALLOC_CONFIG"])
+    layers = [(f"{config}: {{}}", _from_file(config))] if config else []
+    layers += _from_environment(os.environ)
+    layers += [(f"--{key.replace('_', '-')}", {key: str(v)}) for key, v in flags.items() if v is not None]
+    merged: Raw = {}
+    for place, raw in layers:
+        _convert(raw, place)
+        for key, value in raw.items():
+            merged[key] = {**merged.get(key, {}), **value} if key in _TABLES else value
+            # A secret and its file are one setting, so the later layer wins whichever form it uses.
+            if key in _SECRETS:
+                merged.pop(f"{key}_file", None)
+    for key in _SECRETS:
+        if path := merged.get(f"{key}_file"):
+            merged[key] = read_text(Path(path)).rstrip("\r\n")
+            if not merged[key]:
+                raise EdgeallocError(f"{key}_file: {path} is empty; put the secret in it")
+    settings = _convert(merged, "{}")
+    try:
+        settings.model()
+    except EdgeallocError as error:
+        raise EdgeallocError(f"{config}: {error}") from None
+    _check(settings)
+    return settings
+
+
+def _from_file(path: Path) -> Raw:
+    try:
+        raw = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise EdgeallocError(f"{path}: not valid TOML: {error}") from None
+    for key in _SECRETS:
+        if key in raw:
+            raise EdgeallocError(
+                f"{path}: {key} does not belong in this file; use {key}_file or EDGEALLOC_{key.upper()}"
+            )
+    _known(raw, Settings, path, "")
+    for key, kind in _TABLES.items():
+        _known(raw.get(key), kind, path, f"{key}.")
+    if isinstance(raw.get("resources"), dict):
+        for name, resource in raw["resources"].items():
+            _known(resource, Resource, path, f"resources.{name}.")
+    if isinstance(raw.get("levels"), list):
+        for index, level in enumerate(raw["levels"]):
+            _known(level, LevelSettings, path, f"levels[{index}].")
+    for key in _PATHS:
+        value = raw.get(key)
+        if isinstance(value, str) and "://" not in value:
+            raw[key] = str(path.parent / Path(value).expanduser())
+    return raw
+
+
+def _known(table: object, kind: type[msgspec.Struct], path: Path, within: str) -> None:
+    for key in table if isinstance(table, dict) else ():
+        if key not in kind.__struct_fields__:
+            hint = suggestion(key.lower(), kind.__struct_fields__)
+            if within and key in Settings.__struct_fields__:
+                hint = " (move it above the first [table])"
+            raise EdgeallocError(f"{path}: {within}{key} is not a setting{hint}")
+
+
+def _from_environment(environ: Mapping[str, str]) -> list[tuple[str, Raw]]:
+    layers = []
+    for name, text in sorted(environ.items()):
+        if name in _VARIABLES and text:
+            *tables, key = _VARIABLES[name]
+            raw: Raw = {key: [host.strip() for host in text.split(",")] if key == "http_hosts" else text}
+            layers.append((name, {tables[0]: raw} if tables else raw))
+        elif name.startswith("EDGEALLOC_") and name not in _VARIABLES:
+            # Only near misses: a container platform may set variables of its own under our name.
+            known = [variable.removeprefix("EDGEALLOC_") for variable in _VARIABLES]
+            if hint := suggestion(name.removeprefix("EDGEALLOC_"), known):
+                raise EdgeallocError(f"{name} is not a setting{hint.replace('mean ', 'mean EDGEALLOC_')}")
+    return layers
+
+
+def _convert(raw: Raw, place: str) -> Settings:
+    try:
+        return msgspec.convert(raw, Settings, strict=False, dec_hook=lambda _, text: Secret(text))
+    except msgspec.ValidationError as error:
+        cause, _, key = str(error).partition(" - at `$.")
+        key = key.rstrip("`")
+        cause = re.sub(r"`", "", cause[0].lower() + cause[1:])
+        if cause.startswith("invalid enum value"):
+            cause = f"{raw[key]!r} is not one of {', '.join(get_args(Settings.__annotations__[key]))}"
+        raise EdgeallocError(f"{place.replace('{}', key)}: {cause}") from None
+
+
+def _check(settings: Settings) -> None:
+    if problem := prefix_problem(settings.prefix):
+        raise EdgeallocError(f"prefix: {problem}")
+    if settings.encoding:
+        try:
+            codecs.lookup(settings.encoding)
+        except LookupError:
+            raise EdgeallocError(f"encoding: {settings.encoding} is unknown; try cp1250 or utf-8") from None
+    if "://" in settings.state and not is_postgres(settings.state):
+        raise EdgeallocError("state: give a directory, or an address that starts with postgresql://")
+    http_address(settings)
+    broker_of(settings)
+
+
+def check_exposure(settings: Settings) -> None:
+    """Refuse to listen beyond loopback without a secret."""
+    http = http_address(settings)
+    if http and not is_loopback(http.host) and settings.http_token is None:
+        raise EdgeallocError(
+            f"http: {http} is beyond loopback, and the map shows people's positions; "
+            "set EDGEALLOC_HTTP_TOKEN or http_token_file"
+        )
+    if settings.broker is None:
+        listen = parse_address(settings.listen, "listen")
+        if not is_loopback(listen.host) and not (settings.username and settings.password):
+            raise EdgeallocError(
+                f"listen: the embedded broker needs credentials to listen on {listen}; "
+                "set username, and EDGEALLOC_PASSWORD or password_file"
+            )
+
+
+def is_postgres(state: str) -> bool:
+    return state.startswith(("postgresql://", "postgres://"))
+
+
+def http_address(settings: Settings) -> Address | None:
+    return None if settings.http == "off" else parse_address(settings.http, "http")
+
+
+def broker_of(settings: Settings) -> Broker:
+    """Return the broker to connect to: the one that is set, or else the embedded one."""
+    return Broker(
+        settings.broker or f"mqtt://{parse_address(settings.listen, 'listen').reachable()}",
+        username=settings.username,
+        password=settings.password.text if settings.password else None,
+        ca_file=settings.ca_file,
+        cert_file=settings.cert_file,
+        key_file=settings.key_file,
+        keepalive_s=settings.keepalive_s,
+    )

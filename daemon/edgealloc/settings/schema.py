@@ -1,0 +1,141 @@
+"""Every setting with its default and its range. config/edgealloc.toml explains each."""
+
+from itertools import pairwise
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from edgealloc.core.model import MAX_AMOUNT, PAPER_LEVELS, PAPER_RESOURCES, UNIT, Curve, Model, exact, make_model
+from edgealloc.core.policy import MOVE_COST, PolicyName
+from edgealloc.errors import EdgeallocError, suggestion
+
+Count = Annotated[int, Meta(ge=1)]
+Amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
+Positive = Annotated[float, Meta(gt=0, le=MAX_AMOUNT)]
+Name = Annotated[str, Meta(min_length=1, max_length=64)]
+
+EMBEDDED_ADDRESS = "127.0.0.1:1883"
+HTTP_ADDRESS = "127.0.0.1:8383"
+_SERVER_COLUMNS = ("id", "lat", "lon", "radius_m", "endpoint")
+
+
+class Limits(Struct, frozen=True):
+    payload_bytes: Count = 8 * 1024 * 1024
+    events_per_message: Count = 10_000
+    users: Count = 2_000_000
+    servers: Count = 250_000
+    gateways: Count = 20_000
+    radius_m: Annotated[float, Meta(gt=0, le=20_100_000)] = 200_000
+    named_servers: Count = 256
+    errors_per_second: Count = 200
+    reorder_window: Count = 10_000
+    recent_clears: Count = 20_000
+    backlog_bytes: Count = 64 * 1024 * 1024
+
+
+class Resource(Struct, frozen=True):
+    scale: Positive = 1.0
+    capacity: Amount | None = None
+
+
+class LevelSettings(Struct, frozen=True):
+    name: Name
+    demand: dict[str, Amount]
+    qoe: Annotated[float, Meta(gt=0, le=1e4)] | None = None
+
+
+class Qoe(Struct, frozen=True):
+    maximum: Annotated[float, Meta(gt=0, le=1e4)] = 5.0
+    alpha: Positive = 1.5
+    beta: Annotated[float, Meta(ge=-MAX_AMOUNT, le=MAX_AMOUNT)] = 2.0
+
+
+class Secret:
+    """Text that prints as stars."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __repr__(self) -> str:
+        return "***"
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    broker: str | None = None
+    listen: str = EMBEDDED_ADDRESS
+    prefix: str = "edgealloc"
+    client_id: Name | None = None
+    username: str | None = None
+    password: Secret | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    keepalive_s: Annotated[int, Meta(ge=1, le=3600)] = 10
+
+    policy: PolicyName = "qoeua"
+    move_cost: Annotated[float, Meta(ge=0, le=1e4)] = MOVE_COST
+    servers: str | None = None
+    encoding: str | None = None
+    radius_m: Amount | None = None
+    cloud_endpoint: str | None = None
+    gateway_grace_s: Amount = 60.0
+    drain_rate: Positive = 10.0
+
+    state: str = "edgealloc-state"
+    lease_s: Annotated[float, Meta(ge=1, le=3600)] = 5.0
+
+    http: str = HTTP_ADDRESS
+    http_token: Secret | None = None
+    http_token_file: str | None = None
+    http_hosts: tuple[str, ...] = ()
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["auto", "console", "json"] = "auto"
+
+    resources: dict[Name, Resource] = field(default_factory=lambda: dict.fromkeys(PAPER_RESOURCES, Resource()))
+    levels: list[LevelSettings] = field(
+        default_factory=lambda: [
+            LevelSettings(name, dict(zip(PAPER_RESOURCES, demand, strict=True))) for name, demand, _ in PAPER_LEVELS
+        ]
+    )
+    qoe: Qoe = Qoe()
+    limits: Limits = Limits()
+
+    def model(self) -> Model:
+        self._check_names()
+        model = make_model(
+            {name: resource.scale for name, resource in self.resources.items()},
+            [(lv.name, [lv.demand.get(name, 0) for name in self.resources], lv.qoe) for lv in self.levels],
+            Curve(self.qoe.maximum, self.qoe.alpha, self.qoe.beta),
+        )
+        if not any(model.levels[0].demand):
+            raise EdgeallocError(f"levels: {model.levels[0].name} demands nothing; give it some demand")
+        for low, high in pairwise(model.levels):
+            for name, a, b in zip(model.resources, low.demand, high.demand, strict=True):
+                if b < a:
+                    raise EdgeallocError(
+                        f"levels: {high.name} demands less {name} than {low.name}; list the lowest first"
+                    )
+            if high.qoe < low.qoe:
+                raise EdgeallocError(f"levels: {high.name} has a lower qoe than {low.name}; list the lowest first")
+        return model
+
+    def _check_names(self) -> None:
+        if not self.resources or not self.levels:
+            raise EdgeallocError("resources and levels: give at least one of each")
+        taken = set(_SERVER_COLUMNS)
+        for name in self.resources:
+            if name.lower() in taken:
+                raise EdgeallocError(f"resources.{name}: the servers file has such a column already; rename it")
+            taken.add(name.lower())
+        if len({level.name for level in self.levels}) < len(self.levels):
+            raise EdgeallocError("levels: two have the same name; rename one")
+        for level in self.levels:
+            for name, amount in level.demand.items():
+                if name not in self.resources:
+                    raise EdgeallocError(
+                        f"levels: {level.name} demands {name}, which is not in [resources]"
+                        f"{suggestion(name, self.resources)}; set both resources and levels"
+                    )
+                if exact(amount) / UNIT != amount:
+                    raise EdgeallocError(f"levels: {level.name} demands {amount} {name}; use at most six decimals")

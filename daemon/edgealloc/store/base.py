@@ -1,0 +1,49 @@
+"""What the daemon asks of a store. Every call blocks, so the daemon makes them off its event loop."""
+
+from collections.abc import Iterator
+from typing import Literal, Protocol
+
+from edgealloc.errors import EdgeallocError
+
+FORMAT_VERSION = 1
+
+Kind = Literal["meta", "server", "gateway", "user"]
+KINDS: tuple[Kind, ...] = ("meta", "server", "gateway", "user")
+Records = dict[Kind, dict[str, object]]  # a value is encoded as a JSON array or object; None deletes
+
+
+class StoreUnavailableError(EdgeallocError):
+    """The store cannot be used now, but may be later: a full disk, or a database that is away."""
+
+
+class DeposedError(EdgeallocError):
+    """Another daemon has taken the lease."""
+
+
+class Store(Protocol):
+    name: str  # fit for a log: no password
+    lease_s: float | None  # None where holding the store cannot lapse
+
+    def acquire(self) -> bool:
+        """Become the one writer, or return False if another daemon is and this one should wait."""
+
+    def renew(self) -> None: ...
+
+    def load(self, kind: Kind) -> Iterator[tuple[str, str]]:
+        """Yield the key and the JSON of every record of a kind."""
+
+    def commit(self, records: Records) -> None:
+        """Write all or nothing, durably. After `StoreUnavailableError` it is safe to repeat."""
+
+    def close(self) -> None: ...
+
+
+def check_version(name: str, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise EdgeallocError(
+            f"the state in {name} has format {version}, newer than this program's {FORMAT_VERSION}; upgrade edgealloc"
+        )
+
+
+def damaged(name: str, cause: object) -> EdgeallocError:
+    return EdgeallocError(f"the state in {name} is damaged ({cause}); restore a backup, or move it away to start empty")

@@ -1,0 +1,65 @@
+"""The values of format 1. A field may be added at the end, with a default; anything else is a new format."""
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from edgealloc.protocol.messages import ServerUpdate
+
+from .base import Kind, Store, damaged
+
+T = TypeVar("T")
+
+
+class UserRecord(Struct, array_like=True, tag="u", gc=False):
+    gateway: str
+    arrival: int
+    rev: int
+    position: tuple[float, float] | None
+    named: tuple[str, ...] | None
+    server: str | None
+    level: str | None
+
+
+class ClearRecord(Struct, array_like=True, tag="c", gc=False):
+    """A user who has left, kept until brokers can be trusted to have dropped its assignment."""
+
+    at: float  # Unix time
+
+
+class ServerRecord(Struct):
+    number: int
+    fields: ServerUpdate  # all of them, as they are now
+    in_file: ServerUpdate | None = None  # its row when the servers file was last read
+
+
+class GatewayRecord(Struct):
+    boot: str | None
+    floor: int
+    ahead: dict[int, str | None]
+    retired: dict[str, int]
+    offline: bool
+    answers_resync: bool
+
+
+class RevRecord(Struct, tag="rev"):
+    rev: int
+
+
+class ModelRecord(Struct, tag="model"):
+    """The settings that shape assignments, to tell at the next start what has changed."""
+
+    demands: dict[str, dict[str, int]]
+    qoe: dict[str, float]
+    cloud_endpoint: str | None
+
+
+def read(store: Store, kind: Kind, decoder: msgspec.json.Decoder[T]) -> Iterator[tuple[str, T]]:
+    key = ""
+    try:
+        for key, value in store.load(kind):
+            yield key, decoder.decode(value)
+    except (msgspec.MsgspecError, TypeError) as error:
+        raise damaged(store.name, f"{kind} {key!r}: {error}") from None

@@ -1,0 +1,118 @@
+"""The state in a SQLite file, held by a lock on its directory."""
+
+import contextlib
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+from filelock import FileLock, Timeout
+
+from edgealloc.errors import EdgeallocError
+
+from .base import FORMAT_VERSION, Kind, Records, StoreUnavailableError, check_version, damaged
+
+FILE_NAME = "state.sqlite3"
+_SCHEMA = f"""
+    CREATE TABLE records (
+        kind TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, key)
+    ) WITHOUT ROWID;
+    PRAGMA user_version = {FORMAT_VERSION};
+"""
+# A batch goes in as one JSON object: row by row, this thread would queue for the interpreter each time.
+_PUT = "INSERT OR REPLACE INTO records SELECT ?, key, value FROM json_each(?) WHERE type != 'null'"
+_DELETE = "DELETE FROM records WHERE kind = ? AND key IN (SELECT key FROM json_each(?) WHERE type = 'null')"
+
+
+class SqliteStore:
+    lease_s: float | None = None
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / FILE_NAME
+        self.name = str(self._path)
+        self._lock = FileLock(folder / "lock", thread_local=False)
+        self._db: sqlite3.Connection | None = None
+
+    def acquire(self) -> bool:
+        if self._db is not None:
+            return True
+        try:
+            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock.acquire(timeout=1)
+            if not self._path.exists():
+                self._create()
+            self._open()
+        except Timeout:
+            raise EdgeallocError(
+                f"another daemon has locked the state in {self._path.parent}; stop it, or give this one its own --state"
+            ) from None
+        except (OSError, sqlite3.OperationalError) as error:
+            self.close()
+            raise EdgeallocError(
+                f"cannot use the state in {self._path.parent} ({error}); free disk space, or give a writable --state"
+            ) from None
+        except sqlite3.DatabaseError as error:
+            self.close()
+            raise damaged(self.name, error) from None
+        except EdgeallocError:
+            self.close()
+            raise
+        return True
+
+    def _create(self) -> None:
+        if Path(f"{self._path}-wal").exists():
+            raise damaged(str(self._path.parent), f"{FILE_NAME} is gone, but its log is there")
+        # Made under another name, so that a state file without a schema always means damage.
+        draft = self._path.with_suffix(".new")
+        draft.unlink(missing_ok=True)
+        with contextlib.closing(sqlite3.connect(draft)) as db:
+            db.executescript(_SCHEMA)
+        draft.rename(self._path)
+
+    def _open(self) -> None:
+        if not self._path.stat().st_size:
+            raise damaged(self.name, "the file is empty")
+        db = self._db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False, timeout=1)
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        check_version(self.name, version)
+        if version < 1 or not db.execute("SELECT 1 FROM sqlite_master WHERE name = 'records'").fetchone():
+            raise damaged(self.name, "it is not an edgealloc state")
+        verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise damaged(self.name, " ".join(verdict.split()))
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "cache_size = -16000"):
+            db.execute(f"PRAGMA {pragma}")
+
+    def renew(self) -> None:
+        """The lock lasts as long as the process."""
+
+    def load(self, kind: Kind) -> Iterator[tuple[str, str]]:
+        assert self._db is not None
+        try:
+            yield from self._db.execute("SELECT key, value FROM records WHERE kind = ?", [kind])
+        except sqlite3.DatabaseError as error:
+            raise damaged(self.name, error) from None
+
+    def commit(self, records: Records) -> None:
+        db = self._db
+        assert db is not None
+        try:
+            db.execute("BEGIN IMMEDIATE")
+            for kind, values in records.items():
+                arguments = kind, msgspec.json.encode(values).decode()
+                db.execute(_PUT, arguments)
+                if None in values.values():
+                    db.execute(_DELETE, arguments)
+            db.execute("COMMIT")
+        except sqlite3.OperationalError as error:
+            with contextlib.suppress(sqlite3.Error):
+                db.rollback()
+            raise StoreUnavailableError(f"cannot write {self.name} ({error}); is the disk full?") from None
+        except sqlite3.DatabaseError as error:
+            raise damaged(self.name, error) from None
+
+    def close(self) -> None:
+        if self._db is not None:
+            self._db.close()
+            self._db = None
+        self._lock.release()

@@ -1,0 +1,176 @@
+"""Routes, and who may use them."""
+
+import contextlib
+import hashlib
+import hmac
+from collections.abc import AsyncIterator
+from importlib import resources
+from urllib.parse import urlsplit
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from edgealloc.engine.engine import Engine
+from edgealloc.errors import EdgeallocError
+from edgealloc.net import Address, bind_problem, ip_address, is_loopback
+from edgealloc.protocol.fields import FieldError, number, word
+from edgealloc.service.daemon import Daemon
+
+from . import metrics, views
+from .frame import Frames, slices
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+_TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
+_PROBES = ("/healthz", "/readyz")
+
+
+def _json(value: object, status: int = 200) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), status=status, content_type="application/json")
+
+
+def _same(given: str, expected: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), expected.encode())
+
+
+class Site:
+    def __init__(self, daemon: Daemon, address: Address) -> None:
+        self._daemon, self._address = daemon, address
+        settings = daemon.settings
+        self._token = settings.http_token.text if settings.http_token else None
+        self._hosts = {"localhost", address.host.lower(), *(host.lower() for host in settings.http_hosts)}
+        self._frames = Frames()
+        self._static = {f.name: f.read_bytes() for f in (resources.files(__package__) / "static").iterdir()}
+
+    def application(self) -> web.Application:
+        @web.middleware
+        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+            try:
+                response = self._refusal(request) or await handler(request)
+            except web.HTTPException as error:
+                response = _json({"error": error.text}, error.status)
+            except FieldError as error:
+                response = _json({"error": str(error)}, 400)
+            response.headers.update(_HEADERS)
+            return response
+
+        app = web.Application(middlewares=[guard])
+        for path, handler in (
+            ("/", self._file),
+            ("/static/{name}", self._file),
+            ("/healthz", self._health),
+            ("/readyz", self._readiness),
+            ("/metrics", self._metrics),
+            ("/api/status", self._status),
+            ("/api/users/{id:[^/]+}", self._user),
+            ("/api/users", self._user),
+            ("/api/servers/{id:[^/]+}", self._server),
+            ("/api/servers", self._servers),
+            ("/map/frame", self._frame),
+            ("/map/at", self._at),
+        ):
+            app.router.add_get(path, handler)
+        return app
+
+    def _host_allowed(self, header: str) -> bool:
+        try:
+            host = urlsplit(f"//{header}").hostname or ""
+        except ValueError:
+            return False
+        # A name can be made to point here by another site's DNS; a literal address cannot.
+        literal = is_loopback(host) or (ip_address(host) is not None and not is_loopback(self._address.host))
+        return host in self._hosts or literal
+
+    def _refusal(self, request: web.Request) -> web.Response | None:
+        if not self._host_allowed(request.headers.get("Host", "")):
+            return _json({"error": "this Host is not allowed; add it to the setting http_hosts"}, 403)
+        if self._token is None or request.path in _PROBES:
+            return None
+        name, cookie = f"edgealloc_{self._address.port}", hashlib.sha256(self._token.encode()).hexdigest()
+        if request.path == "/" and _same(request.query.get("token", ""), self._token):
+            response = web.Response(status=303, headers={"Location": "./"})
+            response.set_cookie(name, cookie, httponly=True, samesite="Lax")
+            return response
+        bearer = request.headers.get("Authorization", "")
+        if _same(bearer, f"Bearer {self._token}") or _same(request.cookies.get(name, ""), cookie):
+            return None
+        return _json({"error": "a token is needed: send Authorization: Bearer TOKEN, or open /?token=TOKEN"}, 401)
+
+    def _engine(self) -> Engine:
+        if self._daemon.pipeline is None:
+            raise web.HTTPServiceUnavailable(text=f"this daemon has no state to show: {self._daemon.problem()}")
+        return self._daemon.pipeline.engine
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        if name not in self._static:
+            raise web.HTTPNotFound
+        return web.Response(body=self._static[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8")
+
+    async def _health(self, _: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _readiness(self, _: web.Request) -> web.Response:
+        problem = self._daemon.problem()
+        return web.Response(text=f"{problem or 'ready'}\n", status=503 if problem else 200)
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        body = await metrics.render(self._daemon)
+        return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def _status(self, _: web.Request) -> web.Response:
+        return _json(views.status(self._daemon))
+
+    @staticmethod
+    def _id(request: web.Request) -> str:
+        # The query form is for the ids . and .., which a browser takes for steps of a path.
+        return request.match_info.get("id") or request.query.get("id", "")
+
+    async def _user(self, request: web.Request) -> web.Response:
+        engine, name = self._engine(), self._id(request)
+        if name not in engine.allocator.users:
+            fate = "has left" if name in engine.journal.clears else "is not known: no gateway has it now"
+            raise web.HTTPNotFound(text=f"user {name!r} {fate}")
+        return _json(views.explanation(engine, engine.allocator.users[name]))
+
+    async def _server(self, request: web.Request) -> web.Response:
+        allocator, name = self._engine().allocator, self._id(request)
+        if name not in allocator.servers:
+            raise web.HTTPNotFound(text=f"server {name!r} is not known")
+        return _json(views.server_details(allocator.model, allocator.servers[name]))
+
+    async def _servers(self, request: web.Request) -> web.Response:
+        if "id" in request.query:
+            return await self._server(request)
+        allocator = self._engine().allocator
+        parts = [
+            msgspec.json.encode([views.server_summary(allocator.model, server) for server in some])[1:-1]
+            async for some in slices(list(allocator.servers.values()), 200)
+        ]
+        return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
+
+    async def _frame(self, _: web.Request) -> web.Response:
+        return web.Response(body=await self._frames.latest(self._engine()), content_type="application/octet-stream")
+
+    async def _at(self, request: web.Request) -> web.Response:
+        query = request.query
+        position = number(query.get("lat"), "lat", -90, 90), number(query.get("lon"), "lon", -180, 180)
+        return _json(views.nearest(self._engine(), word(query.get("kind"), "kind", ("user", "server")), *position))
+
+
+@contextlib.asynccontextmanager
+async def serving(daemon: Daemon, address: Address) -> AsyncIterator[None]:
+    if problem := bind_problem(address):
+        raise EdgeallocError(f"cannot serve HTTP on {address} ({problem}); give --http another port, or off")
+    runner = web.AppRunner(Site(daemon, address).application(), access_log=None, shutdown_timeout=0.2)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, *address).start()
+        yield
+    finally:
+        await runner.cleanup()
