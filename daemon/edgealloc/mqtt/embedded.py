@@ -17,7 +17,7 @@ from edgealloc.errors import EdgeallocError
 from edgealloc.net import Address, bind_problem
 
 log = structlog.get_logger()
-_TETHER = Path(__file__).with_name("tether.py")
+TETHER = Path(__file__).with_name("tether.py")
 
 
 def nats_server() -> str:
@@ -100,7 +100,7 @@ async def _start(config: Path, address: Address) -> asyncio.subprocess.Process:
     output = config.with_name("nats.log")
     with output.open("wb") as file:
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-I", "-S", _TETHER, nats_server(), "-c", config),
+            *(sys.executable, "-I", "-S", TETHER, nats_server(), "-c", config),
             stdin=asyncio.subprocess.PIPE,
             stdout=file,
             stderr=file,

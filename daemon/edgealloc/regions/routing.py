@@ -1,6 +1,7 @@
 """regions.json, and the rule that says which region a user belongs to."""
 
 from collections import Counter
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Self
@@ -11,7 +12,7 @@ import numpy as np
 from edgealloc.core.allocator import Where
 from edgealloc.core.coverage import ServerGrid
 from edgealloc.core.geometry import Point, point
-from edgealloc.core.model import Disc
+from edgealloc.core.model import Disc, ServerSpec
 from edgealloc.errors import EdgeallocError
 from edgealloc.files.text import read_text
 from edgealloc.protocol.topics import prefix_problem
@@ -31,6 +32,10 @@ class Region(msgspec.Struct):
 
 class RegionsFile(msgspec.Struct):
     regions: Annotated[list[Region], msgspec.Meta(min_length=1)]
+
+
+def describe(prefix: str, servers: Iterable[ServerSpec]) -> Region:
+    return Region(prefix, [Site(s.id, s.disc.lat, s.disc.lon, s.disc.radius_m) for s in servers if s.disc])
 
 
 class _Placed:

@@ -20,7 +20,7 @@ from edgealloc.files.inventory import write_servers
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
 
-from .routing import Region, RegionsFile, Site
+from .routing import RegionsFile, describe
 
 Floats = NDArray[np.float64]
 Indexes = NDArray[np.intp]
@@ -131,6 +131,5 @@ def write_regions(
     regions = []
     for name, part in zip(names, parts, strict=True):
         write_servers(folder / f"{name}.csv", part, settings.model())
-        sites = [Site(s.id, s.disc.lat, s.disc.lon, s.disc.radius_m) for s in part if s.disc]
-        regions.append(Region(f"{settings.prefix}/{name}", sites))
+        regions.append(describe(f"{settings.prefix}/{name}", part))
     (folder / "regions.json").write_bytes(msgspec.json.format(msgspec.json.encode(RegionsFile(regions))) + b"\n")

@@ -41,6 +41,7 @@ def status(daemon: Daemon) -> Json:
         "served_share": allocator.served / users if users else None,
         "total_qoe": round(allocator.total_qoe, 3),
         "levels": {lv.name: n for lv, n in zip(allocator.model.levels, allocator.state.counts, strict=True)},
+        "level_names": [level.name for level in allocator.model.levels],  # lowest first
         "servers": len(allocator.servers),
         "draining": {name: allocator.servers[name].size for name in engine.fleet.draining},
         "gateways": len(engine.gateways.known),

@@ -1,0 +1,134 @@
+// Keeps the page up to date, and connects its parts.
+
+import * as api from "./api.js";
+import { Chart } from "./chart.js";
+import { CityMap, colourOf, statusColour } from "./map.js";
+import { element, link, serverPanel, userPanel } from "./panel.js";
+
+const byId = (id) => document.getElementById(id);
+const count = (value) => Math.round(value).toLocaleString("en");
+const percent = (value) => `${(100 * value).toFixed(1)}%`;
+const charts = { qoe: new Chart("qoe", count), served: new Chart("served", percent), rate: new Chart("rate", count) };
+export const map = new CityMap(byId("map"), (found) => pick(found).catch(lost));
+
+let selected = null; // { kind, id, others: [{ kind, id }] }
+let shown = "";
+let previous = null;
+let stride = 1;
+let lastAnswer = null;
+
+function warn(text) {
+  byId("banner").hidden = !text;
+  byId("banner").textContent = text;
+}
+
+function lost(error) {
+  const reason = error instanceof TypeError || error instanceof DOMException ? "no answer" : error.message;
+  warn(`Lost the daemon (${reason}).${lastAnswer ? ` The map is from ${lastAnswer.toLocaleTimeString()}.` : ""} Trying again…`);
+  byId("map").classList.add("stale");
+  previous = null;
+}
+
+function legend({ levels, level_names: names, cloud }) {
+  const entries = [
+    ...names.map((name, i) => ["●", colourOf(i, names.length), `${name} ${count(levels[name])}`]),
+    ["✕", colourOf(-1), `cloud ${count(cloud)}`],
+    ["⬓", statusColour(0), "server, filled as it is used"],
+    ...["cordoned", "draining", "down"].map((name, i) => ["□", statusColour(i + 1), name]),
+    ...(stride > 1 ? [["", "", `1 user in ${stride} is drawn`]] : []),
+  ];
+  byId("legend").replaceChildren(...entries.map(([mark, colour, text]) => {
+    const sign = element("span", mark);
+    sign.style.color = colour;
+    return element("li", sign, text);
+  }));
+}
+
+async function refreshStatus() {
+  const status = await api.status(), at = performance.now();
+  byId("identity").textContent = `${status.prefix} · ${status.policy} · ${status.role}`;
+  warn(status.ready ? "" : `The daemon is not ready: ${status.problem}`);
+  byId("map").classList.toggle("stale", !status.levels);
+  if (!status.levels) return;
+  lastAnswer = new Date();
+  map.levels = status.level_names.length;
+  legend(status);
+  charts.qoe.add(status.total_qoe);
+  if (status.users) charts.served.add(status.served_share, `${percent(status.served_share)} of ${count(status.users)}`);
+  else charts.served.label.textContent = "no users";
+  if (previous && status.events >= previous.events) {
+    charts.rate.add((1000 * (status.events - previous.events)) / (at - previous.at));
+  }
+  previous = { at, events: status.events };
+  map.redraw();
+  await refreshDetails();
+}
+
+async function refreshDetails(centre = false) {
+  const wanted = selected;
+  if (!wanted) return;
+  const details = await api.details(wanted.kind, wanted.id);
+  const home = details?.assignment?.server ? await api.details("server", details.assignment.server) : null;
+  if (wanted !== selected) return;
+  map.selection = details && { lat: details.lat, lon: details.lon, radius: details.radius_m, link: home };
+  if (centre && details?.lat != null) map.view.centre(details.lat, details.lon);
+  map.redraw();
+  // Left alone when nothing has changed, so that text in it can be selected and copied.
+  const state = JSON.stringify([wanted, details]);
+  if (state === shown) return;
+  shown = state;
+  const body = details
+    ? (wanted.kind === "user" ? userPanel : serverPanel)(details)
+    : [element("p", `The ${wanted.kind} ${wanted.id} has gone.`)];
+  const others = wanted.others.flatMap(({ kind, id }) => [` ${kind} `, link(kind, id)]);
+  byId("details").replaceChildren(...body, ...(others.length ? [element("p", "Also:", ...others)] : []));
+}
+
+async function select(matches, centre, nothing) {
+  selected = matches.length ? { ...matches[0], others: matches.slice(1) } : null;
+  if (selected) return refreshDetails(centre);
+  [shown, map.selection] = ["", null];
+  map.redraw();
+  byId("details").replaceChildren(element("p", nothing));
+}
+
+async function pick(found) {
+  const ids = found ? await api.idsAt(found.kind, found.lat, found.lon) : [];
+  await select(ids.map((id) => ({ kind: found.kind, id })), false, found ? "That user has just moved or left." : "");
+}
+
+async function search(id) {
+  const matches = [];
+  for (const kind of ["user", "server"]) if (await api.details(kind, id)) matches.push({ kind, id });
+  await select(matches, true, `There is no user or server ${id}.`);
+}
+
+async function repeat(step) {
+  for (;;) {
+    const pauseMs = document.hidden ? 500 : await step();
+    await new Promise((resume) => setTimeout(resume, pauseMs));
+  }
+}
+
+byId("search").addEventListener("submit", (event) => {
+  event.preventDefault();
+  search(byId("query").value.trim()).catch(lost);
+});
+byId("details").addEventListener("click", ({ target: { dataset: { kind, id } } }) => {
+  if (kind) select([{ kind, id }], true).catch(lost);
+});
+byId("zoom-in").addEventListener("click", () => map.view.zoom(1.6));
+byId("zoom-out").addEventListener("click", () => map.view.zoom(1 / 1.6));
+byId("fit").addEventListener("click", () => map.fit());
+
+repeat(() => refreshStatus().catch(lost).then(() => 1000));
+repeat(async () => {
+  try {
+    const frame = await api.frame();
+    stride = frame.stride;
+    map.setFrame(frame);
+    return frame.pauseMs;
+  } catch {
+    return 1000; // the status poll says what is wrong
+  }
+});

@@ -1,0 +1,83 @@
+"""Memory under churn, and the time to restart, with a very large city."""
+
+import asyncio
+import contextlib
+import itertools
+import time
+from pathlib import Path
+
+import msgspec
+import psutil
+
+from edgealloc.core.model import PAPER_MODEL
+from edgealloc.core.policy import PolicyName
+from edgealloc.engine.recovery import recover
+from edgealloc.files.inventory import write_servers
+from edgealloc.runtime import bound_collections
+from edgealloc.settings.schema import Settings
+from edgealloc.store.sqlite import SqliteStore
+from edgealloc_sim.cities import CENTRE
+from edgealloc_sim.experiments.runner import Result
+from edgealloc_sim.lab.brokers import BrokerProcess
+from edgealloc_sim.lab.daemon import DaemonProcess
+from edgealloc_sim.lab.process import until
+from edgealloc_sim.progress import note
+
+from .driver import driving
+from .population import BASE_USERS, Population, city_servers, event
+from .sheet import Sheet, Target
+
+_BATCH = 1000
+
+
+def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
+    """Run a city through the daemon's engine and store, with no broker. Return resident bytes along the way.
+
+    It leaves the state and the servers file in the folder. Run it in a process of its own.
+    """
+    policy, folder, scale, churn = task
+    bound_collections()
+    with contextlib.closing(SqliteStore(folder / "edgealloc-state")) as store:
+        store.acquire()
+        servers = city_servers(scale)
+        write_servers(folder / "servers.csv", servers, PAPER_MODEL)
+        engine = recover(store, Settings(policy=policy), servers)
+        del servers
+        store.commit(engine.harvest().records)
+        people = Population(BASE_USERS * scale, scale, engine.allocator.server_grid.covering)
+        topic, seq = engine.topics.gateway("city", "events"), itertools.count(1)
+
+        def run(events: int) -> int:
+            for _ in range(events // _BATCH):
+                payload = msgspec.json.encode([event(step, next(seq)) for step in people.steps(_BATCH)])
+                for _ in engine.handle(topic, payload):
+                    pass
+                engine.roster.dirty.update(engine.journal.expire_clears(set()))
+                store.commit(engine.harvest().records)
+            return int(psutil.Process().memory_info().rss)
+
+        return {"resident": [run(BASE_USERS * scale), *(run(churn // 10) for _ in range(10))]}
+
+
+async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, churn: int, resident: list[int]) -> None:
+    note(f"restart: {policy}")
+    users = BASE_USERS * scale
+    with BrokerProcess("mosquitto", folder) as broker:
+        await broker.start()
+        flags = "--broker", broker.url, "--servers", folder / "servers.csv", "--policy", policy
+        with DaemonProcess(folder, *flags) as daemon:
+            async with driving(broker.url, "edgealloc", "live") as driver:
+                started = time.perf_counter()
+                daemon.spawn()
+                await until(lambda: daemon.check() and '"online"' in daemon.output, "the daemon to load", 600)
+                await driver.paced([("first", CENTRE)], rate=1)
+                seconds = time.perf_counter() - started
+            await asyncio.sleep(1)
+            loaded, held = daemon.child.memory_info().rss, (await daemon.status())["users"]
+    if held != users + 1:
+        sheet.failures.append(f"{policy}: {held - 1} of {users} users are there after the restart")
+    sheet.add(f"Bytes a user at {users:,} users, daemon after a restart", policy, loaded / users, Target(1000))
+    sheet.add(f"Bytes a user, highest during {churn:,} events of churn", policy, max(resident) / users, Target(1000))
+    sheet.add("Memory at the end of the churn / at its start", policy, resident[-1] / resident[0])
+    sheet.add("Memory at the end of the churn / half-way", policy, resident[-1] / resident[5], Target(1.02))
+    sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds, Target(30))

@@ -1,0 +1,70 @@
+"""A replay that goes on in rounds, each with something done to the system, and an audit after it."""
+
+import asyncio
+import itertools
+import logging
+import math
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from random import Random
+
+from edgealloc.core.model import PAPER_MODEL, ServerSpec, Status
+from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
+from edgealloc_sim.live.listener import read_retained
+from edgealloc_sim.live.player import Player, Target
+from edgealloc_sim.traces.scenarios import Life, Scenario, events
+from edgealloc_sim.traces.trace import TraceEvent
+
+from .sheet import Sheet
+from .sheet import Target as Bound
+
+GATEWAYS = [f"g{i + 1}" for i in range(4)]
+_RATE = 500
+_ROUND_EVENTS = 250
+_COUNTS = ("Lost users", "Ghosts", "Constraint breaks", "Revs going back")
+
+
+def ordeal_servers(random: Random) -> list[ServerSpec]:
+    return draw_servers(synthetic_city(), random, 62, 35, PAPER_MODEL)
+
+
+class Ordeal:
+    def __init__(self, target: Target, servers: Sequence[ServerSpec], random: Random, patience_s: float = 20) -> None:
+        self._target, self._random, self._patience_s = target, random, patience_s
+        logging.getLogger("edgealloc.client").setLevel(logging.ERROR)  # lost connections are the point here
+        self.player = Player(target, servers, PAPER_MODEL)
+        life = Life(Scenario.commute, 400, math.inf, 10, len(GATEWAYS))
+        self._life = events(life, servers, covered_spots(synthetic_city(), servers), random)
+        self.counts = Counter(dict.fromkeys(_COUNTS, 0))
+        self.failures: list[str] = []
+
+    async def round(self, name: str, fault: Callable[[], Awaitable[object]]) -> None:
+        player, random = self.player, self._random
+        steps = list(itertools.islice(self._life, _ROUND_EVENTS))
+        status: Status = "down" if random.random() < 1 / 3 else "up"
+        outage = TraceEvent(0, "server", server=random.choice(list(player.servers)[:6]), status=status)
+        steps.insert(random.randrange(len(steps)), outage)
+
+        async def strike() -> None:
+            await asyncio.sleep(random.uniform(0, _ROUND_EVENTS / _RATE))
+            await fault()
+
+        await asyncio.gather(player.play(steps, lambda number, _: number / _RATE), strike())
+        result = await player.settle(self._patience_s)
+        # What the devices heard is right. So must be what a device that connects now would hear.
+        for _ in range(5 if result.passed else 0):
+            result = player.judge(await read_retained(self._target.broker, player.prefixes))
+            if result.passed:
+                break
+        found = dict(zip(_COUNTS, (result.lost, result.ghosts, result.broken, player.listener.revs_back), strict=True))
+        for kind, cases in found.items():
+            self.counts[kind] += len(cases)
+            if cases:
+                self.failures.append(f"{name}: {kind.lower()}: {'; '.join(cases[:3])}")
+        player.listener.revs_back = []
+
+    def report(self, sheet: Sheet, column: str) -> None:
+        sheet.add("Events", column, self.player.events)
+        for kind, count in self.counts.items():
+            sheet.add(kind, column, count, Bound(0))
+        sheet.failures += [f"{column}, {failure}" for failure in self.failures]

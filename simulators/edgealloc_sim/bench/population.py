@@ -1,0 +1,59 @@
+"""A steady population in a synthetic city, at any size."""
+
+from array import array
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from random import Random
+
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.model import PAPER_MODEL, ServerSpec
+from edgealloc_sim.cities import BASE_SITES, Spot, draw_servers, random_spot, synthetic_city
+
+BASE_USERS = 1000
+Step = tuple[str, Spot | None]  # a join, or with None a leave
+
+
+def city_servers(scale: int, capacity_factor: int = 1) -> list[ServerSpec]:
+    sites = BASE_SITES * scale
+    servers = draw_servers(synthetic_city(sites, spots_per_site=0), Random(0), sites, 35, PAPER_MODEL)
+    return [replace(s, capacity=tuple(capacity_factor * amount for amount in s.capacity)) for s in servers]
+
+
+def coverage_of(servers: list[ServerSpec]) -> Callable[[float, float], object]:
+    allocator = Allocator(PAPER_MODEL)
+    for server in servers:
+        allocator.set_server(server)
+    return allocator.server_grid.covering
+
+
+class Population:
+    """Users join at covered positions until there are enough; then one at random leaves for each join."""
+
+    def __init__(self, users: int, scale: int, covered: Callable[[float, float], object], name: str = "user") -> None:
+        self._users, self._sites, self._covered, self._name = users, BASE_SITES * scale, covered, name
+        self._random = Random(name)
+        self._present = array("q")
+        self._joined = 0
+
+    def spot(self) -> Spot:
+        while not self._covered(*(spot := random_spot(self._random, self._sites))):
+            pass
+        return spot
+
+    def steps(self, count: int) -> Iterator[Step]:
+        present = self._present
+        for _ in range(count):
+            if len(present) < self._users:
+                self._joined += 1
+                present.append(self._joined)
+                yield f"{self._name}-{self._joined:08}", self.spot()
+            else:
+                pick = self._random.randrange(len(present))
+                present[pick], present[-1] = present[-1], present[pick]
+                yield f"{self._name}-{present.pop():08}", None
+
+
+def event(step: Step, seq: int) -> dict[str, object]:
+    user, spot = step
+    where = {"lat": spot[0], "lon": spot[1]} if spot else {}
+    return {"type": "join" if spot else "leave", "user": user, **where, "boot": "bench", "seq": seq}

@@ -1,0 +1,64 @@
+"""Which benchmarks run, at what size, and in which order."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from edgealloc import runtime
+from edgealloc.core.policy import PolicyName
+from edgealloc_sim.experiments.runner import in_parallel
+
+from . import broker, core, memory, stalls
+from . import faults as fault_rounds
+from . import takeover as takeover_rounds
+from .sheet import Sheet
+
+
+@contextlib.contextmanager
+def _folder() -> Iterator[Path]:
+    # Here and not in the system's temporary folder, which may be memory, where a sync costs nothing.
+    with tempfile.TemporaryDirectory(prefix=".edgealloc-bench-", dir=Path.cwd()) as name:
+        yield Path(name)
+
+
+def speed(which: str, policies: Sequence[PolicyName], *, quick: bool) -> Sheet:
+    sheet, jobs = Sheet("Speed and scale" + (", at the small sizes of --quick" if quick else "")), os.cpu_count() or 1
+    runtime.bound_collections()
+    for policy in policies if which in ("all", "core") else ():
+        core.measure(sheet, policy, quick=quick)
+    for policy in policies if which in ("all", "broker") else ():
+        with _folder() as folder:
+            runtime.run(broker.measure(sheet, policy, folder, quick=quick))
+    # Filling is not timed, so the policies do it side by side.
+    if which in ("all", "memory"):
+        scale, churn = (5, 10_000) if quick else (1000, 5_000_000)
+        with _folder() as folder:
+            tasks = [(policy, folder / policy, scale, churn) for policy in policies]
+            filled = dict(in_parallel("filling and churning", memory.fill, tasks, len(tasks)))
+            for task in tasks:
+                runtime.run(memory.restart(sheet, *task, filled[task]["resident"]))
+    if which in ("all", "stalls"):
+        scale = 3 if quick else 100
+        with _folder() as folder:
+            tasks = [(policy, folder / policy, scale, 0) for policy in policies]
+            list(in_parallel("filling", memory.fill, tasks, jobs))
+            for policy in policies:
+                runtime.run(stalls.measure(sheet, policy, folder / policy, scale, quick=quick))
+    return sheet
+
+
+def faults(kinds: Sequence[str], rounds: int, seed: int) -> Sheet:
+    sheet = Sheet(f"{rounds} rounds of faults, seed {seed}")
+    for kind in kinds:
+        with _folder() as folder:
+            runtime.run(fault_rounds.measure(sheet, kind, rounds, seed, folder))
+    return sheet
+
+
+def takeover(rounds: int, seed: int) -> Sheet:
+    sheet = Sheet(f"Standby, PostgreSQL and a NATS cluster, seed {seed}")
+    with _folder() as folder:
+        runtime.run(takeover_rounds.measure(sheet, rounds, seed, folder))
+    return sheet

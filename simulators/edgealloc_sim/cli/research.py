@@ -1,0 +1,168 @@
+"""The commands that compare and measure: solve, experiment and bench."""
+
+import json
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from edgealloc.cli.common import AsJson, Config, console, table
+from edgealloc.core.policy import POLICIES
+from edgealloc.errors import EdgeallocError
+from edgealloc.files.table import write_table
+from edgealloc.settings.load import load_settings
+from edgealloc_sim.cities import load_city
+from edgealloc_sim.offline import approaches
+from edgealloc_sim.offline.problem import Problem, Solution, load_problem
+
+from .options import Eua, Seed
+
+Approaches = Annotated[
+    list[str] | None,
+    typer.Option("--approach", metavar="NAME", help=f"{', '.join(approaches.APPROACHES)} or all; repeatable."),
+]
+TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", min=0.001, help="For each exact solve.")]
+
+
+def _approaches(given: list[str]) -> list[str]:
+    names = [name for each in given for name in (approaches.APPROACHES if each == "all" else each.split(","))]
+    for name in names:
+        if name not in approaches.APPROACHES:
+            raise EdgeallocError(f"--approach: {approaches.unknown_approach(name)}")
+    return list(dict.fromkeys(names))
+
+
+def _result(problem: Problem, name: str, solution: Solution) -> dict[str, Any]:
+    return {
+        "approach": name,
+        "total_qoe": round(solution.total_qoe, 6),
+        "served": solution.served,
+        "users": len(problem.users),
+        "levels": dict(zip(problem.levels, solution.level_counts, strict=True)),
+        "cpu_s": solution.cpu_s,
+        "proven": solution.proven,
+        "gap": solution.gap,
+        "assignments": [
+            {"user": user, "server": p and problem.servers[p[0]], "level": p and problem.levels[p[1]]}
+            for user, p in zip(problem.users, solution.placements, strict=True)
+        ],
+    }
+
+
+def solve(
+    servers: Annotated[Path, typer.Option(metavar="CSV", help="Servers file.")],
+    users: Annotated[Path, typer.Option(metavar="CSV", help="Users file.")],
+    approach: Approaches = None,
+    time_limit: TimeLimit = 60,
+    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the assignments here.")] = None,
+    seed: Seed = 0,
+    config: Config = None,
+    as_json: AsJson = False,
+) -> None:
+    """Allocate the users of a file offline, with qoeua unless other approaches are named."""
+    names = _approaches(approach or ["qoeua"])
+    if out and len(names) > 1:
+        raise EdgeallocError("--out takes the assignments of one approach; name just one")
+    if out and out.resolve() in (servers.resolve(), users.resolve()):
+        raise EdgeallocError(f"--out {out} would overwrite an input; choose another name")
+    problem = load_problem(servers, users, config)
+    results = [_result(problem, n, approaches.solve(problem, n, seed=seed, time_limit=time_limit)) for n in names]
+    if out:
+        write_table(out, ["user", "server", "level"], (row.values() for row in results[0]["assignments"]))
+    if as_json:
+        for result in results:
+            print(json.dumps(result))
+        return
+    rows = table("approach", "total QoE", "served", *problem.levels, "CPU", "exact")
+    for r in results:
+        proof = "" if r["proven"] is None else "proven" if r["proven"] else f"not proven, gap {r['gap']:.2%}"
+        served = f"{r['served']} ({r['served'] / r['users']:.1%})"
+        cpu = f"{r['cpu_s'] * 1000:.1f} ms"
+        rows.add_row(r["approach"], f"{r['total_qoe']:.2f}", served, *map(str, r["levels"].values()), cpu, proof)
+    console.print(rows)
+
+
+class Experiment(StrEnum):
+    paper = "paper"
+    online = "online"
+    quality = "quality"
+    regions = "regions"
+
+
+def experiment(
+    which: Annotated[Experiment, typer.Argument()] = Experiment.paper,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets the CSV files and plots.")] = Path("results"),
+    draws: Annotated[int | None, typer.Option(metavar="N", min=1, help="Default: 100 for paper, else 10.")] = None,
+    sets: Annotated[list[int] | None, typer.Option("--set", min=1, max=3, help="paper: only these sets.")] = None,
+    approach: Approaches = None,
+    slow_draws: Annotated[int, typer.Option(metavar="N", min=1, help="paper: the most draws for icsoc18.")] = 10,
+    time_limit: TimeLimit = 5,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="online: your trace, with its servers file.")
+    ] = None,
+    jobs: Annotated[int | None, typer.Option(metavar="N", min=1, help="Processes (default: all cores).")] = None,
+    eua: Eua = None,
+    seed: Seed = 0,
+    config: Config = None,
+) -> None:
+    """Run an experiment.
+
+    paper: the paper's three sets. online: one trace through the three policies, against the optimum.
+    quality: the policies after 5,000 events, against QoEUA from scratch and the optimum.
+    regions: what splitting the city costs.
+    """
+    from edgealloc_sim.experiments import online, paper, quality, regions
+    from edgealloc_sim.experiments.runner import Setup
+
+    setup = Setup(load_city(eua), load_settings(config), seed, time_limit, out, jobs or os.cpu_count() or 1)
+    out.mkdir(parents=True, exist_ok=True)
+    console.print(f"Data: {trace or setup.city.name}." + ("" if eua or trace else " Give --eua DIR for the paper's."))
+    if which == Experiment.paper:
+        paper.run(setup, sets or [1, 2, 3], _approaches(approach or ["all"]), draws or 100, slow_draws)
+    elif which == Experiment.online:
+        online.run(setup, trace)
+    else:
+        (quality if which == Experiment.quality else regions).run(setup, draws or 10)
+    console.print(f"Results are in {out}.")
+
+
+class Bench(StrEnum):
+    all = "all"
+    core = "core"
+    broker = "broker"
+    memory = "memory"
+    stalls = "stalls"
+    faults = "faults"
+    takeover = "takeover"
+
+
+def bench(
+    which: Annotated[Bench, typer.Argument()] = Bench.all,
+    policy: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only these policies.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Far smaller sizes: a check, not a measurement.")] = False,
+    rounds: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="faults: for each broker (100). takeover: of each kind (5).")
+    ] = None,
+    on: Annotated[list[str] | None, typer.Option(metavar="KIND", help="faults: only mosquitto, or only nats.")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Measure, on brokers and daemons that it starts on loopback.
+
+    all is core, broker, memory and stalls. faults and takeover exit 1 if anything was lost.
+    """
+    from edgealloc_sim.bench import suite
+
+    if unknown := {*(policy or ())} - {*POLICIES} or {*(on or ())} - {"mosquitto", "nats"}:
+        raise EdgeallocError(f"{min(unknown)} is not a choice; see edgealloc-sim bench --help")
+    if which == Bench.faults:
+        sheet = suite.faults(on or ["mosquitto", "nats"], rounds or (5 if quick else 100), seed)
+    elif which == Bench.takeover:
+        sheet = suite.takeover(rounds or (1 if quick else 5), seed)
+    else:
+        sheet = suite.speed(which.value, [p for p in POLICIES if p in (policy or POLICIES)], quick=quick)
+    print(json.dumps(sheet.as_json(), indent=2)) if as_json else sheet.show()
+    if sheet.failures:
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""Seeded experiments that write CSV files and plots. See docs/research.md."""

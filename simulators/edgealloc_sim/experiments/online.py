@@ -1,0 +1,91 @@
+"""One trace through the three policies, sampled over time against the exact optimum."""
+
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+from edgealloc.cli.common import console, table
+from edgealloc.core.policy import POLICIES
+from edgealloc.files.inventory import read_servers
+from edgealloc.files.table import write_table
+from edgealloc_sim.cities import covered_spots, draw_servers
+from edgealloc_sim.live.player import changed
+from edgealloc_sim.live.replay import check_trace
+from edgealloc_sim.offline.approaches import solve
+from edgealloc_sim.offline.problem import Problem
+from edgealloc_sim.traces import scenarios
+from edgealloc_sim.traces.trace import TraceEvent, read_trace, servers_beside
+
+from . import plots
+from .driving import Run
+from .runner import Result, Setup, in_parallel
+
+_SAMPLES = 60
+
+
+def _apply(run: Run, event: TraceEvent) -> None:
+    allocator, user = run.allocator, str(event.user)
+    if event.type == "server":
+        if server := allocator.servers.get(str(event.server)):
+            allocator.set_server(changed(server.spec, event, allocator.model))
+    elif event.type != "leave":
+        allocator.place(user, event.where)
+    elif user in allocator.users:
+        allocator.leave(user)
+    run.count(user)
+
+
+def _optimum(time_limit: float, task: tuple[float, Problem]) -> Result:
+    t, problem = task
+    best = solve(problem, "optimal", time_limit=time_limit)
+    return _row(t, "optimal", len(problem.users), best.total_qoe, best.served, None) | {"proven": best.proven}
+
+
+def _row(t: float, policy: str, users: int, qoe: float, served: int, moves: float | None) -> Result:
+    share = served / users if users else None
+    return {"t": t, "policy": policy, "users": users, "total_qoe": qoe, "served_share": share, "moves_per_event": moves}
+
+
+def run(setup: Setup, trace: Path | None) -> None:
+    model, random = setup.settings.model(), setup.random("online")
+    if trace:
+        events, servers = read_trace(trace), read_servers(servers_beside(trace), setup.settings)
+        check_trace(events, servers, model)
+        title = trace.name
+    else:
+        servers = draw_servers(setup.city, random, 62, 35, model)
+        life = scenarios.Life(scenarios.Scenario.mixed, 500, 300, 60, 1)
+        events = list(scenarios.events(life, servers, covered_spots(setup.city, servers), random))
+        title = (
+            f"{setup.city.name}: churn and commuters; a crowd arrives at 100 s; 6 of 62 servers are down until 200 s"
+        )
+    runs = {policy: Run(setup.settings, policy, servers) for policy in POLICIES}
+    rows, problems, done = [], [], 0
+    for sample in range(1, _SAMPLES + 1):
+        t, first = events[0].t + (events[-1].t - events[0].t) * sample / _SAMPLES, done
+        while done < len(events) and (events[done].t <= t or sample == _SAMPLES):
+            for each in runs.values():
+                _apply(each, events[done])
+            done += 1
+        for policy, each in runs.items():
+            now, moves = each.allocator, each.moves / max(1, done - first)
+            rows.append(_row(t, policy, len(now.users), now.total_qoe, now.served, moves) | {"proven": None})
+            each.moves = 0
+        problems.append((t, runs["qoeua"].problem()))
+    solved = in_parallel("optimum", partial(_optimum, setup.time_limit), problems, setup.jobs)
+    optima = {t: row for (t, _), row in solved}
+    rows = sorted([*optima.values(), *rows], key=lambda row: row["t"])
+    for row in rows:
+        best = optima[row["t"]]["total_qoe"]
+        row["of_optimum"] = row["total_qoe"] / best if best else None
+    write_table(setup.out / "online.csv", rows[0], (row.values() for row in rows))
+    plots.online(setup.out / "online.png", title, rows)
+    shown = table("mean over time", "QoE / optimum", "served share", "moves per event")
+    for name in ("optimal", *POLICIES):
+        columns = (
+            [row[measure] for row in rows if row["policy"] == name and row[measure] is not None]
+            for measure in ("of_optimum", "served_share", "moves_per_event")
+        )
+        shown.add_row(name, *(f"{fmean(values):.4f}" if values else "" for values in columns))
+    console.print(shown)
+    console.print(f"The optimum is proven at {sum(row['proven'] for row in optima.values())} of {len(optima)} times.")

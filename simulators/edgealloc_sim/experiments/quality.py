@@ -1,0 +1,62 @@
+"""The live policies after 5,000 joins and leaves, against QoEUA from scratch and the optimum."""
+
+from statistics import fmean
+
+from edgealloc.cli.common import console, table
+from edgealloc.core.policy import POLICIES
+from edgealloc.files.table import write_table
+from edgealloc_sim.cities import covered_spots, draw_servers
+from edgealloc_sim.offline.approaches import solve
+
+from .driving import Run
+from .runner import Result, Setup, run_draws
+
+SETTINGS = ((200, 62), (500, 62), (1000, 62), (500, 125), (1000, 125))
+EVENTS = 5_000
+
+
+def draw(setup: Setup, task: tuple[int, int, int]) -> Result:
+    users, sites, _ = task
+    random = setup.random(*task)
+    servers = draw_servers(setup.city, random, sites, 35, setup.settings.model())
+    spots, runs = covered_spots(setup.city, servers), {p: Run(setup.settings, p, servers) for p in POLICIES}
+    present: list[str] = []
+    for step in range(-users, EVENTS):
+        joining = len(present) < users
+        user, spot = f"u{step}" if joining else present.pop(random.randrange(users)), random.choice(spots)
+        if joining:
+            present.append(user)
+        for each in runs.values():
+            each.allocator.place(user, spot) if joining else each.allocator.leave(user)
+            each.count(user)
+            if step < 0:
+                each.moves = each.changes = 0
+    problem = runs["qoeua"].problem()
+    scratch, best = solve(problem, "qoeua"), solve(problem, "optimal", time_limit=max(setup.time_limit, 120))
+    return {
+        policy: {
+            "of_optimum": each.allocator.total_qoe / best.total_qoe,
+            "of_scratch": each.allocator.total_qoe / scratch.total_qoe,
+            "served_share": each.allocator.served / users,
+            "served_points_over_scratch": 100 * (each.allocator.served - scratch.served) / users,
+            "moves_per_event": each.moves / EVENTS,
+            "changes_per_event": each.changes / EVENTS,
+            "optimum_proven": best.proven,
+        }
+        for policy, each in runs.items()
+    }
+
+
+def run(setup: Setup, draws: int) -> None:
+    results = run_draws("quality", setup, draw, [(*setting, n) for setting in SETTINGS for n in range(draws)])
+    rows = []
+    for policy in POLICIES:
+        for users, sites in SETTINGS:
+            own = [results[users, sites, n][policy] for n in range(draws)]
+            means = {measure: round(fmean(each[measure] for each in own), 4) for measure in own[0]}
+            rows.append({"policy": policy, "users": users, "servers": sites, **means})
+    write_table(setup.out / "quality.csv", ["data", *rows[0]], ([setup.city.name, *row.values()] for row in rows))
+    shown = table(*(name.replace("_", " ") for name in rows[0]))
+    for row in rows:
+        shown.add_row(*map(str, row.values()))
+    console.print(shown)

@@ -1,0 +1,83 @@
+"""Runs independent draws on all cores, and keeps each finished one for the next run."""
+
+import hashlib
+import json
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from random import Random
+from typing import Any, TypeVar
+
+from edgealloc.errors import EdgeallocError
+from edgealloc.settings.schema import Settings
+from edgealloc_sim.cities import City
+from edgealloc_sim.progress import note, progress_bar
+
+Task = TypeVar("Task", bound=tuple[Any, ...])
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Setup:
+    city: City
+    settings: Settings
+    seed: int
+    time_limit: float
+    out: Path
+    jobs: int
+
+    def random(self, *names: object) -> Random:
+        return Random("/".join(map(str, (self.seed, *names))))
+
+    def fingerprint(self) -> str:
+        """Everything beside the task that a result depends on."""
+        parts = self.city, self.settings.model(), self.settings.move_cost, self.seed, self.time_limit
+        return hashlib.sha256(repr((parts, metadata.version("edgealloc"))).encode()).hexdigest()[:12]
+
+
+def _call(function: Callable[[Task], Result], task: Task) -> tuple[Task, Result]:
+    return task, function(task)
+
+
+def in_parallel(
+    label: str, function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int
+) -> Iterator[tuple[Task, Result]]:
+    if not tasks:
+        return
+    context = multiprocessing.get_context("spawn")
+    with (
+        context.Pool(min(jobs, len(tasks)), signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool,
+        progress_bar(label, len(tasks)) as show,
+    ):
+        for done, pair in enumerate(pool.imap_unordered(partial(_call, function), tasks), start=1):
+            show(done)
+            yield pair
+
+
+def run_draws(
+    name: str, setup: Setup, function: Callable[[Setup, Task], Result], tasks: Sequence[Task]
+) -> dict[Task, Result]:
+    path = setup.out / f"{name}-{setup.fingerprint()}.jsonl"
+    kept: dict[str, Result] = {}
+    for line in path.read_text().split("\n") if path.exists() else ():
+        try:
+            key, result = json.loads(line)
+        except ValueError:
+            continue  # empty, or cut short by an interruption
+        kept[key] = result
+    missing = [task for task in dict.fromkeys(tasks) if repr(task) not in kept]
+    if kept:
+        note(f"{len(set(tasks)) - len(missing)} finished draws are taken from {path}")
+    try:
+        with path.open("a", buffering=1) as file:
+            file.write("\n")
+            for task, result in in_parallel(name, partial(function, setup), missing, setup.jobs):
+                kept[repr(task)] = result
+                file.write(json.dumps([repr(task), result]) + "\n")
+    except KeyboardInterrupt:
+        raise EdgeallocError(f"interrupted; finished draws are in {path}, and the same command goes on") from None
+    return {task: kept[repr(task)] for task in tasks}

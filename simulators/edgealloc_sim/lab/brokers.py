@@ -1,0 +1,89 @@
+"""Mosquitto, NATS as the daemon embeds it, and a NATS cluster."""
+
+import asyncio
+import getpass
+import os
+import shutil
+from pathlib import Path
+
+from edgealloc.client import Broker, BrokerError
+from edgealloc.errors import EdgeallocError
+from edgealloc.mqtt.embedded import nats_config, nats_server
+from edgealloc.mqtt.link import Identity, Link
+from edgealloc.mqtt.reconnect import once
+from edgealloc.net import Address, free_port
+
+from .process import Process, listening, until
+
+# The same lines as in config/mosquitto.conf.
+MOSQUITTO_TUNING = """\
+set_tcp_nodelay true
+max_inflight_messages 1000
+max_queued_messages 1000000
+max_packet_size 16777216
+persistence true
+autosave_interval 10
+"""
+
+
+def find_mosquitto() -> str | None:
+    return shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
+
+
+class BrokerProcess(Process):
+    def __init__(self, kind: str, folder: Path) -> None:
+        """`kind` is mosquitto or nats. Change `config` before the start to run another configuration."""
+        self.kind, self.port, self.data = kind, free_port(), folder / "data"
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._file = folder / f"{kind}.conf"
+        if kind == "nats":
+            program, self.config = nats_server(), nats_config(Address("127.0.0.1", self.port), self.data)
+        else:
+            program = find_mosquitto() or ""
+            if not program:
+                raise EdgeallocError("this needs Mosquitto; install the package mosquitto")
+            self.config = (
+                f"user {getpass.getuser()}\n{MOSQUITTO_TUNING}persistence_location {self.data}/\n"
+                f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
+            )
+        super().__init__([program, "-c", self._file], folder / f"{kind}.log")
+
+    async def start(self) -> None:
+        self.data.mkdir(parents=True, exist_ok=True)
+        self._file.write_text(self.config)
+        self.spawn()
+        await until(lambda: self.check() and listening(self.port), f"{self.kind} to listen")
+
+    def wipe(self) -> None:
+        shutil.rmtree(self.data)
+
+
+def cluster_nodes(folder: Path) -> list[BrokerProcess]:
+    """Return three NATS nodes with the settings of config/nats-cluster.conf."""
+    nodes, routes = [BrokerProcess("nats", folder / f"node{i}") for i in range(3)], [free_port() for _ in range(3)]
+    peers = ", ".join(f'"nats://127.0.0.1:{port}"' for port in routes)
+    for number, (node, route) in enumerate(zip(nodes, routes, strict=True)):
+        node.config = node.config.replace("server_name: edgealloc", f"server_name: node{number}")
+        node.config = node.config.replace("mqtt { ", "mqtt { stream_replicas: 3, ")
+        node.config += f'cluster {{ name: edgealloc, listen: "127.0.0.1:{route}", routes: [{peers}] }}\n'
+    return nodes
+
+
+async def carries_messages(broker: Broker) -> bool:
+    """Return whether a message goes round. A cluster listens well before that."""
+
+    async def echo(link: Link) -> None:
+        heard = asyncio.get_running_loop().create_future()
+        link.on_message = lambda _: None if heard.done() else heard.set_result(None)
+        async with link:
+            await link.subscribe(["lab/echo"])
+            link.publish("lab/echo", b"?")
+            await link.race(heard, 3)
+            if not heard.done():
+                raise BrokerError("no echo")
+
+    try:
+        await once(broker, Identity(f"lab-{free_port()}"), echo)
+    except BrokerError:
+        return False
+    return True

@@ -1,0 +1,61 @@
+"""A PostgreSQL server of our own."""
+
+import getpass
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from edgealloc.errors import EdgeallocError
+from edgealloc.net import free_port
+
+from .process import Process, until
+
+# PostgreSQL refuses to run as root. The change of user happens in the process itself, so signals reach it.
+_AS_NOBODY = "import os, sys; os.setgid(65534); os.setuid(65534); os.execv(sys.argv[1], sys.argv[1:])"
+
+
+def find_postgres() -> Path | None:
+    """Return the folder of the server's programs."""
+    found = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None)
+    return Path(found).resolve().parent if found else None
+
+
+class PostgresProcess(Process):
+    def __init__(self) -> None:
+        programs = find_postgres()
+        if programs is None:
+            raise EdgeallocError("this needs a PostgreSQL server; install the package postgresql")
+        self._programs, self.port = programs, free_port()
+        self.url = f"postgresql://edgealloc@127.0.0.1:{self.port}/postgres"
+        self._folder = Path(tempfile.mkdtemp(prefix="edgealloc-postgres-"))
+        self._as_user = []
+        if getpass.getuser() == "root":
+            os.chown(self._folder, 65534, 65534)
+            self._as_user = [sys.executable, "-I", "-S", "-c", _AS_NOBODY]
+        options = ["-D", self._folder / "data", "-p", self.port, "-h", "127.0.0.1", "-k", ""]
+        super().__init__([*self._as_user, programs / "postgres", *options], self._folder / "postgres.log")
+
+    def __exit__(self, *_: object) -> None:
+        if self._tether is not None and self.exit_code is None:
+            self.crash()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _initialise(self) -> None:
+        if not (self._folder / "data").exists():
+            options = ["-D", "data", "-U", "edgealloc", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
+            command = [*self._as_user, str(self._programs / "initdb"), *options]
+            subprocess.run(command, cwd=self._folder, check=True, capture_output=True)
+
+    async def start(self) -> None:
+        self._initialise()
+        self.spawn()
+        await until(lambda: self.check() and "ready to accept connections" in self.output, "PostgreSQL to start")
+
+    def crash(self) -> None:
+        """Stop at once, with no checkpoint, so that the next start has to recover."""
+        self.child.send_signal(signal.SIGQUIT)
+        self.stop()

@@ -1,0 +1,102 @@
+"""A child process that can be started, signalled and started again, and that does not outlive us."""
+
+import asyncio
+import contextlib
+import inspect
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from edgealloc.errors import EdgeallocError
+from edgealloc.mqtt.embedded import TETHER
+
+
+async def until(condition: Callable[[], object | Awaitable[object]], what: str, timeout: float = 30) -> None:
+    deadline = time.monotonic() + timeout
+    while True:
+        result = condition()
+        if await result if inspect.isawaitable(result) else result:
+            return
+        if time.monotonic() > deadline:
+            raise EdgeallocError(f"waited {timeout:g} s for {what}")
+        await asyncio.sleep(0.01)
+
+
+async def listening(port: int) -> bool:
+    try:
+        _, writer = await asyncio.open_connection("127.0.0.1", port)
+    except OSError:
+        return False
+    writer.close()
+    return True
+
+
+class Process:
+    def __init__(self, command: Sequence[object], log: Path, variables: Mapping[str, str] | None = None) -> None:
+        self.command, self._log = list(map(str, command)), log
+        self.variables = dict(variables or {})
+        self._tether: subprocess.Popen[bytes] | None = None
+        self._log_start = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def spawn(self) -> None:
+        self._log.parent.mkdir(parents=True, exist_ok=True)
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("EDGEALLOC_")}
+        with self._log.open("ab") as log:
+            self._log_start = log.tell()
+            self._tether = subprocess.Popen(
+                [sys.executable, "-I", "-S", TETHER, *self.command],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                cwd=self._log.parent,
+                env=inherited | self.variables,
+                start_new_session=os.name == "posix",
+            )
+
+    @property
+    def output(self) -> str:
+        """What it has written since it was last started."""
+        return self._log.read_bytes()[self._log_start :].decode(errors="replace")
+
+    @property
+    def exit_code(self) -> int | None:
+        assert self._tether is not None
+        return self._tether.poll()
+
+    def check(self) -> bool:
+        if self.exit_code is not None:
+            last = self.output.strip().rpartition("\n")[2]
+            raise EdgeallocError(f"{self._log.stem} ended with code {self.exit_code}: {last}")
+        return True
+
+    @property
+    def child(self) -> psutil.Process:
+        assert self._tether is not None
+        while self.check():
+            if children := psutil.Process(self._tether.pid).children():
+                break
+            time.sleep(0.001)
+        return children[0]
+
+    def kill(self) -> None:
+        self.child.kill()
+        self.stop()
+
+    def stop(self) -> None:
+        if self._tether is not None and self._tether.stdin is not None:
+            with contextlib.suppress(psutil.Error, EdgeallocError):
+                self.child.resume()
+            self._tether.stdin.close()
+            self._tether.wait()

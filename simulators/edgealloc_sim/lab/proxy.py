@@ -1,0 +1,57 @@
+"""A TCP relay on loopback whose connections can be cut, or fall silent without closing."""
+
+import asyncio
+import contextlib
+from typing import Self
+
+from edgealloc.net import free_port
+
+
+class Proxy:
+    def __init__(self, target_port: int) -> None:
+        self._target_port, self.port = target_port, free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.refusing = False
+        self._open: set[asyncio.StreamWriter] = set()
+        self._silent: set[asyncio.StreamWriter] = set()
+
+    async def __aenter__(self) -> Self:
+        self._server = await asyncio.start_server(self._relay, "127.0.0.1", self.port)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._server.close()
+        self.cut()
+        await asyncio.sleep(0.01)
+
+    def cut(self) -> None:
+        for writer in self._open:
+            writer.transport.abort()
+        self._open.clear()
+        self._silent.clear()
+
+    def silence(self) -> None:
+        """Swallow everything on the present connections, their closing included."""
+        self._silent |= self._open
+
+    async def _relay(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            if self.refusing:
+                raise ConnectionRefusedError
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target_port)
+        except OSError:
+            writer.transport.abort()
+            return
+        self._open |= {writer, far_writer}
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.gather(self._copy(reader, far_writer), self._copy(far_reader, writer))
+
+    async def _copy(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.suppress(OSError):
+            while (data := await reader.read(1 << 16)) and not writer.is_closing():
+                if writer not in self._silent:
+                    writer.write(data)
+                    await writer.drain()
+        if writer not in self._silent:
+            self._open.discard(writer)
+            writer.close()

@@ -1,0 +1,1 @@
+"""Playing traces against a running daemon, and judging what comes back."""

@@ -1,0 +1,90 @@
+"""Broker, daemon and a living city in one command."""
+
+import asyncio
+import math
+import sys
+import tempfile
+import time
+from pathlib import Path
+from random import Random
+
+from rich.live import Live
+
+from edgealloc.cli.common import console
+from edgealloc.client import Broker
+from edgealloc.core.model import PAPER_MODEL
+from edgealloc.files.inventory import write_servers
+from edgealloc.net import Address, bind_problem, free_port, parse_address
+from edgealloc.runtime import stop_signal
+from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS
+from edgealloc_sim.cities import City, Spot, covered_spots, draw_servers
+from edgealloc_sim.lab.daemon import DaemonProcess
+from edgealloc_sim.traces.scenarios import Life, Scenario, events
+
+from .player import Player, Target
+from .summary import figures, shown
+
+_GATEWAYS = 8
+
+
+def _usual_or_free(text: str) -> Address:
+    address = parse_address(text, "address")
+    return Address(address.host, free_port()) if bind_problem(address) else address
+
+
+def _invitation(city: City, mqtt: Address, http: Address, spot: Spot, server: str) -> str:
+    beside = Path(sys.executable).with_name("edgealloc")
+    command = str(beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside)
+    command = command if beside.exists() else "edgealloc"
+    ask = "" if str(http) == HTTP_ADDRESS else f" --http {http}"
+    tell = "" if str(mqtt) == EMBEDDED_ADDRESS else f" --broker mqtt://{mqtt}"
+    where = f"-h {mqtt.host} -p {mqtt.port} -q 1"
+    join = f'{{"type": "join", "user": "me", "lat": {spot[0]:.5f}, "lon": {spot[1]:.5f}}}'
+    return f"""edgealloc demo: {city.name}, broker at mqtt://{mqtt}. Ctrl-C ends it.
+
+Live map: http://{http}/
+
+Join in from another terminal:
+  mosquitto_sub {where} -t edgealloc/users/me/assignment &
+  mosquitto_pub {where} -t edgealloc/gateways/mine/events -m '{join}'
+  {command} explain me{ask}
+  {command} server {server} drain --wait{ask}{tell}
+"""
+
+
+async def demo(city: City, users: int, policy: str, duration_s: float | None, seed: int) -> bool:
+    """Return whether every simulated user ended with an assignment."""
+    stop, random = stop_signal(), Random(seed)
+    servers = draw_servers(city, random, 90, 35, PAPER_MODEL)
+    spots = covered_spots(city, servers)
+    mqtt, http = _usual_or_free(EMBEDDED_ADDRESS), _usual_or_free(HTTP_ADDRESS)
+    life = events(Life(Scenario.mixed, users, math.inf, 180, _GATEWAYS), servers, spots, random)
+    with tempfile.TemporaryDirectory(prefix="edgealloc-demo-") as name:
+        folder = Path(name)
+        write_servers(folder / "servers.csv", servers, PAPER_MODEL)
+        flags = ("--listen", mqtt, "--servers", folder / "servers.csv", "--policy", policy)
+        with DaemonProcess(folder, *flags, http=http) as daemon:
+            await daemon.start()
+            async with Player(Target(Broker(f"mqtt://{mqtt}")), servers, PAPER_MODEL, batch=20, shared=True) as player:
+                await player.connect(f"g{i + 1}" for i in range(_GATEWAYS))
+                print(_invitation(city, mqtt, http, spots[0], servers[0].id), flush=True)
+                playing = asyncio.create_task(player.play(life, lambda _, event: event.t))
+                await _watch(player, daemon, stop, duration_s or math.inf)
+                playing.cancel()
+                result = await player.settle()
+                console.print("Summary", shown(figures(player, player.seconds, result)))
+    return result.passed
+
+
+async def _watch(player: Player, daemon: DaemonProcess, stop: asyncio.Event, duration_s: float) -> None:
+    started = printed = time.monotonic()
+    with Live(console=console, transient=True, auto_refresh=False) as live:
+        while not stop.is_set() and (left := started + duration_s - time.monotonic()) > 0:
+            await asyncio.sleep(min(0.5, left))
+            daemon.check()
+            now = figures(player, time.monotonic() - started)
+            if console.is_terminal:
+                live.update(shown(now), refresh=True)
+            elif time.monotonic() - printed >= 2:
+                printed = time.monotonic()
+                print(f"{now['events']} events, {now['users']} users, total QoE {now['total_qoe']:.1f}", flush=True)

@@ -1,0 +1,206 @@
+"""Plays events through gateways and as the servers, and keeps what the result should be."""
+
+import asyncio
+import contextlib
+import dataclasses
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from edgealloc.client import Assignment, Broker, Gateway
+from edgealloc.core.model import Model, ServerSpec, exact
+from edgealloc.errors import EdgeallocError
+from edgealloc.files.inventory import plain
+from edgealloc.protocol.topics import Topics
+from edgealloc.regions.routing import Router
+from edgealloc_sim.traces.trace import TraceEvent
+
+from .audit import Audit, Whereabouts, audit
+from .listener import Listener
+
+_PROBE = "edgealloc-probe-"
+_QUIET_S = 0.2
+Pace = Callable[[int, TraceEvent], float] | None  # seconds from the start at which an event is due; None: flat out
+
+
+@dataclass(frozen=True)
+class Target:
+    broker: Broker
+    prefix: str = "edgealloc"
+    regions: Path | None = None
+
+
+def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:
+    """Return the server after a trace's event about it."""
+    given = event.capacity or {}
+    capacity = tuple(
+        exact(given[r]) if r in given else a for r, a in zip(model.resources, server.capacity, strict=True)
+    )
+    return dataclasses.replace(server, capacity=capacity, status=event.status or server.status)
+
+
+class Player:
+    """With `shared`, others may add users and change servers, so only the presence of our users is judged."""
+
+    def __init__(
+        self, target: Target, servers: Sequence[ServerSpec], model: Model, *, batch: int = 1, shared: bool = False
+    ) -> None:
+        self._target, self.model, self._batch, self._shared = target, model, batch, shared
+        self._router = Router.load(target.regions) if target.regions else None
+        self.prefixes = self._router.prefixes if self._router else [target.prefix]
+        self.listener = Listener(target.broker, self.prefixes)
+        self.listener.on_assignment, self.listener.on_online = self._answered, self._announce_servers
+        self.servers = {server.id: server for server in servers}
+        self.users: dict[str, Whereabouts] = {}
+        self.events = 0
+        self.seconds = 0.0
+        self.latencies: deque[float] = deque(maxlen=2_000_000)
+        self._gateways: dict[str | int, Gateway] = {}
+        self._owners: dict[str, Gateway] = {}
+        self._due: dict[str, float] = {}
+        self._started = 0.0
+        self._answered_at = 0.0
+        self._probes = 0
+        self._stack = contextlib.AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.gather(*(gateway.__aexit__() for gateway in self._gateways.values()))
+        await self._stack.aclose()
+
+    async def connect(self, gateways: Iterable[str | int], timeout_s: float = 10) -> None:
+        """Connect, register the servers, and wait until the daemon has dropped these gateways' old users."""
+        self._stack.callback(asyncio.create_task(self.listener.run()).cancel)
+        deadline = time.perf_counter() + timeout_s
+        while missing := set(self.prefixes) - self.listener.online:
+            if time.perf_counter() > deadline:
+                raise self.listener.failure or EdgeallocError(
+                    f"no daemon is online under {min(missing)} at {self._target.broker}; start one with edgealloc run"
+                )
+            await asyncio.sleep(0.01)
+        target = self._target
+        for name in gateways:
+            self._gateways[name] = await Gateway(
+                str(name),
+                target.broker,
+                prefix=target.prefix,
+                regions=target.regions,
+                batch=self._batch,
+                timeout=timeout_s,
+                on_error=self.listener.errors.append,
+            ).__aenter__()
+        if not await self._barrier(timeout_s):
+            raise EdgeallocError("the daemon is online but does not answer; see its log, and the broker's access rules")
+
+    def _announce_servers(self, prefix: str) -> None:
+        for server in () if self._shared else self.servers.values():
+            if self._home(server) == prefix:
+                self._announce(server)
+
+    def _home(self, server: ServerSpec) -> str | None:
+        return self._router.homes.get(server.id) if self._router else self._target.prefix
+
+    def _announce(self, server: ServerSpec) -> None:
+        if self.listener.link and (prefix := self._home(server)):
+            state = {
+                **(dataclasses.asdict(server.disc) if server.disc else {}),
+                "capacity": dict(zip(self.model.resources, map(plain, server.capacity), strict=True)),
+                "endpoint": server.endpoint,
+                "status": server.status,
+                "seq": time.time_ns() // 1000,
+            }
+            self.listener.link.publish(Topics(prefix).server(server.id, "state"), msgspec.json.encode(state))
+
+    def _answered(self, user: str) -> None:
+        if (due := self._due.pop(user, None)) is not None:
+            self._answered_at = time.perf_counter()
+            if not user.startswith(_PROBE):
+                self.latencies.append(self._answered_at - due)
+
+    async def play(self, events: Iterable[TraceEvent], pace: Pace) -> None:
+        self._started = time.perf_counter()
+        burst = max(20, self._batch * len(self._gateways))
+        for number, event in enumerate(events):
+            due = self._started + pace(number, event) if pace else time.perf_counter()
+            if (early := due - time.perf_counter()) > 0:
+                await asyncio.sleep(early)
+            elif not number % burst:
+                await asyncio.sleep(0)
+            self.events += 1
+            await self._send(event, due)
+
+    async def _send(self, event: TraceEvent, due: float) -> None:
+        if event.type == "server":
+            server = self.servers[str(event.server)] = changed(self.servers[str(event.server)], event, self.model)
+            self._announce(server)
+            return
+        user = str(event.user)
+        old = self._owners.pop(user, None)
+        if event.type == "leave":
+            self.users.pop(user, None)
+            self._due.pop(user, None)
+            if old is not None:
+                await old.leave(user)
+            return
+        new = self._owners[user] = self._gateways[event.gateway]
+        where = self.users[user] = event.where
+        if old is None:
+            self._due[user] = min(due, time.perf_counter())
+        say = new.move if old is new else new.join
+        await (say(user, *where) if isinstance(where, tuple) else say(user, servers=where))
+        if old is not None and old is not new:
+            await old.leave(user)
+
+    async def _wait(self, done: Callable[[], bool], patience_s: float) -> bool:
+        """Wait until done, or until nothing has been heard for so long."""
+        began = time.perf_counter()
+        while not done():
+            if time.perf_counter() - max(began, self.listener.heard_at) > patience_s:
+                return False
+            await asyncio.sleep(0.005)
+        return True
+
+    async def _barrier(self, patience_s: float) -> bool:
+        """Send a user without coverage through each gateway: its answer follows all that went before."""
+        probes = {f"{_PROBE}{self._probes + i}": gateway for i, gateway in enumerate(self._gateways.values())}
+        self._probes += len(probes)
+        for probe, gateway in probes.items():
+            self._due[probe] = 0.0
+            await gateway.join(probe, servers=[])
+        topics = [Topics(self.prefixes[0]).assignment(probe) for probe in probes]
+        answered = await self._wait(lambda: all(topic in self.listener.held for topic in topics), patience_s)
+        self._answered_at = max(self._answered_at, self._started)
+        for probe, gateway in probes.items():
+            await gateway.leave(probe)
+        return answered and await self._wait(lambda: not any(t in self.listener.held for t in topics), patience_s)
+
+    def assignments(self) -> list[Assignment]:
+        return [a for a in self.listener.held.values() if not a.user.startswith(_PROBE)]
+
+    def judge(self, heard: Sequence[Assignment]) -> Audit:
+        result = audit(self.users, self.servers, self.model, heard)
+        return Audit(lost=result.lost) if self._shared else result
+
+    async def settle(self, patience_s: float = 10) -> Audit:
+        """Wait for the daemon to catch up, and audit what the devices have heard."""
+        answered = await self._barrier(patience_s)
+        self.seconds += (self._answered_at if answered else time.perf_counter()) - self._started
+        began = time.perf_counter()
+        while True:
+            await asyncio.sleep(_QUIET_S / 4)
+            now = time.perf_counter()
+            if self._shared or now - self.listener.heard_at >= _QUIET_S or now - began > 6 * patience_s:
+                result = self.judge(self.assignments())
+                if not answered:
+                    result.broken.append(f"the daemon did not answer for {patience_s:g} s")
+                if result.passed or not answered or now - max(began, self.listener.heard_at) > patience_s:
+                    return result
+                if now - began > 6 * patience_s:
+                    return result

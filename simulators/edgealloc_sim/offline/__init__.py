@@ -1,0 +1,1 @@
+"""One allocation, solved offline: the exact optimum, our policies and the paper's baselines."""

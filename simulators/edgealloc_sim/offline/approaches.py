@@ -1,0 +1,65 @@
+"""Every approach by name, and `solve`."""
+
+import time
+from collections.abc import Callable, Sequence
+from random import Random
+
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.model import ServerSpec
+from edgealloc.core.policy import PolicyName
+from edgealloc.core.scratch import qoeua
+from edgealloc.errors import suggestion
+
+from . import baselines, exact
+from .problem import Answer, Placement, Problem, Solution, checked
+
+Approach = Callable[[Problem, Random], Sequence[Placement]]
+
+
+def _qoeua(problem: Problem) -> Answer:
+    placements, passes = qoeua(problem.model, problem.capacity, problem.covering)
+    return Answer(placements, passes=passes)
+
+
+def _live(problem: Problem, policy: PolicyName) -> Answer:
+    """Let the users join the daemon's policy one by one. Offline, a move costs nothing."""
+    allocator = Allocator(problem.model, policy, move_cost=0)
+    for number, capacity in enumerate(problem.capacity):
+        allocator.set_server(ServerSpec(str(number), capacity))
+    users = [allocator.place(str(n), list(map(str, covering))) for n, covering in enumerate(problem.covering)]
+    return Answer([(int(user.server.id), user.level) if user.server else None for user in users])
+
+
+def _levels(problem: Problem, random: Random) -> list[int]:
+    return [random.randrange(len(problem.levels)) for _ in problem.users]
+
+
+_OURS: dict[str, Callable[[Problem, Random, float], Answer]] = {
+    "optimal": lambda problem, _, limit: exact.optimal(problem, limit),
+    "qoeua": lambda problem, *_: _qoeua(problem),
+    "max-qoe": lambda problem, *_: _live(problem, "max-qoe"),
+    "max-served": lambda problem, *_: _live(problem, "max-served"),
+    "icsoc19": lambda problem, *_: Answer(baselines.icsoc19(problem)),
+    "icsoc18": lambda problem, random, limit: exact.icsoc18(problem, _levels(problem, random), limit),
+    "tpds20": lambda problem, random, _: Answer(baselines.tpds20(problem, _levels(problem, random), random)),
+    "random": lambda problem, random, _: Answer(baselines.at_random(problem, random)),
+}
+APPROACHES = tuple(_OURS)
+
+
+def unknown_approach(name: str) -> str:
+    return f"{name} is not an approach{suggestion(name, APPROACHES)}; choose from {', '.join(APPROACHES)}"
+
+
+def solve(problem: Problem, approach: str | Approach = "qoeua", *, seed: int = 0, time_limit: float = 60.0) -> Solution:
+    """Solve with one of `APPROACHES`, or with a function of the problem and a seeded `random.Random`.
+
+    The result is checked, and `ValueError` names any constraint that it breaks.
+    """
+    if isinstance(approach, str) and approach not in _OURS:
+        raise ValueError(unknown_approach(approach))
+    random, started = Random(seed), time.process_time()
+    answer = (
+        _OURS[approach](problem, random, time_limit) if isinstance(approach, str) else Answer(approach(problem, random))
+    )
+    return checked(problem, answer, time.process_time() - started)

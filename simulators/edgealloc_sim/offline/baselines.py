@@ -1,0 +1,90 @@
+"""The paper's heuristic baselines. docs/research.md says where we had to choose a reading."""
+
+import math
+from collections.abc import Sequence
+from operator import add, le, sub
+from random import Random
+
+from .problem import Placement, Problem
+
+_TENANCY_BASE = 0.95
+
+
+class _Room:
+    def __init__(self, problem: Problem) -> None:
+        self._demand = problem.demand
+        self.free = list(problem.capacity)
+
+    def fits(self, server: int, level: int) -> bool:
+        return all(map(le, self._demand[level], self.free[server]))
+
+    def levels(self, server: int) -> list[int]:
+        return [level for level in range(len(self._demand)) if self.fits(server, level)]
+
+    def take(self, server: int, level: int) -> Placement:
+        self.free[server] = tuple(map(sub, self.free[server], self._demand[level]))
+        return server, level
+
+    def give(self, server: int, level: int) -> None:
+        self.free[server] = tuple(map(add, self.free[server], self._demand[level]))
+
+
+def at_random(problem: Problem, random: Random) -> list[Placement]:
+    room, placements = _Room(problem), list[Placement]()
+    for covering in problem.covering:
+        candidates = [server for server in covering if room.fits(server, 0)]
+        server = random.choice(candidates) if candidates else None
+        placements.append(None if server is None else room.take(server, random.choice(room.levels(server))))
+    return placements
+
+
+def icsoc19(problem: Problem) -> list[Placement]:
+    room, placements = _Room(problem), list[Placement]()
+    for covering in problem.covering:
+        candidates = [server for server in covering if room.fits(server, 0)]
+        server = max(candidates, key=lambda s: problem.model.volume(room.free[s]), default=None)
+        placements.append(None if server is None else room.take(server, room.levels(server)[-1]))
+    return placements
+
+
+def tpds20(problem: Problem, levels: Sequence[int], random: Random) -> list[Placement]:
+    """Play best responses. Lowering the system's cost is raising the sum of the servers' discounts."""
+    room, users = _Room(problem), range(len(problem.users))
+    share = [0.0] + [min(1.0, -math.log(y, _TENANCY_BASE) / 100) for y in range(1, len(users) + 2)]
+    volumes = [problem.model.volume(demand) for demand in problem.demand]
+    tenants, load = [0] * len(problem.servers), [0.0] * len(problem.servers)
+    covered: list[list[int]] = [[] for _ in problem.servers]
+    for user in users:
+        for server in problem.covering[user]:
+            covered[server].append(user)
+
+    def change(server: int, step: int, volume: float) -> float:
+        return (load[server] + step * volume) * share[tenants[server] + step] - load[server] * share[tenants[server]]
+
+    homes: list[int | None] = [None] * len(users)
+    # Drawing from those who might improve, until one can, is drawing evenly from those who can.
+    unsure, listed = list(users), set(users)
+    while unsure:
+        pick = random.randrange(len(unsure))
+        unsure[pick], unsure[-1] = unsure[-1], unsure[pick]
+        user = unsure.pop()
+        listed.remove(user)
+        home, level = homes[user], levels[user]
+        volume = volumes[level]
+        offers = {s: change(s, 1, volume) for s in problem.covering[user] if s != home and room.fits(s, level)}
+        if not offers:
+            continue
+        best = max(offers, key=offers.__getitem__)
+        if home is not None and offers[best] + change(home, -1, volume) <= 1e-9 * volume:
+            continue
+        room.take(best, level)
+        if home is not None:
+            room.give(home, level)
+        homes[user] = best
+        for touched, step in ((best, 1), (home, -1)):
+            if touched is not None:
+                tenants[touched] += step
+                load[touched] += step * volume
+                unsure += [other for other in covered[touched] if other not in listed]
+                listed.update(covered[touched])
+    return [None if home is None else (home, level) for home, level in zip(homes, levels, strict=True)]

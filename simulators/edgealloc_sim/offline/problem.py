@@ -1,0 +1,115 @@
+"""An allocation problem, and a checked solution of one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+
+from edgealloc.core.coverage import ServerGrid
+from edgealloc.core.geometry import Point
+from edgealloc.core.model import Model, ServerSpec
+from edgealloc.files.inventory import read_positions, read_servers
+from edgealloc.settings.load import load_settings
+
+Placement = tuple[int, int] | None
+
+
+class _Numbered:
+    point: Point
+    reach: float
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def covering_servers(servers: Sequence[ServerSpec], spots: Iterable[tuple[float, float]]) -> list[tuple[int, ...]]:
+    grid: ServerGrid[_Numbered] = ServerGrid()
+    for number, server in enumerate(servers):
+        if server.disc and server.status not in ("down", "removed"):
+            grid.add(_Numbered(number), server.disc)
+    return [tuple(server.number for server in grid.covering(*spot)) for spot in spots]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Users, servers and levels are indexes into these tuples. Amounts are whole millionths."""
+
+    users: tuple[str, ...]
+    servers: tuple[str, ...]
+    levels: tuple[str, ...]
+    covering: tuple[tuple[int, ...], ...]  # for each user, the servers that cover it
+    capacity: tuple[tuple[int, ...], ...]  # for each server and resource
+    demand: tuple[tuple[int, ...], ...]  # for each level and resource
+    qoe: tuple[float, ...]  # for each level
+    model: Model = field(repr=False)
+
+
+def make_problem(
+    model: Model, servers: Sequence[ServerSpec], users: Iterable[str], covering: Iterable[tuple[int, ...]]
+) -> Problem:
+    return Problem(
+        tuple(users),
+        tuple(server.id for server in servers),
+        tuple(level.name for level in model.levels),
+        tuple(covering),
+        tuple(server.capacity for server in servers),
+        tuple(level.demand for level in model.levels),
+        tuple(level.qoe for level in model.levels),
+        model,
+    )
+
+
+def load_problem(
+    servers: str | PathLike[str], users: str | PathLike[str], config: str | PathLike[str] | None = None
+) -> Problem:
+    """Read a servers file and a users file, with the resources and levels of a settings file."""
+    settings = load_settings(Path(config) if config else None)
+    specs = read_servers(Path(servers), settings)
+    people = read_positions(Path(users), settings.encoding)
+    covering = covering_servers(specs, ((user.lat, user.lon) for user in people))
+    return make_problem(settings.model(), specs, (user.id for user in people), covering)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What one of our approaches returns, when it has more to say than the placements."""
+
+    placements: Sequence[Placement]
+    proven: bool | None = None
+    gap: float | None = None
+    passes: int | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    placements: tuple[Placement, ...]  # for each user, (server, level), or None for the cloud
+    total_qoe: float
+    served: int
+    level_counts: tuple[int, ...]
+    cpu_s: float
+    proven: bool | None  # None for a heuristic
+    gap: float | None  # how much better the objective could still be, as a share of its bound
+    passes: int | None  # QoEUA's passes in which someone rose
+
+
+def checked(problem: Problem, answer: Answer, cpu_s: float) -> Solution:
+    """Return the solution, or raise `ValueError` if it breaks a constraint."""
+    placements = tuple(None if p is None else (int(p[0]), int(p[1])) for p in answer.placements)
+    if len(placements) != len(problem.users):
+        raise ValueError(f"there are {len(placements)} placements for {len(problem.users)} users")
+    counts = [[0] * len(problem.levels) for _ in problem.servers]
+    for user, placement, covering in zip(problem.users, placements, problem.covering, strict=True):
+        if placement is not None:
+            server, level = placement
+            if server not in covering:
+                raise ValueError(f"user {user} is on server number {server}, which does not cover it")
+            if not 0 <= level < len(problem.levels):
+                raise ValueError(f"user {user} has level number {level}, which does not exist")
+            counts[server][level] += 1
+    for name, row, capacity in zip(problem.servers, counts, problem.capacity, strict=True):
+        for resource, used, have in zip(problem.model.resources, problem.model.used(row), capacity, strict=True):
+            if used > have:
+                raise ValueError(f"server {name} is over its capacity in {resource}")
+    totals = tuple(sum(row[level] for row in counts) for level in range(len(problem.levels)))
+    qoe = sum(count * each for count, each in zip(totals, problem.qoe, strict=True))
+    return Solution(placements, qoe, sum(totals), totals, cpu_s, answer.proven, answer.gap, answer.passes)

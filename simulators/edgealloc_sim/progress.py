@@ -1,0 +1,32 @@
+"""A progress bar on standard error, or a line now and then where that is no terminal."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+_console = Console(stderr=True, markup=False, highlight=False)
+_LINE_EVERY_S = 15
+
+
+def note(text: str) -> None:
+    _console.print(text, soft_wrap=True)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes how much is done."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=_console, transient=True, disable=not _console.is_terminal) as bar:
+        task, last = bar.add_task(label, total=total), time.monotonic()
+
+        def show(done: int) -> None:
+            nonlocal last
+            bar.update(task, completed=done)
+            if bar.disable and time.monotonic() - last > _LINE_EVERY_S:
+                last = time.monotonic()
+                note(f"{label}: {done}/{total}")
+
+        yield show
