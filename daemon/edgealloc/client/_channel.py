@@ -87,7 +87,7 @@ class Channel:
             self._link, self._failure, self._snapshot_due = link, None, True
             try:
                 self._pump()
-                await link.until_lost()
+                await link.last()
             finally:
                 self._link = None
                 self._pending.clear()

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import secrets
 from collections.abc import AsyncGenerator
+from itertools import chain, repeat
 from os import PathLike
 
 import msgspec
@@ -19,6 +20,7 @@ from ._channel import log
 from ._target import DEFAULT_BROKER, resolve
 
 _LINGER_S = 2.0
+_REFRESH_S = 300.0
 
 
 class Follower:
@@ -81,15 +83,17 @@ async def watch(
     async def attend(link: Link) -> None:
         nonlocal give_up_at
         link.on_message = hear
-        follower.resubscribed()
         async with link:
-            await link.subscribe(Topics(each).assignment(user) for each in prefixes)
-            give_up_at = None
-            await asyncio.wait([link.lost], timeout=_LINGER_S)
-            if not link.lost.done():
+            # Subscribing again fetches the retained value. A cluster can let a change slip between that
+            # and the live messages, so it is done again at once, and then now and then.
+            for pause_s in chain([0.0], repeat(_REFRESH_S)):
+                follower.resubscribed()
+                await link.subscribe(Topics(each).assignment(user) for each in prefixes)
+                give_up_at = None
+                await link.last(_LINGER_S)
                 follower.drop_unconfirmed()
                 news.set()
-            await link.until_lost()
+                await link.last(pause_s)
 
     def failed(error: BrokerError) -> None:
         if give_up_at is not None and (isinstance(error, BrokerRefusedError) or loop.time() > give_up_at):

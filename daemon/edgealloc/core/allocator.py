@@ -4,17 +4,25 @@ Each event is decided on its own, so the assignments do not depend on how events
 `changes` returns the net difference since it was last called.
 """
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from functools import lru_cache
 from operator import itemgetter
 from typing import NamedTuple
 
-from .coverage import ServerGrid, UserGrid
-from .entities import CLOUD, LEVEL_SHIFT, Server, User, by_arrival, by_number
+from .coverage import ServerGrid, UserGrid, coordinates
+from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank
 from .model import Model, ServerSpec
 from .policy import MOVE_COST, PolicyName, make_policy
 from .state import State
 
-Where = tuple[float, float] | list[str]  # a position, or the ids of the servers that can reach the user
+_CHUNK = 5_000  # users whose coverage is found in one go
+
+
+@lru_cache(maxsize=4096)
+def _shared(limits: tuple[int, ...]) -> tuple[int, ...]:
+    """Return one object for equal limits, which most servers have in common with many others."""
+    return limits
 
 
 class Change(NamedTuple):
@@ -91,17 +99,13 @@ class Allocator:
 
     def _locate(self, user: User, where: Where) -> tuple[Server, ...]:
         """Record where the user is, and return the servers that cover it."""
-        if isinstance(where, tuple):
-            user.lat, user.lon = where
-            user.named = None
-        else:
-            user.named = tuple(dict.fromkeys(where))
+        user.locate(where)
         self.user_grid.add(user)
         return self.covering(user)
 
     def covering(self, user: User) -> tuple[Server, ...]:
         if user.named is None:
-            return self.server_grid.covering(user.lat, user.lon)
+            return self.server_grid.covering(user.position.real, user.position.imag)
         known = (self.servers.get(name) for name in user.named)
         return tuple(sorted((s for s in known if s and s.spec.status != "removed"), key=by_number))
 
@@ -137,15 +141,16 @@ class Allocator:
 
     # Servers
 
-    def set_server(self, spec: ServerSpec) -> None:
-        """Add a server, or apply any change to one, its removal included."""
+    def set_server(self, spec: ServerSpec, number: int | None = None) -> None:
+        """Add a server, or apply any change to one, its removal included. A restored one keeps its number."""
         server = self.servers.get(spec.id)
         old = server.spec if server else None
         if spec == old or (old is None and spec.status == "removed"):
             return
         if server is None:
-            self._servers_made += 1
-            server = self.servers[spec.id] = Server(spec, self._servers_made, len(self.model.levels))
+            number = number or self._servers_made + 1
+            self._servers_made = max(self._servers_made, number)
+            server = self.servers[spec.id] = Server(spec, number, len(self.model.levels))
         self._describe(server, spec)
         if old is not None and old.endpoint != spec.endpoint:
             self.announce(server.users)
@@ -172,7 +177,7 @@ class Allocator:
             server.plan = None
         server.spec = spec
         server.open = spec.status == "up"
-        server.limits = self.model.limits(spec.capacity)
+        server.limits = _shared(self.model.limits(spec.capacity))
         server.volume = self.model.volume(spec.capacity)
         self.state.measure(server)
 
@@ -226,33 +231,35 @@ class Allocator:
 
     # Restart
 
-    def restore(self, saved: Iterable[tuple[User, Where, str | None, int | None]]) -> None:
+    def restore(self, users: Iterable[User], homeless: Collection[User]) -> None:
         """Put users back as they were, once the servers are set, and repair only what is not valid now.
 
-        Each entry is a user, where it is, its server's id, and its level (None if that is gone).
+        Each has its `server`, and its `level` unless that no longer exists. The server of those in
+        `homeless` no longer exists.
         """
         state = self.state
-        seated: dict[Server, list[User]] = {server: [] for server in self.servers.values()}
-        waiting, adrift, unlevelled = [], [], []
-        for user, where, server_id, level in saved:
-            self.users[user.id] = user
-            state.enter_group(user, self._locate(user, where))
-            server = None if server_id is None else self.servers.get(server_id)
-            if server_id is None:
-                waiting.append(user)
-            elif server is None or server not in user.group.servers or server.spec.status == "down":
+        self.users.update((user.id, user) for user in users)
+        self._arrivals = max(map(by_rank, self.users.values()), default=0)
+        seated: dict[Server, list[User]] = defaultdict(list)
+        waiting, adrift, unlevelled = list[User](), list[User](), []
+        for user, servers in self._with_coverage():
+            state.enter_group(user, servers)
+            server, user.server = user.server, None
+            if server is None:
+                (adrift if user in homeless else waiting).append(user)
+            elif server not in servers or server.spec.status == "down":
                 adrift.append(user)
-            elif level is None:
+            elif user.level == CLOUD:
                 unlevelled.append((user, server))
             else:
-                user.server, user.level = server, level
-                user.rank = level << LEVEL_SHIFT | user.group.rank | user.arrival
+                user.server = server
+                user.rerank()
+                state.open_exits(user, server)
                 seated[server].append(user)
-        self._arrivals = max(map(by_arrival, self.users.values()), default=0)
-        for user in sorted(waiting, key=by_arrival):
+        for user in sorted(waiting, key=by_rank):
             state.enqueue(user)
-        for server, users in seated.items():
-            self._reseat(server, users)
+        while seated:
+            self._reseat(*seated.popitem())
         self.announce([*adrift, *(user for user, _ in unlevelled)])
         for user, server in unlevelled:
             state.seat(user, server)
@@ -261,6 +268,17 @@ class Allocator:
         self._admit_all(adrift)
         self._settle()
 
+    def _with_coverage(self) -> Iterator[tuple[User, tuple[Server, ...]]]:
+        """Index all users at once. Taking neighbours together keeps their servers in the processor's cache."""
+        located = self.user_grid.fill([user for user in self.users.values() if user.named is None])
+        for start in range(0, len(located), _CHUNK):
+            some = located[start : start + _CHUNK]
+            yield from zip(some, self.server_grid.covering_many(*coordinates(some)), strict=True)
+        for user in self.users.values() if len(located) < len(self.users) else ():
+            if user.named is not None:
+                self.user_grid.add(user)
+                yield user, self.covering(user)
+
     def _reseat(self, server: Server, users: list[User]) -> None:
         state = self.state
         server.users.update(users)
@@ -268,7 +286,6 @@ class Allocator:
         for user in users:
             server.counts[user.level] += 1
             state.counts[user.level] += 1
-            state.open_exits(user, server)
         state.measure(server)
         if any(a > b for a, b in zip(self.model.used(server.counts), server.spec.capacity, strict=True)):
             state.unsettled.setdefault(server, {})

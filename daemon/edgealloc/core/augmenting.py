@@ -79,6 +79,8 @@ class Augmenting:
                 return
 
     def refill(self, server: Server, places: int) -> None:
+        if server.waiting is None and not server.feeders:
+            return
         self._plan(server)
         while server.gain > _EPSILON:
             if server.waiting is not None:

@@ -1,13 +1,14 @@
 """Who covers whom: spatial indexes of servers and of users, and the users that name their servers."""
 
 import math
-from bisect import insort
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice, pairwise
 from typing import Generic, Protocol, TypeVar
 
+import numpy as np
+
 from .entities import User, by_number
-from .geometry import Cells, Point, chord, point
+from .geometry import Cells, Floats, Point, chord, point, points
 from .model import Disc
 
 _SIDE_M = 200.0
@@ -39,7 +40,7 @@ class ServerGrid(Generic[S]):
             self._tiers[tier] = Cells(_SIDE_M * 4**tier), {}
         cells, grid = self._tiers[tier]
         for cell in cells.under(disc):
-            insort(grid.setdefault(cell, []), server, key=by_number)
+            grid.setdefault(cell, []).append(server)
 
     def remove(self, server: S, disc: Disc) -> None:
         server.reach = -1.0
@@ -58,9 +59,39 @@ class ServerGrid(Generic[S]):
         found: list[S] = []
         for cells, grid in self._tiers.values():
             found += [s for s in grid.get(cells.at(lat, lon), ()) if dist(here, s.point) <= s.reach]
-        if len(self._tiers) > 1:
-            found.sort(key=by_number)
+        found.sort(key=by_number)
         return tuple(found)
+
+    def covering_many(self, lats: Floats, lons: Floats) -> list[tuple[S, ...]]:
+        """Return `covering` for each position. It is quickest for positions that are near each other."""
+        here = points(lats, lons)
+        servers: list[S] = []
+        pairs = [np.zeros((2, 0), dtype=np.int64)]  # of a position, and a server in its cell
+        for cells, grid in self._tiers.values():
+            distinct, which = np.unique(cells.at_many(lats, lons), return_inverse=True)
+            lists = [grid.get(cell, ()) for cell in distinct.tolist()]
+            sizes = np.array([len(each) for each in lists], dtype=np.int64)
+            ends, counts = len(servers) + np.cumsum(sizes)[which], sizes[which]
+            candidates = np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())
+            pairs.append(np.stack([np.repeat(np.arange(len(lats)), counts), candidates]))
+            servers += chain.from_iterable(lists)
+        whose, candidates = np.concatenate(pairs, axis=1)
+        table = np.array([(*s.point, s.reach, s.number) for s in servers]).reshape(-1, 5)[candidates]
+        margin = table[:, 3] - np.linalg.norm(here[whose] - table[:, :3], axis=1)
+        hits = np.flatnonzero(margin >= 0)
+        hits = hits[np.lexsort((table[hits, 4], whose[hits]))]
+        flat = tuple([servers[i] for i in candidates[hits].tolist()])
+        bounds = np.searchsorted(whose[hits], np.arange(len(lats) + 1)).tolist()
+        found = [flat[start:end] for start, end in pairwise(bounds)]
+        # At the very edge numpy may round the other way, and the two must never disagree.
+        for index in whose[np.abs(margin) < 1e-6].tolist():
+            found[index] = self.covering(float(lats[index]), float(lons[index]))
+        return found
+
+
+def coordinates(users: Sequence[User]) -> tuple[Floats, Floats]:
+    positions = np.array([user.position for user in users], dtype=complex)
+    return positions.real, positions.imag
 
 
 class UserGrid:
@@ -76,9 +107,21 @@ class UserGrid:
             for name in user.named:
                 self._naming.setdefault(name, {})[user] = None
             return
-        users = self._grid.setdefault(self._cells.at(user.lat, user.lon), [])
+        users = self._grid.setdefault(self._cells.at(user.position.real, user.position.imag), [])
         user.slot = len(users)
         users.append(user)
+
+    def fill(self, users: list[User]) -> list[User]:
+        """Put users with positions into the empty grid. Return them cell by cell."""
+        cells = self._cells.at_many(*coordinates(users))
+        ordered: list[User] = np.array(users, dtype=object)[np.argsort(cells, kind="stable")].tolist()
+        distinct, sizes = np.unique(cells, return_counts=True)
+        remaining = iter(ordered)
+        for cell, size in zip(distinct.tolist(), sizes.tolist(), strict=True):
+            self._grid[cell] = list(islice(remaining, size))
+            for slot, user in enumerate(self._grid[cell]):
+                user.slot = slot
+        return ordered
 
     def remove(self, user: User) -> None:
         if user.named is not None:
@@ -87,7 +130,7 @@ class UserGrid:
                 if not self._naming[name]:
                     del self._naming[name]
             return
-        cell = self._cells.at(user.lat, user.lon)
+        cell = self._cells.at(user.position.real, user.position.imag)
         users = self._grid[cell]
         last = users.pop()
         if last is not user:
@@ -100,6 +143,8 @@ class UserGrid:
         return list(self._naming.get(server_id, ()))
 
     def within(self, disc: Disc) -> list[User]:
+        if not self._grid:
+            return []
         # A wide disc over a sparse map has more cells than there are occupied ones.
         under = list(islice(self._cells.under(disc), len(self._grid) + 1))
         cells: Iterable[int] = under if len(under) <= len(self._grid) else self._grid

@@ -13,10 +13,12 @@ from .model import ServerSpec
 if TYPE_CHECKING:
     from .knapsack import Plan
 
+Where = tuple[float, float] | list[str]  # a position, or the ids of the servers that can reach the user
 CLOUD = -1  # the level of a user without a server
 
 # A rank packs (level, covering servers, group, arrival) into one integer, most significant first.
 GROUP_SHIFT = 48
+ARRIVAL_MASK = (1 << GROUP_SHIFT) - 1
 COVERS_SHIFT = 96
 LEVEL_SHIFT = 120
 
@@ -39,24 +41,43 @@ class Group:
 
 
 class User:
-    __slots__ = (
-        "arrival", "gateway", "group", "id", "lat", "level", "lon", "named", "rank", "rev", "server", "slot",
-    )  # fmt: skip
+    """There can be millions, so each field counts."""
+
+    __slots__ = ("gateway", "group", "id", "level", "named", "position", "rank", "rev", "server", "slot")
     group: Group
 
     def __init__(self, user_id: str, arrival: int) -> None:
         self.id = user_id
-        self.arrival = arrival
-        self.lat = 0.0
-        self.lon = 0.0
+        self.position = 0j  # latitude and longitude, in half the memory of two floats
         self.named: tuple[str, ...] | None = None  # when set, the position means nothing
         self.slot = 0  # its place in its grid cell
         self.server: Server | None = None
         self.level = CLOUD
-        self.rank = 0
+        self.rank = arrival  # in the cloud it is the arrival alone
         # Carried for the daemon, which would otherwise need two more tables of all users.
         self.gateway = ""
         self.rev = 0
+
+    @property
+    def arrival(self) -> int:
+        return self.rank & ARRIVAL_MASK
+
+    @property
+    def lat(self) -> float:
+        return self.position.real
+
+    @property
+    def lon(self) -> float:
+        return self.position.imag
+
+    def locate(self, where: Where) -> None:
+        if isinstance(where, tuple):
+            self.position, self.named = complex(*where), None
+        else:
+            self.named = tuple(dict.fromkeys(where))
+
+    def rerank(self) -> None:
+        self.rank = self.level << LEVEL_SHIFT | self.group.rank | self.rank & ARRIVAL_MASK
 
 
 class Server:
@@ -79,7 +100,7 @@ class Server:
         self.users: SortedKeyList[User, int] = SortedKeyList(key=by_rank)  # by level, then QoEUA's order
         self.waiting: SortedKeyList[Group, int] | None = None  # covered groups with cloud users, likewise
         self.exits: dict[Server, int] = {}  # how many of its users each other server covers
-        self.feeders: dict[Server, None] = {}  # the servers that have it as an exit
+        self.feeders: list[Server] = []  # the servers that have it as an exit
         # Available capacity: how many levels everyone would reach with one more user here, then the
         # volume left with everyone at the lowest level, then age.
         self.room = (0, 0.0, -number)

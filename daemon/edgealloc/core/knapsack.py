@@ -7,7 +7,7 @@ candidates near that solution and near its present counts.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Protocol
 from weakref import WeakValueDictionary
@@ -25,6 +25,12 @@ _TABLE_CELLS = 300_000  # sizes times candidates: a few milliseconds of work
 _TABLE_SIZES = 1_000
 _WINDOW = 1_500
 _TIE = 1e-9
+
+
+@lru_cache(maxsize=1 << 14)
+def _shared(choices: tuple[Counts, ...]) -> tuple[Counts, ...]:
+    """Return one object for equal rows of different tables."""
+    return choices
 
 
 class Plan(Protocol):
@@ -54,6 +60,7 @@ class Planner:
         best: list[tuple[Counts, ...]] = [()] * len(values)
         for size, row in zip(sizes.tolist(), counts[sizes, columns].tolist(), strict=True):
             best[size] += (tuple(row),)
+        best = list(map(_shared, best))
         # Servers of different capacity often have the same table, and share it.
         key = tuple(best)
         return self._tables.get(key) or self._tables.setdefault(key, Table(key, values.max(axis=1).tolist()))

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from typing import Literal, get_args
 
 UNIT = 1_000_000
@@ -17,6 +18,7 @@ Status = Literal["up", "cordoned", "draining", "down", "removed"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 
 
+@lru_cache(maxsize=4096)  # equal amounts then share one object
 def exact(amount: float) -> int:
     """Return the amount in millionths, from its decimal spelling rather than its binary value."""
     if amount == int(amount):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 from sortedcontainers import SortedKeyList, SortedList
 
-from .entities import CLOUD, GROUP_SHIFT, LEVEL_SHIFT, Group, Server, User, by_arrival, by_rank, by_room
+from .entities import CLOUD, GROUP_SHIFT, Group, Server, User, by_rank, by_room
 from .model import Model
 
 Before = tuple[Server | None, int, bool]  # server, level, covered
@@ -66,16 +66,16 @@ class State:
         self.leave_group(user)
         self.enter_group(user, servers)
         self.open_exits(user, server)
-        user.rank = user.level << LEVEL_SHIFT | user.group.rank | user.arrival
+        user.rerank()
         server.users.add(user)
 
     # The cloud
 
     def enqueue(self, user: User) -> None:
-        user.level = CLOUD
+        user.level, user.rank = CLOUD, user.arrival
         group = user.group
         if group.waiting is not None:
-            insort(group.waiting, user, key=by_arrival)
+            insort(group.waiting, user, key=by_rank)
         elif group.servers:
             group.waiting = [user]
             for server in group.servers:
@@ -88,7 +88,7 @@ class State:
         group = user.group
         if group.waiting is None:
             return
-        del group.waiting[bisect_left(group.waiting, user.arrival, key=by_arrival)]
+        del group.waiting[bisect_left(group.waiting, user.rank, key=by_rank)]
         if not group.waiting:
             group.waiting = None
             for server in group.servers:
@@ -164,7 +164,7 @@ class State:
                 exits[other] += 1
             elif other is not server:
                 exits[other] = 1
-                other.feeders[server] = None
+                other.feeders.append(server)
 
     def _close_exits(self, user: User, server: Server) -> None:
         exits = server.exits
@@ -173,7 +173,8 @@ class State:
                 if exits[other] > 1:
                     exits[other] -= 1
                 else:
-                    del exits[other], other.feeders[server]
+                    del exits[other]
+                    other.feeders.remove(server)
 
     # Available capacity
 
@@ -250,7 +251,7 @@ class State:
 
     def _give_level(self, user: User, server: Server, level: int) -> None:
         user.level = level
-        user.rank = level << LEVEL_SHIFT | user.group.rank | user.arrival
+        user.rerank()
         server.users.add(user)
         server.counts[level] += 1
         self.counts[level] += 1

@@ -16,10 +16,11 @@ from edgealloc.store.records import ServerRecord
 log = structlog.get_logger()
 _PLACE = ("lat", "lon", "radius_m")
 _REMOVED_KEPT = 10_000
+_UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
 
 
 def _merged(old: ServerUpdate, update: ServerUpdate) -> ServerUpdate:
-    given = {name: v for name in (*_PLACE, "status", "seq") if (v := getattr(update, name)) is not None}
+    given = {name: v for name in (*_PLACE, "status") if (v := getattr(update, name)) is not None}
     endpoint = old.endpoint if update.endpoint is UNSET else update.endpoint
     return msgspec.structs.replace(old, capacity=old.capacity | update.capacity, endpoint=endpoint, **given)
 
@@ -34,11 +35,10 @@ class Fleet:
         self._allocator = allocator
         self._settings = settings
         self._resources = allocator.model.resources
-        # The spec in the allocator is the truth; this is what the store needs beside it.
-        self._extras: dict[str, tuple[int, int | None, bytes | None]] = {}  # number, seq, row of the file
+        self._seqs: dict[str, int] = {}
+        self._rows: dict[str, ServerSpec] = {}  # of the servers file, when it was last read
         # Remembered, so that neither a retained state nor the servers file brings one back.
         self._removed: dict[str, None] = {}
-        self._numbers = 0
         self._credit: dict[str, float] = {}  # moves that each draining server may make now
         self.dirty: set[str] = set()
 
@@ -47,27 +47,31 @@ class Fleet:
         return list(self._credit)
 
     def knows(self, server_id: str) -> bool:
-        return server_id in self._extras
+        return server_id in self._allocator.servers or server_id in self._removed
 
     def _fields(self, spec: ServerSpec) -> ServerUpdate:
         lat, lon, radius = (spec.disc.lat, spec.disc.lon, spec.disc.radius_m) if spec.disc else (None, None, None)
-        return ServerUpdate(
-            lat, lon, radius, dict(zip(self._resources, spec.capacity, strict=True)), spec.endpoint, spec.status
-        )
+        capacity = dict(zip(self._resources, spec.capacity, strict=True))
+        return ServerUpdate(lat, lon, radius, capacity, spec.endpoint, spec.status)
+
+    def _spec(self, server_id: str, fields: ServerUpdate) -> ServerSpec:
+        disc = None
+        if fields.lat is not None and fields.lon is not None and fields.radius_m is not None:
+            disc = Disc(fields.lat, fields.lon, fields.radius_m)
+        capacity = tuple([fields.capacity.get(name, _UNSTATED) for name in self._resources])
+        return ServerSpec(server_id, capacity, disc, fields.endpoint or None, fields.status or "up")
 
     def record(self, server_id: str) -> ServerRecord | None:
-        if server_id not in self._extras:
+        if not self.knows(server_id):
             return None
-        number, seq, row = self._extras[server_id]
-        server = self._allocator.servers.get(server_id)
+        server, row = self._allocator.servers.get(server_id), self._rows.get(server_id)
         fields = self._fields(server.spec) if server else ServerUpdate(status="removed")
-        fields.seq = seq
-        return ServerRecord(number, fields, msgspec.json.decode(row, type=ServerUpdate) if row else None)
+        fields.seq = self._seqs.get(server_id)
+        return ServerRecord(server.number if server else 0, fields, self._fields(row) if row else None)
 
     def update(self, server_id: str, update: ServerUpdate) -> str:
         """Apply a message and return its outcome. Raise `FieldError` if it cannot be applied."""
-        number, seq, row = self._extras.get(server_id, (self._numbers + 1, None, None))
-        if seq is not None and update.seq is not None and update.seq <= seq:
+        if update.seq is not None and update.seq <= self._seqs.get(server_id, 0):
             return "stale"
         server = self._allocator.servers.get(server_id)
         if server is None:
@@ -82,69 +86,64 @@ class Fleet:
         missing = [name for name in _PLACE if getattr(fields, name) is None]
         if 0 < len(missing) < len(_PLACE):
             raise FieldError(missing[0], "is missing; a first position needs lat, lon and radius_m")
+        if update.seq is not None:
+            self._seqs[server_id] = update.seq
         self._allocator.state.cause = "server", server_id, None
-        self._set(server_id, fields, (number, update.seq or seq, row))
+        self._set(self._spec(server_id, fields))
         self.dirty.add(server_id)
         return "applied"
 
-    def _set(self, server_id: str, fields: ServerUpdate, extras: tuple[int, int | None, bytes | None]) -> None:
-        disc = None
-        if fields.lat is not None and fields.lon is not None and fields.radius_m is not None:
-            disc = Disc(fields.lat, fields.lon, fields.radius_m)
-        capacity = tuple(fields.capacity.get(name, 0) for name in self._resources)
-        self._allocator.set_server(
-            ServerSpec(server_id, capacity, disc, fields.endpoint or None, fields.status or "up")
-        )
-        self._extras[server_id] = extras
-        self._numbers = max(self._numbers, extras[0])
-        if fields.status == "draining":
-            self._credit.setdefault(server_id, 0.0)
+    def _set(self, spec: ServerSpec, number: int | None = None) -> None:
+        self._allocator.set_server(spec, number)
+        if spec.status == "draining":
+            self._credit.setdefault(spec.id, 0.0)
         else:
-            self._credit.pop(server_id, None)
-        self._removed.pop(server_id, None)
-        if fields.status == "removed":
-            self._removed[server_id] = None
+            self._credit.pop(spec.id, None)
+        self._removed.pop(spec.id, None)
+        if spec.status == "removed":
+            self._removed[spec.id] = None
             if len(self._removed) > _REMOVED_KEPT:
                 oldest = next(iter(self._removed))
-                del self._removed[oldest], self._extras[oldest]
+                for table in (self._removed, self._seqs, self._rows):
+                    table.pop(oldest, None)
                 self.dirty.add(oldest)
 
-    def restore(self, saved: Iterable[tuple[str, ServerRecord]]) -> None:
-        lacking = set()
-        for server_id, record in sorted(saved, key=lambda item: item[1].number):
+    def restore(self, saved: Iterable[tuple[str, ServerRecord]], listed: Sequence[ServerSpec]) -> None:
+        """Take the stored servers. Where one is as `listed` in the file, the two share their memory."""
+        lacking, rows = set(), {spec.id: spec for spec in listed}
+        for server_id, record in saved:
             fields = record.fields
             for name, resource in self._settings.resources.items():
                 if name not in fields.capacity and fields.status != "removed":
                     fields.capacity[name] = exact(resource.capacity or 0)
                     self.dirty.add(server_id)
-                    if resource.capacity is None:
+                    if resource.capacity is None and server_id not in rows:
                         lacking.add(name)
-            row = msgspec.json.encode(record.in_file) if record.in_file else None
-            self._set(server_id, fields, (record.number, fields.seq, row))
+            spec = self._spec(server_id, fields)
+            spec = rows[server_id] if spec == rows.get(server_id) else spec
+            self._set(spec, record.number)
+            if fields.seq is not None:
+                self._seqs[spec.id] = fields.seq
+            if record.in_file is not None:
+                self._rows[spec.id] = spec if record.in_file == fields else self._spec(spec.id, record.in_file)
         if lacking:
             log.warning("stored servers have none of a new resource until they say so", resources=sorted(lacking))
 
     def apply_file(self, servers: Sequence[ServerSpec]) -> None:
         """Apply what has been edited in the servers file since it was last read, and nothing else."""
-        for spec in servers:
-            row = self._fields(spec)
-            encoded = msgspec.json.encode(row)
-            number, seq, last = self._extras.get(spec.id, (self._numbers + 1, None, None))
-            if encoded == last:
+        gone, self._rows = self._rows, {row.id: row for row in servers}
+        for row in servers:
+            last, spec = gone.pop(row.id, None), row
+            if row == last:
                 continue
-            fields = row
-            if server := self._allocator.servers.get(spec.id):
-                edits = _edits(
-                    msgspec.json.decode(last, type=ServerUpdate) if last else ServerUpdate(endpoint=None), row
-                )
-                fields = _merged(self._fields(server.spec), edits)
-            self._set(spec.id, fields, (number, seq, encoded))
-            self.dirty.add(spec.id)
-        listed = {spec.id for spec in servers}
-        for server_id, (number, seq, last) in list(self._extras.items()):
-            if last is not None and server_id not in listed:
-                self._set(server_id, ServerUpdate(status="removed"), (number, seq, None))
-                self.dirty.add(server_id)
+            if server := self._allocator.servers.get(row.id):
+                edits = _edits(self._fields(last) if last else ServerUpdate(endpoint=None), self._fields(row))
+                spec = self._spec(row.id, _merged(self._fields(server.spec), edits))
+            self._set(spec)
+            self.dirty.add(row.id)
+        for row in gone.values():
+            self._set(ServerSpec(row.id, (0,) * len(self._resources), status="removed"))
+            self.dirty.add(row.id)
 
     def drain(self, elapsed_s: float) -> None:
         rate = self._settings.drain_rate

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import msgspec
 
-from edgealloc.core.allocator import Where
-from edgealloc.core.entities import User
+from edgealloc.core.entities import CLOUD, User
 from edgealloc.core.model import ServerSpec
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Store, damaged
@@ -35,14 +34,15 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     engine.meta["model"] = now
     allocator.state.cause = "restart", None, None
 
-    engine.fleet.restore(read(store, "server", msgspec.json.Decoder(ServerRecord)))
+    engine.fleet.restore(read(store, "server", msgspec.json.Decoder(ServerRecord)), servers or ())
     stored = {name: server.spec for name, server in allocator.servers.items()}
     # The file comes before the users, so that each is judged once, against the servers as they now are.
     if servers is not None:
         engine.fleet.apply_file(servers)
     for gateway_id, gateway in read(store, "gateway", msgspec.json.Decoder(GatewayRecord)):
         engine.gateways.restore(gateway_id, gateway)
-    allocator.restore(_users(store, engine))
+    homeless: set[User] = set()
+    allocator.restore(_users(store, engine, homeless), homeless)
 
     edited = {name for name in engine.fleet.dirty if name in allocator.servers}
     if before.demands != now.demands or edited:
@@ -51,17 +51,16 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     for name in sorted(edited & stored.keys()):
         if stored[name].endpoint != allocator.servers[name].spec.endpoint:
             allocator.announce(allocator.servers[name].users)
-    discs = {name: server.spec.disc for name, server in allocator.servers.items()}
-    if before.cloud_endpoint != now.cloud_endpoint or discs != {n: spec.disc for n, spec in stored.items()}:
+    if before.cloud_endpoint != now.cloud_endpoint or engine.fleet.dirty:  # the reason may have changed
         allocator.announce(user for user in allocator.users.values() if user.server is None)
     if revalued := {i for i, lv in enumerate(model.levels) if before.qoe.get(lv.name, lv.qoe) != lv.qoe}:
         allocator.announce(user for user in allocator.users.values() if user.level in revalued)
     return engine
 
 
-def _users(store: Store, engine: Engine) -> Iterator[tuple[User, Where, str | None, int | None]]:
+def _users(store: Store, engine: Engine, homeless: set[User]) -> Iterator[User]:
     levels: dict[str | None, int] = {level.name: i for i, level in enumerate(engine.allocator.model.levels)}
-    gateways, clears = engine.gateways.known, []
+    gateways, servers, clears = engine.gateways.known, engine.allocator.servers, []
     for user_id, record in read(store, "user", _USERS):
         if isinstance(record, ClearRecord):
             clears.append((record.at, user_id))
@@ -69,8 +68,13 @@ def _users(store: Store, engine: Engine) -> Iterator[tuple[User, Where, str | No
         gateway = gateways.get(record.gateway)
         if gateway is None:
             raise damaged(store.name, f"the gateway of user {user_id!r} is missing")
-        user = User(user_id, record.arrival)
-        user.gateway, user.rev = gateway.id, record.rev
         gateway.users[user_id] = None
-        yield user, record.position or list(record.named or ()), record.server, levels.get(record.level)
+        user = User(user_id, record.arrival)
+        user.locate(record.position or list(record.named or ()))
+        user.gateway, user.rev = gateway.id, record.rev
+        if record.server is not None:
+            user.server, user.level = servers.get(record.server), levels.get(record.level, CLOUD)
+            if user.server is None:
+                homeless.add(user)
+        yield user
     engine.journal.clears.update((user_id, at) for at, user_id in sorted(clears))

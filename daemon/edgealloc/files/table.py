@@ -134,6 +134,8 @@ class Row:
         cell = self.text(field)
         if not cell:
             raise self.error(field, "is empty; give a number")
+        if cell.isascii() and cell.isdigit() and low <= float(cell) <= high:
+            return float(cell)
         spelt = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removesuffix("°")
         if high >= 1000:
             found = _MAYBE_THOUSANDS.fullmatch(spelt)

@@ -56,6 +56,7 @@ class Link:
         self._loop = asyncio.get_running_loop()
         self.lost: asyncio.Future[str] = self._loop.create_future()  # with the reason
         self._patience = max(broker._keepalive_s, 2)
+        self._durable = identity.durable
         self._progress = 0.0
         self._idle = asyncio.Event()
         self._socket_error = ""
@@ -171,9 +172,11 @@ class Link:
     def failure(self) -> BrokerError:
         return BrokerError(f"lost the broker at {self.node.address}: {self.lost.result()}")
 
-    async def until_lost(self) -> None:
-        await asyncio.wait([self.lost])
-        raise self.failure()
+    async def last(self, seconds: float | None = None) -> None:
+        """Wait so long, or for ever. Raise `BrokerError` as soon as the link is lost."""
+        await asyncio.wait([self.lost], timeout=seconds)
+        if self.lost.done():
+            raise self.failure()
 
     def _watch(self) -> None:
         # A cluster node can answer pings while it confirms nothing.
@@ -208,8 +211,10 @@ class Link:
             self._idle.set()
         self.on_confirmed()
 
-    async def subscribe(self, filters: Iterable[str], qos: int = 1) -> None:
-        wanted = [(topic, qos) for topic in filters]
+    async def subscribe(self, filters: Iterable[str]) -> None:
+        # Without a session to resume, QoS 1 adds nothing to TCP. On NATS it also costs a replicated
+        # consumer for each subscription, which often cannot be made while a node is down.
+        wanted = [(topic, int(self._durable)) for topic in filters]
         subscribing = asyncio.ensure_future(self._client.subscribe(wanted, timeout=self._patience))
         try:
             await self.race(subscribing)

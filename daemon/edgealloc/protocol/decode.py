@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import cast
 
-from edgealloc.core.allocator import Where
+from edgealloc.core.entities import Where
 from edgealloc.core.model import MAX_AMOUNT, STATUSES, Status, exact
 from edgealloc.settings.schema import Limits
 

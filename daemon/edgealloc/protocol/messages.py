@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import UNSET, Struct, UnsetType
 
-from edgealloc.core.allocator import Where
+from edgealloc.core.entities import Where
 from edgealloc.core.model import Status
 
 ONLINE = b'{"status": "online"}'

@@ -9,8 +9,8 @@ from typing import Annotated, Self
 import msgspec
 import numpy as np
 
-from edgealloc.core.allocator import Where
 from edgealloc.core.coverage import ServerGrid
+from edgealloc.core.entities import Where
 from edgealloc.core.geometry import Point, point
 from edgealloc.core.model import Disc, ServerSpec
 from edgealloc.errors import EdgeallocError

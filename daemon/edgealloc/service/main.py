@@ -8,7 +8,7 @@ import structlog
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.runtime import stop_signal
-from edgealloc.settings.load import http_address
+from edgealloc.settings.load import broker_of, http_address
 from edgealloc.settings.schema import Settings
 from edgealloc.web.app import serving
 
@@ -25,6 +25,10 @@ async def serve(settings: Settings, servers: Sequence[ServerSpec] | None) -> Non
         if address := http_address(settings):
             await stack.enter_async_context(serving(daemon, address))
             log.info("serving the map", address=f"http://{address.reachable()}/")
+        if settings.nats_admin:
+            from edgealloc.mqtt.nats_cluster import keep_replicated
+
+            stack.callback(asyncio.create_task(keep_replicated(settings.nats_admin, broker_of(settings))).cancel)
         running = asyncio.create_task(daemon.run())
         await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)
         running.cancel()

@@ -58,7 +58,7 @@ class Session:
             try:
                 await self._greet(link, heard)
                 self._online(link)
-                await link.until_lost()
+                await link.last()
             finally:
                 guard.cancel()
                 self._link, pipeline.subscribed = None, False

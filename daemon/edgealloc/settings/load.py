@@ -131,6 +131,10 @@ def _check(settings: Settings) -> None:
             raise EdgeallocError(f"encoding: {settings.encoding} is unknown; try cp1250 or utf-8") from None
     if "://" in settings.state and not is_postgres(settings.state):
         raise EdgeallocError("state: give a directory, or an address that starts with postgresql://")
+    for url in settings.nats_admin.split(",") if settings.nats_admin else ():
+        if not url.strip().startswith("nats://") or "@" in url:
+            raise EdgeallocError("nats_admin: write it as nats://HOST:4222[,...]; the broker's login is used")
+        parse_address(url.strip().removeprefix("nats://"), "nats_admin")
     http_address(settings)
     broker_of(settings)
 

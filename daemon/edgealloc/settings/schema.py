@@ -62,6 +62,7 @@ class Secret:
 
 class Settings(Struct, frozen=True, kw_only=True):
     broker: str | None = None
+    nats_admin: str | None = None
     listen: str = EMBEDDED_ADDRESS
     prefix: str = "edgealloc"
     client_id: Name | None = None

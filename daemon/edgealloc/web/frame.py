@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from edgealloc.core.coverage import coordinates
 from edgealloc.core.model import STATUSES
 from edgealloc.engine.engine import Engine
 
@@ -66,8 +67,9 @@ async def _build(engine: Engine) -> tuple[bytes, float]:
         cost += time.perf_counter() - started
     async for few in slices(everyone, 2_000):
         started = time.perf_counter()
-        values = [value for u in few if u.named is None for value in (u.lat, u.lon, u.level)]
-        users.append(np.rint(np.array(values).reshape(-1, 3) * (1e7, 1e7, 1)).astype("<i4").tobytes())
+        located = [user for user in few if user.named is None]
+        columns = np.column_stack([*coordinates(located), [user.level for user in located]])
+        users.append(np.rint(columns * (1e7, 1e7, 1)).astype("<i4").tobytes())
         cost += time.perf_counter() - started
     pause_s = max(0.5, cost / _SHARE_OF_TIME)
     header = [sum(map(len, servers)) // 16, sum(map(len, users)) // 12, stride, round(pause_s * 1000)]

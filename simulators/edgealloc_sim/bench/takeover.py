@@ -10,6 +10,8 @@ from random import Random
 from statistics import median
 
 from edgealloc.client import Broker, Gateway, watch
+from edgealloc.errors import EdgeallocError
+from edgealloc.mqtt import nats_cluster
 from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess
@@ -22,6 +24,7 @@ from .sheet import Sheet
 from .sheet import Target as Bound
 
 _BOUNDS = {"kill -9 of the leader": Bound(10), "SIGSTOP of the leader": Bound(10), "SIGTERM of the leader": Bound(2)}
+_PATIENCE_S = 90
 _COLUMN = "measured"
 
 
@@ -47,15 +50,19 @@ class _Trial:
         """Note how long after the fault a new user, who joins at once, has an assignment."""
         self._probes += 1
         user = f"edgealloc-probe-takeover-{self._probes}"
-        async with (
-            asyncio.timeout(180),
-            Gateway("probe", self.broker, timeout=120) as gateway,
-            contextlib.aclosing(watch(user, self.broker, timeout=120)) as assignments,
-        ):
-            await gateway.join(user, servers=[])
-            await anext(assignments)
-            self.seconds[name].append(time.monotonic() - since)
-            await gateway.leave(user)
+        try:
+            async with (
+                asyncio.timeout(_PATIENCE_S),
+                Gateway("probe", self.broker, timeout=_PATIENCE_S) as gateway,
+                contextlib.aclosing(watch(user, self.broker, timeout=_PATIENCE_S)) as assignments,
+            ):
+                await gateway.join(user, servers=[])
+                await anext(assignments)
+                self.seconds[name].append(time.monotonic() - since)
+                await gateway.leave(user)
+        except TimeoutError:
+            logs = "".join(f"\n{daemon.output[-1500:]}" for daemon in self.daemons)
+            raise EdgeallocError(f"no answer for {_PATIENCE_S} s after {name}; the daemons logged:{logs}") from None
 
     async def lose_leader(self, name: str) -> None:
         leader = await self.leader()
@@ -85,6 +92,14 @@ class _Trial:
         await self.answered("kill -9 of a broker node", since)
 
 
+async def _whole(admin: str, broker: Broker) -> bool:
+    """Return whether the daemons have replicated what NATS does not, so that a node may go."""
+    with contextlib.suppress(*nats_cluster.ERRORS):
+        async with nats_cluster.connected(admin, broker) as client:
+            return not await nats_cluster.lone_feeds(client)
+    return False
+
+
 async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
     random = Random(seed)
     async with contextlib.AsyncExitStack() as stack:
@@ -94,9 +109,8 @@ async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
         for node in nodes:
             await until(partial(carries_messages, Broker(node.url)), "the cluster to form", 120)
         url = ",".join(node.url for node in nodes)
-        daemons = [
-            stack.enter_context(DaemonProcess(folder / n, "--broker", url, "--state", database.url)) for n in "ab"
-        ]
+        flags, admin = ("--broker", url, "--state", database.url), ",".join(node.admin_url for node in nodes)
+        daemons = [stack.enter_context(DaemonProcess(folder / name, *flags, nats_admin=admin)) for name in "ab"]
         for daemon in daemons:
             daemon.spawn()
         trial = _Trial(Broker(url), database, daemons)
@@ -116,6 +130,7 @@ async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
             moved += len(set(before) - set(player.assignments()))
             await ordeal.round("PostgreSQL restart", trial.restart_database)
             for node in nodes:
+                await until(partial(_whole, admin, trial.broker), "the cluster to be fully replicated", 120)
                 await ordeal.round("loss of a broker node", partial(trial.lose_node, node))
                 await node.start()
                 await until(partial(carries_messages, Broker(node.url)), "the node to rejoin", 120)

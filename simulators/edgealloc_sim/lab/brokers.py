@@ -35,6 +35,7 @@ class BrokerProcess(Process):
         """`kind` is mosquitto or nats. Change `config` before the start to run another configuration."""
         self.kind, self.port, self.data = kind, free_port(), folder / "data"
         self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.admin_url = f"nats://127.0.0.1:{free_port()}"  # in a cluster
         self._file = folder / f"{kind}.conf"
         if kind == "nats":
             program, self.config = nats_server(), nats_config(Address("127.0.0.1", self.port), self.data)
@@ -65,6 +66,7 @@ def cluster_nodes(folder: Path) -> list[BrokerProcess]:
     for number, (node, route) in enumerate(zip(nodes, routes, strict=True)):
         node.config = node.config.replace("server_name: edgealloc", f"server_name: node{number}")
         node.config = node.config.replace("mqtt { ", "mqtt { stream_replicas: 3, ")
+        node.config = node.config.replace("127.0.0.1:-1", node.admin_url.removeprefix("nats://"))
         node.config += f'cluster {{ name: edgealloc, listen: "127.0.0.1:{route}", routes: [{peers}] }}\n'
     return nodes
 

@@ -30,6 +30,7 @@ class Listener:
         self.errors: list[str] = []
         self.on_assignment: Callable[[str], None] = lambda user: None
         self.on_online: Callable[[str], None] = lambda prefix: None
+        self._retained: set[str] = set()  # held, but not heard live on this connection
         self._revs: dict[str, int] = {}
         self._cleared: dict[str, None] = {}
 
@@ -43,21 +44,28 @@ class Listener:
         link.on_message = self._hear
         self.held.clear()  # clears may have been missed, so begin again from what is retained
         self._cleared.clear()
+        self._retained.clear()
         async with link:
             try:
-                await link.subscribe(f for t in self._topics for f in (t.assignment("+"), t.server("+", "errors")))
-                self.link, self.failure = link, None
-                await link.subscribe(topics.status for topics in self._topics)
-                await link.until_lost()
+                filters = [f for t in self._topics for f in (t.assignment("+"), t.server("+", "errors"), t.status)]
+                self.link, self.failure, again = link, None, self.heard_at > 0
+                await link.subscribe(filters)
+                if again:  # as `watch` does, for a change that slipped between retained and live messages
+                    await link.last(2)
+                    for topic in self._retained:
+                        del self.held[topic]
+                    self._retained.clear()
+                    await link.subscribe(filters)
+                await link.last()
             finally:
                 self.link = None
                 self.online.clear()
 
     def _hear(self, message: Message) -> None:
         topic = message.topic
-        if message.redelivered:  # on this same connection, so the first copy has come
-            return
         self.heard_at = time.perf_counter()
+        if not message.retained:
+            self._retained.discard(topic)
         if topic.endswith("/status"):
             prefix = topic.removesuffix("/status")
             self.online.discard(prefix)
@@ -83,6 +91,7 @@ class Listener:
         before = self.held.get(topic)
         self.held[topic] = now
         if retained:  # a broker may have rolled it back, which the daemon then mends
+            self._retained.add(topic)
             return
         last = self._revs.get(topic, 0)
         if now.rev < last or (before is not None and now.rev == before.rev and now != before):
@@ -111,7 +120,7 @@ async def read_retained(broker: Broker, prefixes: Sequence[str]) -> list[Assignm
 
         link.on_message = hear
         async with link:
-            await link.subscribe([Topics(prefix).assignment("+") for prefix in prefixes], qos=0)
+            await link.subscribe([Topics(prefix).assignment("+") for prefix in prefixes])
             with contextlib.suppress(TimeoutError):
                 while True:  # MQTT has no sign for the last retained message
                     await asyncio.wait_for(heard.wait(), 0.25)

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from edgealloc.core.allocator import Where
+from edgealloc.core.entities import Where
 from edgealloc.core.geometry import Cells
 from edgealloc.core.model import MAX_AMOUNT, Status
 from edgealloc.errors import EdgeallocError
