@@ -85,7 +85,8 @@ class Link:
         assert disconnected is not None
 
         def on_disconnect(*arguments: Any) -> None:
-            disconnected(*arguments)
+            if not self._client._connected.cancelled():  # aiomqtt trips over its own timeout
+                disconnected(*arguments)
             self._lose("it stopped answering" if "alive" in str(arguments[3]) else "the connection was closed")
 
         paho.on_disconnect = on_disconnect

@@ -1,0 +1,165 @@
+"""The shipped broker configurations, with only paths and ports changed."""
+
+import asyncio
+import contextlib
+import getpass
+import shutil
+import subprocess
+
+import pytest
+import trustme
+
+from edgealloc.client import Broker, BrokerError, Gateway, watch
+from edgealloc.mqtt import nats_cluster
+from edgealloc.net import free_port
+from edgealloc_sim.lab.brokers import BrokerProcess
+from edgealloc_sim.lab.process import until
+from tests.support import CONFIG, HERE, join, peer, require, run
+
+ACCOUNTS = {"edgealloc": "DAEMON", "operator": "OPERATOR", "g1": "G1", "s1": "S1", "u1": "U1"}
+
+
+class Site:
+    def __init__(self, folder, stack):
+        self.folder, self.stack = folder, stack
+        authority, nodes = trustme.CA(), trustme.CA()
+        for name, issuer in (("ca", authority), ("node-ca", nodes), ("stranger-ca", stranger := trustme.CA())):
+            issuer.cert_pem.write_to_path(folder / f"{name}.pem")
+        for name, issuer in (("server", authority), ("client", authority), ("node", nodes), ("stranger", stranger)):
+            certificate = issuer.issue_cert("127.0.0.1")
+            certificate.cert_chain_pems[0].write_to_path(folder / f"{name}.pem")
+            certificate.private_key_pem.write_to_path(folder / f"{name}.key")
+        for name in ("mosquitto.acl", "nats-users.conf"):
+            shutil.copy(CONFIG / name, folder)
+
+    async def start(self, file, edits=(), name="node"):
+        kind = "mosquitto" if "mosquitto" in file else "nats"
+        process = self.process = self.stack.enter_context(BrokerProcess(kind, self.folder / name))
+        text = (CONFIG / file).read_text()
+        for old, new in (
+            *edits,
+            (f"/etc/{kind}", str(self.folder)),
+            (f"/var/lib/{kind}", str(process.data)),
+            ("listener 8883", f"user {getpass.getuser()}\nlistener {process.port} 127.0.0.1"),
+            ("0.0.0.0", "127.0.0.1"),
+            (":8883", f":{process.port}"),
+            ("127.0.0.1:4222", process.admin_url.removeprefix("nats://")),
+            ('include "', 'include "../'),
+        ):
+            text = text.replace(old, new)
+        process.config = text
+        process.variables = {"NODE": name} | {f"{v}_PASSWORD": f"secret-of-{user}" for user, v in ACCOUNTS.items()}
+        if kind == "mosquitto":
+            (self.folder / "passwords").write_text("".join(f"{user}:secret-of-{user}\n" for user in ACCOUNTS))
+            program = require(shutil.which("mosquitto_passwd"), "mosquitto_passwd")
+            await asyncio.to_thread(subprocess.run, [program, "-U", self.folder / "passwords"], check=True)
+        await process.start()
+        self.url = f"mqtts://127.0.0.1:{process.port}"
+        return process
+
+    def login(self, user):
+        return {"username": user, "password": f"secret-of-{user}", "ca_file": str(self.folder / "ca.pem")}
+
+    def broker(self, user):
+        return Broker(self.url, **self.login(user))
+
+
+@pytest.fixture
+def site(tmp_path, stack):
+    return Site(tmp_path, stack)
+
+
+async def try_to_publish(broker, topic, payload):
+    with contextlib.suppress(BrokerError):
+        async with peer(broker, ()) as client:
+            await client.send(topic, payload, retain=True)
+
+
+async def test_each_account_can_do_its_own_part_and_no_more(kind, site, start_daemon):
+    await site.start(f"{kind}.conf")
+    daemon = await start_daemon(site.url, **site.login("edgealloc"))
+    async with (
+        peer(site.broker("edgealloc")) as everything,
+        peer(site.broker("u1"), ()) as nosy,
+        Gateway("g1", site.broker("g1")) as gateway,
+        contextlib.aclosing(watch("u1", site.broker("u1"))) as device,
+    ):
+        for topic in ("edgealloc/users/u2/assignment", "edgealloc/users/+/assignment", "#", "$MQTT/sub/#"):
+            with contextlib.suppress(BrokerError):
+                await nosy.link.subscribe([topic])
+        forbidden = [
+            ("g1", "gateways/g2/events"),
+            ("g1", "users/u1/assignment"),
+            ("g1", "servers/s1/state"),
+            ("s1", "servers/s2/state"),
+            ("u1", "users/u1/assignment"),
+            ("u1", "gateways/u1/events"),
+            ("u1", "status"),
+        ]
+        for account, topic in forbidden:
+            await try_to_publish(site.broker(account), topic, join("forged"))
+        await try_to_publish(site.broker("s1"), "servers/s1/state", {"endpoint": "own:1"})
+        await gateway.join("u2", **HERE)
+        await gateway.join("u1", servers=["s1"])
+        while (await anext(device)).endpoint != "own:1":
+            pass
+        await everything.assignment("u2")
+        variables = {f"EDGEALLOC_{name.upper()}": value for name, value in site.login("operator").items()}
+        result = await run("edgealloc", "server", "s1", "cordon", "--broker", site.url, **variables)
+        assert result.stdout == "s1 is cordoned\n", result.stderr
+    assert not [message for message in everything.messages if b"forged" in message.payload]
+    assert not [message for message in nosy.messages if b"u2" in message.payload]
+    async with peer(site.broker("edgealloc")) as late:
+        await late.assignment("u2")
+        assert not [message for message in late.messages if b"forged" in message.payload]
+    assert "secret-of" not in daemon.output
+
+
+async def test_a_wrong_password_or_certificate_is_named(kind, site, make_daemon):
+    await site.start(f"{kind}.conf", [("# require_certificate", "require_certificate"), ("# verify:", "verify:")])
+    own, stranger = (
+        {"cert_file": site.folder / f"{n}.pem", "key_file": site.folder / f"{n}.key"} for n in ("client", "stranger")
+    )
+    for url, changes, message in (
+        (site.url, own | {"password": "secret-of-nobody"}, "refused the user name or password"),
+        (site.url, own | {"ca_file": site.folder / "stranger-ca.pem"}, "is not trusted"),
+        (site.url.replace("127.0.0.1", "localhost"), own, "is not trusted"),
+        (site.url, {}, "client certificate"),
+        (site.url, stranger, "client certificate"),
+    ):
+        daemon = make_daemon(url, **site.login("edgealloc") | changes)
+        daemon.spawn()
+        await until(lambda daemon=daemon, message=message: message in daemon.output, message)
+        await until(lambda daemon=daemon: daemon.exit_code == 1, "the daemon to give up")
+        assert "secret-of" not in daemon.output
+        assert "Traceback" not in daemon.output
+    await make_daemon(site.url, **site.login("edgealloc") | own).start()
+
+
+async def test_a_daemon_whose_account_may_not_publish_says_so(kind, site, make_daemon):
+    await site.start(f"{kind}.conf")
+    daemon = make_daemon(site.url, **site.login("u1"))
+    daemon.spawn()
+    await until(lambda: "access rules" in daemon.output, "the complaint")
+    assert not await daemon.ready()
+
+
+async def test_the_shipped_cluster_forms_and_the_daemon_replicates_its_retained_messages(site, start_daemon):
+    routes = [free_port() for _ in range(3)]
+    peers = [(f"nats{i + 1}.example.net:6222", f"127.0.0.1:{port}") for i, port in enumerate(routes)]
+    nodes = [await site.start("nats-cluster.conf", [*peers, (":6222", f":{port}")], f"n{port}") for port in routes]
+    url, admin = ",".join(f"mqtts://127.0.0.1:{n.port}" for n in nodes), ",".join(n.admin_url for n in nodes)
+    daemon = await start_daemon(url, nats_admin=admin, **site.login("edgealloc"))
+    async with (
+        Gateway("g1", site.broker("g1"), timeout=60) as gateway,
+        contextlib.aclosing(watch("u1", site.broker("u1"))) as device,
+    ):
+        await gateway.join("u1", **HERE)
+        assert (await anext(device)).level == "W3"
+    await until(lambda: "replicated a NATS node's feed" in daemon.output, "the daemon to replicate")
+    async with nats_cluster.connected(admin, site.broker("edgealloc")) as client:
+
+        async def none_left():
+            return not await nats_cluster.lone_feeds(client)
+
+        await until(none_left, "every feed to be replicated")

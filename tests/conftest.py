@@ -1,0 +1,78 @@
+import contextlib
+import os
+from uuid import uuid4
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from edgealloc_sim.lab.brokers import BrokerProcess, find_mosquitto
+from edgealloc_sim.lab.daemon import DaemonProcess
+from edgealloc_sim.lab.postgres import PostgresProcess, find_postgres
+from tests.support import CONFIG, require
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_settings_from_outside(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("EDGEALLOC_")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def stack():
+    with contextlib.ExitStack() as processes:
+        yield processes
+
+
+@pytest.fixture(params=["nats", "mosquitto"])
+def kind(request):
+    if request.param == "mosquitto":
+        require(find_mosquitto(), "Mosquitto")
+    return request.param
+
+
+@pytest.fixture
+async def broker(kind, tmp_path, stack):
+    process = stack.enter_context(BrokerProcess(kind, tmp_path / "broker"))
+    await process.start()
+    return process
+
+
+@pytest.fixture
+async def nats(tmp_path, stack):
+    """For tests in which the kind of broker makes no difference."""
+    process = stack.enter_context(BrokerProcess("nats", tmp_path / "broker"))
+    await process.start()
+    return process
+
+
+@pytest.fixture
+def make_daemon(tmp_path, stack):
+    def make(url, *flags, servers=CONFIG / "servers.csv", **options):
+        flags = ["--broker", url, *flags] if url else list(flags)
+        flags += ["--servers", servers] if servers else []
+        return stack.enter_context(DaemonProcess(tmp_path / uuid4().hex[:8], *flags, **options))
+
+    return make
+
+
+@pytest.fixture
+def start_daemon(make_daemon):
+    async def start(*arguments, **options):
+        daemon = make_daemon(*arguments, **options)
+        await daemon.start()
+        return daemon
+
+    return start
+
+
+@pytest.fixture
+async def postgres(stack):
+    require(find_postgres(), "PostgreSQL")
+    process = stack.enter_context(PostgresProcess())
+    await process.start()
+    return process

@@ -1,0 +1,180 @@
+import gc
+import subprocess
+import sys
+from random import Random
+
+import pytest
+
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.entities import Server, User
+from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, exact, make_model
+from edgealloc.core.policy import POLICIES
+from edgealloc.core.scratch import qoeua
+from tests.core.invariants import validate
+from tests.support import server
+
+
+def city(policy="qoeua", move_cost=0.02, **capacities):
+    allocator = Allocator(PAPER_MODEL, policy, move_cost)
+    for name, amount in capacities.items():
+        allocator.set_server(server(name, amount))
+    return allocator
+
+
+def places(allocator):
+    return {name: user.server and (user.server.id, user.level) for name, user in allocator.users.items()}
+
+
+def test_the_default_levels_have_the_papers_qoe():
+    assert [level.qoe for level in PAPER_MODEL.levels] == pytest.approx([1.60411, 4.08787, 4.98764], abs=1e-5)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_newcomer_takes_the_server_with_most_available_capacity(policy):
+    allocator = city(policy, small=20, large=40, middling=30)
+    assert allocator.place("u", ["small", "large", "middling"]).server.id == "large"
+
+
+def test_the_index_and_a_plain_scan_find_the_same_roomiest_server():
+    random = Random(1)
+    allocator = city(**{f"s{i}": random.randrange(60) for i in range(30)})
+    for number in range(300):
+        names = random.sample(list(allocator.servers), random.randrange(1, 30))
+        servers = allocator.place(str(number), names).group.servers
+        assert allocator.state.roomiest(servers) is max(servers, key=lambda s: s.room)
+
+
+def test_counting_levels_on_one_server_equals_the_passes_user_by_user():
+    random = Random(2)
+    for _ in range(200):
+        spec = ServerSpec("s", tuple(exact(random.randrange(70)) for _ in range(4)))
+        allocator, users = Allocator(PAPER_MODEL), random.randrange(1, 20)
+        allocator.set_server(spec)
+        levels = sorted(user.level for user in [allocator.place(str(n), ["s"]) for n in range(users)])
+        placements, _ = qoeua(PAPER_MODEL, [spec.capacity], [[0]] * users)
+        assert levels == sorted(placement[1] if placement else -1 for placement in placements)
+
+
+def test_a_shrinking_server_lowers_levels_then_moves_users_then_uses_the_cloud():
+    allocator = city(a=21)
+    for name, reach in (("free", ["a", "b"]), ("bound", ["a"]), ("also", ["a"])):
+        allocator.place(name, reach)
+    allocator.set_server(server("b", 35))
+    allocator.set_server(server("a", 6))
+    assert places(allocator) == {"free": ("a", 0), "bound": ("a", 0), "also": ("a", 0)}
+    allocator.set_server(server("a", 4))
+    assert places(allocator) == {"free": ("b", 2), "bound": ("a", 0), "also": ("a", 0)}
+    allocator.set_server(server("a", 2))
+    assert places(allocator) == {"free": ("b", 2), "bound": ("a", 0), "also": None}
+
+
+def test_the_waiting_user_with_fewest_servers_is_admitted_first():
+    allocator = city(a=2, b=0)
+    for name, reach in (("holder", ["a"]), ("wide", ["a", "b"]), ("narrow", ["a"]), ("later", ["a"])):
+        allocator.place(name, reach)
+    allocator.leave("holder")
+    assert places(allocator) == {"wide": None, "narrow": ("a", 0), "later": None}
+
+
+def test_what_frees_capacity_is_reported_before_what_takes_it():
+    allocator = city(a=8, b=8)
+    allocator.place("old", ["a"])
+    allocator.place("gone", ["b"])
+    allocator.changes()
+    allocator.place("new", ["a"])
+    allocator.leave("gone")
+    allocator.place("fleeting", [])
+    allocator.leave("fleeting")
+    assert [change.user.id for change in allocator.changes()] == ["gone", "old", "new"]
+
+
+@pytest.mark.parametrize(("policy", "served"), [("qoeua", 4), ("max-qoe", 2), ("max-served", 4)])
+def test_only_max_qoe_prefers_fewer_users_at_a_higher_level(policy, served):
+    allocator = city(policy, a=8)
+    for name in "wxyz":
+        allocator.place(name, ["a"])
+    assert allocator.served == served
+
+
+@pytest.mark.parametrize(("move_cost", "served"), [(0.02, 3), (3.0, 2)])
+def test_a_chain_of_two_moves_admits_a_user_if_it_is_worth_its_cost(move_cost, served):
+    allocator = city("max-qoe", move_cost, a=4, b=4, c=4)
+    for name, first, reach in (("ab", "a", ["a", "b"]), ("bc", "b", ["b", "c"])):
+        allocator.place(name, [first])
+        allocator.place(name, reach)
+    allocator.place("new", ["a"])
+    assert allocator.served == served
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_tenths_are_booked_exactly(policy):
+    allocator = Allocator(make_model({"cpu": 1}, [("low", (0.1,), 1.0)], Curve()), policy)
+    allocator.set_server(ServerSpec("s", (exact(0.3),)))
+    for number in range(5000):
+        allocator.place(str(number), ["s"])
+        if number >= 4:
+            allocator.leave(str(number - 4))
+    assert (len(allocator.users), allocator.served) == (4, 3)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_servers_with_thousands_of_users_change_few_levels_an_event(policy):
+    random, allocator = Random(3), city(policy, a=5000, b=7000, c=3000)
+    for number in range(3300):
+        allocator.place(str(number), random.sample("abc", random.choice([1, 1, 1, 2])))
+    allocator.changes()
+    changed = 0
+    for number in range(300):
+        allocator.leave(str(number))
+        changed += len(allocator.changes())
+    assert changed < 300 * 5
+    allocator.set_server(server("b", 7000, status="down"))
+    validate(allocator)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_departed_users_and_servers_are_freed_without_the_collector(policy):
+    def alive():
+        return sum(isinstance(thing, User | Server) for thing in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before, allocator = alive(), city(policy, a=6, b=6)
+        for number in range(20):
+            allocator.place(str(number), ["a", "b"])
+        allocator.set_server(server("a", 6, status="removed"))
+        for number in range(20):
+            allocator.leave(str(number))
+        allocator.changes()
+        assert alive() == before + 1
+    finally:
+        gc.enable()
+
+
+_RUN = """
+import sys
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.model import PAPER_MODEL
+from edgealloc.core.policy import POLICIES
+from edgealloc_sim.bench.population import Population, city_servers
+for policy in POLICIES:
+    allocator, servers = Allocator(PAPER_MODEL, policy), city_servers(1)
+    for server in servers[:100]:
+        allocator.set_server(server)
+    for number, (user, spot) in enumerate(Population(900, 1, lambda *_: True).steps(2500)):
+        allocator.place(user, spot) if spot else allocator.leave(user)
+        if number % 100 == 0:
+            allocator.set_server(servers[100 + number // 100])
+        if number % int(sys.argv[1]) == 0:
+            allocator.changes()
+    print([(u.id, u.server and u.server.id, u.level) for u in allocator.users.values()])
+"""
+
+
+def test_assignments_depend_on_neither_the_hash_seed_nor_the_batches(monkeypatch):
+    outputs = set()
+    for seed, batch in (("1", "1"), ("2", "37")):
+        monkeypatch.setenv("PYTHONHASHSEED", seed)
+        outputs.add(subprocess.run([sys.executable, "-c", _RUN, batch], capture_output=True, check=True).stdout)
+    assert len(outputs) == 1

@@ -1,0 +1,128 @@
+import contextlib
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from edgealloc.engine.recovery import recover
+from edgealloc.settings.schema import LevelSettings, Limits, Resource, Settings
+from edgealloc.store.sqlite import SqliteStore
+from tests.core.invariants import validate
+from tests.support import Desk, capacity, join, leave, server
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FILE = [server("a", 14, (0, 0, 100)), server("b", 14, (0, 0.001, 100))]
+
+
+@pytest.fixture
+def start(tmp_path):
+    with contextlib.closing(SqliteStore(tmp_path)) as store:
+
+        def restart(servers=FILE, **settings):
+            store.close()
+            store.acquire()
+            desk = Desk(recover(store, Settings(**settings), servers), store)
+            validate(desk.engine.allocator)
+            return desk
+
+        yield restart
+
+
+def payloads(desk):
+    return {name: json.loads(desk.engine.journal.payload(name)) for name in desk.users}
+
+
+def places(desk):
+    return {name: (held["server"], held["level"]) for name, held in payloads(desk).items()}
+
+
+@pytest.mark.parametrize("policy", ["qoeua", "max-qoe", "max-served"])
+def test_a_restart_changes_nothing_even_under_another_policy(start, policy):
+    first = start()
+    first.events([join(f"u{n}", lat=0, lon=n / 20_000) for n in range(30)] + [join("named", "b"), leave("u3")])
+    first.events(leave("u4"))
+    second = start(policy=policy)
+    assert not second.first.assignments
+    assert payloads(second) == payloads(first)
+    assert second.engine.journal.payload("u4") == b""
+    second.events(join("new"))
+    assert second.held["new"]["rev"] > max(held["rev"] for held in payloads(first).values())
+
+
+def test_ownership_order_and_drains_survive(start):
+    first = start()
+    first.events([join("u", "a", "c", boot="b", seq=1), leave("late", boot="b", seq=3)])
+    first.server("c", capacity=capacity(9))
+    first.server("a", status="draining")
+    second = start()
+    second.events(join("late", boot="b", seq=2))
+    second.events(leave("u"), "other")
+    second.wait(1, steps=10)
+    assert places(second) == {"u": ("c", "W3")}
+
+
+def test_an_mqtt_update_stands_until_that_field_of_the_file_is_edited(start):
+    first = start()
+    first.server("a", capacity={"cpu": 3}, endpoint="mqtt:1", status="cordoned")
+    first.server("b", status="removed")
+    assert start().engine.allocator.servers["a"].spec == first.engine.allocator.servers["a"].spec
+    edited = start([server("a", 20, (0, 0, 100)), FILE[1]]).engine.allocator.servers
+    assert list(edited) == ["a"]
+    assert edited["a"].spec == server("a", 20, (0, 0, 100), endpoint="mqtt:1", status="cordoned")
+    assert list(start(None).engine.allocator.servers) == ["a"]
+
+
+def test_a_changed_file_repairs_only_what_is_no_longer_valid(start):
+    start().events([join("on-a", "a", "c"), join("on-b", "b"), join("waits", "c")])
+    second = start([server("b", 14, (0, 0.001, 100)), server("c", 4)])
+    assert places(second) == {"on-a": ("c", "W1"), "on-b": ("b", "W3"), "waits": ("c", "W1")}
+    assert "on-b" not in second.first.assignments
+    assert places(start([server("b", 4, (0, 0.001, 100)), server("c", 4)]))["on-b"] == ("b", "W2")
+
+
+def test_changed_levels_keep_servers_and_give_new_revs(start):
+    first = start()
+    first.events([join("high", "a"), *(join(f"u{n}", "b") for n in range(7))])
+    low, mid, _ = Settings().levels
+    second = start(levels=[LevelSettings("W1", low.demand, qoe=2.0), mid])
+    assert places(second) == places(first) | {"high": ("a", "W2")}
+    assert second.held["u0"]["qoe"] == 2.0
+    assert second.held["u0"]["rev"] > first.held["u0"]["rev"]
+
+
+def test_a_new_resource_takes_its_default_capacity(start):
+    first = start(None)
+    first.server("s", capacity=capacity(35))
+    first.events([join(name, "s") for name in "xyz"])
+    resources = {"cpu": Resource(), "gpu": Resource(capacity=2)}
+    second = start(None, resources=resources, levels=[LevelSettings("W3", {"cpu": 1, "gpu": 1})])
+    assert second.engine.allocator.served == 2
+
+
+def test_the_store_grows_with_the_users_present_and_keeps_unconfirmed_clears(start):
+    desk = start(limits=Limits(recent_clears=5))
+    for number in range(100):
+        desk.events(join(str(number)))
+        desk.events(leave(str(number)))
+    journal = desk.engine.journal
+    desk.engine.roster.dirty.update(journal.expire_clears({"40"}))
+    assert next(iter(journal.clears)) == "40"
+    desk.engine.roster.dirty.update(journal.expire_clears(set()))
+    desk.harvest()
+    assert [key for key, _ in desk.store.load("user")] == ["95", "96", "97", "98", "99"]
+
+
+def test_a_state_of_format_1_opens_whole(tmp_path, start):
+    """The fixture must never be rewritten: it stands for the states that released versions have left."""
+    shutil.copy(FIXTURES / "state-format-1.sqlite3", tmp_path / "state.sqlite3")
+    desk = start(None)
+    assert not desk.first.assignments
+    assert payloads(desk) == json.loads((FIXTURES / "state-format-1.json").read_text(encoding="utf-8"))
+    assert list(desk.engine.journal.clears) == ["departed"]
+    statuses = {name: each.spec.status for name, each in desk.engine.allocator.servers.items()}
+    assert statuses == {"a": "up", "b": "cordoned", "named": "draining"}
+    assert desk.engine.fleet.knows("scrapped")
+    assert desk.engine.gateways.known["away"].offline
+    desk.events(join("overtaken", boot="second", seq=2), "numbered")
+    assert "overtaken" not in desk.users

@@ -1,0 +1,53 @@
+import json
+
+from edgealloc_sim.lab.process import until
+from edgealloc_sim.lab.proxy import Proxy
+from tests.support import join, peer, run
+
+
+async def has_role(daemon, role):
+    await until(lambda: _role(daemon, role), f"the role {role}")
+
+
+async def _role(daemon, role):
+    return (await daemon.status()).get("role") == role
+
+
+async def test_a_leader_cut_off_from_the_database_steps_down_and_harms_nothing(broker, postgres, make_daemon):
+    async with Proxy(postgres.port) as line, peer(broker.url) as client:
+        old = make_daemon(broker.url, "--state", postgres.url.replace(str(postgres.port), str(line.port)), lease_s=2)
+        await old.start()
+        new = make_daemon(broker.url, "--state", postgres.url, lease_s=2)
+        new.spawn()
+        await until(lambda: "standing by" in new.output, "the standby")
+        await client.events(join("before"))
+        before = await client.assignment("before")
+        assert [await each.metric("edgealloc_leader") for each in (old, new)] == [1, 0]
+        assert json.loads((await run("edgealloc", "status", "--http", new.http, "--json")).stdout)["role"] == "standby"
+        assert await old.metric("edgealloc_reconnects_total") == 0
+
+        line.refusing = True
+        line.cut()
+        await client.events(join("during"))
+        await client.assignment("during")
+        assert not await old.ready()
+        line.refusing = False
+        await has_role(old, "standby")
+        await client.events(join("after"))
+        await client.assignment("after")
+        assert all(heard == before for heard in client.heard("users/before/assignment"))
+        await client.hear("status", lambda status: status == {"status": "online"})
+        assert await new.ready()
+
+
+async def test_with_the_database_away_events_wait_and_are_answered_when_it_is_back(nats, postgres, start_daemon):
+    daemon = await start_daemon(nats.url, "--state", postgres.url, lease_s=1)
+    async with peer(nats.url) as client:
+        postgres.crash()
+        await client.events(join("u"))
+        await client.hear("status", lambda status: status == {"status": "offline"})
+        assert not await daemon.ready()
+        assert client.heard("users/u/assignment") == []
+        await postgres.start()
+        await client.assignment("u")
+        await until(daemon.ready, "the daemon to be ready")

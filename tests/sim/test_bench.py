@@ -1,0 +1,34 @@
+"""That the benchmarks run and that nothing is lost in them. No test asserts a speed."""
+
+import json
+
+from edgealloc_sim.lab.brokers import find_mosquitto
+from edgealloc_sim.lab.postgres import find_postgres
+from tests.support import command, require
+
+
+def bench(folder, *flags):
+    result = command("edgealloc_sim", "bench", *flags, "--json", cwd=folder)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return {row["measure"]: row["values"] for row in json.loads(result.stdout)["rows"]}
+
+
+def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):
+    rows = bench(tmp_path, "faults", "--rounds", 10, "--on", kind)
+    assert rows["Rounds: kill -9 of both"] == {kind: 2}
+    assert [rows[name][kind] for name in ("Lost users", "Ghosts", "Constraint breaks", "Revs going back")] == [0] * 4
+
+
+def test_takeovers_a_database_restart_and_the_loss_of_each_node_lose_nothing(tmp_path):
+    require(find_postgres(), "PostgreSQL")
+    rows = bench(tmp_path, "takeover", "--quick")
+    assert "Answered after kill -9 of a broker node, worst of 3 (s)" in rows
+    assert rows["Assignments changed by a takeover"] == rows["Lost users"] == rows["Ghosts"] == {"measured": 0}
+
+
+def test_the_speed_table_has_every_row(tmp_path):
+    require(find_mosquitto(), "Mosquitto")
+    rows = bench(tmp_path, "--quick", "--policy", "max-qoe")
+    assert rows.pop("Broker connections lost in those four cases") == {"max-qoe": 0}
+    assert len(rows) == 27
+    assert all(values["max-qoe"] > 0 for values in rows.values())

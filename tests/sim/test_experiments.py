@@ -1,0 +1,65 @@
+import csv
+from statistics import fmean
+
+import pytest
+
+from edgealloc.settings.schema import Settings
+from edgealloc_sim.cities import load_city
+from edgealloc_sim.experiments import quality
+from edgealloc_sim.experiments.runner import Setup
+from edgealloc_sim.experiments.statistics import interval, student
+from tests.support import EUA, command, needs_eua
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_intervals_follow_students_t():
+    assert [student(n) for n in (1, 5, 9, 99)] == pytest.approx([12.706, 2.571, 2.262, 1.984], abs=0.003)
+    assert interval([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5))
+
+
+@needs_eua
+@pytest.mark.parametrize(("users", "servers"), quality.SETTINGS)
+def test_the_policies_keep_their_quality_on_the_eua_data(users, servers, tmp_path):
+    setup = Setup(load_city(EUA), Settings(), 0, 60, tmp_path, 1)
+    draws = [quality.draw(setup, (users, servers, number)) for number in range(10)]
+    qoeua, max_qoe, max_served = (
+        {measure: fmean(draw[policy][measure] for draw in draws) for measure in draws[0][policy]} for policy in draws[0]
+    )
+    assert qoeua["of_scratch"] >= 0.98
+    assert abs(qoeua["served_points_over_scratch"]) <= 1
+    assert qoeua["moves_per_event"] <= 0.25
+    assert qoeua["changes_per_event"] <= 2
+    assert max_qoe["optimum_proven"] == 1
+    assert 0.998 <= max_qoe["of_optimum"] <= 1 + 1e-9
+    assert max_qoe["moves_per_event"] <= 0.4
+    assert max_served["served_points_over_scratch"] >= 0
+    assert max_served["of_scratch"] >= 1
+
+
+def test_a_set_is_seeded_says_which_city_and_goes_on_after_an_interruption(tmp_path):
+    flags = "experiment", "--set", 3, "--draws", 2, "--approach", "qoeua,random", "--out", tmp_path
+    assert "synthetic city" in command("edgealloc_sim", *flags).stdout
+    first, kept = rows(tmp_path / "set3.csv"), next(tmp_path.glob("paper-*.jsonl"))
+    lines = kept.read_text().split("\n")
+    kept.write_text("\n".join(lines[:11]) + "\n" + lines[11][:30])
+    assert "10 finished draws" in command("edgealloc_sim", *flags).stderr
+    assert [row["total_qoe"] for row in rows(tmp_path / "set3.csv")] == [row["total_qoe"] for row in first]
+    assert len(first) == 20
+    assert (tmp_path / "set3.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_online_experiment_plays_a_trace_against_the_optimum(tmp_path):
+    command("edgealloc_sim", "generate", "--scenario", "mixed", "--users", 60, "--sites", 10, cwd=tmp_path)
+    result = command("edgealloc_sim", "experiment", "online", "--trace", "trace.jsonl", cwd=tmp_path)
+    assert "proven at 60 of 60" in result.stdout, result.stderr
+    assert all(0.7 < float(row["of_optimum"]) <= 1 + 1e-9 for row in rows(tmp_path / "results" / "online.csv"))
+    assert (tmp_path / "results" / "online.png").exists()
+
+
+def test_splitting_costs_a_little_qoe(tmp_path):
+    command("edgealloc_sim", "experiment", "regions", "--draws", 1, "--out", tmp_path)
+    shares = [float(row["qoe_of_one_daemon"]) for row in rows(tmp_path / "regions.csv") if row["policy"] == "max-qoe"]
+    assert 1 == shares[0] > shares[-1] > 0.9

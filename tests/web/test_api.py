@@ -1,0 +1,101 @@
+import json
+from urllib.parse import quote
+
+import aiohttp
+import pytest
+
+from edgealloc_sim.lab.process import until
+from tests.support import capacity, join, leave, one_line, peer, run
+
+ODD = "<b>{x}[red]?&%41"
+
+
+@pytest.fixture
+async def city(nats, start_daemon):
+    """A server that is short of RAM, with two users on it and one waiting."""
+    daemon = await start_daemon(nats.url, servers=None)
+    async with peer(nats.url) as client:
+        await client.send("servers/s/state", {"capacity": capacity(20) | {"ram": 4}})
+        await until(lambda: daemon.metric("edgealloc_servers"), "the server")
+        for user in ("first", "second", ODD):
+            await client.events(join(user, "s", "spare") if user != "second" else join(user, "s"))
+            await client.assignment(user)
+        yield daemon, client, ("--http", daemon.http)
+
+
+async def test_explain_names_the_blocking_resource_and_the_event_behind_each_change(city):
+    daemon, _, flags = city
+    answer = json.loads((await run("edgealloc", "explain", "first", "--json", *flags)).stdout)
+    assert answer == json.loads((await daemon.get("/api/users/first"))[1])
+    assert (answer["next_level"], answer["why"]) == ("W2", "s lacks ram for W2.")
+    assert [(c["server"], c["free"]["cpu"], c["short_by"]) for c in answer["covering"]] == [("s", 18, {"ram": 1})]
+    changes = [(entry["level"], entry["event"]) for entry in answer["history"]]
+    assert changes == [("W2", "join of first at gateway g"), ("W1", "join of second at gateway g")]
+    text = (await run("edgealloc", "explain", ODD, *flags)).stdout
+    assert f"{ODD} is in the cloud (no_capacity)" in text
+    assert "is full, even with everyone at W1" in text
+    assert json.loads((await daemon.get(f"/api/users/{quote(ODD)}"))[1])["user"] == ODD
+
+
+async def test_what_is_not_there_gets_one_line(city, nats):
+    daemon, client, flags = city
+    await client.events(leave("first"))
+    await client.cleared("first")
+    assert "has left" in one_line(await run("edgealloc", "explain", "first", *flags))
+    assert "not a known server" in one_line(await run("edgealloc", "server", "typo", "drain", "--broker", nats.url))
+    daemon.stop()
+    assert "no daemon answers" in one_line(await run("edgealloc", "status", *flags))
+    assert "no daemon is online" in one_line(await run("edgealloc", "server", "s", "up", "--broker", nats.url))
+
+
+async def test_status_and_metrics_agree_with_the_assignments(city):
+    daemon, _, flags = city
+    status = json.loads((await run("edgealloc", "status", "--json", *flags)).stdout)
+    assert (status["users"], status["levels"], status["total_qoe"]) == (3, {"W1": 2, "W2": 0, "W3": 0}, 3.208)
+    assert "3 (66.7% served)" in (await run("edgealloc", "status", *flags)).stdout
+    for name, value in (
+        ('edgealloc_users{level="cloud"}', 1),
+        ('edgealloc_events_total{outcome="applied",type="join"}', 3),
+        ('edgealloc_server_utilisation{server="s"}', 1),
+        ("edgealloc_level_changes_total", 1),
+    ):
+        assert await daemon.metric(name) == value
+    assert b"first" not in (await daemon.get("/metrics"))[1].replace(b"after the first", b"")
+    assert [(s["id"], s["users"]) for s in json.loads((await daemon.get("/api/servers"))[1])] == [("s", 2)]
+
+
+async def test_a_drain_shows_who_is_left_and_goes_on_after_a_restart(city, nats):
+    daemon, client, flags = city
+    result = await run("edgealloc", "server", "s", "drain", "--wait", "--broker", nats.url, *flags)
+    assert "2 left on s with nowhere to go" in one_line(result)
+    assert "second  W1     no other server has room" in result.stdout
+    daemon.kill()
+    await daemon.start()
+    await client.send("servers/spare/state", {"capacity": capacity(35)})
+    await client.assignment("first", lambda assignment: assignment["server"] == "spare")
+    assert (await daemon.status())["draining"] == {"s": 1}
+    await client.events(leave("second"))
+    assert (await run("edgealloc", "server", "s", "drain", "--wait", "--broker", nats.url, *flags)).returncode == 0
+
+
+async def test_the_site_is_read_only_and_checks_host_and_token(nats, start_daemon):
+    daemon = await start_daemon(nats.url, http_token="sesame", http_hosts="map.example")
+    bearer = {"Authorization": "Bearer sesame"}
+    async with aiohttp.ClientSession(f"http://{daemon.http}", cookie_jar=aiohttp.CookieJar(unsafe=True)) as session:
+        for method, path, headers, expected in (
+            ("GET", "/healthz", {}, 200),
+            *(("GET", path, {}, 401) for path in ("/", "/metrics", "/map/frame", "/api/servers", "/?token=é")),
+            ("GET", "/api/servers", {"Authorization": "Bearer wrong"}, 401),
+            ("GET", "/api/servers", bearer, 200),
+            ("GET", "/api/servers", bearer | {"Host": "rebound.example"}, 403),
+            ("GET", "/api/servers", bearer | {"Host": "map.example:443"}, 200),
+            ("POST", "/api/servers", bearer, 405),
+            ("GET", "/static/..%2Fapp.py", bearer, 404),
+            ("GET", "/map/at?kind=user&lat=nan&lon=0", bearer, 400),
+            ("GET", "/?token=sesame", {}, 200),
+            ("GET", "/api/status", {}, 200),
+        ):
+            async with session.request(method, path, headers=headers) as response:
+                assert response.status == expected, (method, path, headers)
+    assert "EDGEALLOC_HTTP_TOKEN" in one_line(await run("edgealloc", "status", "--http", daemon.http))
+    assert (await run("edgealloc", "status", "--http", daemon.http, EDGEALLOC_HTTP_TOKEN="sesame")).returncode == 0
