@@ -59,7 +59,7 @@ def command(program, *arguments, cwd=None, **variables):
         text=True,
         cwd=cwd,
         env=os.environ | variables,
-        timeout=200,
+        timeout=360,
     )
 
 

@@ -160,6 +160,6 @@ async def test_the_shipped_cluster_forms_and_the_daemon_replicates_its_retained_
     async with nats_cluster.connected(admin, site.broker("edgealloc")) as client:
 
         async def none_left():
-            return not await nats_cluster.lone_feeds(client)
+            return all(map(nats_cluster.is_replicated, await nats_cluster.feeds(client)))
 
         await until(none_left, "every feed to be replicated")

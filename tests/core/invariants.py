@@ -33,7 +33,8 @@ def validate(allocator):
         assert server.counts == [sum(user.level == level for user in own) for level in range(len(model.levels))]
         for resource, have in enumerate(server.spec.capacity):
             assert sum(model.levels[user.level].demand[resource] for user in own) <= have
-        assert server.exits == Counter(other for user in own for other in user.group.servers if other is not server)
+        exits = Counter(other for user in own for other in user.group.servers if other is not server)
+        assert dict(zip(server.exits, server.exit_users, strict=True)) == exits
         assert Counter(server.feeders) == Counter(other for other in servers if server in other.exits)
         queues = [group for group in state.groups.values() if group.waiting and server in group.servers]
         assert list(server.waiting or ()) == sorted(queues, key=lambda group: (len(group.servers), group.rank))

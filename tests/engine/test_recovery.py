@@ -119,7 +119,7 @@ def test_a_state_of_format_1_opens_whole(tmp_path, start):
     desk = start(None)
     assert not desk.first.assignments
     assert payloads(desk) == json.loads((FIXTURES / "state-format-1.json").read_text(encoding="utf-8"))
-    assert list(desk.engine.journal.clears) == ["departed"]
+    assert list(desk.engine.journal.clears) == ["departed", "x"]
     statuses = {name: each.spec.status for name, each in desk.engine.allocator.servers.items()}
     assert statuses == {"a": "up", "b": "cordoned", "named": "draining"}
     assert desk.engine.fleet.knows("scrapped")

@@ -36,7 +36,7 @@ def test_regions_are_balanced_and_cut_little(regions):
     assert sorted(s.id for part in parts for s in part) == sorted(s.id for s in servers)
     volumes = [sum(PAPER_MODEL.volume(s.capacity) for s in part) for part in parts]
     assert all(volume == pytest.approx(sum(volumes) / regions, rel=0.1) for volume in volumes)
-    assert cut < 0.1
+    assert cut <= (1 - 1 / regions) / 5  # a fifth of what a random split would cut
 
 
 def test_a_user_stays_in_its_region_while_that_covers_it():

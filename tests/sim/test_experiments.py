@@ -16,7 +16,7 @@ def rows(path):
 
 
 def test_intervals_follow_students_t():
-    assert [student(n) for n in (1, 5, 9, 99)] == pytest.approx([12.706, 2.571, 2.262, 1.984], abs=0.003)
+    assert [student(n) for n in (1, 6, 9, 99)] == pytest.approx([12.706, 2.447, 2.262, 1.984], abs=0.003)
     assert interval([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5))
 
 

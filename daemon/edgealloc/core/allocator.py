@@ -281,7 +281,7 @@ class Allocator:
 
     def _reseat(self, server: Server, users: list[User]) -> None:
         state = self.state
-        server.users.update(users)
+        server.users.update(sorted(users, key=by_rank))
         server.size = len(users)
         for user in users:
             server.counts[user.level] += 1

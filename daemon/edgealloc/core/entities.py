@@ -5,7 +5,7 @@ from __future__ import annotations
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
-from sortedcontainers import SortedKeyList
+from sortedcontainers import SortedList
 
 from .geometry import Point
 from .model import ServerSpec
@@ -39,11 +39,16 @@ class Group:
         self.size = 0
         self.waiting: list[User] | None = None  # its cloud users by arrival, if any server covers them
 
+    def __lt__(self, other: Group) -> bool:
+        return self.rank < other.rank
+
 
 class User:
     """There can be millions, so each field counts."""
 
-    __slots__ = ("gateway", "group", "id", "level", "named", "position", "rank", "rev", "server", "slot")
+    __slots__ = (
+        "earlier", "gateway", "group", "id", "later", "level", "named", "position", "rank", "rev", "server", "slot",
+    )  # fmt: skip
     group: Group
 
     def __init__(self, user_id: str, arrival: int) -> None:
@@ -56,7 +61,12 @@ class User:
         self.rank = arrival  # in the cloud it is the arrival alone
         # Carried for the daemon, which would otherwise need two more tables of all users.
         self.gateway = ""
+        self.earlier: User | None = None  # in its gateway's list
+        self.later: User | None = None
         self.rev = 0
+
+    def __lt__(self, other: User) -> bool:
+        return self.rank < other.rank
 
     @property
     def arrival(self) -> int:
@@ -82,8 +92,8 @@ class User:
 
 class Server:
     __slots__ = (
-        "counts", "exits", "feeders", "gain", "id", "limits", "loss", "number", "open", "plan", "point",
-        "reach", "room", "size", "spec", "users", "volume", "waiting",
+        "counts", "exit_users", "exits", "feeders", "gain", "id", "limits", "loss", "number", "open", "plan",
+        "point", "reach", "room", "size", "spec", "users", "volume", "waiting",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
@@ -97,9 +107,10 @@ class Server:
         self.limits = (0,) * levels
         self.size = 0
         self.counts = [0] * levels
-        self.users: SortedKeyList[User, int] = SortedKeyList(key=by_rank)  # by level, then QoEUA's order
-        self.waiting: SortedKeyList[Group, int] | None = None  # covered groups with cloud users, likewise
-        self.exits: dict[Server, int] = {}  # how many of its users each other server covers
+        self.users: SortedList[User] = SortedList()  # by level, then QoEUA's order
+        self.waiting: SortedList[Group] | None = None  # covered groups with cloud users, likewise
+        self.exits: list[Server] = []  # the other servers that cover some of its users,
+        self.exit_users: list[int] = []  # and how many each
         self.feeders: list[Server] = []  # the servers that have it as an exit
         # Available capacity: how many levels everyone would reach with one more user here, then the
         # volume left with everyone at the lowest level, then age.

@@ -8,7 +8,7 @@ each level, so it cannot drift.
 from bisect import bisect_left, insort
 from collections.abc import Callable, Sequence
 
-from sortedcontainers import SortedKeyList, SortedList
+from sortedcontainers import SortedList
 
 from .entities import CLOUD, GROUP_SHIFT, Group, Server, User, by_rank, by_room
 from .model import Model
@@ -80,7 +80,7 @@ class State:
             group.waiting = [user]
             for server in group.servers:
                 if server.waiting is None:
-                    server.waiting = SortedKeyList(key=by_rank)
+                    server.waiting = SortedList()
                 server.waiting.add(group)
 
     def dequeue(self, user: User) -> None:
@@ -154,26 +154,28 @@ class State:
             return next(user for user in users if target in user.group.servers)
         user = users[0]
         while target not in user.group.servers:
-            user = next(users.irange_key((user.rank >> GROUP_SHIFT) + 1 << GROUP_SHIFT))
+            next_group = User("", (user.rank >> GROUP_SHIFT) + 1 << GROUP_SHIFT)
+            user = next(users.irange(next_group))
         return user
 
     def open_exits(self, user: User, server: Server) -> None:
         exits = server.exits
         for other in user.group.servers:
             if other in exits:
-                exits[other] += 1
+                server.exit_users[exits.index(other)] += 1
             elif other is not server:
-                exits[other] = 1
+                exits.append(other)
+                server.exit_users.append(1)
                 other.feeders.append(server)
 
     def _close_exits(self, user: User, server: Server) -> None:
         exits = server.exits
         for other in user.group.servers:
             if other is not server:
-                if exits[other] > 1:
-                    exits[other] -= 1
-                else:
-                    del exits[other]
+                index = exits.index(other)
+                server.exit_users[index] -= 1
+                if not server.exit_users[index]:
+                    del exits[index], server.exit_users[index]
                     other.feeders.remove(server)
 
     # Available capacity

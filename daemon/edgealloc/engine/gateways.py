@@ -7,6 +7,7 @@ from edgealloc.protocol.messages import Number
 from edgealloc.settings.schema import Settings
 from edgealloc.store.records import GatewayRecord
 
+from .members import Members
 from .ordering import Ordering
 
 _RETIRED_BOOTS = 8
@@ -18,7 +19,7 @@ _IDLE_S = 3600.0  # after so long, a gateway without users is forgotten
 class Gateway:
     def __init__(self, gateway_id: str, ordering: Ordering) -> None:
         self.id = gateway_id
-        self.users: dict[str, None] = {}
+        self.users = Members()
         self.boot: str | None = None
         self.ordering = ordering
         self.retired: dict[str, int] = {}  # earlier boots, with the highest seq of each
@@ -44,7 +45,7 @@ class Gateways:
         self.dirty: set[str] = set()
         self.now = 0.0
         self._timed: dict[Gateway, None] = {}
-        self._swept = -inf
+        self._swept: dict[float, float] = {}  # when, for each kind of sweep
 
     def restore(self, gateway_id: str, record: GatewayRecord) -> None:
         gateway = Gateway(gateway_id, Ordering(self._limits.reorder_window, record.floor, record.ahead))
@@ -71,8 +72,8 @@ class Gateways:
         return gateway
 
     def _sweep(self, idle_s: float, every_s: float) -> None:
-        if self.now - self._swept >= every_s:
-            self._swept = self.now
+        if self.now - self._swept.get(every_s, -inf) >= every_s:
+            self._swept[every_s] = self.now
             for gateway in [g for g in self.known.values() if not g.users and self.now - g.heard > idle_s]:
                 del self.known[gateway.id]
                 self._timed.pop(gateway, None)

@@ -68,8 +68,8 @@ def _users(store: Store, engine: Engine, homeless: set[User]) -> Iterator[User]:
         gateway = gateways.get(record.gateway)
         if gateway is None:
             raise damaged(store.name, f"the gateway of user {user_id!r} is missing")
-        gateway.users[user_id] = None
         user = User(user_id, record.arrival)
+        gateway.users.add(user)
         user.locate(record.position or list(record.named or ()))
         user.gateway, user.rev = gateway.id, record.rev
         if record.server is not None:

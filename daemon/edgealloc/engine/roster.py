@@ -94,11 +94,11 @@ class Roster:
         user = self._allocator.place(event.user, event.where)
         if user.gateway != gateway.id:
             if user.gateway:
-                del self._gateways.known[user.gateway].users[user.id]
+                self._gateways.known[user.gateway].users.remove(user)
                 self._withdraw(gateway, user.id)
                 self._rivals[user.id] = (*self._rivals.get(user.id, ()), user.gateway)[-_RIVALS:]
             user.gateway = gateway.id
-            gateway.users[user.id] = None
+            gateway.users.add(user)
         self.dirty.add(user.id)
         return "applied"
 
@@ -107,10 +107,11 @@ class Roster:
             self._rivals[user_id] = others
 
     def _leave(self, gateway: Gateway, user_id: str) -> str:
-        if user_id not in gateway.users:
+        user = self._allocator.users.get(user_id)
+        if user is None or user.gateway != gateway.id:
             self._withdraw(gateway, user_id)
             return "ignored"
-        del gateway.users[user_id]
+        gateway.users.remove(user)
         self._allocator.leave(user_id)
         self.dirty.add(user_id)
         for rival in self._rivals.pop(user_id, ()):
@@ -134,7 +135,7 @@ class Roster:
                         members.setdefault(member.user, None)
                 if not index % (10 * SLICE):
                     yield
-            gone = [user for user in gateway.users if user not in members]
+            gone = [user.id for user in gateway.users if user.id not in members]
             for index, user in enumerate([*gone, *members], start=1):
                 state.cause = cause
                 if seq is not None and ordering.superseded(user, seq):
@@ -154,13 +155,13 @@ class Roster:
         self._gateways.snapshot_applied(gateway)
 
     def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
-        if placement.user not in gateway.users:
+        user = self._allocator.users.get(placement.user)
+        if user is None or user.gateway != gateway.id:
             return True
-        user = self._allocator.users[placement.user]
         return placement.where != ((user.lat, user.lon) if user.named is None else list(user.named))
 
     def release(self, gateway: Gateway) -> Iterator[None]:
-        for index, user in enumerate(list(gateway.users), start=1):
+        for index, user in enumerate([user.id for user in gateway.users], start=1):
             self._allocator.state.cause = "release", None, gateway.id
             self._leave(gateway, user)
             if not index % SLICE:

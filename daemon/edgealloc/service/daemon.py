@@ -53,6 +53,10 @@ class Daemon:
             return "standing by" if self.role == "standby" else "loading the state"
         return self.pipeline.store_problem or self._session.problem or (None if self._lease.valid else "no lease")
 
+    def distrust_broker(self) -> None:
+        if self._session is not None:
+            self._session.catch_up()
+
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
         """Lock a local state and start the embedded broker. The stack undoes both."""
         settings = self.settings

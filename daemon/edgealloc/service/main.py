@@ -26,9 +26,10 @@ async def serve(settings: Settings, servers: Sequence[ServerSpec] | None) -> Non
             await stack.enter_async_context(serving(daemon, address))
             log.info("serving the map", address=f"http://{address.reachable()}/")
         if settings.nats_admin:
-            from edgealloc.mqtt.nats_cluster import keep_replicated
+            from edgealloc.mqtt.nats_cluster import look_after
 
-            stack.callback(asyncio.create_task(keep_replicated(settings.nats_admin, broker_of(settings))).cancel)
+            looking = look_after(settings.nats_admin, broker_of(settings), daemon.distrust_broker)
+            stack.callback(asyncio.create_task(looking).cancel)
         running = asyncio.create_task(daemon.run())
         await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)
         running.cancel()

@@ -91,12 +91,22 @@ class Session:
             self._timings.reconnects.inc()
         self._link, self._has_connected, self.problem = link, True, None
         self._logged.clear()
+        self._pipeline.subscribed = True
+        self._resume(link)
+        log.info("online", broker=str(link.node.address), prefix=self._engine.topics.prefix)
+
+    def _resume(self, link: Link) -> None:
         self._engine.set_clock(time.monotonic())
         self._engine.gateways.reconnected()
-        self._pipeline.subscribed = True
         self._pipeline.outbox.connect(link)
         self._pipeline.wake.set()
-        log.info("online", broker=str(link.node.address), prefix=self._engine.topics.prefix)
+
+    def catch_up(self) -> None:
+        """Do as after a reconnect, for a broker that may have lost messages without losing the connection."""
+        if self._link is not None and not self._leaving:
+            log.info("the broker's cluster has changed; publishing everything again")
+            self._link.publish(self._status, ONLINE, retain=True)
+            self._resume(self._link)
 
     def _received(self, link: Link, message: Message, heard: asyncio.Event) -> None:
         if message.topic == self._status and not message.retained:

@@ -80,7 +80,7 @@ class SqliteStore:
         verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
         if verdict != "ok":
             raise damaged(self.name, " ".join(verdict.split()))
-        for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "cache_size = -16000"):
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "cache_size = -8000"):
             db.execute(f"PRAGMA {pragma}")
 
     def renew(self) -> None:

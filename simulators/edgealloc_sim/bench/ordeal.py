@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import math
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from random import Random
@@ -52,10 +53,13 @@ class Ordeal:
         await asyncio.gather(player.play(steps, lambda number, _: number / _RATE), strike())
         result = await player.settle(self._patience_s)
         # What the devices heard is right. So must be what a device that connects now would hear.
-        for _ in range(5 if result.passed else 0):
+        deadline = time.monotonic() + self._patience_s if result.passed else 0
+        while time.monotonic() < deadline:
             result = player.judge(await read_retained(self._target.broker, player.prefixes))
             if result.passed:
                 break
+        else:
+            name += ", as retained" if deadline else ", as heard"
         found = dict(zip(_COUNTS, (result.lost, result.ghosts, result.broken, player.listener.revs_back), strict=True))
         for kind, cases in found.items():
             self.counts[kind] += len(cases)

@@ -96,7 +96,7 @@ async def _whole(admin: str, broker: Broker) -> bool:
     """Return whether the daemons have replicated what NATS does not, so that a node may go."""
     with contextlib.suppress(*nats_cluster.ERRORS):
         async with nats_cluster.connected(admin, broker) as client:
-            return not await nats_cluster.lone_feeds(client)
+            return all(map(nats_cluster.is_replicated, await nats_cluster.feeds(client)))
     return False
 
 

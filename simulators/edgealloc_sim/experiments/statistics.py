@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import fmean, stdev
 
 _Z = 1.959964
-_FEW = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776}
+_FEW = {1: 12.706, 2: 4.303, 3: 3.182, 4: 2.776, 5: 2.571}
 
 
 def student(freedom: int) -> float:
