@@ -49,8 +49,3 @@ def bind_problem(address: Address) -> str | None:
     except OSError as error:
         return (error.strerror or str(error)).partition(" (")[0].lower()
     return None
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])

@@ -6,7 +6,7 @@ import pytest
 
 from edgealloc.client import BrokerError, Gateway, watch
 from edgealloc.client._device import Follower
-from edgealloc.net import free_port
+from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
 from tests.support import HERE, encoded, peer
 

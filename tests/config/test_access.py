@@ -11,8 +11,8 @@ import trustme
 
 from edgealloc.client import Broker, BrokerError, Gateway, watch
 from edgealloc.mqtt import nats_cluster
-from edgealloc.net import free_port
 from edgealloc_sim.lab.brokers import BrokerProcess
+from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
 from tests.support import CONFIG, HERE, join, peer, require, run
 

@@ -175,3 +175,12 @@ def test_errors_past_the_limit_are_counted_and_do_not_silence_other_senders():
     assert len(desk.take("errors")) == 201
     desk.wait(1)
     assert [(gateway, body["unreported"]) for gateway, body in desk.take("errors")] == [("g", 300)]
+
+
+def test_a_gateway_that_restarts_its_seq_without_a_boot_is_told():
+    desk = Desk()
+    desk.events([join("a", seq=1), join("b", seq=2), join("c", seq=1)])
+    assert "must send a new boot" in desk.take("errors")[0][1]["error"]
+    desk.send("gateways/g/status", b"offline")
+    desk.events(join("c", seq=1))
+    assert "c" in desk.users

@@ -46,7 +46,11 @@ def test_a_file_as_people_save_it_reads_like_the_clean_one(read, name):
 
 
 def test_another_code_page_can_be_named(read):
-    assert read(CLEAN.replace("café", "Łódź").encode("cp1250"), encoding="cp1250")[1].id == "Łódź"
+    cyrillic = CLEAN.replace("café", "Центр").encode("cp1251")
+    assert read(cyrillic, encoding="cp1251")[1].id == "Центр"
+    with pytest.raises(EdgeallocError, match=r"line 3, column 1 \(id\): .*set encoding"):
+        read(cyrillic)
+    assert read(CLEAN.replace("café", "b").replace("\n", ",Центр\n").encode("cp1251"))[0] == EXPECTED[0]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from edgealloc.client import Broker, BrokerError
-from edgealloc.net import free_port
+from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import listening, until
 from tests.support import CONFIG, capacity, join, leave, one_line, peer, run
 

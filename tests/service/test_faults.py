@@ -128,3 +128,16 @@ async def test_other_gateways_are_answered_during_a_long_snapshot_and_its_own_ev
         order = [message.topic.split("/")[2] for message in client.messages]
     assert order.index("other") < order.index("u7999") < len(order) - 1
     assert await daemon.metric("edgealloc_reconnects_total") == 0
+
+
+async def test_a_long_queue_is_worked_off_without_a_complaint_about_access_rules(broker, start_daemon):
+    daemon = await start_daemon(broker.url)
+    daemon.stop()
+    async with peer(broker.url, ["edgealloc/users/last/assignment"]) as client:
+        moves = encoded([join("u", lon=144.963 + n / 1e5) for n in range(100)])
+        for _ in range(3000):
+            client.link.publish("edgealloc/gateways/g/events", moves)
+        await client.events(join("last"))
+        await daemon.start(120)
+        await client.hear("users/last/assignment", timeout=120)
+    assert "access rules" not in daemon.output

@@ -4,8 +4,8 @@ import pytest
 
 from edgealloc.client import Assignment
 from edgealloc.core.model import PAPER_MODEL
-from edgealloc.net import free_port
 from edgealloc_sim.lab.brokers import BrokerProcess
+from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.live.audit import audit
 from tests.support import EUA, needs_eua, one_line, peer, run, server
 

@@ -1,5 +1,6 @@
 """What both programs' commands share: options, the console, and how an error ends them."""
 
+import io
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -41,6 +42,8 @@ def facts(rows: dict[str, object]) -> Table:
 
 
 def run_app(app: typer.Typer, name: str) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an id must not fail on a terminal that lacks its letters
     configure_logs(form="console")
     try:
         app(prog_name=name)

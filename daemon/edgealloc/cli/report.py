@@ -84,7 +84,8 @@ def server(details: Json) -> None:
     rows: dict[str, object] = {
         "server": details["id"],
         "status": details["status"],
-        "users": f"{details['users']} ({_amounts(details['levels'])}); {details['waiting']} waiting in its coverage",
+        "users": f"{details['users']} of at most {details['most_users']} ({_amounts(details['levels'])})",
+        "waiting": f"{details['waiting']} in its coverage",
         "capacity": _amounts(details["capacity"]),
         "free": _amounts(details["free"]),
     }

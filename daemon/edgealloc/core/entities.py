@@ -109,9 +109,9 @@ class Server:
         self.counts = [0] * levels
         self.users: SortedList[User] = SortedList()  # by level, then QoEUA's order
         self.waiting: SortedList[Group] | None = None  # covered groups with cloud users, likewise
-        self.exits: list[Server] = []  # the other servers that cover some of its users,
+        self.exits: list[Server] = []  # the other servers that cover some of its users, by number,
         self.exit_users: list[int] = []  # and how many each
-        self.feeders: list[Server] = []  # the servers that have it as an exit
+        self.feeders: list[Server] = []  # the servers that have it as an exit, by number
         # Available capacity: how many levels everyone would reach with one more user here, then the
         # volume left with everyone at the lowest level, then age.
         self.room = (0, 0.0, -number)

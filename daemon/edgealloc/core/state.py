@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 from sortedcontainers import SortedList
 
-from .entities import CLOUD, GROUP_SHIFT, Group, Server, User, by_rank, by_room
+from .entities import CLOUD, GROUP_SHIFT, Group, Server, User, by_number, by_rank, by_room
 from .model import Model
 
 Before = tuple[Server | None, int, bool]  # server, level, covered
@@ -161,22 +161,23 @@ class State:
     def open_exits(self, user: User, server: Server) -> None:
         exits = server.exits
         for other in user.group.servers:
-            if other in exits:
-                server.exit_users[exits.index(other)] += 1
-            elif other is not server:
-                exits.append(other)
-                server.exit_users.append(1)
-                other.feeders.append(server)
+            if other is not server:
+                index = bisect_left(exits, other.number, key=by_number)
+                if index < len(exits) and exits[index] is other:
+                    server.exit_users[index] += 1
+                else:
+                    exits.insert(index, other)
+                    server.exit_users.insert(index, 1)
+                    insort(other.feeders, server, key=by_number)
 
     def _close_exits(self, user: User, server: Server) -> None:
-        exits = server.exits
         for other in user.group.servers:
             if other is not server:
-                index = exits.index(other)
+                index = bisect_left(server.exits, other.number, key=by_number)
                 server.exit_users[index] -= 1
                 if not server.exit_users[index]:
-                    del exits[index], server.exit_users[index]
-                    other.feeders.remove(server)
+                    del server.exits[index], server.exit_users[index]
+                    del other.feeders[bisect_left(other.feeders, server.number, key=by_number)]
 
     # Available capacity
 

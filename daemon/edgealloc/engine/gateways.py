@@ -63,11 +63,9 @@ class Gateways:
                     return None
             gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self._limits.reorder_window))
         gateway.heard = self.now
-        # Events that were queued can follow the will, so they restart the grace time and do not end it.
-        if gateway.offline:
+        # Events that were queued can outlast their gateway, so they restart the grace time and do not end it.
+        if gateway.offline or gateway.release_at < inf:
             self._release_later(gateway)
-        else:
-            gateway.release_at = inf
         self.dirty.add(gateway_id)
         return gateway
 
@@ -125,6 +123,8 @@ class Gateways:
             self.ask(gateway, "gap")
 
     def snapshot_applied(self, gateway: Gateway) -> None:
+        if not gateway.offline:
+            gateway.release_at = inf
         # A request that has not been sent yet cannot have been answered.
         if gateway.retry_s:
             gateway.ask_at = inf

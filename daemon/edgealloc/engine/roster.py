@@ -68,6 +68,9 @@ class Roster:
         if not counts:
             return "stale"
         if ordering.seen(number.seq):
+            if not number.boot and number.seq == 1 < ordering.floor:
+                cause = "1 has been seen before, so this is ignored; if the gateway restarted, it must send a new boot"
+                self._refuse(gateway.id, Refusal("seq", cause, getattr(event, "user", None), number))
             return "duplicate"
         if isinstance(event, Snapshot):
             return None

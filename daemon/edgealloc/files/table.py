@@ -10,7 +10,7 @@ from pathlib import Path
 
 from edgealloc.errors import EdgeallocError
 
-from .text import read_text
+from .text import GARBLED, read_any_text
 
 LAT_NAMES = ("lat", "latitude", "latdeg", "latitudedeg", "breitengrad", "latitud")
 LON_NAMES = ("lon", "lng", "long", "longitude", "londeg", "longitudedeg", "langengrad", "longitud")
@@ -38,7 +38,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 class Table:
     def __init__(self, path: Path, columns: Columns, encoding: str | None = None) -> None:
         self.path = path
-        lines = read_text(path, encoding).split("\n")
+        content, self.guessed_code_page = read_any_text(path, encoding)
+        lines = content.split("\n")
         known = {squash(name) for names in columns.values() for name in names} - {""}
         # The header is the first line, and the delimiter the first, that give the most known names.
         score, line, self._delimiter = max(
@@ -125,6 +126,8 @@ class Row:
         """Return the cell, or nothing if the row or the table lacks it."""
         index = self.table.index.get(field, len(self._cells))
         cell = self._cells[index] if index < len(self._cells) else ""
+        if self.table.guessed_code_page and GARBLED.search(cell):
+            raise self.error(field, "is neither UTF-8 nor Western European text; set encoding, or save it as UTF-8")
         # The two ways in which a cell tells a spreadsheet that it is text.
         if cell.startswith('="') and cell.endswith('"'):
             return cell[2:-1]

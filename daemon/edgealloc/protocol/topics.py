@@ -49,5 +49,6 @@ class Topics:
         return f"{self.prefix}/users/{user}/assignment"
 
     def parts(self, topic: str) -> list[str]:
-        """Return the levels after the prefix."""
-        return topic[len(self.prefix) + 1 :].split("/")
+        """Return the levels after the prefix; none for a topic under another."""
+        rest = topic.removeprefix(f"{self.prefix}/")
+        return [] if rest == topic else rest.split("/")

@@ -60,7 +60,7 @@ class Router:
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         try:
-            regions = msgspec.json.decode(read_text(Path(path)), type=RegionsFile).regions
+            regions = msgspec.json.decode(read_text(Path(path)), type=RegionsFile, strict=False).regions
         except msgspec.MsgspecError as error:
             raise EdgeallocError(f"{path}: {error}; make it with edgealloc split") from None
         for region in regions:

@@ -13,6 +13,7 @@ from edgealloc.mqtt.link import Link
 
 _WINDOW = 200
 _REPUBLISH_WINDOW = 20
+_REPUBLISH_SHARE = 10  # one publish in so many, even under a load that never lets up
 _NOTICES = 50_000
 
 
@@ -75,12 +76,17 @@ class Outbox:
                 user, payload = self._live.popitem(last=False)
                 link.publish(topics.assignment(user), payload, retain=True)
                 self.published += 1
+                if not self.published % _REPUBLISH_SHARE:
+                    self._republish_next(link)
             if self._notices:
                 link.publish(*self._notices.popleft())
         while self._republish is not None and len(in_flight) < _REPUBLISH_WINDOW:
-            again = next(self._republish, None)
-            if again is None:
-                self._republish = None
-            elif again not in self.uncommitted and (value := self._engine.journal.payload(again)) is not None:
-                link.publish(topics.assignment(again), value, retain=True)
+            self._republish_next(link)
+
+    def _republish_next(self, link: Link) -> None:
+        for user in self._republish or ():
+            if user not in self.uncommitted and (payload := self._engine.journal.payload(user)) is not None:
+                link.publish(self._topics.assignment(user), payload, retain=True)
                 self.published += 1
+                return
+        self._republish = None

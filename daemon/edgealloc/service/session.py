@@ -56,8 +56,8 @@ class Session:
         async with link:
             guard = asyncio.create_task(self._guard(link))
             try:
-                await self._greet(link, heard)
-                self._online(link)
+                await self._begin(link)
+                await self._await_echo(link, heard)
                 await link.last()
             finally:
                 guard.cancel()
@@ -69,30 +69,33 @@ class Session:
             await asyncio.sleep(0.1)
         link.abort("the lease has lapsed")
 
-    async def _greet(self, link: Link, heard: asyncio.Event) -> None:
+    async def _begin(self, link: Link) -> None:
         await link.subscribe([*self._engine.filters(), self._status])
         link.publish(self._status, ONLINE, retain=True)
-        # A broker acknowledges even what its access rules refuse, so only the echo proves anything.
-        hearing = asyncio.create_task(heard.wait())
+        self._link, self._pipeline.subscribed = link, True
+        self.problem = "catching up with the broker's queue"
+        self._resume(link)
+
+    async def _await_echo(self, link: Link, heard: asyncio.Event) -> None:
+        """A broker acknowledges even what its access rules refuse, so only the echo proves anything."""
+        hearing, deadline = asyncio.create_task(heard.wait()), time.monotonic() + _ECHO_S
         try:
-            await link.race(hearing, _ECHO_S)
+            while not heard.is_set():
+                await link.race(hearing, 0.1)
+                if link.lost.done():
+                    raise link.failure()
+                if self._pipeline.inbox:  # the echo may be behind all that was queued for us
+                    deadline = max(deadline, time.monotonic() + 0.5)
+                if time.monotonic() > deadline and not heard.is_set():
+                    rules = f"let its user read and write {self._engine.topics.prefix}/# in the broker's access rules"
+                    remedy = "see the broker's log" if self._has_connected else rules
+                    raise BrokerError(f"the daemon does not hear its own status on {self._status}; {remedy}")
         finally:
             hearing.cancel()
-        if link.lost.done():
-            raise link.failure()
-        if not heard.is_set():
-            raise BrokerError(
-                f"the daemon does not hear its own status on {self._status}; "
-                f"let its user read and write {self._engine.topics.prefix}/# in the broker's access rules"
-            )
-
-    def _online(self, link: Link) -> None:
         if self._has_connected:
             self._timings.reconnects.inc()
-        self._link, self._has_connected, self.problem = link, True, None
+        self._has_connected, self.problem = True, None
         self._logged.clear()
-        self._pipeline.subscribed = True
-        self._resume(link)
         log.info("online", broker=str(link.node.address), prefix=self._engine.topics.prefix)
 
     def _resume(self, link: Link) -> None:

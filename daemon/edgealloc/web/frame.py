@@ -2,7 +2,7 @@
 
 Little-endian 32-bit integers: the counts of servers and users, the sampling stride, and the
 milliseconds until it is worth asking again; then for each server lat, lon, radius in metres, and
-status * 1024 + utilisation in thousandths; then for each user lat, lon and level (-1 for the cloud).
+status * 1024 + occupancy in thousandths; then for each user lat, lon and level (-1 for the cloud).
 Positions are in ten-millionths of a degree.
 """
 
@@ -17,7 +17,7 @@ from edgealloc.core.coverage import coordinates
 from edgealloc.core.model import STATUSES
 from edgealloc.engine.engine import Engine
 
-from .views import utilisation
+from .views import occupancy
 
 T = TypeVar("T")
 MOST_USERS = 250_000
@@ -54,12 +54,7 @@ async def _build(engine: Engine) -> tuple[bytes, float]:
     async for some in slices(list(allocator.servers.values()), 500):
         started = time.perf_counter()
         rows = [
-            (
-                disc.lat * 1e7,
-                disc.lon * 1e7,
-                disc.radius_m,
-                STATUSES.index(s.spec.status) * 1024 + 1000 * utilisation(allocator.model, s),
-            )
+            (disc.lat * 1e7, disc.lon * 1e7, disc.radius_m, STATUSES.index(s.spec.status) * 1024 + 1000 * occupancy(s))
             for s in some
             if (disc := s.spec.disc)
         ]

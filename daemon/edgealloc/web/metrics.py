@@ -1,15 +1,17 @@
 """Prometheus metrics, read from the daemon's state at each scrape. None is labelled by user."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from edgealloc.core.entities import Server
 from edgealloc.service.daemon import Daemon
 from edgealloc.service.pipeline import Pipeline
 
 from .frame import slices
-from .views import utilisation
+from .views import occupancy, utilisation
 
 
 class _Families:
@@ -56,6 +58,17 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         yield CounterMetricFamily(f"edgealloc_{name}", text, value)
 
 
+async def _by_server(name: str, text: str, servers: list[Server], value: Callable[[Server], float]) -> list[bytes]:
+    parts: list[bytes] = []
+    async for some in slices(servers, 300):
+        gauge = GaugeMetricFamily(f"edgealloc_server_{name}", text, labels=["server"])
+        for server in some:
+            gauge.add_metric([server.id], value(server))
+        lines = _text([gauge])
+        parts.append(lines.split(b"\n", 2)[2] if parts else lines)  # HELP and TYPE only once
+    return parts
+
+
 async def render(daemon: Daemon) -> bytes:
     ready = GaugeMetricFamily("edgealloc_ready", "1 when subscribed and able to commit.", daemon.problem() is None)
     leader = GaugeMetricFamily("edgealloc_leader", "1 on the leader, 0 on a standby.", daemon.role == "leader")
@@ -66,12 +79,9 @@ async def render(daemon: Daemon) -> bytes:
     if daemon.pipeline is not None:
         allocator = daemon.pipeline.engine.allocator
         parts.append(_text(_families(daemon.pipeline)))
-        async for servers in slices(list(allocator.servers.values()), 300):
-            gauge = GaugeMetricFamily(
-                "edgealloc_server_utilisation", "Used share of the server's tightest resource.", labels=["server"]
-            )
-            for server in servers:
-                gauge.add_metric([server.id], utilisation(allocator.model, server))
-            text = _text([gauge])
-            parts.append(text if len(parts) == 2 else text.split(b"\n", 2)[2])  # HELP and TYPE only once
+        servers = list(allocator.servers.values())
+        parts += await _by_server(
+            "utilisation", "Used share of the tightest resource.", servers, partial(utilisation, allocator.model)
+        )
+        parts += await _by_server("occupancy", "Users, as a share of the most that fit.", servers, occupancy)
     return b"".join(parts)

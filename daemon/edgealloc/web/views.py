@@ -59,6 +59,11 @@ def utilisation(model: Model, server: Server) -> float:
     return max((a / b for a, b in zip(used, server.spec.capacity, strict=True) if b), default=0.0)
 
 
+def occupancy(server: Server) -> float:
+    """Return its users as a share of the most it can hold. Levels rise into spare capacity, so this says more."""
+    return server.size / server.limits[0] if server.limits[0] else 1.0
+
+
 def _named(model: Model, amounts: Amounts) -> dict[str, float]:
     return dict(zip(model.resources, map(plain, amounts), strict=True))
 
@@ -80,6 +85,7 @@ def server_summary(model: Model, server: Server) -> Json:
         "free": _named(model, _free(model, server)),
         "utilisation": round(utilisation(model, server), 4),
         "users": server.size,
+        "most_users": server.limits[0],
         "levels": {level.name: n for level, n in zip(model.levels, server.counts, strict=True)},
     }
 

@@ -11,8 +11,9 @@ from edgealloc.errors import EdgeallocError
 from edgealloc.mqtt.embedded import nats_config, nats_server
 from edgealloc.mqtt.link import Identity, Link
 from edgealloc.mqtt.reconnect import once
-from edgealloc.net import Address, free_port
+from edgealloc.net import Address
 
+from .ports import free_port
 from .process import Process, listening, until
 
 # The same lines as in config/mosquitto.conf.

@@ -7,8 +7,9 @@ from typing import Any
 
 import aiohttp
 
-from edgealloc.net import Address, free_port
+from edgealloc.net import Address
 
+from .ports import free_port
 from .process import Process, until
 
 

@@ -10,8 +10,8 @@ import tempfile
 from pathlib import Path
 
 from edgealloc.errors import EdgeallocError
-from edgealloc.net import free_port
 
+from .ports import free_port
 from .process import Process, until
 
 # PostgreSQL refuses to run as root. The change of user happens in the process itself, so signals reach it.

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from typing import Self
 
-from edgealloc.net import free_port
+from .ports import free_port
 
 
 class Proxy:

@@ -5,6 +5,8 @@ import math
 import sys
 import tempfile
 import time
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from random import Random
 
@@ -12,13 +14,15 @@ from rich.live import Live
 
 from edgealloc.cli.common import console
 from edgealloc.client import Broker
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.core.model import PAPER_MODEL, ServerSpec
 from edgealloc.files.inventory import write_servers
-from edgealloc.net import Address, bind_problem, free_port, parse_address
+from edgealloc.net import Address, bind_problem, parse_address
 from edgealloc.runtime import stop_signal
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS
 from edgealloc_sim.cities import City, Spot, covered_spots, draw_servers
 from edgealloc_sim.lab.daemon import DaemonProcess
+from edgealloc_sim.lab.ports import free_port
+from edgealloc_sim.offline.problem import covering_servers
 from edgealloc_sim.traces.scenarios import Life, Scenario, events
 
 from .player import Player, Target
@@ -30,6 +34,15 @@ _GATEWAYS = 8
 def _usual_or_free(text: str) -> Address:
     address = parse_address(text, "address")
     return Address(address.host, free_port()) if bind_problem(address) else address
+
+
+def _best_to_drain(servers: Sequence[ServerSpec], spots: Sequence[Spot]) -> str:
+    """Return a busy server whose users, wherever they stand, have other servers."""
+    others: dict[int, list[int]] = defaultdict(list)
+    for covering in covering_servers(servers, spots):
+        for number in covering:
+            others[number].append(len(covering) - 1)
+    return servers[max(others, key=lambda n: (min(others[n]), sum(1 / (k + 1) for k in others[n])))].id
 
 
 def _invitation(city: City, mqtt: Address, http: Address, spot: Spot, server: str) -> str:
@@ -55,7 +68,7 @@ Join in from another terminal:
 async def demo(city: City, users: int, policy: str, duration_s: float | None, seed: int) -> bool:
     """Return whether every simulated user ended with an assignment."""
     stop, random = stop_signal(), Random(seed)
-    servers = draw_servers(city, random, 90, 35, PAPER_MODEL)
+    servers = draw_servers(city, random, len(city.sites), 35, PAPER_MODEL)
     spots = covered_spots(city, servers)
     mqtt, http = _usual_or_free(EMBEDDED_ADDRESS), _usual_or_free(HTTP_ADDRESS)
     life = events(Life(Scenario.mixed, users, math.inf, 180, _GATEWAYS), servers, spots, random)
@@ -67,7 +80,7 @@ async def demo(city: City, users: int, policy: str, duration_s: float | None, se
             await daemon.start()
             async with Player(Target(Broker(f"mqtt://{mqtt}")), servers, PAPER_MODEL, batch=20, shared=True) as player:
                 await player.connect(f"g{i + 1}" for i in range(_GATEWAYS))
-                print(_invitation(city, mqtt, http, spots[0], servers[0].id), flush=True)
+                print(_invitation(city, mqtt, http, spots[0], _best_to_drain(servers, spots)), flush=True)
                 playing = asyncio.create_task(player.play(life, lambda _, event: event.t))
                 await _watch(player, daemon, stop, duration_s or math.inf)
                 playing.cancel()

@@ -96,10 +96,10 @@ def _visit(
     event = sighting(t, "join", user, spot, gateways)
     yield event
     goal = spot
-    while goals and (t := t + _REPORT_EVERY_S) < end:
+    while goals and (t := t + (pause_s := _REPORT_EVERY_S * random.uniform(0.3, 1.7))) < end:
         if goal == spot:
             goal = random.choice(goals)
-        share = _SPEED_M_S * _REPORT_EVERY_S / max(distance_m(point(*spot), point(*goal)), 1e-6)
+        share = _SPEED_M_S * pause_s / max(distance_m(point(*spot), point(*goal)), 1e-6)
         spot = goal if share >= 1 else between(spot, goal, share)
         event = sighting(t, "move", user, spot, gateways)
         yield event

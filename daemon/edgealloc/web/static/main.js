@@ -33,7 +33,7 @@ function legend({ levels, level_names: names, cloud }) {
   const entries = [
     ...names.map((name, i) => ["●", colourOf(i, names.length), `${name} ${count(levels[name])}`]),
     ["✕", colourOf(-1), `cloud ${count(cloud)}`],
-    ["⬓", statusColour(0), "server, filled as it is used"],
+    ["⬓", statusColour(0), "server, filled by its users"],
     ...["cordoned", "draining", "down"].map((name, i) => ["□", statusColour(i + 1), name]),
     ...(stride > 1 ? [["", "", `1 user in ${stride} is drawn`]] : []),
   ];

@@ -47,9 +47,9 @@ export function serverPanel(server) {
     element("h2", `Server ${server.id}`),
     table(null, [
       ["status", server.status],
-      ["users", `${server.users} (${amounts(server.levels)})`],
+      ["users", `${server.users} of at most ${server.most_users} (${amounts(server.levels)})`],
       ["waiting", `${server.waiting} in its coverage`],
-      ["full", `${Math.round(100 * server.utilisation)}% of its tightest resource`],
+      ["in use", `${Math.round(100 * server.utilisation)}% of its tightest resource`],
       ["capacity", amounts(server.capacity)],
       ["free", amounts(server.free)],
       ["endpoint", server.endpoint ?? "none"],
