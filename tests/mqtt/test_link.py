@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 
 from edgealloc.client import Broker, BrokerError, EdgeallocError
@@ -55,3 +57,17 @@ def test_a_bad_address_is_refused_without_being_repeated(url):
     with pytest.raises(EdgeallocError, match="broker:") as caught:
         Broker(url)
     assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize("shortcuts", [True, False])
+async def test_the_same_messages_arrive_with_and_without_the_shortcuts(broker, monkeypatch, shortcuts):
+    if not shortcuts:
+        monkeypatch.setattr("edgealloc.mqtt.link.take_shortcuts", lambda _: None)
+    random = Random(1)
+    payloads = [random.randbytes(random.choice([0, 1, 100, 130, 20_000, 70_000])) for _ in range(400)]
+    async with peer(broker.url) as client:
+        for payload in payloads:
+            client.link.publish("edgealloc/t", payload)
+        await client.link.flush()
+        await until(lambda: len(client.messages) == len(payloads), "every message")
+        assert [message.payload for message in client.messages] == payloads

@@ -1,4 +1,4 @@
-"""One connection to a broker. This is the only module that knows aiomqtt, or the paho client inside it.
+"""One connection to a broker. This is the only module that knows aiomqtt; `shortcuts` also knows its paho client.
 
 aiomqtt connects, subscribes and drives the socket. Messages and confirmations come straight from
 paho's callbacks: that allows acknowledging after a commit, and saves a task and a future for each.
@@ -20,6 +20,7 @@ from paho.mqtt.client import MQTTMessage
 from edgealloc.errors import EdgeallocError
 
 from .broker import Broker, Node
+from .shortcuts import take_shortcuts
 
 _CONNECT_S = 5
 _quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
@@ -108,6 +109,7 @@ class Link:
             self.abort("it could not connect")
             raise self._diagnose(error)
         self._paho.on_log = None
+        take_shortcuts(self._paho)
         self._paho.on_socket_register_write = lambda *_: self._write_soon()
         self._watch()
         return self

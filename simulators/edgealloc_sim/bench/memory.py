@@ -1,6 +1,5 @@
 """Memory under churn, and the time to restart, with a very large city."""
 
-import asyncio
 import contextlib
 import itertools
 import time
@@ -24,7 +23,7 @@ from edgealloc_sim.lab.process import until
 from edgealloc_sim.progress import note
 
 from .driver import driving
-from .population import BASE_USERS, Population, city_servers, event
+from .population import BASE_USERS, Population, city_servers, coverage_of, event
 from .sheet import Sheet, Target
 
 _BATCH = 1000
@@ -61,7 +60,8 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
 
 async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, churn: int, resident: list[int]) -> None:
     note(f"restart: {policy}")
-    users = BASE_USERS * scale
+    users, events = BASE_USERS * scale, min(churn // 5, 30_000)
+    visitors = list(Population(events // 3, scale, coverage_of(city_servers(scale)), "visitor").steps(events))
     with BrokerProcess("mosquitto", folder) as broker:
         await broker.start()
         flags = "--broker", broker.url, "--servers", folder / "servers.csv", "--policy", policy
@@ -72,8 +72,9 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
                 await until(lambda: daemon.check() and '"online"' in daemon.output, "the daemon to load", 600)
                 await driver.paced([("first", CENTRE)], rate=1)
                 seconds = time.perf_counter() - started
-            await asyncio.sleep(1)
-            loaded, held = daemon.child.memory_info().rss, (await daemon.status())["users"]
+                held = (await daemon.status())["users"]
+                rate = events / await driver.flood(driver.encode(visitors))
+            loaded = daemon.child.memory_info().rss
     if held != users + 1:
         sheet.failures.append(f"{policy}: {held - 1} of {users} users are there after the restart")
     sheet.add(f"Bytes a user at {users:,} users, daemon after a restart", policy, loaded / users, Target(1000))
@@ -81,3 +82,4 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
     sheet.add("Memory at the end of the churn / at its start", policy, resident[-1] / resident[0])
     sheet.add("Memory at the end of the churn / half-way", policy, resident[-1] / resident[5], Target(1.02))
     sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds, Target(30))
+    sheet.add("Events/s right after it, while republishing, one event a message", policy, rate)
