@@ -34,7 +34,8 @@ def validate(allocator):
         for resource, have in enumerate(server.spec.capacity):
             assert sum(model.levels[user.level].demand[resource] for user in own) <= have
         exits = Counter(other for user in own for other in user.group.servers if other is not server)
-        assert dict(zip(server.exits, server.exit_users, strict=True)) == exits
+        assert server.exits == sorted(exits, key=lambda other: other.number)
+        assert list(server.exit_users) == [other.number << 32 | exits[other] for other in server.exits]
         assert Counter(server.feeders) == Counter(other for other in servers if server in other.exits)
         queues = [group for group in state.groups.values() if group.waiting and server in group.servers]
         assert list(server.waiting or ()) == sorted(queues, key=lambda group: (len(group.servers), group.rank))

@@ -6,23 +6,16 @@ Each event is decided on its own, so the assignments do not depend on how events
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from functools import lru_cache
 from operator import itemgetter
 from typing import NamedTuple
 
 from .coverage import ServerGrid, UserGrid, coordinates
 from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank
-from .model import Model, ServerSpec
+from .model import Model, ServerSpec, shared
 from .policy import MOVE_COST, PolicyName, make_policy
 from .state import State
 
 _CHUNK = 5_000  # users whose coverage is found in one go
-
-
-@lru_cache(maxsize=4096)
-def _shared(limits: tuple[int, ...]) -> tuple[int, ...]:
-    """Return one object for equal limits, which most servers have in common with many others."""
-    return limits
 
 
 class Change(NamedTuple):
@@ -177,7 +170,7 @@ class Allocator:
             server.plan = None
         server.spec = spec
         server.open = spec.status == "up"
-        server.limits = _shared(self.model.limits(spec.capacity))
+        server.limits = shared(self.model.limits(spec.capacity))
         server.volume = self.model.volume(spec.capacity)
         self.state.measure(server)
 

@@ -27,18 +27,18 @@ class Augmenting:
     def __init__(self, state: State, move_cost: float, *, serve_all: bool) -> None:
         self._state = state
         self._cost = move_cost + _EPSILON
-        self._planner = Planner(state.model)
         top = state.model.levels[-1].qoe
-        self._bonus = 1e5 * (top + move_cost) if serve_all else 0.0
-        self._ceiling = top + self._bonus
+        bonus = 1e5 * (top + move_cost) if serve_all else 0.0
+        self._planner = Planner(state.model, bonus)
+        self._ceiling = top + bonus
 
     def rate(self, server: Server) -> None:
         size, limit = server.size, server.limits[0]
         if server.plan is None:
             server.gain, server.loss = inf if server.room[0] else -inf, -inf
             return
-        server.gain = server.plan.gain(size) + self._bonus if server.room[0] else -inf
-        server.loss = -inf if size > limit else server.plan.gain(size - 1) + self._bonus if size else inf
+        server.gain = server.plan.gain(size) if server.room[0] else -inf
+        server.loss = -inf if size > limit else server.plan.gain(size - 1) if size else inf
 
     def _plan(self, server: Server) -> Plan:
         if server.plan is None:

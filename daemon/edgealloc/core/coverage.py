@@ -1,6 +1,7 @@
 """Who covers whom: spatial indexes of servers and of users, and the users that name their servers."""
 
 import math
+from array import array
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice, pairwise
 from typing import Generic, Protocol, TypeVar
@@ -24,10 +25,14 @@ S = TypeVar("S", bound=Covering)
 
 
 class ServerGrid(Generic[S]):
-    """Discs in tiers of grids, each four times coarser than the last, so a disc lies in few cells."""
+    """Discs in tiers of grids, each four times coarser than the last, so a disc lies in few cells.
+
+    Beside a cell's servers are the stripes that each touches. In a large city, reading a server that
+    turns out to be too far costs a miss in the processor's cache, and the stripes spare most of those.
+    """
 
     def __init__(self) -> None:
-        self._tiers: dict[int, tuple[Cells, dict[int, list[S]]]] = {}
+        self._tiers: dict[int, tuple[Cells, dict[int, list[S]], dict[int, array[int]]]] = {}
 
     @staticmethod
     def _tier(disc: Disc) -> int:
@@ -37,19 +42,23 @@ class ServerGrid(Generic[S]):
         server.point, server.reach = point(disc.lat, disc.lon), chord(disc.radius_m)
         tier = self._tier(disc)
         if tier not in self._tiers:
-            self._tiers[tier] = Cells(_SIDE_M * 4**tier), {}
-        cells, grid = self._tiers[tier]
-        for cell in cells.under(disc):
-            grid.setdefault(cell, []).append(server)
+            self._tiers[tier] = Cells(_SIDE_M * 4**tier), {}, {}
+        cells, grid, stripes = self._tiers[tier]
+        for cell, touched in cells.under(disc):
+            if cell not in grid:
+                grid[cell], stripes[cell] = [], array("H")
+            grid[cell].append(server)
+            stripes[cell].append(touched)
 
     def remove(self, server: S, disc: Disc) -> None:
         server.reach = -1.0
         tier = self._tier(disc)
-        cells, grid = self._tiers[tier]
-        for cell in cells.under(disc):
-            grid[cell].remove(server)
+        cells, grid, stripes = self._tiers[tier]
+        for cell, _ in cells.under(disc):
+            index = grid[cell].index(server)
+            del grid[cell][index], stripes[cell][index]
             if not grid[cell]:
-                del grid[cell]
+                del grid[cell], stripes[cell]
         if not grid:
             del self._tiers[tier]
 
@@ -57,8 +66,11 @@ class ServerGrid(Generic[S]):
         """Return the servers that cover a position, by number."""
         here, dist = point(lat, lon), math.dist
         found: list[S] = []
-        for cells, grid in self._tiers.values():
-            found += [s for s in grid.get(cells.at(lat, lon), ()) if dist(here, s.point) <= s.reach]
+        for cells, grid, stripes in self._tiers.values():
+            cell, wanted = cells.within(lat, lon)
+            if servers := grid.get(cell):
+                near = [servers[i] for i, touched in enumerate(stripes[cell]) if touched & wanted == wanted]
+                found += [server for server in near if dist(here, server.point) <= server.reach]
         found.sort(key=by_number)
         return tuple(found)
 
@@ -67,7 +79,7 @@ class ServerGrid(Generic[S]):
         here = points(lats, lons)
         servers: list[S] = []
         pairs = [np.zeros((2, 0), dtype=np.int64)]  # of a position, and a server in its cell
-        for cells, grid in self._tiers.values():
+        for cells, grid, _ in self._tiers.values():
             distinct, which = np.unique(cells.at_many(lats, lons), return_inverse=True)
             lists = [grid.get(cell, ()) for cell in distinct.tolist()]
             sizes = np.array([len(each) for each in lists], dtype=np.int64)
@@ -146,7 +158,7 @@ class UserGrid:
         if not self._grid:
             return []
         # A wide disc over a sparse map has more cells than there are occupied ones.
-        under = list(islice(self._cells.under(disc), len(self._grid) + 1))
+        under = [cell for cell, _ in islice(self._cells.under(disc), len(self._grid) + 1)]
         cells: Iterable[int] = under if len(under) <= len(self._grid) else self._grid
         centre, reach = point(disc.lat, disc.lon), chord(disc.radius_m)
         return [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
@@ -93,7 +94,7 @@ class User:
 class Server:
     __slots__ = (
         "counts", "exit_users", "exits", "feeders", "gain", "id", "limits", "loss", "number", "open", "plan",
-        "point", "reach", "room", "size", "spec", "users", "volume", "waiting",
+        "point", "reach", "room", "size", "spec", "stale", "users", "volume", "waiting",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
@@ -110,11 +111,12 @@ class Server:
         self.users: SortedList[User] = SortedList()  # by level, then QoEUA's order
         self.waiting: SortedList[Group] | None = None  # covered groups with cloud users, likewise
         self.exits: list[Server] = []  # the other servers that cover some of its users, by number,
-        self.exit_users: list[int] = []  # and how many each
+        self.exit_users = array("q")  # and for each its number << 32 | how many, searchable without reading servers
         self.feeders: list[Server] = []  # the servers that have it as an exit, by number
         # Available capacity: how many levels everyone would reach with one more user here, then the
         # volume left with everyone at the lowest level, then age.
         self.room = (0, 0.0, -number)
+        self.stale = False  # in the index by room
         # The policy's valuation of one more user, and of the last one.
         self.gain = 0.0
         self.loss = 0.0

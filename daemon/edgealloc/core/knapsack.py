@@ -7,7 +7,7 @@ candidates near that solution and near its present counts.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 from typing import Protocol
 from weakref import WeakValueDictionary
@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from .model import Amounts, Model
+from .model import Amounts, Model, shared
 from .simplex import maximise
 
 Ints = NDArray[np.int64]
@@ -27,12 +27,6 @@ _WINDOW = 1_500
 _TIE = 1e-9
 
 
-@lru_cache(maxsize=1 << 14)
-def _shared(choices: tuple[Counts, ...]) -> tuple[Counts, ...]:
-    """Return one object for equal rows of different tables."""
-    return choices
-
-
 class Plan(Protocol):
     def gain(self, size: int) -> float:
         """Return what one more user adds to a concave bound on f, when the server has so many."""
@@ -42,8 +36,9 @@ class Plan(Protocol):
 
 
 class Planner:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, bonus: float = 0.0) -> None:
         self.model = model
+        self.bonus = bonus  # added to every gain
         demands = np.array([level.demand for level in model.levels], dtype=np.int64)
         self.qoe = np.array([level.qoe for level in model.levels])
         self.least: Ints = demands[0]
@@ -60,10 +55,12 @@ class Planner:
         best: list[tuple[Counts, ...]] = [()] * len(values)
         for size, row in zip(sizes.tolist(), counts[sizes, columns].tolist(), strict=True):
             best[size] += (tuple(row),)
-        best = list(map(_shared, best))
+        best = list(map(shared, best))
         # Servers of different capacity often have the same table, and share it.
         key = tuple(best)
-        return self._tables.get(key) or self._tables.setdefault(key, Table(key, values.max(axis=1).tolist()))
+        return self._tables.get(key) or self._tables.setdefault(
+            key, Table(key, values.max(axis=1).tolist(), self.bonus)
+        )
 
     def _all_candidates(self, capacity: Amounts, limits: Counts) -> Ints | None:
         if limits[0] > _TABLE_SIZES:
@@ -119,7 +116,7 @@ class Planner:
 class Table:
     """f, exactly, and the slopes of its upper concave envelope."""
 
-    def __init__(self, best: tuple[tuple[Counts, ...], ...], values: list[float]) -> None:
+    def __init__(self, best: tuple[tuple[Counts, ...], ...], values: list[float], bonus: float) -> None:
         self._best = best
         hull: list[int] = []
         for n, value in enumerate(values):
@@ -131,7 +128,7 @@ class Table:
             hull.append(n)
         self._gains: list[float] = []
         for a, b in pairwise(hull):
-            self._gains += [round((values[b] - values[a]) / (b - a), 9)] * (b - a)
+            self._gains += [shared(round((values[b] - values[a]) / (b - a), 9) + bonus)] * (b - a)
 
     def gain(self, size: int) -> float:
         return self._gains[size]
@@ -163,7 +160,7 @@ class Relaxation:
         return self._solved[size]
 
     def gain(self, size: int) -> float:
-        return round(self._solve(size + 1)[0] - self._solve(size)[0], 7)
+        return round(self._solve(size + 1)[0] - self._solve(size)[0], 7) + self._planner.bonus
 
     def levels(self, size: int, present: Sequence[int]) -> list[int]:
         planner = self._planner

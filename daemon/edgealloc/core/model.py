@@ -4,18 +4,29 @@ Amounts are whole numbers of millionths, so that 0.1 core is booked exactly.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
-from typing import Literal, get_args
+from typing import Literal, TypeVar, cast, get_args
 
 UNIT = 1_000_000
 MAX_AMOUNT = 1e12  # in millionths this still fits a signed 64-bit integer
 
+T = TypeVar("T", bound=Hashable)
 Amounts = tuple[int, ...]  # one for each resource, in millionths
 Status = Literal["up", "cordoned", "draining", "down", "removed"]
 STATUSES: tuple[Status, ...] = get_args(Status)
+
+
+def shared(value: T) -> T:
+    """Return one object for equal values, of which a large city has very many."""
+    return cast("T", _first_seen(value))
+
+
+@lru_cache(maxsize=1 << 14, typed=True)
+def _first_seen(value: Hashable) -> Hashable:
+    return value
 
 
 @lru_cache(maxsize=4096)  # equal amounts then share one object

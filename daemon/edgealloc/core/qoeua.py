@@ -41,10 +41,8 @@ class Qoeua:
             state.enqueue(user)
             return
         state.seat(user, server)
-        if server.loss < len(server.limits) and server.exits:
-            target = max(server.exits, key=by_room)
-            if target.gain > server.loss:
-                state.shift(server, target)
+        if better := [target for target in server.exits if target.gain > server.loss]:
+            state.shift(server, max(better, key=by_room))
 
     def refill(self, server: Server, places: int) -> None:
         state = self._state

@@ -159,24 +159,27 @@ class State:
         return user
 
     def open_exits(self, user: User, server: Server) -> None:
-        exits = server.exits
+        counts = server.exit_users
         for other in user.group.servers:
             if other is not server:
-                index = bisect_left(exits, other.number, key=by_number)
-                if index < len(exits) and exits[index] is other:
-                    server.exit_users[index] += 1
+                key = other.number << 32
+                index = bisect_left(counts, key)
+                if index < len(counts) and counts[index] >> 32 == other.number:
+                    counts[index] += 1
                 else:
-                    exits.insert(index, other)
-                    server.exit_users.insert(index, 1)
+                    counts.insert(index, key + 1)
+                    server.exits.insert(index, other)
                     insort(other.feeders, server, key=by_number)
 
     def _close_exits(self, user: User, server: Server) -> None:
+        counts = server.exit_users
         for other in user.group.servers:
             if other is not server:
-                index = bisect_left(server.exits, other.number, key=by_number)
-                server.exit_users[index] -= 1
-                if not server.exit_users[index]:
-                    del server.exits[index], server.exit_users[index]
+                key = other.number << 32
+                index = bisect_left(counts, key)
+                counts[index] -= 1
+                if counts[index] == key:
+                    del counts[index], server.exits[index]
                     del other.feeders[bisect_left(other.feeders, server.number, key=by_number)]
 
     # Available capacity
@@ -189,14 +192,15 @@ class State:
                     break
                 reached += 1
         server.room = reached, server.volume - size * self._least_volume, -server.number
-        self._stale[server] = None
+        if not server.stale:
+            server.stale, self._stale[server] = True, None
         self.rate(server)
 
     def by_room(self) -> SortedList[tuple[Room, Server]]:
         """Return all servers by available capacity, least first."""
         for server in self._stale:
             self._unindex(server)
-            self._indexed[server] = server.room
+            self._indexed[server], server.stale = server.room, False
             self._by_room.add((server.room, server))
         self._stale.clear()
         return self._by_room

@@ -21,7 +21,7 @@ _SCHEMA = f"""
 """
 # A batch goes in as one JSON object: row by row, this thread would queue for the interpreter each time.
 _PUT = "INSERT OR REPLACE INTO records SELECT ?, key, value FROM json_each(?) WHERE type != 'null'"
-_DELETE = "DELETE FROM records WHERE kind = ? AND key IN (SELECT key FROM json_each(?) WHERE type = 'null')"
+_DELETE = "DELETE FROM records WHERE kind = ? AND key IN (SELECT value FROM json_each(?))"
 
 
 class SqliteStore:
@@ -99,10 +99,9 @@ class SqliteStore:
         try:
             db.execute("BEGIN IMMEDIATE")
             for kind, values in records.items():
-                arguments = kind, msgspec.json.encode(values).decode()
-                db.execute(_PUT, arguments)
-                if None in values.values():
-                    db.execute(_DELETE, arguments)
+                db.execute(_PUT, (kind, msgspec.json.encode(values).decode()))
+                if gone := [key for key, value in values.items() if value is None]:
+                    db.execute(_DELETE, (kind, msgspec.json.encode(gone).decode()))
             db.execute("COMMIT")
         except sqlite3.OperationalError as error:
             with contextlib.suppress(sqlite3.Error):

@@ -1,5 +1,6 @@
 """The core's time for one event, in cities that differ from the base in one way each."""
 
+import cProfile
 import time
 from collections.abc import Sequence
 from statistics import median
@@ -40,6 +41,12 @@ class _City:
         self._apply(steps)
         return (time.perf_counter() - started) / events
 
+    def calls(self, events: int) -> int:
+        """Count function calls: a measure of work that the processor's caches do not enter."""
+        profile = cProfile.Profile()
+        profile.runcall(self._apply, list(self._population.steps(events)))
+        return sum(entry.callcount for entry in profile.getstats())
+
     def scratch_s(self) -> float:
         """The coverage is given to it for nothing."""
         capacities = [server.spec.capacity for server in self.allocator.servers.values()]
@@ -68,3 +75,4 @@ def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
     sheet.add("From scratch / one event", policy, median(r[0] / r[1] for r in rounds), Target(50, at_least=True))
     for index, (name, (_, bound)) in enumerate(others.items(), start=2):
         sheet.add(name, policy, median(r[index] / r[1] for r in rounds), Target(bound))
+    sheet.add(f"Function calls in the {huge:,} times city / base", policy, cities[2].calls(events) / base.calls(events))
