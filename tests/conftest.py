@@ -3,6 +3,7 @@ import os
 from uuid import uuid4
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 from edgealloc_sim.lab.brokers import BrokerProcess, find_mosquitto
@@ -20,6 +21,13 @@ settings.load_profile("seeded")
 def _no_settings_from_outside(monkeypatch):
     for name in [name for name in os.environ if name.startswith("EDGEALLOC_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def usual_ports(tmp_path_factory):
+    """Demos take the usual ports if they look free, so two must not start at once."""
+    with FileLock(tmp_path_factory.getbasetemp().parent / "demo.lock"):
+        yield
 
 
 @pytest.fixture

@@ -18,13 +18,14 @@ def call(*command, cwd):
 
 @pytest.mark.skipif(not os.environ.get("CI"), reason="installs from the package index; set CI=1 to run it")
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_installed_demo_runs(source, tmp_path):
+def test_the_installed_demo_runs(source, tmp_path, request):
     programs = tmp_path / "venv" / "bin"
     call(sys.executable, "-m", "venv", programs.parent, cwd=tmp_path)
     if source == "wheel":
         call(programs / "pip", "wheel", "--no-deps", ROOT, cwd=tmp_path)
     package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
     call(programs / "pip", "install", "--no-compile", package, cwd=tmp_path)
+    request.getfixturevalue("usual_ports")
     assert "total QoE" in call(programs / "edgealloc-sim", "demo", "--duration", 5, cwd=tmp_path).split("Summary")[1]
     assert list(programs.parent.glob("lib/*/site-packages/edgealloc/web/static/main.js"))
     shutil.rmtree(programs.parent)

@@ -1,8 +1,10 @@
+import contextlib
 import json
 
+from edgealloc.mqtt.link import BrokerError, Identity
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import join, peer, run
+from tests.support import join, link_to, one_line, peer, run
 
 
 async def has_role(daemon, role):
@@ -51,3 +53,33 @@ async def test_with_the_database_away_events_wait_and_are_answered_when_it_is_ba
         await postgres.start()
         await client.assignment("u")
         await until(daemon.ready, "the daemon to be ready")
+
+
+async def test_what_a_stale_leader_disturbs_is_put_right(broker, start_daemon):
+    await start_daemon(broker.url, client_id="shared")
+    async with peer(broker.url) as client:
+        await client.events(join("u"))
+        true = await client.assignment("u")
+        await client.send("users/u/assignment", true | {"server": "stale", "rev": 1}, retain=True)
+        await client.assignment("u", lambda assignment: assignment["server"] == "stale")
+        identity = Identity("shared", ("edgealloc/status", b'{"status": "offline"}'), durable=True)
+        with contextlib.suppress(BrokerError):
+            async with link_to(broker.url, identity) as intruder:
+                await intruder.last(30)
+        await client.assignment("u", lambda assignment: assignment == true)
+        await client.events(join("after"))
+        await client.assignment("after")
+        await client.hear("status", lambda status: status == {"status": "online"})
+
+
+async def test_a_daemon_carries_on_from_a_state_copied_into_postgresql(nats, postgres, start_daemon):
+    old = await start_daemon(nats.url)
+    async with peer(nats.url) as client:
+        await client.events(join("u"))
+        before = await client.assignment("u")
+    copy = "edgealloc", "copy-state", old.folder / "edgealloc-state", postgres.url
+    assert "stop it" in one_line(await run(*copy))
+    old.stop()
+    assert "copied" in (await run(*copy)).stdout
+    new = await start_daemon(nats.url, "--state", postgres.url)
+    assert json.loads((await new.get("/api/users/u"))[1])["assignment"] == before

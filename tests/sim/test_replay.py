@@ -73,6 +73,19 @@ async def test_a_replay_fails_on_a_ghost_and_on_a_lost_user(nats, tmp_path, star
     assert (result.returncode, verdict["ghosts"], len(verdict["lost"])) == (1, ["ghost"], 5)
 
 
+async def test_a_spreadsheets_visits_replay_on_a_throwaway_daemon_with_the_given_levels(tmp_path):
+    rows = ["Visits in March", "Visitor;Arrival;Departure;Latitude;Longitude"]
+    rows += [f"00{n};14.03.2026 09:{n:02};{'14.03.2026 10:00' if n % 2 else ''};52,5{n};13,4" for n in range(20)]
+    (tmp_path / "v.csv").write_text("\r\n".join(rows), encoding="utf-8-sig")
+    (tmp_path / "e.toml").write_text('state = "real"\n[[levels]]\nname = "é"\ndemand = {cpu = 0.1}\nqoe = 2', "utf-8")
+    await run("edgealloc_sim", "generate", "--visits", "v.csv", cwd=tmp_path)
+    flags = "--own-daemon", "--flat-out", "--config", "e.toml", "--json"
+    result = await run("edgealloc_sim", "replay", "trace.jsonl", *flags, cwd=tmp_path)
+    assert (result.returncode, json.loads(result.stdout)["total_qoe"]) == (0, 20), result.stderr
+    assert not (tmp_path / "real").exists()
+
+
+@pytest.mark.usefixtures("usual_ports")
 async def test_the_demo_runs_and_leaves_nothing_behind(tmp_path):
     result = await run("edgealloc_sim", "demo", "--duration", 2, "--users", 200, cwd=tmp_path)
     assert result.returncode == 0, result.stderr

@@ -35,8 +35,7 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Run a broker, the daemon and a living city, with a live map."""
-    load_settings(policy=policy)
-    if not runtime.run(run_demo(load_city(eua), users, policy, duration, seed)):
+    if not runtime.run(run_demo(load_city(eua), users, load_settings(policy=policy), duration, seed)):
         raise typer.Exit(1)
 
 
@@ -106,7 +105,9 @@ def generate(
     if not (servers and servers.resolve() == servers_beside(out).resolve()):
         write_servers(servers_beside(out), specs, settings.model())
     print(f"{out}: {count} events over {duration:.0f} s ({origin})\n{servers_beside(out)}: {len(specs)} servers")
-    print(f"Next: edgealloc-sim replay {out}" + (f" --speed {duration / 30:.0f}" if duration > 120 else ""))
+    print(
+        f"Next: edgealloc-sim replay {out} --own-daemon" + (f" --speed {duration / 30:.0f}" if duration > 120 else "")
+    )
 
 
 def replay(
@@ -120,6 +121,8 @@ def replay(
     batch: Annotated[int, typer.Option(metavar="N", min=1, max=10_000, help="The most events in a message.")] = 1,
     patience: Annotated[float, typer.Option(metavar="SECONDS", min=0.1, help="How long silence may last.")] = 10,
     regions: Annotated[Path | None, typer.Option(metavar="FILE", help="A regions.json from edgealloc split.")] = None,
+    own_daemon: Annotated[bool, typer.Option("--own-daemon", help="Start a throwaway daemon and broker.")] = False,
+    policy: Annotated[str | None, typer.Option(metavar="NAME", help="The policy of --own-daemon.")] = None,
     broker: BrokerUrl = None,
     prefix: Prefix = None,
     config: Config = None,
@@ -128,11 +131,13 @@ def replay(
     """Play a trace against a running daemon, and audit the result. Exit 1 if the audit fails."""
     if (speed is not None) + (rate is not None) + flat_out > 1:
         raise EdgeallocError("give only one of --speed, --rate and --flat-out")
-    settings, events = load_settings(config, broker=broker, prefix=prefix), read_trace(trace)
+    if (broker or prefix or regions) if own_daemon else policy:
+        raise EdgeallocError("--policy goes with --own-daemon, and --broker, --prefix and --regions without it")
+    settings, events = load_settings(config, broker=broker, prefix=prefix, policy=policy), read_trace(trace)
     specs, first = read_servers(servers or servers_beside(trace), settings), events[0].t
     pace: Pace = None if flat_out else lambda number, event: number / rate if rate else (event.t - first) / (speed or 1)
-    target = Target(broker_of(settings), settings.prefix, regions)
-    figures = runtime.run(run_replay(target, events, specs, settings.model(), pace, batch, patience))
+    target = None if own_daemon else Target(broker_of(settings), settings.prefix, regions)
+    figures = runtime.run(run_replay(target, events, specs, settings, pace, batch, patience))
     print(json.dumps(figures, indent=2)) if as_json else console.print(summary.shown(figures))
     if not figures["audit"]["passed"]:
         raise typer.Exit(1)

@@ -55,7 +55,9 @@ def audit(
             continue
         server, level = servers.get(assignment.server), levels.get(assignment.level or "")
         if server is None or server.status in ("down", "removed"):
-            result.broken.append(f"{user} is on {assignment.server}, which is {server.status if server else 'unknown'}")
+            result.broken.append(
+                f"{user} is on {assignment.server}, which is {server.status if server else 'not in our file'}"
+            )
         elif level is None or abs(level.qoe - assignment.qoe) > 0.001:
             result.broken.append(f"{user} has level {assignment.level}, unlike ours; give the daemon's --config")
         else:

@@ -3,37 +3,31 @@
 import asyncio
 import math
 import sys
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from random import Random
 
+from msgspec.structs import replace
 from rich.live import Live
 
 from edgealloc.cli.common import console
 from edgealloc.client import Broker
-from edgealloc.core.model import PAPER_MODEL, ServerSpec
-from edgealloc.files.inventory import write_servers
-from edgealloc.net import Address, bind_problem, parse_address
+from edgealloc.core.model import ServerSpec
+from edgealloc.net import Address
 from edgealloc.runtime import stop_signal
-from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS
+from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
 from edgealloc_sim.cities import City, Spot, covered_spots, draw_servers
 from edgealloc_sim.lab.daemon import DaemonProcess
-from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.offline.problem import covering_servers
 from edgealloc_sim.traces.scenarios import Life, Scenario, events
 
+from .own_daemon import own_daemon
 from .player import Player, Target
 from .summary import figures, shown
 
 _GATEWAYS = 8
-
-
-def _usual_or_free(text: str) -> Address:
-    address = parse_address(text, "address")
-    return Address(address.host, free_port()) if bind_problem(address) else address
 
 
 def _best_to_drain(servers: Sequence[ServerSpec], spots: Sequence[Spot]) -> str:
@@ -65,27 +59,29 @@ Join in from another terminal:
 """
 
 
-async def demo(city: City, users: int, policy: str, duration_s: float | None, seed: int) -> bool:
+async def demo(city: City, users: int, settings: Settings, duration_s: float | None, seed: int) -> bool:
     """Return whether every simulated user ended with an assignment."""
-    stop, random = stop_signal(), Random(seed)
-    servers = draw_servers(city, random, len(city.sites), 35, PAPER_MODEL)
+    stop, random, model = stop_signal(), Random(seed), settings.model()
+    servers = draw_servers(city, random, len(city.sites), 35, model)
     spots = covered_spots(city, servers)
-    mqtt, http = _usual_or_free(EMBEDDED_ADDRESS), _usual_or_free(HTTP_ADDRESS)
-    life = events(Life(Scenario.mixed, users, math.inf, 180, _GATEWAYS), servers, spots, random)
-    with tempfile.TemporaryDirectory(prefix="edgealloc-demo-") as name:
-        folder = Path(name)
-        write_servers(folder / "servers.csv", servers, PAPER_MODEL)
-        flags = ("--listen", mqtt, "--servers", folder / "servers.csv", "--policy", policy)
-        with DaemonProcess(folder, *flags, http=http) as daemon:
-            await daemon.start()
-            async with Player(Target(Broker(f"mqtt://{mqtt}")), servers, PAPER_MODEL, batch=20, shared=True) as player:
-                await player.connect(f"g{i + 1}" for i in range(_GATEWAYS))
-                print(_invitation(city, mqtt, http, spots[0], _best_to_drain(servers, spots)), flush=True)
-                playing = asyncio.create_task(player.play(life, lambda _, event: event.t))
-                await _watch(player, daemon, stop, duration_s or math.inf)
-                playing.cancel()
-                result = await player.settle()
-                console.print("Summary", shown(figures(player, player.seconds, result)))
+    # Its gateways have names of their own, so that a visitor's g1 does not evict one.
+    life = (
+        replace(event, gateway=f"demo-{event.gateway}")
+        for event in events(Life(Scenario.mixed, users, math.inf, 180, _GATEWAYS), servers, spots, random)
+    )
+    async with (
+        own_daemon(settings, servers, usual_ports=True) as (daemon, mqtt),
+        Player(Target(Broker(f"mqtt://{mqtt}")), servers, model, batch=20, shared=True) as player,
+    ):
+        await player.connect(f"demo-g{i + 1}" for i in range(_GATEWAYS))
+        print(_invitation(city, mqtt, daemon.http, spots[0], _best_to_drain(servers, spots)), flush=True)
+        playing = asyncio.create_task(player.play(life, lambda _, event: event.t))
+        try:
+            await _watch(player, daemon, stop, duration_s or math.inf)
+        finally:
+            playing.cancel()
+        result = await player.settle()
+        console.print("Summary", shown(figures(player, player.seconds, result)))
     return result.passed
 
 

@@ -82,7 +82,7 @@ class Player:
         while missing := set(self.prefixes) - self.listener.online:
             if time.perf_counter() > deadline:
                 raise self.listener.failure or EdgeallocError(
-                    f"no daemon is online under {min(missing)} at {self._target.broker}; start one with edgealloc run"
+                    f"no daemon is online under {min(missing)} at {self._target.broker}; run one, or use --own-daemon"
                 )
             await asyncio.sleep(0.01)
         target = self._target

@@ -1,13 +1,17 @@
 """One trace, from the first connection to the audit."""
 
 import asyncio
+import contextlib
 from collections.abc import Sequence
 
+from edgealloc.client import Broker
 from edgealloc.core.model import Model, ServerSpec
 from edgealloc.errors import EdgeallocError
-from edgealloc_sim.progress import progress_bar
+from edgealloc.settings.schema import Settings
+from edgealloc_sim.progress import note, progress_bar
 from edgealloc_sim.traces.trace import TraceEvent
 
+from .own_daemon import own_daemon
 from .player import Pace, Player, Target
 from .summary import Figures, figures
 
@@ -27,17 +31,26 @@ def gateways_of(events: Sequence[TraceEvent]) -> list[str | int]:
 
 
 async def replay(
-    target: Target,
+    target: Target | None,
     events: Sequence[TraceEvent],
     servers: Sequence[ServerSpec],
-    model: Model,
+    settings: Settings,
     pace: Pace,
-    batch: int = 1,
-    patience_s: float = 10,
+    batch: int,
+    patience_s: float,
 ) -> Figures:
+    """Without a target, play against a daemon started for the purpose."""
+    model = settings.model()
     check_trace(events, servers, model)
-    async with Player(target, servers, model, batch=batch) as player:
+    async with contextlib.AsyncExitStack() as stack:
+        if target is None:
+            daemon, mqtt = await stack.enter_async_context(own_daemon(settings, servers, usual_ports=False))
+            target = Target(Broker(f"mqtt://{mqtt}"))
+            note(f"Live map: http://{daemon.http}/")
+        player = await stack.enter_async_context(Player(target, servers, model, batch=batch))
         await player.connect(gateways_of(events), patience_s)
+        if others := len(player.assignments()):
+            note(f"{others} users of others are here, and will count as ghosts; --own-daemon avoids that.")
         with progress_bar("replaying", len(events)) as show:
             playing = asyncio.create_task(player.play(events, pace))
             while not playing.done():

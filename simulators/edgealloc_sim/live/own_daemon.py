@@ -1,0 +1,48 @@
+"""A throwaway daemon with its embedded broker, for the demo and for a replay that needs nothing running."""
+
+import contextlib
+import json
+import tempfile
+from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
+
+import msgspec
+
+from edgealloc.core.model import ServerSpec
+from edgealloc.files.inventory import write_servers
+from edgealloc.net import Address, bind_problem, parse_address
+from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
+from edgealloc_sim.lab.daemon import DaemonProcess
+from edgealloc_sim.lab.ports import free_port
+
+# What decides allocations. Nothing that points at a real broker or state is passed on.
+_PASSED_ON = ("policy", "move_cost", "drain_rate", "cloud_endpoint", "resources", "levels", "qoe", "limits")
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(v)}" for key, v in value.items() if v is not None) + "}"
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)
+
+
+def _address(usual: str, wanted: bool) -> Address:
+    address = parse_address(usual, "address")
+    return address if wanted and not bind_problem(address) else Address(address.host, free_port())
+
+
+@contextlib.asynccontextmanager
+async def own_daemon(
+    settings: Settings, servers: Sequence[ServerSpec], *, usual_ports: bool
+) -> AsyncIterator[tuple[DaemonProcess, Address]]:
+    """Yield the daemon and its broker's address."""
+    mqtt, http = _address(EMBEDDED_ADDRESS, usual_ports), _address(HTTP_ADDRESS, usual_ports)
+    with tempfile.TemporaryDirectory(prefix="edgealloc-") as name:
+        folder = Path(name)
+        write_servers(folder / "servers.csv", servers, settings.model())
+        values = {key: msgspec.to_builtins(getattr(settings, key)) for key in _PASSED_ON}
+        lines = (f"{key} = {_toml(value)}\n" for key, value in values.items() if value is not None)
+        (folder / "settings.toml").write_text("".join(lines), encoding="utf-8")
+        flags = "--listen", mqtt, "--servers", "servers.csv", "--config", "settings.toml"
+        with DaemonProcess(folder, *flags, http=http) as daemon:
+            await daemon.start()
+            yield daemon, mqtt
