@@ -14,6 +14,7 @@ _RETIRED_BOOTS = 8
 _ASK_EVERY_S = 0.5  # at most
 _LONGEST_RETRY_S = 60.0
 _IDLE_S = 3600.0  # after so long, a gateway without users is forgotten
+_IDLE_AT_LIMIT_S = 60.0
 
 
 class Gateway:
@@ -58,7 +59,7 @@ class Gateways:
         gateway = self.known.get(gateway_id)
         if gateway is None:
             if len(self.known) >= self._limits.gateways:
-                self._sweep(self._grace_s, every_s=1)
+                self._sweep(_IDLE_AT_LIMIT_S, every_s=1)
                 if len(self.known) >= self._limits.gateways:
                     return None
             gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self._limits.reorder_window))
