@@ -9,6 +9,7 @@ from edgealloc.cli.common import console, table
 from edgealloc.files.table import write_table
 from edgealloc_sim.cities import draw_problem
 from edgealloc_sim.offline.approaches import solve
+from edgealloc_sim.offline.problem import Problem, Solution
 
 from . import plots
 from .runner import Result, Setup, run_draws
@@ -28,15 +29,22 @@ SETS = {
 }
 
 
-def _draw(setup: Setup, task: tuple[Point, int, str]) -> Result:
-    point, draw, approach = task
+def _draw(setup: Setup, task: tuple[Point, int, tuple[str, ...]]) -> Result:
+    point, draw, approaches = task
     random, servers = setup.random(*point, draw), len(setup.city.sites) * point.servers_percent // 100
     problem = draw_problem(setup.city, random, point.users, servers, point.capacity, setup.settings.model())
-    solution = solve(problem, approach, seed=random.getrandbits(32), time_limit=setup.time_limit)
+    seed = random.getrandbits(32)
+    return {
+        name: _measures(problem, solve(problem, name, seed=seed, time_limit=setup.time_limit)) for name in approaches
+    }
+
+
+def _measures(problem: Problem, solution: Solution) -> Result:
+    users = len(problem.users)
     return {
         "total_qoe": solution.total_qoe,
-        "served_share": solution.served / point.users,
-        **{f"share_{name}": n / point.users for name, n in zip(problem.levels, solution.level_counts, strict=True)},
+        "served_share": solution.served / users,
+        **{f"share_{name}": n / users for name, n in zip(problem.levels, solution.level_counts, strict=True)},
         "cpu_ms": solution.cpu_s * 1000,
         "proven": solution.proven,
         "gap": solution.gap,
@@ -57,15 +65,14 @@ def _summary(point: Point, approach: str, draws: Sequence[Result]) -> Result:
 
 def run(setup: Setup, sets: Sequence[int], approaches: Sequence[str], draws: int, slow_draws: int) -> None:
     tasks = [
-        (point, draw, approach)
+        (point, draw, tuple(name for name in approaches if name != "icsoc18" or draw < slow_draws))
         for point in dict.fromkeys(point for number in sets for point in SETS[number][2])
         for draw in range(draws)
-        for approach in approaches
-        if approach != "icsoc18" or draw < slow_draws
     ]
     grouped = defaultdict(list)
-    for (point, _, approach), result in run_draws("paper", setup, _draw, tasks).items():
-        grouped[point, approach].append(result)
+    for (point, *_), results in run_draws("paper", setup, _draw, tasks).items():
+        for approach, result in results.items():
+            grouped[point, approach].append(result)
     for number in sets:
         axis, label, points = SETS[number]
         rows = [_summary(point, approach, grouped[point, approach]) for point in points for approach in approaches]
