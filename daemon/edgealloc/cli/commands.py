@@ -127,6 +127,8 @@ def server(
     settings = load_settings(config, broker=broker, prefix=prefix, http=http)
     if wait and action != Action.drain:
         raise EdgeallocError("--wait goes with drain")
+    if wait and not as_json:
+        print(f"{server}: draining {remote.get(settings, 'servers', server)['users']} users", flush=True)
     if action is not None:
         word = {"cordon": "cordoned", "drain": "draining"}.get(action, action.value)
         runtime.run(remote.set_status(settings, server, word))
