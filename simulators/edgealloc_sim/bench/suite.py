@@ -8,6 +8,7 @@ from pathlib import Path
 
 from edgealloc import runtime
 from edgealloc.core.policy import PolicyName
+from edgealloc.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 
 from . import broker, core, memory, stalls
@@ -24,7 +25,17 @@ def _folder() -> Iterator[Path]:
 
 
 def speed(which: str, policies: Sequence[PolicyName], *, quick: bool) -> Sheet:
-    sheet, jobs = Sheet("Speed and scale" + (", at the small sizes of --quick" if quick else "")), os.cpu_count() or 1
+    sheet = Sheet("Speed and scale" + (", at the small sizes of --quick" if quick else ""))
+    try:
+        _measure_speed(sheet, which, policies, quick=quick)
+    except KeyboardInterrupt:  # a long run's finished rows are still worth showing
+        sheet.failures.append("interrupted")
+    except (EdgeallocError, TimeoutError) as error:
+        sheet.failures.append(f"stopped early: {error!r}")
+    return sheet
+
+
+def _measure_speed(sheet: Sheet, which: str, policies: Sequence[PolicyName], *, quick: bool) -> None:
     runtime.bound_collections()
     for policy in policies if which in ("all", "core") else ():
         core.measure(sheet, policy, quick=quick)
@@ -43,10 +54,9 @@ def speed(which: str, policies: Sequence[PolicyName], *, quick: bool) -> Sheet:
         scale = 3 if quick else 100
         with _folder() as folder:
             tasks = [(policy, folder / policy, scale, 0) for policy in policies]
-            list(in_parallel("filling", memory.fill, tasks, jobs))
+            list(in_parallel("filling", memory.fill, tasks, os.cpu_count() or 1))
             for policy in policies:
                 runtime.run(stalls.measure(sheet, policy, folder / policy, scale, quick=quick))
-    return sheet
 
 
 def faults(kinds: Sequence[str], rounds: int, seed: int) -> Sheet:

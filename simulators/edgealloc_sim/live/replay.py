@@ -13,7 +13,7 @@ from edgealloc_sim.traces.trace import TraceEvent
 
 from .own_daemon import own_daemon
 from .player import Pace, Player, Target
-from .summary import Figures, figures
+from .summary import Figures, figures, standing
 
 
 def check_trace(events: Sequence[TraceEvent], servers: Sequence[ServerSpec], model: Model) -> None:
@@ -51,11 +51,14 @@ async def replay(
         await player.connect(gateways_of(events), patience_s)
         if others := len(player.assignments()):
             note(f"{others} users of others are here, and will count as ghosts; --own-daemon avoids that.")
+        peak = standing(player)
         with progress_bar("replaying", len(events)) as show:
             playing = asyncio.create_task(player.play(events, pace))
             while not playing.done():
                 await asyncio.wait([playing], timeout=0.2)
                 show(player.events)
+                if len(player.listener.held) > 1.05 * peak["users"]:  # a table of visits ends with nobody there
+                    peak = standing(player)
             playing.result()
             result = await player.settle(patience_s)
-        return figures(player, player.seconds, result)
+        return figures(player, player.seconds, result) | {"peak": peak}

@@ -13,18 +13,24 @@ from .player import Player
 Figures = dict[str, Any]
 
 
+def standing(player: Player) -> Figures:
+    heard, qoe = player.assignments(), {level.name: level.qoe for level in player.model.levels}
+    return {
+        "users": len(heard),
+        "total_qoe": sum(qoe.get(a.level or "", a.qoe) for a in heard),
+        "served_share": sum(a.server is not None for a in heard) / len(heard) if heard else None,
+    }
+
+
 def figures(player: Player, seconds: float, result: Audit | None = None) -> Figures:
-    heard, listener, events = player.assignments(), player.listener, max(player.events, 1)
-    qoe = {level.name: level.qoe for level in player.model.levels}
+    listener, events = player.listener, max(player.events, 1)
     p50, p99 = (np.percentile(player.latencies, [50, 99]) * 1000).tolist() if player.latencies else (None, None)
     summary = {
         "events": player.events,
         "events_per_s": player.events / max(seconds, 1e-9),
         "latency_p50_ms": p50,
         "latency_p99_ms": p99,
-        "users": len(heard),
-        "total_qoe": sum(qoe.get(a.level or "", a.qoe) for a in heard),
-        "served_share": sum(a.server is not None for a in heard) / len(heard) if heard else None,
+        **standing(player),
         "moves_per_event": listener.moves / events,
         "level_changes_per_event": listener.level_changes / events,
         "errors": listener.errors,
@@ -51,6 +57,8 @@ def shown(summary: Figures) -> Table:
             summary
         ),
     }
+    if (peak := summary.get("peak")) and peak["users"] > summary["users"]:
+        rows["near the peak"] = "{users} users, {served_share:.1%} served, total QoE {total_qoe:.1f}".format_map(peak)
     problems = {"errors": summary["errors"]}
     if verdict := summary.get("audit"):
         problems |= {name.replace("_", " "): found for name, found in verdict.items() if name != "passed"}
