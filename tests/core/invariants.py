@@ -44,8 +44,8 @@ def validate(allocator):
             all((len(own) + 1) * d <= c for d, c in zip(lv.demand, server.spec.capacity, strict=True))
             for lv in model.levels
         ]
-        assert server.room[0] == (sum(fits) if server.spec.status == "up" else 0)
-    assert [server for _, server in state.by_room()] == sorted(servers, key=lambda server: server.room)
+        assert server.headroom == (sum(fits) if server.spec.status == "up" else 0)
+    assert [server for _, server in state.by_room()] == sorted(servers, key=lambda s: (s.headroom, s.spare, -s.number))
     assert state.counts == [sum(user.level == level for user in users) for level in range(len(model.levels))]
     grid = allocator.user_grid
     assert Counter(u for cell in grid._grid.values() for u in cell) == Counter(u for u in users if u.named is None)

@@ -41,7 +41,7 @@ def test_the_index_and_a_plain_scan_find_the_same_roomiest_server():
     for number in range(300):
         names = random.sample(list(allocator.servers), random.randrange(1, 30))
         servers = allocator.place(str(number), names).group.servers
-        assert allocator.state.roomiest(servers) is max(servers, key=lambda s: s.room)
+        assert allocator.state.roomiest(servers) is max(servers, key=lambda s: (s.headroom, s.spare, -s.number))
 
 
 def test_counting_levels_on_one_server_equals_the_passes_user_by_user():

@@ -136,7 +136,7 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def nobody_waits_beside_room(self):
         if self.policy != "max-qoe":
-            assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.room[0]]
+            assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.headroom]
 
     def teardown(self):
         if hasattr(self, "allocator"):

@@ -10,7 +10,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from .coverage import ServerGrid, UserGrid, coordinates
-from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank
+from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank, by_room
 from .model import Model, ServerSpec, shared
 from .policy import MOVE_COST, PolicyName, make_policy
 from .state import State
@@ -171,7 +171,7 @@ class Allocator:
         server.spec = spec
         server.open = spec.status == "up"
         server.limits = shared(self.model.limits(spec.capacity))
-        server.volume = self.model.volume(spec.capacity)
+        server.volume = shared(self.model.volume(spec.capacity))
         self.state.measure(server)
 
     def _cover(self, server: Server, old: ServerSpec | None) -> list[User]:
@@ -191,10 +191,10 @@ class Allocator:
     def drain(self, server_id: str) -> bool:
         """Move one user off a server, lowering levels elsewhere if need be. Return whether one could go."""
         server = self.servers[server_id]
-        targets = [target for target in server.exits if target.room[0]]
+        targets = [target for target in server.exits if target.headroom]
         if not targets:
             return False
-        self.state.shift(server, max(targets, key=lambda target: target.room))
+        self.state.shift(server, max(targets, key=by_room))
         self._settle()
         return True
 
@@ -274,7 +274,7 @@ class Allocator:
 
     def _reseat(self, server: Server, users: list[User]) -> None:
         state = self.state
-        server.users.update(sorted(users, key=by_rank))
+        server.users = sorted(users, key=by_rank)
         server.size = len(users)
         for user in users:
             server.counts[user.level] += 1

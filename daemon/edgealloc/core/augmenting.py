@@ -9,18 +9,21 @@ A server's plan is worked out when a search first needs it. Until then the serve
 attractive, which makes the search stop and look.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from math import inf
+from operator import attrgetter
 
-from .entities import Server, User
+from .entities import Server, User, by_room
 from .knapsack import Plan, Planner
 from .state import State
 
 _HOPS = 2
 _EPSILON = 1e-7  # a path must be better by this much, so that rounding moves nobody
 
-Parents = dict[Server, Server | None]
+Links = Callable[[Server], list[Server]]
+_exits: Links = attrgetter("exits")
+_feeders: Links = attrgetter("feeders")
 
 
 class Augmenting:
@@ -35,9 +38,9 @@ class Augmenting:
     def rate(self, server: Server) -> None:
         size, limit = server.size, server.limits[0]
         if server.plan is None:
-            server.gain, server.loss = inf if server.room[0] else -inf, -inf
+            server.gain, server.loss = inf if server.headroom else -inf, -inf
             return
-        server.gain = server.plan.gain(size) if server.room[0] else -inf
+        server.gain = server.plan.gain(size) if server.headroom else -inf
         server.loss = -inf if size > limit else server.plan.gain(size - 1) if size else inf
 
     def _plan(self, server: Server) -> Plan:
@@ -55,7 +58,7 @@ class Augmenting:
         for server in starts:
             if server.gain >= value:
                 self._plan(server)
-                if server.gain > value or (server.gain == value and best and server.room > best.room):
+                if server.gain > value or (server.gain == value and best and by_room(server) > by_room(best)):
                     best, value = server, server.gain
         # Where users like this one are waiting already, no path has been worth taking.
         path = self._outward(starts, value) if user.group.waiting is None else None
@@ -96,56 +99,60 @@ class Augmenting:
 
     def _outward(self, starts: list[Server], bar: float) -> list[Server] | None:
         """Find the best server to push a user on to, if its gain beats the bar after the cost of moves."""
-        parents: Parents = dict.fromkeys(starts)
-        frontier, step = starts, None
-        for hops_left in reversed(range(_HOPS)):
+        rings, seen, end = [starts], set(starts), None
+        for hop in range(1, _HOPS + 1):
             bar += self._cost
             if bar >= self._ceiling:
                 break
-            for source in frontier:
-                for target in source.exits:
-                    if target.gain > bar and target not in parents:
-                        self._plan(target)
-                        if target.gain > bar:
-                            bar, step = target.gain, (target, source)
-            if hops_left:
-                reached: Parents = {t: s for s in frontier for t in s.exits if t not in parents and t.open}
-                parents.update(reached)
-                frontier = list(reached)
-        return _trace(step, parents) if step else None
+            reached = _reach(rings[-1], _exits)
+            for target in reached:
+                if target.gain > bar and target not in seen:
+                    self._plan(target)
+                    if target.gain > bar:
+                        bar, end = target.gain, (target, hop)
+            if hop < _HOPS:
+                rings.append([server for server in dict.fromkeys(reached) if server.open and server not in seen])
+                seen.update(rings[-1])
+        return _trace(end[0], rings[: end[1]], _exits) if end else None
 
     def _pull(self, server: Server) -> bool:
         """Fill one place from the cloud, or from the server whose last user is worth least."""
-        parents: Parents = {server: None}
-        frontier, step = [server], None
+        rings, seen, end = [[server]], {server}, None
         bar, from_cloud = server.gain, False  # the user given up must be worth less than the bar
-        for hops_left in reversed(range(_HOPS)):
+        for hop in range(1, _HOPS + 1):
             bar -= self._cost
             if bar <= 0:
                 break
-            for target in frontier:
-                for source in target.feeders:
-                    if source.waiting is not None and bar > 0 and source.open and source not in parents:
-                        bar, step, from_cloud = 0.0, (source, target), True
-                    elif source.loss < bar and source not in parents and source.spec.status != "draining":
-                        self._plan(source)
-                        if source.loss < bar:
-                            bar, step, from_cloud = source.loss, (source, target), False
-            if hops_left:
-                reached: Parents = {s: t for t in frontier for s in t.feeders if s not in parents and s.open}
-                parents.update(reached)
-                frontier = list(reached)
-        if step is None:
+            reached = _reach(rings[-1], _feeders)
+            for source in reached:
+                if source.waiting is not None and bar > 0 and source.open and source not in seen:
+                    bar, end, from_cloud = 0.0, (source, hop), True
+                elif source.loss < bar and source not in seen and source.spec.status != "draining":
+                    self._plan(source)
+                    if source.loss < bar:
+                        bar, end, from_cloud = source.loss, (source, hop), False
+            if hop < _HOPS:
+                rings.append([other for other in dict.fromkeys(reached) if other.open and other not in seen])
+                seen.update(rings[-1])
+        if end is None:
             return False
-        self._shift_along(_trace(step, parents)[::-1])
+        self._shift_along(_trace(end[0], rings[: end[1]], _feeders)[::-1])
         if from_cloud:
-            self._state.admit_first(step[0])
+            self._state.admit_first(end[0])
         return True
 
 
-def _trace(step: tuple[Server, Server], parents: Parents) -> list[Server]:
-    """Return the servers from a search's last step back to its start."""
-    path = list(step)
-    while (parent := parents[path[-1]]) is not None:
-        path.append(parent)
+def _reach(ring: list[Server], links: Links) -> list[Server]:
+    """Return the servers one hop further. Copying lists whole lets the processor fetch their servers side by side."""
+    reached: list[Server] = []
+    for linked in list(map(links, ring)):
+        reached += linked
+    return reached
+
+
+def _trace(end: Server, rings: list[list[Server]], links: Links) -> list[Server]:
+    """Return the servers from the end of a search back to its start, one from each ring."""
+    path = [end]
+    for ring in reversed(rings):
+        path.append(next(server for server in ring if path[-1] in links(server)))
     return path

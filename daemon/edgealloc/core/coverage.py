@@ -1,97 +1,97 @@
 """Who covers whom: spatial indexes of servers and of users, and the users that name their servers."""
 
 import math
-from array import array
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice, pairwise
+from struct import Struct
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from .entities import User, by_number
-from .geometry import Cells, Floats, Point, chord, point, points
+from .geometry import Cells, Floats, chord, point, points
 from .model import Disc
 
-_SIDE_M = 200.0
+_SERVER_SIDE_M = 200.0
+_USER_SIDE_M = 400.0
+_BALL = Struct("4d")  # a disc's centre in space, and its radius as a chord
+_EMPTY = (), b""
 
 
-class Covering(Protocol):
+class Numbered(Protocol):
     number: int
-    point: Point
-    reach: float
 
 
-S = TypeVar("S", bound=Covering)
+S = TypeVar("S", bound=Numbered)
 
 
 class ServerGrid(Generic[S]):
     """Discs in tiers of grids, each four times coarser than the last, so a disc lies in few cells.
 
-    Beside a cell's servers are the stripes that each touches. In a large city, reading a server that
-    turns out to be too far costs a miss in the processor's cache, and the stripes spare most of those.
+    A cell holds its servers and, packed side by side, their discs. In a large city each further object
+    that is read costs a miss in the processor's cache.
     """
 
     def __init__(self) -> None:
-        self._tiers: dict[int, tuple[Cells, dict[int, list[S]], dict[int, array[int]]]] = {}
+        self._tiers: dict[int, tuple[Cells, dict[int, tuple[tuple[S, ...], bytes]]]] = {}
 
     @staticmethod
     def _tier(disc: Disc) -> int:
-        return math.ceil(math.log(max(disc.radius_m / (2 * _SIDE_M), 1.0), 4))
+        return math.ceil(math.log(max(disc.radius_m / (2 * _SERVER_SIDE_M), 1.0), 4))
 
     def add(self, server: S, disc: Disc) -> None:
-        server.point, server.reach = point(disc.lat, disc.lon), chord(disc.radius_m)
-        tier = self._tier(disc)
+        tier, ball = self._tier(disc), _BALL.pack(*point(disc.lat, disc.lon), chord(disc.radius_m))
         if tier not in self._tiers:
-            self._tiers[tier] = Cells(_SIDE_M * 4**tier), {}, {}
-        cells, grid, stripes = self._tiers[tier]
-        for cell, touched in cells.under(disc):
-            if cell not in grid:
-                grid[cell], stripes[cell] = [], array("H")
-            grid[cell].append(server)
-            stripes[cell].append(touched)
+            self._tiers[tier] = Cells(_SERVER_SIDE_M * 4**tier), {}
+        cells, grid = self._tiers[tier]
+        for cell in cells.under(disc):
+            servers, balls = grid.get(cell, _EMPTY)
+            grid[cell] = (*servers, server), balls + ball
 
     def remove(self, server: S, disc: Disc) -> None:
-        server.reach = -1.0
         tier = self._tier(disc)
-        cells, grid, stripes = self._tiers[tier]
-        for cell, _ in cells.under(disc):
-            index = grid[cell].index(server)
-            del grid[cell][index], stripes[cell][index]
-            if not grid[cell]:
-                del grid[cell], stripes[cell]
+        cells, grid = self._tiers[tier]
+        for cell in cells.under(disc):
+            servers, balls = grid.pop(cell)
+            if len(servers) > 1:
+                i = servers.index(server)
+                grid[cell] = servers[:i] + servers[i + 1 :], balls[: i * _BALL.size] + balls[(i + 1) * _BALL.size :]
         if not grid:
             del self._tiers[tier]
 
     def covering(self, lat: float, lon: float) -> tuple[S, ...]:
         """Return the servers that cover a position, by number."""
-        here, dist = point(lat, lon), math.dist
+        (x, y, z), hypot = point(lat, lon), math.hypot
         found: list[S] = []
-        for cells, grid, stripes in self._tiers.values():
-            cell, wanted = cells.within(lat, lon)
-            if servers := grid.get(cell):
-                near = [servers[i] for i, touched in enumerate(stripes[cell]) if touched & wanted == wanted]
-                found += [server for server in near if dist(here, server.point) <= server.reach]
+        for cells, grid in self._tiers.values():
+            servers, balls = grid.get(cells.at(lat, lon), _EMPTY)
+            for i, (a, b, c, reach) in enumerate(_BALL.iter_unpack(balls)):
+                if hypot(x - a, y - b, z - c) <= reach:
+                    found.append(servers[i])
         found.sort(key=by_number)
         return tuple(found)
 
     def covering_many(self, lats: Floats, lons: Floats) -> list[tuple[S, ...]]:
         """Return `covering` for each position. It is quickest for positions that are near each other."""
-        here = points(lats, lons)
         servers: list[S] = []
+        balls: list[bytes] = []
         pairs = [np.zeros((2, 0), dtype=np.int64)]  # of a position, and a server in its cell
-        for cells, grid, _ in self._tiers.values():
+        for cells, grid in self._tiers.values():
             distinct, which = np.unique(cells.at_many(lats, lons), return_inverse=True)
-            lists = [grid.get(cell, ()) for cell in distinct.tolist()]
-            sizes = np.array([len(each) for each in lists], dtype=np.int64)
+            held = [grid.get(cell, _EMPTY) for cell in distinct.tolist()]
+            sizes = np.array([len(each) for each, _ in held], dtype=np.int64)
             ends, counts = len(servers) + np.cumsum(sizes)[which], sizes[which]
             candidates = np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())
             pairs.append(np.stack([np.repeat(np.arange(len(lats)), counts), candidates]))
-            servers += chain.from_iterable(lists)
+            servers += chain.from_iterable(each for each, _ in held)
+            balls += (packed for _, packed in held)
         whose, candidates = np.concatenate(pairs, axis=1)
-        table = np.array([(*s.point, s.reach, s.number) for s in servers]).reshape(-1, 5)[candidates]
-        margin = table[:, 3] - np.linalg.norm(here[whose] - table[:, :3], axis=1)
+        *centres, reach = np.frombuffer(b"".join(balls)).reshape(-1, 4).T
+        axes = zip(points(lats, lons).T, centres, strict=True)
+        margin = reach[candidates] - np.sqrt(sum((here[whose] - centre[candidates]) ** 2 for here, centre in axes))
+        numbers = np.array([server.number for server in servers], dtype=np.int64)
         hits = np.flatnonzero(margin >= 0)
-        hits = hits[np.lexsort((table[hits, 4], whose[hits]))]
+        hits = hits[np.lexsort((numbers[candidates[hits]], whose[hits]))]
         flat = tuple([servers[i] for i in candidates[hits].tolist()])
         bounds = np.searchsorted(whose[hits], np.arange(len(lats) + 1)).tolist()
         found = [flat[start:end] for start, end in pairwise(bounds)]
@@ -110,7 +110,7 @@ class UserGrid:
     """Finds the users that a change to one server can concern."""
 
     def __init__(self) -> None:
-        self._cells = Cells(_SIDE_M)
+        self._cells = Cells(_USER_SIDE_M)
         self._grid: dict[int, list[User]] = {}
         self._naming: dict[str, dict[User, None]] = {}
 
@@ -158,7 +158,7 @@ class UserGrid:
         if not self._grid:
             return []
         # A wide disc over a sparse map has more cells than there are occupied ones.
-        under = [cell for cell, _ in islice(self._cells.under(disc), len(self._grid) + 1)]
+        under = list(islice(self._cells.under(disc), len(self._grid) + 1))
         cells: Iterable[int] = under if len(under) <= len(self._grid) else self._grid
         centre, reach = point(disc.lat, disc.lon), chord(disc.radius_m)
         return [

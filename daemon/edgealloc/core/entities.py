@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 from sortedcontainers import SortedList
 
-from .geometry import Point
 from .model import ServerSpec
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ LEVEL_SHIFT = 120
 by_rank = attrgetter("rank")
 by_number = attrgetter("number")
 by_arrival = attrgetter("arrival")
-by_room = attrgetter("room")
+by_room = attrgetter("headroom", "spare")
 
 
 class Group:
@@ -66,9 +65,6 @@ class User:
         self.later: User | None = None
         self.rev = 0
 
-    def __lt__(self, other: User) -> bool:
-        return self.rank < other.rank
-
     @property
     def arrival(self) -> int:
         return self.rank & ARRIVAL_MASK
@@ -91,32 +87,37 @@ class User:
         self.rank = self.level << LEVEL_SHIFT | self.group.rank | self.rank & ARRIVAL_MASK
 
 
-class Server:
+class _Valued:
+    """What a search reads of each server that it passes. As a base, it lies in one line of the cache."""
+
+    __slots__ = ("gain", "loss", "open", "waiting")
+
+
+class Server(_Valued):
     __slots__ = (
-        "counts", "exit_users", "exits", "feeders", "gain", "id", "limits", "loss", "number", "open", "plan",
-        "point", "reach", "room", "size", "spec", "stale", "users", "volume", "waiting",
+        "counts", "exit_users", "exits", "feeders", "headroom", "id", "limits", "number", "plan", "size", "spare",
+        "spec", "stale", "users", "volume",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
         self.id = spec.id
         self.spec = spec
         self.number = number  # order of registration, which breaks ties
-        self.point: Point = (0.0, 0.0, 0.0)
-        self.reach = -1.0  # the radius as a chord
         self.open = False  # takes new users
         self.volume = 0.0
         self.limits = (0,) * levels
         self.size = 0
         self.counts = [0] * levels
-        self.users: SortedList[User] = SortedList()  # by level, then QoEUA's order
+        self.users: list[User] = []  # by level, then QoEUA's order
         self.waiting: SortedList[Group] | None = None  # covered groups with cloud users, likewise
         self.exits: list[Server] = []  # the other servers that cover some of its users, by number,
         self.exit_users = array("q")  # and for each its number << 32 | how many, searchable without reading servers
         self.feeders: list[Server] = []  # the servers that have it as an exit, by number
         # Available capacity: how many levels everyone would reach with one more user here, then the
-        # volume left with everyone at the lowest level, then age.
-        self.room = (0, 0.0, -number)
-        self.stale = False  # in the index by room
+        # volume left with everyone at the lowest level. Of equals, the first by number is taken.
+        self.headroom = 0
+        self.spare = 0.0
+        self.stale = False  # in the index by available capacity
         # The policy's valuation of one more user, and of the last one.
         self.gain = 0.0
         self.loss = 0.0

@@ -6,7 +6,6 @@ seam. A grid is rows of latitude, each cut into as many cells as keeps them abou
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,37 +41,37 @@ def distance_m(a: Point, b: Point) -> float:
     return 2 * EARTH_RADIUS_M * math.asin(min(1.0, math.dist(a, b) / (2 * EARTH_RADIUS_M)))
 
 
-@lru_cache(maxsize=1 << 16)
-def _columns(row: int, step: float) -> int:
-    return max(1, int(360 * math.cos(math.radians((row + 0.5) * step - 90)) / step))
+class _Columns(dict[int, int]):
+    """The number of cells in each row."""
+
+    def __init__(self, step: float) -> None:
+        self._step = step
+
+    def __missing__(self, row: int) -> int:
+        self[row] = max(1, int(360 * math.cos(math.radians((row + 0.5) * self._step - 90)) / self._step))
+        return self[row]
 
 
 class Cells:
-    """The numbering of one grid's cells. Each has eight stripes from south to north, and from west to east."""
+    """The numbering of one grid's cells."""
 
     def __init__(self, side_m: float) -> None:
         self._step = side_m / METRES_PER_DEGREE
+        self._columns = _Columns(self._step)
 
     def at(self, lat: float, lon: float) -> int:
         row = int((lat + 90) / self._step)
-        columns = _columns(row, self._step)
+        columns = self._columns[row]
         return row << 20 | int((lon + 180) / 360 * columns) % columns
-
-    def within(self, lat: float, lon: float) -> tuple[int, int]:
-        """Return the cell, and the two bits of the position's stripes in it."""
-        y = (lat + 90) / self._step
-        columns = _columns(int(y), self._step)
-        x = (lon + 180) / 360 * columns
-        return int(y) << 20 | int(x) % columns, 1 << int(y % 1 * 8) | 256 << int(x % 1 * 8)
 
     def at_many(self, lats: Floats, lons: Floats) -> NDArray[np.int64]:
         rows = ((lats + 90) / self._step).astype(np.int64)
         distinct, which = np.unique(rows, return_inverse=True)
-        columns = np.array([_columns(row, self._step) for row in distinct.tolist()], dtype=np.int64)[which]
+        columns = np.array([self._columns[row] for row in distinct.tolist()], dtype=np.int64)[which]
         return rows << 20 | ((lons + 180) / 360 * columns).astype(np.int64) % columns
 
-    def under(self, disc: Disc) -> Iterator[tuple[int, int]]:
-        """Yield every cell that the disc may touch, once, with the bits of the stripes that it may touch."""
+    def under(self, disc: Disc) -> Iterator[int]:
+        """Yield every cell that the disc may touch, once."""
         reach = disc.radius_m / METRES_PER_DEGREE + _MARGIN
         if abs(disc.lat) + reach >= 90:
             spread = 180.0
@@ -81,15 +80,8 @@ class Cells:
             spread = math.degrees(math.asin(min(1.0, ratio))) + _MARGIN
         south, north = max(0.0, disc.lat - reach + 90) / self._step, min(180.0, disc.lat + reach + 90) / self._step
         for row in range(int(south), int(north) + 1):
-            columns, across = _columns(row, self._step), _stripes(south - row, north - row)
-            west, east = (disc.lon - spread + 180) / 360 * columns, (disc.lon + spread + 180) / 360 * columns
-            first, last = math.floor(west), math.floor(east)
-            if last - first >= columns:  # it meets itself round the pole
-                west, east, first, last = 0, columns, 0, columns - 1
-            for column in range(first, last + 1):
-                yield row << 20 | column % columns, across | _stripes(west - column, east - column) << 8
-
-
-def _stripes(low: float, high: float) -> int:
-    """Return the bits of the eighths of a cell that lie between two shares of it."""
-    return (255 if high >= 1 else (2 << int(high * 8)) - 1) & (255 if low <= 0 else -1 << int(low * 8))
+            columns = self._columns[row]
+            first = math.floor((disc.lon - spread + 180) / 360 * columns)
+            last = math.floor((disc.lon + spread + 180) / 360 * columns)
+            for column in range(first, min(last + 1, first + columns)):  # it may meet itself round the pole
+                yield row << 20 | column % columns

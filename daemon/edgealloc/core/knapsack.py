@@ -6,10 +6,11 @@ candidate for every n, once. A large one solves the linear relaxation for the n 
 candidates near that solution and near its present counts.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
-from itertools import pairwise
-from typing import Protocol
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from itertools import groupby, pairwise, product
+from math import prod
+from typing import NamedTuple, Protocol
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -23,6 +24,8 @@ Counts = tuple[int, ...]
 
 _TABLE_CELLS = 300_000  # sizes times candidates: a few milliseconds of work
 _TABLE_SIZES = 1_000
+_SMALL_CELLS = 300  # up to here, servers with equal limits share their trials
+_MANY = np.iinfo(np.int64).max
 _WINDOW = 1_500
 _TIE = 1e-9
 
@@ -35,6 +38,13 @@ class Plan(Protocol):
         """Return the best counts by level; among equals, those that change the fewest users."""
 
 
+class Trials(NamedTuple):
+    """Each size with each candidate, while all the other users are still at the lowest level."""
+
+    counts: Ints  # by size, candidate and level
+    demand: Ints  # by resource, size and candidate
+
+
 class Planner:
     def __init__(self, model: Model, bonus: float = 0.0) -> None:
         self.model = model
@@ -43,26 +53,33 @@ class Planner:
         self.qoe = np.array([level.qoe for level in model.levels])
         self.least: Ints = demands[0]
         self.extra: Ints = demands[1:] - demands[0]
-        self._tables: WeakValueDictionary[tuple[tuple[Counts, ...], ...], Table] = WeakValueDictionary()
+        second = self.extra[:1].reshape(-1, 1, 1)  # what the second level adds, by resource
+        self._needed, self._divisors = second > 0, np.maximum(second, 1)
+        self._tables: WeakValueDictionary[bytes, Table] = WeakValueDictionary()
+        self._small_trials = lru_cache(maxsize=512)(self._every_trial)
 
     def plan(self, capacity: Amounts) -> Plan:
         limits = self.model.limits(capacity)
-        upper = self._all_candidates(capacity, limits)
-        if upper is None:
+        bounds = (limits[0] + 1, *[limit + 1 for limit in limits[2:]])
+        if prod(bounds) <= _SMALL_CELLS:
+            trials = self._small_trials(bounds)
+        elif (upper := self._fitting_candidates(capacity, limits)) is not None:
+            trials = self.trials(np.arange(limits[0] + 1), upper)
+        else:
             return Relaxation(self, capacity)
-        counts, values = self.complete(capacity, np.arange(limits[0] + 1), upper)
-        sizes, columns = np.nonzero(values >= values.max(axis=1, keepdims=True) - _TIE)
-        best: list[tuple[Counts, ...]] = [()] * len(values)
-        for size, row in zip(sizes.tolist(), counts[sizes, columns].tolist(), strict=True):
-            best[size] += (tuple(row),)
-        best = list(map(shared, best))
+        counts, values = self.complete(capacity, trials)
+        most = values.max(axis=1, keepdims=True)
+        best = counts[values >= most - _TIE]
         # Servers of different capacity often have the same table, and share it.
-        key = tuple(best)
-        return self._tables.get(key) or self._tables.setdefault(
-            key, Table(key, values.max(axis=1).tolist(), self.bonus)
-        )
+        key = best.astype(np.int16).tobytes()
+        if (table := self._tables.get(key)) is None:
+            table = self._tables[key] = Table(map(tuple, best.tolist()), most.ravel().tolist(), self.bonus)
+        return table
 
-    def _all_candidates(self, capacity: Amounts, limits: Counts) -> Ints | None:
+    def _every_trial(self, bounds: Counts) -> Trials:
+        return self.trials(np.arange(bounds[0]), np.array(list(product(*map(range, bounds[1:]))), dtype=np.int64))
+
+    def _fitting_candidates(self, capacity: Amounts, limits: Counts) -> Ints | None:
         if limits[0] > _TABLE_SIZES:
             return None
         upper = np.zeros((1, 0), dtype=np.int64)
@@ -77,22 +94,21 @@ class Planner:
                 return None
         return upper
 
-    def complete(self, capacity: Amounts, sizes: Ints, upper: Ints) -> tuple[Ints, NDArray[np.float64]]:
+    def trials(self, sizes: Ints, upper: Ints) -> Trials:
+        counts = np.zeros((len(sizes), len(upper), len(self.qoe)), dtype=np.int64)
+        counts[..., 0] = sizes[:, None] - upper.sum(axis=1)
+        counts[..., 2:] = upper
+        return Trials(counts, np.outer(self.least, sizes)[:, :, None] + (upper @ self.extra[1:]).T[:, None, :])
+
+    def complete(self, capacity: Amounts, trials: Trials) -> tuple[Ints, NDArray[np.float64]]:
         """Return full counts and QoE for each size and candidate. What does not fit has QoE -inf."""
-        rest = sizes[:, None] - upper.sum(axis=1)
-        fits = rest >= 0
-        counts = np.empty((len(sizes), len(upper), len(self.qoe)), dtype=np.int64)
-        counts[..., 0] = rest
+        counts, rest = trials.counts.copy(), trials.counts[..., 0]
+        free = np.array(capacity)[:, None, None] - trials.demand
+        fits = np.minimum(free.min(axis=0), rest) >= 0
         if len(self.extra):
-            second = rest
-            for have, least, extra in zip(capacity, self.least, self.extra.T, strict=True):
-                free = (have - sizes * least)[:, None] - upper @ extra[1:]
-                fits &= free >= 0
-                if extra[0]:
-                    second = np.minimum(second, free // extra[0])
-            counts[..., 0] -= second
-            counts[..., 1] = second
-            counts[..., 2:] = upper
+            raised = (free // self._divisors).min(axis=0, where=self._needed, initial=_MANY)
+            counts[..., 1] = np.minimum(raised, rest)
+            counts[..., 0] -= counts[..., 1]
         return counts, np.where(fits, counts @ self.qoe, -np.inf)
 
     @cached_property
@@ -116,8 +132,8 @@ class Planner:
 class Table:
     """f, exactly, and the slopes of its upper concave envelope."""
 
-    def __init__(self, best: tuple[tuple[Counts, ...], ...], values: list[float], bonus: float) -> None:
-        self._best = best
+    def __init__(self, best: Iterable[Counts], values: list[float], bonus: float) -> None:
+        self._best = [shared(tuple(equals)) for _, equals in groupby(best, key=sum)]  # by size
         hull: list[int] = []
         for n, value in enumerate(values):
             while len(hull) > 1:
@@ -168,7 +184,7 @@ class Relaxation:
         # The row of zeros always fits, whatever rounding has done to the others.
         upper = np.concatenate([centres[0] + planner.window, centres[1] + planner.window, centres[:1] * 0])
         upper = upper[((upper >= 0) & (upper <= planner.model.limits(self._capacity)[2:])).all(axis=1)]
-        counts, values = planner.complete(self._capacity, np.array([size]), upper)
+        counts, values = planner.complete(self._capacity, planner.trials(np.array([size]), upper))
         kept = np.minimum(counts[0], present).sum(axis=1)
         best: list[int] = counts[0, np.argmax(values[0] + 1e-7 * kept)].tolist()
         return best

@@ -33,7 +33,7 @@ class Qoeua:
             if size > limit:
                 break
             reached += 1
-        server.gain, server.loss = server.room[0], reached
+        server.gain, server.loss = server.headroom, reached
 
     def admit(self, user: User) -> None:
         state, servers = self._state, user.group.servers

@@ -61,13 +61,13 @@ class State:
 
     def regroup_in_place(self, user: User, server: Server, servers: tuple[Server, ...]) -> None:
         """Change a served user's covering servers. It keeps its server and its level."""
-        server.users.remove(user)
+        del server.users[bisect_left(server.users, user.rank, key=by_rank)]
         self._close_exits(user, server)
         self.leave_group(user)
         self.enter_group(user, servers)
         self.open_exits(user, server)
         user.rerank()
-        server.users.add(user)
+        insort(server.users, user, key=by_rank)
 
     # The cloud
 
@@ -154,8 +154,8 @@ class State:
             return next(user for user in users if target in user.group.servers)
         user = users[0]
         while target not in user.group.servers:
-            next_group = User("", (user.rank >> GROUP_SHIFT) + 1 << GROUP_SHIFT)
-            user = next(users.irange(next_group))
+            next_group = (user.rank >> GROUP_SHIFT) + 1 << GROUP_SHIFT
+            user = users[bisect_left(users, next_group, key=by_rank)]
         return user
 
     def open_exits(self, user: User, server: Server) -> None:
@@ -191,7 +191,7 @@ class State:
                 if size >= limit:
                     break
                 reached += 1
-        server.room = reached, server.volume - size * self._least_volume, -server.number
+        server.headroom, server.spare = reached, server.volume - size * self._least_volume
         if not server.stale:
             server.stale, self._stale[server] = True, None
         self.rate(server)
@@ -200,8 +200,9 @@ class State:
         """Return all servers by available capacity, least first."""
         for server in self._stale:
             self._unindex(server)
-            self._indexed[server], server.stale = server.room, False
-            self._by_room.add((server.room, server))
+            room = self._indexed[server] = server.headroom, server.spare, -server.number
+            self._by_room.add((room, server))
+            server.stale = False
         self._stale.clear()
         return self._by_room
 
@@ -259,11 +260,11 @@ class State:
     def _give_level(self, user: User, server: Server, level: int) -> None:
         user.level = level
         user.rerank()
-        server.users.add(user)
+        insort(server.users, user, key=by_rank)
         server.counts[level] += 1
         self.counts[level] += 1
 
     def _take_level(self, user: User, server: Server) -> None:
-        server.users.remove(user)
+        del server.users[bisect_left(server.users, user.rank, key=by_rank)]
         server.counts[user.level] -= 1
         self.counts[user.level] -= 1

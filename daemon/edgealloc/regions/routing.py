@@ -11,7 +11,7 @@ import numpy as np
 
 from edgealloc.core.coverage import ServerGrid
 from edgealloc.core.entities import Where
-from edgealloc.core.geometry import Point, point
+from edgealloc.core.geometry import point
 from edgealloc.core.model import Disc, ServerSpec
 from edgealloc.errors import EdgeallocError
 from edgealloc.files.text import read_text
@@ -41,8 +41,6 @@ def describe(prefix: str, servers: Iterable[ServerSpec]) -> Region:
 class _Placed:
     def __init__(self, number: int, prefix: str) -> None:
         self.number, self.prefix = number, prefix
-        self.point: Point = (0.0, 0.0, 0.0)
-        self.reach = 0.0
 
 
 class Router:
@@ -55,7 +53,7 @@ class Router:
             for site in region.servers:
                 self._sites.append(_Placed(len(self._sites), region.prefix))
                 self._grid.add(self._sites[-1], Disc(site.lat, site.lon, site.radius_m))
-        self._points = np.array([site.point for site in self._sites])
+        self._points = np.array([point(site.lat, site.lon) for region in regions for site in region.servers])
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

@@ -92,7 +92,7 @@ def server_summary(model: Model, server: Server) -> Json:
 
 def server_details(model: Model, server: Server) -> Json:
     def resident(user: User) -> Json:
-        can_move = any(other.room[0] for other in user.group.servers if other is not server)
+        can_move = any(other.headroom for other in user.group.servers if other is not server)
         return {"user": user.id, "level": model.levels[user.level].name, "can_move": can_move}
 
     return server_summary(model, server) | {
@@ -110,12 +110,12 @@ def explanation(engine: Engine, user: User) -> Json:
         held = model.levels[user.level].demand if server is user.server else (0,) * len(free)
         needs = zip(model.resources, wanted.demand if wanted else held, free, held, strict=True)
         short = {name: plain(need - left - own) for name, need, left, own in needs if need > left + own}
-        located = user.named is None and server.spec.disc is not None
+        disc = server.spec.disc if user.named is None else None
         covering.append(
             {
                 "server": server.id,
                 "status": server.spec.status,
-                "distance_m": round(distance_m(point(user.lat, user.lon), server.point), 1) if located else None,
+                "distance_m": disc and round(distance_m(point(user.lat, user.lon), point(disc.lat, disc.lon)), 1),
                 "users": server.size,
                 "free": _named(model, free),
                 "blocked_by": list(short),
@@ -158,7 +158,7 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
         return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
     if not any(server.open for server in user.group.servers):
         return "No covering server takes new users."
-    if not any(server.room[0] for server in user.group.servers):
+    if not any(server.headroom for server in user.group.servers):
         return f"Every covering server that takes new users is full, even with everyone at {wanted}."
     if policy == "max-qoe":
         return "Room could be made by lowering others, but max-qoe finds that this would not raise total QoE."
@@ -181,7 +181,8 @@ def nearest(engine: Engine, kind: str, lat: float, lon: float) -> list[str]:
     """Return the users or the servers at a point of the map, nearest first."""
     allocator, here = engine.allocator, point(lat, lon)
     if kind == "server":
-        found = [(math.dist(here, s.point), s.id) for s in allocator.server_grid.covering(lat, lon)]
+        servers = allocator.server_grid.covering(lat, lon)
+        found = [(math.dist(here, point(disc.lat, disc.lon)), s.id) for s in servers if (disc := s.spec.disc)]
     else:
         found = [(math.dist(here, point(u.lat, u.lon)), u.id) for u in allocator.user_grid.within(Disc(lat, lon, 25))]
     found.sort()
