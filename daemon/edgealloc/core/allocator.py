@@ -10,7 +10,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from .coverage import ServerGrid, UserGrid, coordinates
-from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank, by_room
+from .entities import CLOUD, Residents, Server, User, Where, by_arrival, by_number, by_rank, by_room
 from .model import Model, ServerSpec, shared
 from .policy import MOVE_COST, PolicyName, make_policy
 from .state import State
@@ -168,7 +168,7 @@ class Allocator:
     def _describe(self, server: Server, spec: ServerSpec) -> None:
         if spec.capacity != server.spec.capacity:
             server.plan = None
-        server.spec = spec
+        server.spec, server.capacity = spec, spec.capacity
         server.open = spec.status == "up"
         server.limits = shared(self.model.limits(spec.capacity))
         server.volume = shared(self.model.volume(spec.capacity))
@@ -213,7 +213,7 @@ class Allocator:
             server, level = user.server, user.level
             if before is None:
                 changes.append(Change(4 if server else 1, user, False, False, False, state.causes[user]))
-            elif before != (server, level, bool(user.group.servers)):
+            elif before != (server, level, bool(server or user.group.servers)):
                 moved = server is not None and before[0] is not None and server is not before[0]
                 relevelled = server is not None and server is before[0]
                 order = 3 if moved else 1 if server is None else 2 if level < before[1] else 4
@@ -246,7 +246,8 @@ class Allocator:
                 unlevelled.append((user, server))
             else:
                 user.server = server
-                user.rerank()
+                user.rank_in_group()
+                user.set_level(user.level)
                 state.open_exits(user, server)
                 seated[server].append(user)
         for user in sorted(waiting, key=by_rank):
@@ -274,7 +275,7 @@ class Allocator:
 
     def _reseat(self, server: Server, users: list[User]) -> None:
         state = self.state
-        server.users = sorted(users, key=by_rank)
+        server.users = Residents(users)
         server.size = len(users)
         for user in users:
             server.counts[user.level] += 1

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
@@ -19,8 +21,11 @@ CLOUD = -1  # the level of a user without a server
 # A rank packs (level, covering servers, group, arrival) into one integer, most significant first.
 GROUP_SHIFT = 48
 ARRIVAL_MASK = (1 << GROUP_SHIFT) - 1
-COVERS_SHIFT = 96
-LEVEL_SHIFT = 120
+_COVERS_SHIFT = 92
+_LEVEL_SHIFT = 104
+_BELOW_LEVEL = (1 << _LEVEL_SHIFT) - 1
+_MOST_COVERS = (1 << _LEVEL_SHIFT - _COVERS_SHIFT) - 1  # more count as so many
+_LAST_HEAD = (1 << 64) - 1
 
 by_rank = attrgetter("rank")
 by_number = attrgetter("number")
@@ -35,7 +40,7 @@ class Group:
 
     def __init__(self, servers: tuple[Server, ...], number: int) -> None:
         self.servers = servers
-        self.rank = len(servers) << COVERS_SHIFT | number << GROUP_SHIFT  # QoEUA's order
+        self.rank = min(len(servers), _MOST_COVERS) << _COVERS_SHIFT | number << GROUP_SHIFT  # QoEUA's order
         self.size = 0
         self.waiting: list[User] | None = None  # its cloud users by arrival, if any server covers them
 
@@ -83,32 +88,66 @@ class User:
         else:
             self.named = tuple(dict.fromkeys(where))
 
-    def rerank(self) -> None:
-        self.rank = self.level << LEVEL_SHIFT | self.group.rank | self.rank & ARRIVAL_MASK
+    def rank_in_group(self) -> None:
+        """Take the rank of a served user. `set_level` must follow."""
+        self.rank = self.group.rank | self.rank & ARRIVAL_MASK
+
+    def set_level(self, level: int) -> None:
+        self.level, self.rank = level, level << _LEVEL_SHIFT | self.rank & _BELOW_LEVEL
 
 
-class _Valued:
-    """What a search reads of each server that it passes. As a base, it lies in one line of the cache."""
+class Residents(list[User]):
+    """A server's users by rank. Change it only with `add` and `drop`.
 
-    __slots__ = ("gain", "loss", "open", "waiting")
+    The head of each rank is kept in an array, so a search reads no user but those of one group and level.
+    """
+
+    __slots__ = ("_heads",)
+
+    def __init__(self, users: Iterable[User] = ()) -> None:
+        super().__init__(sorted(users, key=by_rank))
+        self._heads = array("Q", [min(user.rank >> GROUP_SHIFT, _LAST_HEAD) for user in self])
+
+    def _find(self, rank: int) -> tuple[int, int]:
+        head = rank >> GROUP_SHIFT
+        if head > _LAST_HEAD:
+            head = _LAST_HEAD
+        first = bisect_left(self._heads, head)
+        return bisect_left(self, rank, first, bisect_right(self._heads, head, first), key=by_rank), head
+
+    def add(self, user: User) -> None:
+        index, head = self._find(user.rank)
+        self.insert(index, user)
+        self._heads.insert(index, head)
+
+    def drop(self, user: User) -> None:
+        index, _ = self._find(user.rank)
+        del self[index], self._heads[index]
 
 
-class Server(_Valued):
+class _Glanced:
+    """What an event reads of the servers around it. As a base, it lies in one line of the processor's cache."""
+
+    __slots__ = ("gain", "headroom", "loss", "number", "spare", "waiting")
+
+
+class Server(_Glanced):
     __slots__ = (
-        "counts", "exit_users", "exits", "feeders", "headroom", "id", "limits", "number", "plan", "size", "spare",
-        "spec", "stale", "users", "volume",
+        "capacity", "counts", "exit_users", "exits", "feeders", "id", "limits", "open", "plan", "size", "spec",
+        "stale", "users", "volume",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
         self.id = spec.id
         self.spec = spec
+        self.capacity = spec.capacity
         self.number = number  # order of registration, which breaks ties
         self.open = False  # takes new users
         self.volume = 0.0
         self.limits = (0,) * levels
         self.size = 0
         self.counts = [0] * levels
-        self.users: list[User] = []  # by level, then QoEUA's order
+        self.users = Residents()  # by level, then QoEUA's order
         self.waiting: SortedList[Group] | None = None  # covered groups with cloud users, likewise
         self.exits: list[Server] = []  # the other servers that cover some of its users, by number,
         self.exit_users = array("q")  # and for each its number << 32 | how many, searchable without reading servers

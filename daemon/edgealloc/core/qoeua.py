@@ -73,7 +73,7 @@ class Qoeua:
         level, rising = int(server.loss) - 1, server.size  # all of them get this far
         if level < len(self._steps):
             demand = self._state.model.levels[level].demand
-            free = [have - rising * need for have, need in zip(server.spec.capacity, demand, strict=True)]
+            free = [have - rising * need for have, need in zip(server.capacity, demand, strict=True)]
             for step in self._steps[level:]:
                 risen = rising
                 for resource, extra in step:

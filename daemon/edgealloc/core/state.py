@@ -40,7 +40,7 @@ class State:
     def touch(self, user: User) -> None:
         """Remember what the user had, before it first changes."""
         if user not in self.before:
-            self.before[user] = user.server, user.level, bool(user.group.servers)
+            self.before[user] = user.server, user.level, bool(user.server or user.group.servers)
         self.causes[user] = self.cause
 
     # Groups
@@ -61,13 +61,14 @@ class State:
 
     def regroup_in_place(self, user: User, server: Server, servers: tuple[Server, ...]) -> None:
         """Change a served user's covering servers. It keeps its server and its level."""
-        del server.users[bisect_left(server.users, user.rank, key=by_rank)]
+        server.users.drop(user)
         self._close_exits(user, server)
         self.leave_group(user)
         self.enter_group(user, servers)
         self.open_exits(user, server)
-        user.rerank()
-        insort(server.users, user, key=by_rank)
+        user.rank_in_group()
+        user.set_level(user.level)
+        server.users.add(user)
 
     # The cloud
 
@@ -110,6 +111,7 @@ class State:
 
     def seat(self, user: User, server: Server) -> None:
         user.server = server
+        user.rank_in_group()
         arriving = self.unsettled.get(server)
         if arriving is None:
             self.unsettled[server] = {user: None}
@@ -258,13 +260,12 @@ class State:
             self._give_level(user, server, level)
 
     def _give_level(self, user: User, server: Server, level: int) -> None:
-        user.level = level
-        user.rerank()
-        insort(server.users, user, key=by_rank)
+        user.set_level(level)
+        server.users.add(user)
         server.counts[level] += 1
         self.counts[level] += 1
 
     def _take_level(self, user: User, server: Server) -> None:
-        del server.users[bisect_left(server.users, user.rank, key=by_rank)]
+        server.users.drop(user)
         server.counts[user.level] -= 1
         self.counts[user.level] -= 1

@@ -6,7 +6,7 @@ from dataclasses import replace
 from random import Random
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.model import PAPER_MODEL, ServerSpec
+from edgealloc.core.model import PAPER_MODEL, UNIT, ServerSpec, exact
 from edgealloc_sim.cities import BASE_SITES, Spot, draw_servers, random_spot, synthetic_city
 
 BASE_USERS = 1000
@@ -16,7 +16,10 @@ Step = tuple[str, Spot | None]  # a join, or with None a leave
 def city_servers(scale: int, capacity_factor: int = 1) -> list[ServerSpec]:
     sites = BASE_SITES * scale
     servers = draw_servers(synthetic_city(sites, spots_per_site=0), Random(0), sites, 35, PAPER_MODEL)
-    return [replace(s, capacity=tuple(capacity_factor * amount for amount in s.capacity)) for s in servers]
+    # Through `exact`, as every amount that the daemon reads.
+    return [
+        replace(s, capacity=tuple(exact(capacity_factor * amount / UNIT) for amount in s.capacity)) for s in servers
+    ]
 
 
 def coverage_of(servers: list[ServerSpec]) -> Callable[[float, float], object]:
