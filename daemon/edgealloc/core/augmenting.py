@@ -111,8 +111,8 @@ class Augmenting:
                     if target.gain > bar:
                         bar, end = target.gain, (target, hop)
             if hop < _HOPS:
-                rings.append([server for server in dict.fromkeys(reached) if server.open and server not in seen])
-                seen.update(rings[-1])
+                # Had an exit gained more than a server's last user is worth, that user would have moved.
+                rings.append(_widen(seen, [s for s in reached if (s.plan or self._plan(s)) and s.loss > bar]))
         return _trace(end[0], rings[: end[1]], _exits) if end else None
 
     def _pull(self, server: Server) -> bool:
@@ -132,8 +132,8 @@ class Augmenting:
                     if source.loss < bar:
                         bar, end, from_cloud = source.loss, (source, hop), False
             if hop < _HOPS:
-                rings.append([other for other in dict.fromkeys(reached) if other.open and other not in seen])
-                seen.update(rings[-1])
+                # Likewise, no feeder's last user is worth less than the server would gain.
+                rings.append(_widen(seen, [s for s in reached if (s.plan or self._plan(s)) and s.gain < bar]))
         if end is None:
             return False
         self._shift_along(_trace(end[0], rings[: end[1]], _feeders)[::-1])
@@ -148,6 +148,16 @@ def _reach(ring: list[Server], links: Links) -> list[Server]:
     for linked in list(map(links, ring)):
         reached += linked
     return reached
+
+
+def _widen(seen: set[Server], servers: list[Server]) -> list[Server]:
+    """Return the next ring of a search: those of the servers that a path may newly pass through."""
+    ring = []
+    for server in servers:
+        if server.open and server not in seen:
+            seen.add(server)
+            ring.append(server)
+    return ring
 
 
 def _trace(end: Server, rings: list[list[Server]], links: Links) -> list[Server]:

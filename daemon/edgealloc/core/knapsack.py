@@ -132,8 +132,10 @@ class Planner:
 class Table:
     """f, exactly, and the slopes of its upper concave envelope."""
 
+    __slots__ = ("__weakref__", "_best", "_gains")
+
     def __init__(self, best: Iterable[Counts], values: list[float], bonus: float) -> None:
-        self._best = [shared(tuple(equals)) for _, equals in groupby(best, key=sum)]  # by size
+        self._best = tuple(shared(tuple(equals)) for _, equals in groupby(best, key=sum))  # by size
         hull: list[int] = []
         for n, value in enumerate(values):
             while len(hull) > 1:
@@ -142,9 +144,10 @@ class Table:
                     break
                 hull.pop()
             hull.append(n)
-        self._gains: list[float] = []
+        gains: list[float] = []
         for a, b in pairwise(hull):
-            self._gains += [shared(round((values[b] - values[a]) / (b - a), 9) + bonus)] * (b - a)
+            gains += [shared(round((values[b] - values[a]) / (b - a), 9) + bonus)] * (b - a)
+        self._gains = shared(tuple(gains))
 
     def gain(self, size: int) -> float:
         return self._gains[size]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import structlog
 
 from edgealloc.core.model import ServerSpec
+from edgealloc.hugepages import keep_gathered
 from edgealloc.runtime import stop_signal
 from edgealloc.settings.load import broker_of, http_address
 from edgealloc.settings.schema import Settings
@@ -30,6 +31,7 @@ async def serve(settings: Settings, servers: Sequence[ServerSpec] | None) -> Non
 
             looking = look_after(settings.nats_admin, broker_of(settings), daemon.distrust_broker)
             stack.callback(asyncio.create_task(looking).cancel)
+        stack.callback(asyncio.create_task(keep_gathered()).cancel)
         running = asyncio.create_task(daemon.run())
         await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)
         running.cancel()
