@@ -1,7 +1,5 @@
 """Every kind of event, in any order, under every policy."""
 
-from dataclasses import replace
-
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -13,6 +11,7 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
+from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import User
@@ -124,8 +123,7 @@ class Machine(RuleBasedStateMachine):
         copies = [User(user.id, user.arrival) for user in old.users.values()]
         for copy, user in zip(copies, old.users.values(), strict=True):
             copy.position, copy.named, copy.level = user.position, user.named, user.level
-            copy.server = user.server and new.servers[user.server.id]
-        new.restore(copies, ())
+        new.restore(zip(copies, (user.server and user.server.id for user in old.users.values()), strict=True))
         assert new.changes() == []
         self.allocator = new
 

@@ -30,5 +30,5 @@ def test_the_speed_table_has_every_row(tmp_path):
     require(find_mosquitto(), "Mosquitto")
     rows = bench(tmp_path, "--quick", "--policy", "max-qoe")
     assert rows.pop("Broker connections lost in those four cases") == {"max-qoe": 0}
-    assert len(rows) == 29
+    assert len(rows) == 35
     assert all(values["max-qoe"] > 0 for values in rows.values())

@@ -5,17 +5,18 @@ Each event is decided on its own, so the assignments do not depend on how events
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
 from .coverage import ServerGrid, UserGrid, coordinates
-from .entities import CLOUD, Residents, Server, User, Where, by_arrival, by_number, by_rank, by_room
+from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank, by_room
 from .model import Model, ServerSpec, shared
 from .policy import MOVE_COST, PolicyName, make_policy
 from .state import State
 
 _CHUNK = 5_000  # users whose coverage is found in one go
+Homes = dict[str | None, list[User]]  # by the id of their server
 
 
 class Change(NamedTuple):
@@ -186,6 +187,8 @@ class Allocator:
             if now is not None:
                 self.server_grid.add(server, now)
                 concerned += self.user_grid.within(now)
+        if not concerned:
+            return []
         return [u for u in sorted(set(concerned), key=by_arrival) if self._regroup(u, self.covering(u))]
 
     def drain(self, server_id: str) -> bool:
@@ -224,36 +227,37 @@ class Allocator:
 
     # Restart
 
-    def restore(self, users: Iterable[User], homeless: Collection[User]) -> None:
+    def restore(self, users: Iterable[tuple[User, str | None]]) -> None:
         """Put users back as they were, once the servers are set, and repair only what is not valid now.
 
-        Each has its `server`, and its `level` unless that no longer exists. The server of those in
-        `homeless` no longer exists.
+        Each comes with the id of its server, and has its `level` unless that no longer exists. This is
+        quickest if servers near each other were set one after another.
         """
         state = self.state
-        self.users.update((user.id, user) for user in users)
+        homes: Homes = defaultdict(list, {name: [] for name in self.servers})
+        for user, home in users:
+            self.users[user.id] = user
+            homes[home].append(user)
         self._arrivals = max(map(by_rank, self.users.values()), default=0)
-        seated: dict[Server, list[User]] = defaultdict(list)
-        waiting, adrift, unlevelled = list[User](), list[User](), []
-        for user, servers in self._with_coverage():
-            state.enter_group(user, servers)
-            server, user.server = user.server, None
-            if server is None:
-                (adrift if user in homeless else waiting).append(user)
-            elif server not in servers or server.spec.status == "down":
-                adrift.append(user)
-            elif user.level == CLOUD:
-                unlevelled.append((user, server))
-            else:
-                user.server = server
-                user.rank_in_group()
-                user.set_level(user.level)
-                state.open_exits(user, server)
-                seated[server].append(user)
-        for user in sorted(waiting, key=by_rank):
-            state.enqueue(user)
-        while seated:
-            self._reseat(*seated.popitem())
+        adrift, unlevelled = list[User](), list[tuple[User, Server]]()
+        for home, own in self._indexed(homes):
+            if home is None:
+                for user in sorted(own, key=by_rank):
+                    state.enqueue(user)
+                continue
+            server = self.servers.get(home)
+            if server is None or server.spec.status == "down":
+                adrift += own
+                continue
+            kept = []
+            for user in own:
+                if server not in user.group.servers:
+                    adrift.append(user)
+                elif user.level == CLOUD:
+                    unlevelled.append((user, server))
+                else:
+                    kept.append(user)
+            state.fill(server, kept)
         self.announce([*adrift, *(user for user, _ in unlevelled)])
         for user, server in unlevelled:
             state.seat(user, server)
@@ -262,27 +266,28 @@ class Allocator:
         self._admit_all(adrift)
         self._settle()
 
-    def _with_coverage(self) -> Iterator[tuple[User, tuple[Server, ...]]]:
-        """Index all users at once. Taking neighbours together keeps their servers in the processor's cache."""
-        located = self.user_grid.fill([user for user in self.users.values() if user.named is None])
-        for start in range(0, len(located), _CHUNK):
-            some = located[start : start + _CHUNK]
-            yield from zip(some, self.server_grid.covering_many(*coordinates(some)), strict=True)
-        for user in self.users.values() if len(located) < len(self.users) else ():
+    def _indexed(self, homes: Homes) -> Iterator[tuple[str | None, list[User]]]:
+        """Empty `homes` a few thousand users at a time, yielding each home once its users are in their groups."""
+        ready, waiting = [], list[User]()
+        for home in list(homes):
+            ready.append((home, homes.pop(home)))
+            waiting += ready[-1][1]
+            if len(waiting) >= _CHUNK or not homes:
+                for start in range(0, len(waiting), 2 * _CHUNK):
+                    self._index(waiting[start : start + 2 * _CHUNK])
+                yield from ready
+                ready, waiting = [], []
+
+    def _index(self, users: list[User]) -> None:
+        located = [user for user in users if user.named is None]
+        lats, lons = coordinates(located)
+        self.user_grid.add_many(located, lats, lons)
+        for user, servers in zip(located, self.server_grid.covering_many(lats, lons), strict=True):
+            self.state.enter_group(user, servers)
+        for user in users if len(located) < len(users) else ():
             if user.named is not None:
                 self.user_grid.add(user)
-                yield user, self.covering(user)
-
-    def _reseat(self, server: Server, users: list[User]) -> None:
-        state = self.state
-        server.users = Residents(users)
-        server.size = len(users)
-        for user in users:
-            server.counts[user.level] += 1
-            state.counts[user.level] += 1
-        state.measure(server)
-        if any(a > b for a, b in zip(self.model.used(server.counts), server.spec.capacity, strict=True)):
-            state.unsettled.setdefault(server, {})
+                self.state.enter_group(user, self.covering(user))
 
     def admit_waiting(self, server_ids: Iterable[str]) -> None:
         """Offer these servers to their waiting users, after a restore under settings that may make room."""

@@ -91,8 +91,9 @@ class ServerGrid(Generic[S]):
         margin = reach[candidates] - np.sqrt(sum((here[whose] - centre[candidates]) ** 2 for here, centre in axes))
         numbers = np.array([server.number for server in servers], dtype=np.int64)
         hits = np.flatnonzero(margin >= 0)
-        hits = hits[np.lexsort((numbers[candidates[hits]], whose[hits]))]
-        flat = tuple([servers[i] for i in candidates[hits].tolist()])
+        places = np.unique(numbers, return_inverse=True)[1]
+        hits = hits[np.argsort(whose[hits] * len(servers) + places[candidates[hits]], kind="stable")]
+        flat = tuple(np.fromiter(servers, dtype=object, count=len(servers))[candidates[hits]].tolist())
         bounds = np.searchsorted(whose[hits], np.arange(len(lats) + 1)).tolist()
         found = [flat[start:end] for start, end in pairwise(bounds)]
         # At the very edge numpy may round the other way, and the two must never disagree.
@@ -123,17 +124,11 @@ class UserGrid:
         user.slot = len(users)
         users.append(user)
 
-    def fill(self, users: list[User]) -> list[User]:
-        """Put users with positions into the empty grid. Return them cell by cell."""
-        cells = self._cells.at_many(*coordinates(users))
-        ordered: list[User] = np.array(users, dtype=object)[np.argsort(cells, kind="stable")].tolist()
-        distinct, sizes = np.unique(cells, return_counts=True)
-        remaining = iter(ordered)
-        for cell, size in zip(distinct.tolist(), sizes.tolist(), strict=True):
-            self._grid[cell] = list(islice(remaining, size))
-            for slot, user in enumerate(self._grid[cell]):
-                user.slot = slot
-        return ordered
+    def add_many(self, users: list[User], lats: Floats, lons: Floats) -> None:
+        for user, cell in zip(users, self._cells.at_many(lats, lons).tolist(), strict=True):
+            neighbours = self._grid.setdefault(cell, [])
+            user.slot = len(neighbours)
+            neighbours.append(user)
 
     def remove(self, user: User) -> None:
         if user.named is not None:

@@ -88,25 +88,30 @@ class User:
         else:
             self.named = tuple(dict.fromkeys(where))
 
-    def rank_in_group(self) -> None:
-        """Take the rank of a served user. `set_level` must follow."""
-        self.rank = self.group.rank | self.rank & ARRIVAL_MASK
+    def rerank(self, level: int) -> None:
+        self.rank = level << _LEVEL_SHIFT | self.group.rank | self.rank & ARRIVAL_MASK
 
     def set_level(self, level: int) -> None:
+        """Change the level of a user who is ranked in its group, without reading the group."""
         self.level, self.rank = level, level << _LEVEL_SHIFT | self.rank & _BELOW_LEVEL
 
 
 class Residents(list[User]):
-    """A server's users by rank. Change it only with `add` and `drop`.
+    """A server's users by rank. Change it only with `fill`, `add` and `drop`.
 
     The head of each rank is kept in an array, so a search reads no user but those of one group and level.
     """
 
     __slots__ = ("_heads",)
 
-    def __init__(self, users: Iterable[User] = ()) -> None:
-        super().__init__(sorted(users, key=by_rank))
-        self._heads = array("Q", [min(user.rank >> GROUP_SHIFT, _LAST_HEAD) for user in self])
+    def __init__(self) -> None:
+        self._heads = array("Q")
+
+    def fill(self, users: Iterable[User]) -> None:
+        self.extend(users)
+        self.sort(key=by_rank)
+        heads = [user.rank >> GROUP_SHIFT for user in self]
+        self._heads = array("Q", [head if head < _LAST_HEAD else _LAST_HEAD for head in heads])
 
     def _find(self, rank: int) -> tuple[int, int]:
         head = rank >> GROUP_SHIFT

@@ -8,7 +8,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
+from itertools import compress
+from operator import floordiv
 from typing import Literal, TypeVar, cast, get_args
+
+from msgspec import Struct
 
 UNIT = 1_000_000
 MAX_AMOUNT = 1e12  # in millionths this still fits a signed 64-bit integer
@@ -80,10 +84,8 @@ class Model:
 
     def limits(self, capacity: Amounts) -> tuple[int, ...]:
         """Return, for each level, how many users fit if all of them have that level."""
-        return tuple(
-            min([have // need for have, need in zip(capacity, level.demand, strict=True) if need])
-            for level in self.levels
-        )
+        demands = [level.demand for level in self.levels]
+        return tuple([min(map(floordiv, compress(capacity, need), filter(None, need))) for need in demands])
 
 
 def make_model(
@@ -102,15 +104,13 @@ PAPER_LEVELS = (("W1", (1, 2, 1, 2), None), ("W2", (2, 3, 3, 4), None), ("W3", (
 PAPER_MODEL = make_model(dict.fromkeys(PAPER_RESOURCES, 1.0), PAPER_LEVELS, Curve())
 
 
-@dataclass(frozen=True, slots=True)
-class Disc:
+class Disc(Struct, frozen=True, gc=False):
     lat: float
     lon: float
     radius_m: float
 
 
-@dataclass(frozen=True, slots=True)
-class ServerSpec:
+class ServerSpec(Struct, frozen=True, gc=False):
     """What a server is. One without a disc covers only the users whose gateway names it."""
 
     id: str

@@ -5,8 +5,12 @@ Levels are handed out once, at its end (`settle`). A server's use follows from i
 each level, so it cannot drift.
 """
 
+from array import array
 from bisect import bisect_left, insort
+from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import chain
+from operator import add, gt
 
 from sortedcontainers import SortedList
 
@@ -65,9 +69,8 @@ class State:
         self._close_exits(user, server)
         self.leave_group(user)
         self.enter_group(user, servers)
-        self.open_exits(user, server)
-        user.rank_in_group()
-        user.set_level(user.level)
+        self._open_exits(user, server)
+        user.rerank(user.level)
         server.users.add(user)
 
     # The cloud
@@ -111,13 +114,13 @@ class State:
 
     def seat(self, user: User, server: Server) -> None:
         user.server = server
-        user.rank_in_group()
+        user.rerank(0)
         arriving = self.unsettled.get(server)
         if arriving is None:
             self.unsettled[server] = {user: None}
         else:
             arriving[user] = None
-        self.open_exits(user, server)
+        self._open_exits(user, server)
         server.size += 1
         self.measure(server)
 
@@ -132,6 +135,25 @@ class State:
         self._close_exits(user, server)
         server.size -= 1
         self.measure(server)
+
+    def fill(self, server: Server, users: list[User]) -> None:
+        """Seat users, each at the level that it has, on an empty server: `seat` and `settle` in bulk."""
+        for user in users:
+            user.server = server
+            user.rerank(user.level)
+            server.counts[user.level] += 1
+        self.counts[:] = map(add, self.counts, server.counts)
+        server.users.fill(users)
+        server.size = len(users)
+        covered = Counter(chain.from_iterable([user.group.servers for user in users]))
+        covered.pop(server, None)
+        server.exits = sorted(covered, key=by_number)
+        server.exit_users = array("q", [other.number << 32 | covered[other] for other in server.exits])
+        for other in server.exits:
+            insort(other.feeders, server, key=by_number)
+        self.measure(server)
+        if any(map(gt, self.model.used(server.counts), server.capacity)):
+            self.unsettled.setdefault(server, {})
 
     def shift(self, source: Server, target: Server) -> None:
         """Move one user from a server to one of its exits."""
@@ -160,7 +182,7 @@ class State:
             user = users[bisect_left(users, next_group, key=by_rank)]
         return user
 
-    def open_exits(self, user: User, server: Server) -> None:
+    def _open_exits(self, user: User, server: Server) -> None:
         counts = server.exit_users
         for other in user.group.servers:
             if other is not server:

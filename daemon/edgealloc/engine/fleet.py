@@ -30,6 +30,12 @@ def _edits(old: ServerUpdate, new: ServerUpdate) -> ServerUpdate:
     return ServerUpdate(capacity={r: a for r, a in new.capacity.items() if old.capacity.get(r) != a}, **edited)
 
 
+def _by_place(saved: tuple[str, ServerRecord]) -> tuple[int, float]:
+    """In strips of about a kilometre, so that neighbours are restored together and lie together in memory."""
+    fields = saved[1].fields
+    return round((fields.lat or 0) * 100), fields.lon or 0
+
+
 class Fleet:
     def __init__(self, allocator: Allocator, settings: Settings) -> None:
         self._allocator = allocator
@@ -111,7 +117,7 @@ class Fleet:
     def restore(self, saved: Iterable[tuple[str, ServerRecord]], listed: Sequence[ServerSpec]) -> None:
         """Take the stored servers. Where one is as `listed` in the file, the two share their memory."""
         lacking, rows = set(), {spec.id: spec for spec in listed}
-        for server_id, record in saved:
+        for server_id, record in sorted(saved, key=_by_place):
             fields = record.fields
             for name, resource in self._settings.resources.items():
                 if name not in fields.capacity and fields.status != "removed":

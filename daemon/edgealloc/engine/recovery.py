@@ -41,8 +41,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
         engine.fleet.apply_file(servers)
     for gateway_id, gateway in read(store, "gateway", msgspec.json.Decoder(GatewayRecord)):
         engine.gateways.restore(gateway_id, gateway)
-    homeless: set[User] = set()
-    allocator.restore(_users(store, engine, homeless), homeless)
+    allocator.restore(_users(store, engine))
 
     edited = {name for name in engine.fleet.dirty if name in allocator.servers}
     if before.demands != now.demands or edited:
@@ -58,9 +57,9 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     return engine
 
 
-def _users(store: Store, engine: Engine, homeless: set[User]) -> Iterator[User]:
+def _users(store: Store, engine: Engine) -> Iterator[tuple[User, str | None]]:
     levels: dict[str | None, int] = {level.name: i for i, level in enumerate(engine.allocator.model.levels)}
-    gateways, servers, clears = engine.gateways.known, engine.allocator.servers, []
+    gateways, clears = engine.gateways.known, []
     for user_id, record in read(store, "user", _USERS):
         if isinstance(record, ClearRecord):
             clears.append((record.at, user_id))
@@ -71,10 +70,6 @@ def _users(store: Store, engine: Engine, homeless: set[User]) -> Iterator[User]:
         user = User(user_id, record.arrival)
         gateway.users.add(user)
         user.locate(record.position or list(record.named or ()))
-        user.gateway, user.rev = gateway.id, record.rev
-        if record.server is not None:
-            user.server, user.level = servers.get(record.server), levels.get(record.level, CLOUD)
-            if user.server is None:
-                homeless.add(user)
-        yield user
+        user.gateway, user.rev, user.level = gateway.id, record.rev, levels.get(record.level, CLOUD)
+        yield user, record.server
     engine.journal.clears.update((user_id, at) for at, user_id in sorted(clears))

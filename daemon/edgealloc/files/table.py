@@ -18,6 +18,7 @@ Columns = Mapping[str, Sequence[str]]  # for each field, its names; those after 
 
 _HEADER_LINES = 50
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_UNAMBIGUOUS = re.compile(r"-?\d+(?:\.(?:\d{4,}|\d\d?))?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?\d{1,3}(?:([., '\u2019])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -137,8 +138,9 @@ class Row:
         cell = self.text(field)
         if not cell:
             raise self.error(field, "is empty; give a number")
-        if cell.isascii() and cell.isdigit() and low <= float(cell) <= high:
-            return float(cell)
+        whole = cell.isascii() and cell.isdigit()
+        if (whole or _UNAMBIGUOUS.fullmatch(cell)) and low <= (value := float(cell)) <= high:
+            return value
         spelt = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removesuffix("°")
         if high >= 1000:
             found = _MAYBE_THOUSANDS.fullmatch(spelt)

@@ -11,6 +11,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from edgealloc.core.entities import by_number
 from edgealloc.engine.engine import Engine
 from edgealloc.errors import EdgeallocError
 from edgealloc.net import Address, bind_problem, ip_address, is_loopback
@@ -150,7 +151,7 @@ class Site:
         allocator = self._engine().allocator
         parts = [
             msgspec.json.encode([views.server_summary(allocator.model, server) for server in some])[1:-1]
-            async for some in slices(list(allocator.servers.values()), 200)
+            async for some in slices(sorted(allocator.servers.values(), key=by_number), 200)
         ]
         return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
 

@@ -9,11 +9,14 @@ from edgealloc.core.allocator import Allocator
 from edgealloc.core.model import PAPER_MODEL
 from edgealloc.core.policy import PolicyName
 from edgealloc.core.scratch import qoeua
-from edgealloc.runtime import collector_paused
-from edgealloc_sim.progress import note
+from edgealloc.hugepages import gather
+from edgealloc.runtime import bound_collections, collector_paused
+from edgealloc_sim.experiments.runner import Result, in_parallel
 
 from .population import BASE_USERS, Population, Step, city_servers
 from .sheet import Sheet, Target
+
+_SIZES = {True: ((2, 4), 500, 3), False: ((100, 1000), 10_000, 21)}  # by --quick: scales, events a turn, turns
 
 
 class _City:
@@ -57,22 +60,36 @@ class _City:
         return (time.perf_counter() - started) / 10
 
 
-def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
-    note(f"core: {policy}")
-    (large, huge), events, repeats = ((2, 4), 500, 3) if quick else ((100, 1000), 10_000, 11)
+def _rounds(task: tuple[PolicyName, bool]) -> Result:
+    """Run it in a process of its own, so that it starts from an empty heap."""
+    policy, quick = task
+    bound_collections()
+    (large, huge), events, repeats = _SIZES[quick]
     with collector_paused():
-        base = _City(policy)
-        others = {
-            f"In a city {large} times as large / base": (_City(policy, scale=large), 1.5),
-            f"In a city {huge:,} times as large / base": (_City(policy, scale=huge), 2.0),
-            "With 10 times the users, most waiting / base": (_City(policy, crowd=10), 1.5),
-            "With 10 times the capacity and users / base": (_City(policy, crowd=10, capacity=10), 3.0),
-        }
-    cities = [base, *(city for city, _ in others.values())]
-    rounds = [(base.scratch_s(), *(city.event_s(events) for city in cities)) for _ in range(repeats)]
-    sheet.add("Core time for one event, base city (us)", policy, median(r[1] for r in rounds) * 1e6)
-    sheet.add("QoEUA from scratch, base city (us)", policy, median(r[0] for r in rounds) * 1e6)
-    sheet.add("From scratch / one event", policy, median(r[0] / r[1] for r in rounds), Target(50, at_least=True))
-    for index, (name, (_, bound)) in enumerate(others.items(), start=2):
-        sheet.add(name, policy, median(r[index] / r[1] for r in rounds), Target(bound))
-    sheet.add(f"Function calls in the {huge:,} times city / base", policy, cities[2].calls(events) / base.calls(events))
+        cities = [_City(policy, scale) for scale in (1, large, huge)]
+        crowds = [_City(policy, crowd=10), _City(policy, crowd=10, capacity=10)]
+    small_pages = [[city.event_s(events) for city in cities] for _ in range(repeats)]
+    gather()  # as the daemon does
+    rounds = [[*(city.event_s(events) for city in cities + crowds), cities[0].scratch_s()] for _ in range(repeats)]
+    calls = cities[2].calls(events) / cities[0].calls(events)
+    return {"rounds": rounds, "small_pages": small_pages, "calls": calls}
+
+
+def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
+    [(_, result)] = in_parallel(f"core: {policy}", _rounds, [(policy, quick)], 1)
+    (large, huge), rounds = _SIZES[quick][0], result["rounds"]
+    sheet.add("Core time for one event, base city (us)", policy, median(r[0] for r in rounds) * 1e6)
+    sheet.add("QoEUA from scratch, base city (us)", policy, median(r[-1] for r in rounds) * 1e6)
+    sheet.add("From scratch / one event", policy, median(r[-1] / r[0] for r in rounds), Target(50, at_least=True))
+    bounds = {
+        f"In a city {large} times as large / base": 1.5,
+        f"In a city {huge:,} times as large / base": 2.0,
+        "With 10 times the users, most waiting / base": 1.5,
+        "With 10 times the capacity and users / base": 3.0,
+    }
+    for index, (name, bound) in enumerate(bounds.items(), start=1):
+        sheet.add(name, policy, median(r[index] / r[0] for r in rounds), Target(bound))
+    for index, scale in enumerate((large, huge), start=1):
+        ratio = median(r[index] / r[0] for r in result["small_pages"])
+        sheet.add(f"The {scale:,} times city / base, without asking for huge pages", policy, ratio)
+    sheet.add(f"Function calls in the {huge:,} times city / base", policy, result["calls"])

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import time
 from pathlib import Path
+from statistics import median
 
 import msgspec
 import psutil
@@ -12,6 +13,7 @@ from edgealloc.core.model import PAPER_MODEL
 from edgealloc.core.policy import PolicyName
 from edgealloc.engine.recovery import recover
 from edgealloc.files.inventory import write_servers
+from edgealloc.hugepages import gather
 from edgealloc.runtime import bound_collections
 from edgealloc.settings.schema import Settings
 from edgealloc.store.sqlite import SqliteStore
@@ -25,8 +27,10 @@ from edgealloc_sim.progress import note
 from .driver import driving
 from .population import BASE_USERS, Population, city_servers, coverage_of, event
 from .sheet import Sheet, Target
+from .stalls import republished
 
 _BATCH = 1000
+_RATE = 300
 
 
 def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
@@ -53,6 +57,7 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
                     pass
                 engine.roster.dirty.update(engine.journal.expire_clears(set()))
                 store.commit(engine.harvest().records)
+            gather()  # as the daemon does
             return int(psutil.Process().memory_info().rss)
 
         return {"resident": [run(BASE_USERS * scale), *(run(churn // 10) for _ in range(10))]}
@@ -61,7 +66,7 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
 async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, churn: int, resident: list[int]) -> None:
     note(f"restart: {policy}")
     users, events = BASE_USERS * scale, min(churn // 5, 30_000)
-    visitors = list(Population(events // 3, scale, coverage_of(city_servers(scale)), "visitor").steps(events))
+    visitors = Population(events // 3, scale, coverage_of(city_servers(scale)), "visitor")
     with BrokerProcess("mosquitto", folder) as broker:
         await broker.start()
         flags = "--broker", broker.url, "--servers", folder / "servers.csv", "--policy", policy
@@ -73,7 +78,11 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
                 await driver.paced([("first", CENTRE)], rate=1)
                 seconds = time.perf_counter() - started
                 held = (await daemon.status())["users"]
-                rate = events / await driver.flood(driver.encode(visitors))
+                first_rate = events / await driver.flood(driver.encode(visitors.steps(events)))
+                await republished(daemon)
+                republish_s = time.perf_counter() - started - seconds
+                rates = [events / await driver.flood(driver.encode(visitors.steps(events))) for _ in range(5)]
+                delays = await driver.paced(list(visitors.steps(events // 5)), _RATE)
             loaded = daemon.child.memory_info().rss
     if held != users + 1:
         sheet.failures.append(f"{policy}: {held - 1} of {users} users are there after the restart")
@@ -82,4 +91,8 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
     sheet.add("Memory at the end of the churn / at its start", policy, resident[-1] / resident[0])
     sheet.add("Memory at the end of the churn / half-way", policy, resident[-1] / resident[5], Target(1.02))
     sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds, Target(30))
-    sheet.add("Events/s right after it, while republishing, one event a message", policy, rate)
+    sheet.add("Events/s right after it, while republishing, one event a message", policy, first_rate)
+    sheet.add("Republishing to every user after it (s)", policy, republish_s)
+    sheet.add("Events/s after that, one event a message", policy, median(rates))
+    for name, delay in (("p50", median(delays)), ("worst", max(delays))):
+        sheet.add(f"Join to assignment then, at {_RATE} events/s, {name} (ms)", policy, delay * 1000)

@@ -2,8 +2,9 @@
 
 from array import array
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from random import Random
+
+from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.model import PAPER_MODEL, UNIT, ServerSpec, exact

@@ -23,6 +23,15 @@ _RATE = 100
 _PROBE_EVENTS = 6000  # a minute, unless the work ends sooner
 
 
+async def republished(daemon: DaemonProcess) -> None:
+    async def quiet() -> bool:
+        await asyncio.sleep(0.1)
+        status = await daemon.status()
+        return not (status["republishing"] or status["unpublished"] > 10 or status["backlog"] > 10)
+
+    await until(quiet, "the daemon to publish everything", 900)
+
+
 async def measure(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, *, quick: bool) -> None:
     """The folder holds a filled state of this scale."""
     note(f"stalls: {policy}")
@@ -45,14 +54,6 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, *,
             stop.set()
             sheet.add(f"Worst join delay {name} (ms)", policy, max(await probing) * 1000)
 
-        async def published() -> None:
-            async def quiet() -> bool:
-                await asyncio.sleep(0.1)
-                status = await daemon.status()
-                return not (status["republishing"] or status["unpublished"] > 10 or status["backlog"] > 10)
-
-            await until(quiet, "the daemon to publish everything", 300)
-
         async def look() -> None:
             for _ in range(2 * looking_s):
                 await asyncio.gather(*(daemon.get(p) for p in ("/map/frame", "/api/status") for _ in range(3)))
@@ -64,7 +65,7 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, *,
 
         proxy.cut()
         await until(lambda: daemon.metric("edgealloc_reconnects_total"), "the daemon to reconnect")
-        await during(f"while republishing {BASE_USERS * scale:,} users", published)
+        await during(f"while republishing {BASE_USERS * scale:,} users", lambda: republished(daemon))
         snapshot = load.snapshot(Population(members, scale, covered, "member").steps(members))
         await during(f"during a snapshot of {members:,} users", lambda: load.flood([snapshot]))
         capacity = dict.fromkeys(("cpu", "ram", "storage", "bandwidth"), 4 * residents)
@@ -73,7 +74,7 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, *,
         fans = ((f"fan-{n}", offset(CENTRE, n % 400 - 200, n * 7 % 397 - 200)) for n in range(residents))
         await load.flood(load.encode(fans, 100))
         await during(f"when a server with about {residents:,} users is lost", lose_server)
-        await published()
+        await republished(daemon)
         await during("while three viewers watch the map", look)
         lost = await daemon.metric("edgealloc_reconnects_total") - 1
         sheet.add("Broker connections lost in those four cases", policy, lost, Target(0))

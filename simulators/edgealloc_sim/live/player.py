@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
+from msgspec.structs import asdict
 
 from edgealloc.client import Assignment, Broker, Gateway
 from edgealloc.core.model import Model, ServerSpec, exact
@@ -110,7 +111,7 @@ class Player:
     def _announce(self, server: ServerSpec) -> None:
         if self.listener.link and (prefix := self._home(server)):
             state = {
-                **(dataclasses.asdict(server.disc) if server.disc else {}),
+                **(asdict(server.disc) if server.disc else {}),
                 "capacity": dict(zip(self.model.resources, map(plain, server.capacity), strict=True)),
                 "endpoint": server.endpoint,
                 "status": server.status,
