@@ -43,7 +43,8 @@ async def keep_gathered() -> None:
     least = process.memory_info().rss
     while True:
         await asyncio.sleep(_LOOK_EVERY_S)
-        least = min(least, process.memory_info().rss)
-        if process.memory_info().rss > least + _GROWTH:
+        resident = process.memory_info().rss
+        least = min(least, resident)
+        if resident > least + _GROWTH:
+            least = resident
             await asyncio.to_thread(gather)
-            least = process.memory_info().rss

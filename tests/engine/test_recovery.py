@@ -2,6 +2,7 @@ import contextlib
 import json
 import shutil
 from pathlib import Path
+from random import Random
 
 import pytest
 
@@ -126,3 +127,24 @@ def test_a_state_of_format_1_opens_whole(tmp_path, start):
     assert desk.engine.gateways.known["away"].offline
     desk.events(join("overtaken", boot="second", seq=2), "numbered")
     assert "overtaken" not in desk.users
+
+
+def test_a_cloud_user_gets_a_new_rev_when_coverage_is_edited_but_not_capacity(start):
+    first = start()
+    first.events(join("far", lat=0, lon=0.005))
+    assert not start([server("a", 20, (0, 0, 100)), FILE[1]]).first.assignments
+    third = start([server("a", 0, (0, 0, 1000)), FILE[1]])
+    assert (first.held["far"]["reason"], third.held["far"]["reason"]) == ("no_coverage", "no_capacity")
+    assert third.held["far"]["rev"] > first.held["far"]["rev"]
+
+
+@pytest.mark.parametrize("chunk", [1, 7, 5000])
+def test_users_restored_in_bulk_are_as_they_were_placed_one_by_one(start, monkeypatch, chunk):
+    monkeypatch.setattr("edgealloc.core.allocator._CHUNK", chunk)
+    random = Random(chunk)
+    servers = [server(f"s{n}", 20, (random.uniform(0, 0.02), random.uniform(0, 0.003), 250)) for n in range(20)]
+    first = start(servers)
+    first.events([join(f"u{n}", lat=random.uniform(0, 0.02), lon=random.uniform(0, 0.005)) for n in range(300)])
+    first.events([join(f"named{n}", f"s{n}", "s0") for n in range(20)])
+    assert payloads(start(servers)) == payloads(first)
+    assert 0 < first.engine.allocator.served < 320

@@ -6,8 +6,9 @@ Each event is decided on its own, so the assignments do not depend on how events
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from operator import itemgetter
-from typing import NamedTuple
+from operator import attrgetter
+
+from msgspec import Struct
 
 from .coverage import ServerGrid, UserGrid, coordinates
 from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank, by_room
@@ -16,10 +17,11 @@ from .policy import MOVE_COST, PolicyName, make_policy
 from .state import State
 
 _CHUNK = 5_000  # users whose coverage is found in one go
+_by_order = attrgetter("order")
 Homes = dict[str | None, list[User]]  # by the id of their server
 
 
-class Change(NamedTuple):
+class Change(Struct, gc=False):
     order: int  # what frees capacity sorts before what takes it
     user: User
     left: bool
@@ -222,7 +224,7 @@ class Allocator:
                 order = 3 if moved else 1 if server is None else 2 if level < before[1] else 4
                 changes.append(Change(order, user, False, moved, relevelled, state.causes[user]))
         state.before, state.causes, self._departed, self._unannounced = {}, {}, {}, set()
-        changes.sort(key=itemgetter(0))
+        changes.sort(key=_by_order)
         return changes
 
     # Restart

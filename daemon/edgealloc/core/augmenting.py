@@ -38,7 +38,7 @@ class Augmenting:
     def rate(self, server: Server) -> None:
         size, limit = server.size, server.limits[0]
         if server.plan is None:
-            server.gain, server.loss = inf if server.headroom else -inf, -inf
+            server.gain, server.loss = inf, -inf
             return
         server.gain = server.plan.gain(size) if server.headroom else -inf
         server.loss = -inf if size > limit else server.plan.gain(size - 1) if size else inf
@@ -112,7 +112,7 @@ class Augmenting:
                         bar, end = target.gain, (target, hop)
             if hop < _HOPS:
                 # Had an exit gained more than a server's last user is worth, that user would have moved.
-                rings.append(_widen(seen, [s for s in reached if (s.plan or self._plan(s)) and s.loss > bar]))
+                rings.append(_widen(seen, [s for s in reached if s.loss > bar]))
         return _trace(end[0], rings[: end[1]], _exits) if end else None
 
     def _pull(self, server: Server) -> bool:
@@ -133,7 +133,7 @@ class Augmenting:
                         bar, end, from_cloud = source.loss, (source, hop), False
             if hop < _HOPS:
                 # Likewise, no feeder's last user is worth less than the server would gain.
-                rings.append(_widen(seen, [s for s in reached if (s.plan or self._plan(s)) and s.gain < bar]))
+                rings.append(_widen(seen, [s for s in reached if s.gain < bar]))
         if end is None:
             return False
         self._shift_along(_trace(end[0], rings[: end[1]], _feeders)[::-1])

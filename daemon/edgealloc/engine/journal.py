@@ -2,7 +2,6 @@
 
 import time
 from collections import OrderedDict
-from typing import NamedTuple
 
 import msgspec
 
@@ -18,7 +17,7 @@ _STORY_LENGTH = 5
 _encode = msgspec.json.Encoder().encode
 
 
-class Entry(NamedTuple):
+class Entry(msgspec.Struct, gc=False):
     at: float
     rev: int
     server: str | None

@@ -50,7 +50,11 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     for name in sorted(edited & stored.keys()):
         if stored[name].endpoint != allocator.servers[name].spec.endpoint:
             allocator.announce(allocator.servers[name].users)
-    if before.cloud_endpoint != now.cloud_endpoint or engine.fleet.dirty:  # the reason may have changed
+    covers_alike = all(
+        name in edited and name in stored and stored[name].disc == allocator.servers[name].spec.disc
+        for name in engine.fleet.dirty
+    )
+    if before.cloud_endpoint != now.cloud_endpoint or not covers_alike:  # the reason may have changed
         allocator.announce(user for user in allocator.users.values() if user.server is None)
     if revalued := {i for i, lv in enumerate(model.levels) if before.qoe.get(lv.name, lv.qoe) != lv.qoe}:
         allocator.announce(user for user in allocator.users.values() if user.level in revalued)
