@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import dataclasses
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from edgealloc.client import Assignment, Broker, Gateway
 from edgealloc.core.model import Model, ServerSpec, exact
@@ -42,7 +41,7 @@ def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:
     capacity = tuple(
         exact(given[r]) if r in given else a for r, a in zip(model.resources, server.capacity, strict=True)
     )
-    return dataclasses.replace(server, capacity=capacity, status=event.status or server.status)
+    return replace(server, capacity=capacity, status=event.status or server.status)
 
 
 class Player:
