@@ -10,7 +10,9 @@ from tests.support import command, require
 def bench(folder, *flags):
     result = command("edgealloc_sim", "bench", *flags, "--json", cwd=folder)
     assert result.returncode == 0, result.stdout + result.stderr
-    return {row["measure"]: row["values"] for row in json.loads(result.stdout)["rows"]}
+    rows = {row["measure"]: row["values"] for row in json.loads(result.stdout)["rows"]}
+    assert all(measure in result.stderr for measure in rows), "each row is also shown as it is measured"
+    return rows
 
 
 def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):

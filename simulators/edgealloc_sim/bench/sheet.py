@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import psutil
 
 from edgealloc.cli.common import console, table
+from edgealloc_sim.progress import note
 
 
 class Target(NamedTuple):
@@ -32,6 +33,7 @@ class Sheet:
         self.rows.setdefault(measure, {})[column] = value
         if target is not None:
             self.targets[measure] = target
+        note(f"  {measure}, {column}: {_cell(value, target)}")  # the table may be an hour away
 
     def as_json(self) -> dict[str, Any]:
         rows = [
