@@ -28,6 +28,14 @@ def test_takeovers_a_database_restart_and_the_loss_of_each_node_lose_nothing(tmp
     assert rows["Assignments changed by a takeover"] == rows["Lost users"] == rows["Ghosts"] == {"measured": 0}
 
 
+def test_takeovers_name_the_missing_extra(tmp_path):
+    require(find_postgres(), "PostgreSQL")
+    (tmp_path / "psycopg.py").write_text("raise ImportError")
+    result = command("edgealloc_sim", "bench", "takeover", "--quick", cwd=tmp_path, PYTHONPATH=str(tmp_path))
+    assert result.returncode == 1
+    assert "needs the extra postgres" in result.stderr
+
+
 def test_the_speed_table_has_every_row(tmp_path):
     require(find_mosquitto(), "Mosquitto")
     rows = bench(tmp_path, "--quick", "--policy", "max-qoe")

@@ -38,9 +38,8 @@ class _Trial:
         roles: list[object] = []
 
         async def settled() -> bool:
-            roles[:] = [
-                (status.get("role"), status.get("ready")) for status in [await d.status() for d in self.daemons]
-            ]
+            statuses = [await daemon.status() for daemon in self.daemons if daemon.check()]
+            roles[:] = [(status.get("role"), status.get("ready")) for status in statuses]
             return set(roles) == {("leader", True), ("standby", False)}
 
         await until(settled, "one leader and one standby", 120)
