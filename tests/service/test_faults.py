@@ -53,6 +53,32 @@ async def test_a_broker_rolled_back_while_the_daemon_was_dead_is_put_right(broke
     assert set(await retained(broker.url)) == {"stays"}
 
 
+@pytest.mark.parametrize("returning", ["gateway", "daemon"])
+async def test_an_old_value_that_the_broker_keeps_just_after_an_outage_is_put_right(broker, start_daemon, returning):
+    daemon = await start_daemon(broker.url)
+    async with peer(broker.url) as client:
+        await client.events(join("u", "s1"))
+        old = await client.assignment("u")
+        await client.events(join("u", "s2"))
+        new = await client.assignment("u", lambda assignment: assignment["server"] == "s2")
+        if returning == "gateway":
+            for status in (b"offline", b"online"):
+                await client.send("gateways/g/status", status)
+        else:
+            daemon.kill()
+            client.messages.clear()
+            daemon.spawn()
+            await client.assignment("u")
+        client.messages.clear()
+        await client.send("users/u/assignment", old, retain=True)  # as NATS does by itself, but rarely
+
+        def mended():
+            heard = client.heard("users/u/assignment")
+            return old in heard and heard[-1] == new
+
+        await until(mended, "the assignment to be repeated")
+
+
 async def test_a_late_broker_gets_one_line_and_is_waited_for(kind, tmp_path, stack, make_daemon):
     late = stack.enter_context(BrokerProcess(kind, tmp_path / "late"))
     daemon = make_daemon(late.url)

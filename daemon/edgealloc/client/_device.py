@@ -20,6 +20,7 @@ from ._channel import log
 from ._target import DEFAULT_BROKER, resolve
 
 _LINGER_S = 2.0
+_CACHED_S = 125.0  # NATS caches a retained value for two minutes, even one that was just replaced
 _REFRESH_S = 300.0
 
 
@@ -84,9 +85,9 @@ async def watch(
         nonlocal give_up_at
         link.on_message = hear
         async with link:
-            # Subscribing again fetches the retained value. A cluster can let a change slip between that
+            # Subscribing again fetches the retained value. NATS can let a change slip between that
             # and the live messages, so it is done again at once, and then now and then.
-            for pause_s in chain([0.0], repeat(_REFRESH_S)):
+            for pause_s in chain([0.0, _CACHED_S], repeat(_REFRESH_S)):
                 follower.resubscribed()
                 await link.subscribe(Topics(each).assignment(user) for each in prefixes)
                 give_up_at = None

@@ -20,6 +20,7 @@ from .complaints import Complaints
 from .fleet import Fleet
 from .gateways import Gateways
 from .journal import Journal
+from .repeats import Repeats
 from .roster import Roster
 
 log = structlog.get_logger()
@@ -44,6 +45,7 @@ class Engine:
         self.gateways = Gateways(settings)
         self.fleet = Fleet(self.allocator, settings)
         self.journal = Journal(self.allocator, settings)
+        self.repeats = Repeats(self.allocator, self.journal)
         self.roster = Roster(self.allocator, self.gateways, settings.limits, self.outcomes, self._refuse)
 
     def filters(self) -> list[str]:
@@ -99,6 +101,8 @@ class Engine:
             self._refuse(gateway_id, refusal)
             return "refused"
         gateway = self.gateways.known[gateway_id]
+        if online and gateway.offline:
+            self.repeats.gateway_returned(gateway_id, self.gateways.now)
         self.gateways.set_presence(gateway, online=online is True)
         if online and retained:  # it spoke while we were not subscribed
             self.gateways.ask(gateway, "reconnect")

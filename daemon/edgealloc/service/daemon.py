@@ -141,8 +141,8 @@ class Daemon:
         with collector_paused():
             engine = recover(self._store, self.settings, self._servers)
         users = engine.allocator.users.values()
-        recent = heapq.nlargest(_RECENT, users, key=attrgetter("rev")) if len(users) > _RECENT else []
-        return engine, [user.id for user in recent]
+        recent = engine.repeats.restored = [user.id for user in heapq.nlargest(_RECENT, users, key=attrgetter("rev"))]
+        return engine, recent if len(users) > _RECENT else []
 
 
 async def _first(tasks: "Sequence[asyncio.Task[object]]") -> None:

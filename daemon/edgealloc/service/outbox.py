@@ -44,7 +44,14 @@ class Outbox:
         self._link = link
         clears, users = list(self._engine.journal.clears), list(self._engine.allocator.users)
         self._republish = chain(self._first, reversed(clears), reversed(users))
+        self._engine.repeats.broker_returned(self._engine.gateways.now)
         self.pump()
+
+    def repeat(self, now: float) -> None:
+        """Start on the repeats that are due, unless a republish is under way."""
+        if self._link is not None and self._republish is None and (users := self._engine.repeats.take(now)):
+            self._republish = iter(users)
+            self.pump()
 
     def disconnect(self) -> None:
         if self._link is not None:

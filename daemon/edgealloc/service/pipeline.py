@@ -16,6 +16,7 @@ from .worker import Worker
 log = structlog.get_logger()
 _BUDGET_S = 0.02  # for one batch's decisions; keep-alives and HTTP get their turn after it
 _TICK_S = 0.05
+_REPEAT_EVERY_S = 1.0
 _OUTBOX_FULL = 1000  # then messages wait, unacknowledged, which holds the broker back
 _OUTBOX_LOW = 50  # only then does long work go on, so that its results delay others' but little
 
@@ -29,7 +30,7 @@ class Pipeline:
         self.store_problem: str | None = None
         self.wake = asyncio.Event()
         self._store, self._worker, self._timings = store, worker, timings
-        self._ticked = self._expired = self._caught_up = time.monotonic()
+        self._ticked = self._expired = self._repeated = self._caught_up = time.monotonic()
         self._stopping = False
 
     def confirmed(self) -> None:
@@ -81,6 +82,9 @@ class Pipeline:
             self.outbox.uncommitted = ()
         self.inbox.acknowledge()
         self.outbox.add(batch)
+        if started - self._repeated >= _REPEAT_EVERY_S:
+            self._repeated = started
+            self.outbox.repeat(started)
         if self.inbox.overflowed and not self.inbox:
             self.inbox.overflowed.abort("the backlog overflowed, so it is asked to deliver again")
             self.inbox.overflowed = None

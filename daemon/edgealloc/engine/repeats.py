@@ -1,0 +1,39 @@
+"""Which assignments go out once more after an outage.
+
+When a subscription crosses a publish, NATS can miss the subscriber, and then hand out the earlier retained value
+for two minutes. Publishing again mends both. The two are most likely to cross while many devices reconnect.
+"""
+
+from math import inf
+
+from edgealloc.core.allocator import Allocator
+
+from .journal import Journal
+
+_PAUSE_S = 5.0  # for the devices to have subscribed
+
+
+class Repeats:
+    def __init__(self, allocator: Allocator, journal: Journal) -> None:
+        self._allocator, self._journal = allocator, journal
+        self._gateways_at: dict[str, float] = {}
+        self._everyone_at = inf
+        self.restored: list[str] = []  # users that changed last before a restart, unknown to the journal
+
+    def gateway_returned(self, gateway_id: str, now: float) -> None:
+        self._gateways_at[gateway_id] = now + _PAUSE_S
+
+    def broker_returned(self, now: float) -> None:
+        if self._allocator.users:
+            self._everyone_at = now + _PAUSE_S
+
+    def take(self, now: float) -> list[str]:
+        """Return the users that are due: those that changed lately, the latest first."""
+        gateways = {gateway for gateway, at in self._gateways_at.items() if at <= now}
+        for gateway in gateways:
+            del self._gateways_at[gateway]
+        users, changed = self._allocator.users, reversed(self._journal.stories)
+        if self._everyone_at <= now:
+            restored, self.restored, self._everyone_at = self.restored, [], inf
+            return list(dict.fromkeys([*changed, *restored]))
+        return [name for name in changed if users[name].gateway in gateways] if gateways else []
