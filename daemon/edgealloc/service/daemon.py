@@ -117,7 +117,7 @@ class Daemon:
         started = time.monotonic()
         while True:
             try:
-                engine, recent = await self._store_worker.run(self._recover)
+                engine = await self._store_worker.run(self._recover)
                 break
             except StoreUnavailableError as error:
                 log.error(f"{error}; trying again")
@@ -125,6 +125,7 @@ class Daemon:
         pipeline = Pipeline(engine, self._store, self._store_worker, self.timings)
         repairs = engine.harvest()
         await pipeline.commit(repairs.records)
+        recent = engine.repeats.restored if len(engine.allocator.users) > _RECENT else []
         pipeline.outbox.start_with([*repairs.assignments, *recent])
         log.info(
             "loaded the state",
@@ -137,12 +138,12 @@ class Daemon:
         )
         return pipeline
 
-    def _recover(self) -> tuple[Engine, list[str]]:
+    def _recover(self) -> Engine:
         with collector_paused():
             engine = recover(self._store, self.settings, self._servers)
         users = engine.allocator.users.values()
-        recent = engine.repeats.restored = [user.id for user in heapq.nlargest(_RECENT, users, key=attrgetter("rev"))]
-        return engine, recent if len(users) > _RECENT else []
+        engine.repeats.restored = [user.id for user in heapq.nlargest(_RECENT, users, key=attrgetter("rev"))]
+        return engine
 
 
 async def _first(tasks: "Sequence[asyncio.Task[object]]") -> None:

@@ -82,7 +82,7 @@ class Pipeline:
             self.outbox.uncommitted = ()
         self.inbox.acknowledge()
         self.outbox.add(batch)
-        if started - self._repeated >= _REPEAT_EVERY_S:
+        if started - self._repeated >= _REPEAT_EVERY_S:  # not in `_tick`, where changes are still uncommitted
             self._repeated = started
             self.outbox.repeat(started)
         if self.inbox.overflowed and not self.inbox:
