@@ -13,8 +13,10 @@ import pytest
 
 from edgealloc.client import Broker
 from edgealloc.core.model import Disc, ServerSpec, exact
+from edgealloc.engine.clock import Clock
 from edgealloc.engine.engine import Engine
-from edgealloc.mqtt.link import Identity, Link
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.wire import Identity
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.lab.process import until
 
@@ -78,10 +80,9 @@ class Desk:
     """An engine with no broker, and what it would have published."""
 
     def __init__(self, engine=None, store=None, **settings):
-        self.engine, self.store = engine or Engine(Settings(**settings)), store
+        self.engine, self.store = engine or Engine(Settings(**settings), Clock(1000.0, 1.8e9)), store
         self.users = self.engine.allocator.users
-        self.held, self.notices, self.now = {}, [], 1000.0
-        self.engine.set_clock(self.now)
+        self.held, self.notices, self.now = {}, [], self.engine.clock.now
         self.first = self.harvest()
 
     def harvest(self):
@@ -106,8 +107,8 @@ class Desk:
     def wait(self, seconds, steps=1):
         for _ in range(steps):
             self.now += seconds / steps
-            self.engine.set_clock(self.now)
-            for _, work in self.engine.tick(seconds / steps, caught_up=True):
+            self.engine.clock.now = self.now
+            for _, work in self.engine.tick(seconds / steps, self.now):
                 list(work)
             self.harvest()
 

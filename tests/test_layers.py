@@ -10,7 +10,10 @@ import edgealloc_sim
 @pytest.mark.parametrize(
     ("module", "forbidden"),
     [
-        ("edgealloc.core.allocator", ["asyncio", "edgealloc.errors", "edgealloc.protocol", "edgealloc.settings"]),
+        (
+            "edgealloc.core.allocator",
+            ["asyncio", "edgealloc.system.errors", "edgealloc.protocol", "edgealloc.settings"],
+        ),
         ("edgealloc.service.main", ["edgealloc_sim", "highspy", "matplotlib", "psycopg"]),
     ],
 )

@@ -8,8 +8,8 @@ from random import Random
 
 from edgealloc.core.geometry import METRES_PER_DEGREE
 from edgealloc.core.model import UNIT, Disc, Model, ServerSpec
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import Position, read_positions
+from edgealloc.system.errors import EdgeallocError
 
 from .offline.problem import Problem, covering_servers, make_problem
 

@@ -1,9 +1,9 @@
 import pytest
 
 from edgealloc.core.model import PAPER_MODEL, Disc, ServerSpec, exact
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import read_positions, read_servers, write_servers
 from edgealloc.settings.schema import Resource, Settings
+from edgealloc.system.errors import EdgeallocError
 from tests.support import EUA, needs_eua, server
 
 CLEAN = (

@@ -1,10 +1,9 @@
 from types import SimpleNamespace
 
-from edgealloc.engine.engine import Engine
-from edgealloc.mqtt.link import Message
+from edgealloc.mqtt.wire import Message
 from edgealloc.service.inbox import Inbox
-from edgealloc.settings.schema import Limits, Settings
-from tests.support import encoded, join
+from edgealloc.settings.schema import Limits
+from tests.support import Desk, encoded, join
 
 
 class Recorder(SimpleNamespace):
@@ -13,7 +12,7 @@ class Recorder(SimpleNamespace):
 
 def setup(**limits):
     acked = []
-    return Inbox(Engine(Settings(limits=Limits(**limits)))), Recorder(ack=acked.append), acked
+    return Inbox(Desk(limits=Limits(**limits)).engine), Recorder(ack=acked.append), acked
 
 
 def message(packet, payload, gateway="g", again=False):

@@ -1,7 +1,7 @@
 import contextlib
 import json
 
-from edgealloc.mqtt.link import BrokerError, Identity
+from edgealloc.mqtt.wire import BrokerError, Identity
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
 from tests.support import join, link_to, one_line, peer, run

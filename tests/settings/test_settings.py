@@ -2,9 +2,9 @@ import re
 
 import pytest
 
-from edgealloc.errors import EdgeallocError
 from edgealloc.settings.load import check_exposure, load_settings
 from edgealloc.settings.schema import Limits, Settings
+from edgealloc.system.errors import EdgeallocError
 from tests.support import CONFIG, command, one_line
 
 

@@ -4,9 +4,9 @@ from random import Random
 import pytest
 
 from edgealloc.core.model import PAPER_MODEL
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import read_servers
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
 from edgealloc_sim.offline.problem import covering_servers
 from edgealloc_sim.traces import scenarios, tables

@@ -9,11 +9,11 @@ import psycopg
 import pytest
 
 from edgealloc.engine.recovery import recover
-from edgealloc.errors import EdgeallocError
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import DeposedError, StoreUnavailableError
 from edgealloc.store.opening import copy_state, open_store
 from edgealloc.store.sqlite import SqliteStore
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
 from tests.support import Desk, join, server

@@ -8,12 +8,12 @@ from typing import Annotated
 
 import typer
 
-from edgealloc import runtime
 from edgealloc.core.model import ServerSpec
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import read_servers
 from edgealloc.settings.load import check_exposure, is_postgres, load_settings
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
+from edgealloc.system import runtime
+from edgealloc.system.errors import EdgeallocError
 
 from . import remote, report
 from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app
@@ -139,6 +139,23 @@ def server(
     print(json.dumps(details, indent=2)) if as_json else report.server(details)
     if wait and details["users"]:
         raise EdgeallocError(f"{details['users']} left on {server} with nowhere to go; they move when room opens")
+
+
+@app.command()
+def backup(file: Path, config: Config = None, state: State = None, prefix: Prefix = None) -> None:
+    """Write the state to one file. It is safe beside a running daemon."""
+    from edgealloc.service.backup import backup
+
+    console.print(f"wrote {backup(load_settings(config, state=state, prefix=prefix), file)} records to {file}")
+
+
+@app.command()
+def restore(file: Path, config: Config = None, state: State = None, prefix: Prefix = None) -> None:
+    """Make a backup the state of a stopped daemon, on either store."""
+    from edgealloc.service.backup import restore
+
+    users, aside = restore(load_settings(config, state=state, prefix=prefix), file)
+    console.print(f"restored {users} users from {file}" + (f"; the state before is kept in {aside}" if aside else ""))
 
 
 @app.command("copy-state")

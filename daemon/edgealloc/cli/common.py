@@ -9,8 +9,8 @@ import typer
 from rich.console import Console
 from rich.table import Table
 
-from edgealloc.errors import EdgeallocError
-from edgealloc.runtime import configure_logs
+from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.runtime import configure_logs
 
 Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Settings file (TOML).")]
 BrokerUrl = Annotated[str | None, typer.Option("--broker", metavar="URL", help="mqtt[s]://[USER@]HOST[:PORT][,...]")]

@@ -9,13 +9,14 @@ import time
 from typing import Any
 from urllib.parse import urlencode
 
-from edgealloc.errors import EdgeallocError
-from edgealloc.mqtt.link import Identity, Link, Message
+from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import once
+from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.messages import ONLINE
 from edgealloc.protocol.topics import Topics, id_problem
 from edgealloc.settings.load import broker_of, http_address
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 
 _OBJECTION_S = 1.0
 _STUCK_S = 1.0

@@ -1,4 +1,4 @@
-"""A gateway's connection to one prefix: numbering, batching, snapshots and reconnection.
+"""A gateway's connection to one prefix: numbering, batching, snapshots and beats.
 
 It keeps where each of its users is, and no backlog. Whatever was unconfirmed when a connection ended
 is replaced by the snapshot that starts the next one.
@@ -7,141 +7,189 @@ is replaced by the snapshot that starts the next one.
 import asyncio
 import contextlib
 import json
-import logging
-import secrets
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from math import inf
 
 from edgealloc.mqtt.broker import Broker
-from edgealloc.mqtt.link import BrokerError, BrokerRefusedError, Identity, Link, Message
-from edgealloc.mqtt.reconnect import client_id, stay_connected
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.reconnect import client_id
+from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.protocol.messages import OFFLINE
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
+from edgealloc.system.host import host
 
-log = logging.getLogger("edgealloc.client")
-_WINDOW = 20  # messages in flight
-_SNAPSHOT_BYTES = Limits().payload_bytes - 1000
+from . import _snapshots
+from ._connection import Connection, log
+
+_WINDOW = 20  # messages in flight,
+_WINDOW_BYTES = 256_000  # and so few bytes that on a slow link a ping still gets through
+_FIRST_BEAT_S = 2.0  # after the last event
+_OLD_DAEMON_S = 60.0  # for so long after a daemon has refused a part, snapshots go whole
+LEAST_MESSAGE_BYTES = 4_000
 
 
 class Channel:
-    def __init__(self, broker: Broker, prefix: str, gateway: str, batch: int, on_error: Callable[[str], None]) -> None:
-        self._broker, self._batch, self._on_error = broker, batch, on_error
+    def __init__(
+        self, broker: Broker, prefix: str, gateway: str, batch: int, message_bytes: int, on_error: Callable[[str], None]
+    ) -> None:
+        self._batch, self._message_bytes = batch, message_bytes
+        self._topics = Topics(prefix)
         self._events, self._status, self._resync, self._errors = (
-            Topics(prefix).gateway(gateway, leaf) for leaf in ("events", "status", "resync", "errors")
+            self._topics.gateway(gateway, leaf) for leaf in ("events", "status", "resync", "errors")
         )
-        self._identity = Identity(client_id("gateway", prefix, gateway), (self._status, b"offline"))
-        self._boot = secrets.token_hex(6).encode()
+        identity = Identity(client_id("gateway", prefix, gateway), (self._status, b"offline"))
+        self._connection = Connection(broker, identity, on_error)
+        self._now = host().monotonic
+        self._boot = host().token().encode()
         self._seq = 0
         self._users: dict[str, bytes] = {}  # each user's JSON fields, without the braces
-        self._bytes = 0
         self._pending: deque[bytes] = deque()  # events, likewise
         self._snapshot_due = True
-        self._link: Link | None = None
-        self._progress = asyncio.Event()
-        self._failure: BrokerError | None = None
-        self._opened = False
-        self._task: asyncio.Task[None] | None = None
+        self._parts: Iterator[bytes] | None = None  # of the snapshot that is going out
+        self._beat_at = inf
+        self._beats = True
+        self._whole_until = -inf
+        self._losses = 0  # of connections in a row, each while a large message was first in line
 
     async def open(self, timeout: float) -> None:
-        self._task = asyncio.create_task(stay_connected(self._broker, self._identity, self._attend, self._failed))
-        try:
-            async with asyncio.timeout(timeout):
-                while self._link is None:
-                    if isinstance(self._failure, BrokerRefusedError):
-                        raise self._failure
-                    await self._next_progress()
-        except TimeoutError:
-            raise self._failure or BrokerError(f"no answer from {self._broker} in {timeout:g} s") from None
-        self._opened = True
+        await self._connection.open(self._attend, timeout)
 
     async def close(self) -> None:
-        link, task = self._link, self._task
-        if task is None:
-            return
-        self._opened = False
         try:
-            if link is not None:
+            if self._connection.link is not None:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self.flush(), 5)
-                link.on_message = lambda message: None
-                await link.farewell(self._status, b"offline")
-                await link.close()
         finally:
-            task.cancel()
-            await asyncio.wait([task])
-
-    async def _next_progress(self) -> None:
-        self._progress.clear()
-        await self._progress.wait()
-
-    def _failed(self, error: BrokerError) -> None:
-        if self._failure is None and self._opened:
-            log.warning("%s; trying again", error)
-        self._failure = error
-        self._progress.set()
+            self._beats = False
+            await self._connection.close()
 
     async def _attend(self, link: Link) -> None:
-        link.on_message, link.on_confirmed = self._received, self._pump
+        link.on_message, link.on_room = self._received, self._confirmed
         async with link:
             await link.subscribe([self._resync, self._errors])
-            self._link, self._failure, self._snapshot_due = link, None, True
+            await link.grants([self._topics.status], 0)
+            self._connection.link, self._snapshot_due, self._beats = link, True, True
             try:
                 self._pump()
-                await link.last()
+                while True:
+                    await link.last(min(max(self._beat_at - self._now(), 0.01), _FIRST_BEAT_S))
+                    self._beat(link)
             finally:
-                self._link = None
+                self._connection.link = self._parts = None
                 self._pending.clear()
+                if link.lost.done():
+                    self._suspect_size(link)
+
+    def _beat(self, link: Link) -> None:
+        """Say how far we have got, since no later event will show the daemon that the last ones are lost."""
+        if self._now() >= self._beat_at:
+            self._beat_at = self._now() + _snapshots.BEAT_S
+            if self._beats and not link.in_flight:
+                beat = b'{"type":"beat","boot":"%b","last":%d,"beat_s":%d}' % (self._boot, self._seq, _snapshots.BEAT_S)
+                link.publish(self._events, beat)
+
+    def _suspect_size(self, link: Link) -> None:
+        """A broker that drops the connection over a message's size does not say so."""
+        size = max((size for _, size in list(link.in_flight.values())[:2]), default=0)
+        self._losses = self._losses + 1 if size > LEAST_MESSAGE_BYTES else 0
+        if self._losses >= 2:
+            self._losses, self._message_bytes = 1, max(min(size, self._message_bytes) // 2, LEAST_MESSAGE_BYTES)
+            remedy = f"trying {self._message_bytes} (message_bytes)"
+            if self._now() < self._whole_until:
+                remedy = "this daemon takes snapshots only whole, so upgrade it or raise the broker's limit"
+            self._connection.report(f"the connection keeps ending on a message of {size} bytes; {remedy}")
 
     def _received(self, message: Message) -> None:
         if message.topic == self._resync:
-            self._snapshot_due = True
+            self._snapshot_due = self._beats = True
             self._pump()
-            return
-        with contextlib.suppress(ValueError, KeyError, TypeError):
-            # Scheduled, so that an exception in the caller's function cannot end the connection.
-            asyncio.get_running_loop().call_soon(self._on_error, str(json.loads(message.payload)["error"]))
+        elif message.topic == self._errors:
+            with contextlib.suppress(ValueError, KeyError, TypeError):
+                self._refused(str(json.loads(message.payload)["error"]))
+        elif message.payload == OFFLINE:
+            log.warning("the daemon of %s is offline; events wait in the broker", self._topics.prefix)
+
+    def _refused(self, error: str) -> None:
+        if error.startswith("type: must be one of") and error.endswith('"beat"'):
+            self._beats = False
+        elif error.startswith("type: must be one of") and error.endswith('"snapshot_part"'):
+            if self._now() >= self._whole_until:
+                self._snapshot_due, self._parts = True, None
+            self._whole_until = self._now() + _OLD_DAEMON_S
+            self._pump()
+        else:
+            self._connection.report(error)
 
     def place(self, kind: bytes, user: str, fields: bytes) -> None:
-        size = self._bytes + len(fields) + 3 - (len(self._users[user]) + 3 if user in self._users else 0)
-        if size > _SNAPSHOT_BYTES:
-            raise ValueError("this gateway's users would not fit in one snapshot; spread them over more gateways")
-        self._users[user], self._bytes = fields, size
+        self._users[user] = fields
         self._queue(b'"type":"%b",%b' % (kind, fields))
 
     def leave(self, user: str) -> None:
-        self._bytes -= len(self._users.pop(user)) + 3
+        del self._users[user]
         self._queue(b'"type":"leave","user":%b' % json.dumps(user).encode())
 
     def _queue(self, event: bytes) -> None:
-        if self._link is not None:
+        if self._connection.link is not None:
             if not self._pending:
                 asyncio.get_running_loop().call_soon(self._pump)
             self._pending.append(event)
 
-    def _numbered(self, event: bytes) -> bytes:
+    def _number(self) -> bytes:
         self._seq += 1
-        return b'{%b,"boot":"%b","seq":%d}' % (event, self._boot, self._seq)
+        return b'"boot":"%b","seq":%d' % (self._boot, self._seq)
+
+    def _confirmed(self) -> None:
+        link = self._connection.link
+        if link is not None and not link.in_flight and self._parts is None:
+            self._connection.working()
+            self._losses = 0
+        self._pump()
 
     def _pump(self) -> None:
-        self._progress.set()
-        link, pending = self._link, self._pending
-        if link is None:
-            return
-        if self._snapshot_due and len(link.in_flight) < _WINDOW:
-            self._snapshot_due = False
-            pending.clear()  # the snapshot says all that they would
-            users = b",".join(b"{%b}" % fields for fields in self._users.values())
-            link.publish(self._status, b"online", retain=True)
-            link.publish(self._events, self._numbered(b'"type":"snapshot","answers_resync":true,"users":[%b]' % users))
-        while pending and len(link.in_flight) < _WINDOW:
-            events = [self._numbered(pending.popleft()) for _ in range(min(self._batch, len(pending)))]
-            link.publish(self._events, events[0] if len(events) == 1 else b"[%b]" % b",".join(events))
+        self._connection.progress.set()
+        link = self._connection.link
+        while link and link.has_room and len(link.in_flight) < _WINDOW and link.bytes_in_flight < _WINDOW_BYTES:
+            if self._parts is None and self._snapshot_due:
+                link.publish(self._status, b"online", retain=True)
+                self._parts = self._snapshot()
+            if self._parts is not None:
+                payload = next(self._parts, None)
+                if payload is None:
+                    self._parts = None
+                    continue
+            elif self._pending:
+                payload = self._next_events()
+            else:
+                return
+            link.publish(self._events, payload)
+            self._beat_at = self._now() + _FIRST_BEAT_S
+
+    def _snapshot(self) -> Iterator[bytes]:
+        self._snapshot_due = False
+        self._pending.clear()  # the snapshot says all that they would
+        whole = self._now() < self._whole_until
+        lots, number = _snapshots.cut(self._users.values(), inf if whole else self._message_bytes), self._number()
+        if whole and sum(map(len, lots[0])) + 3 * len(lots[0]) > Limits().payload_bytes:
+            self._connection.report("this daemon takes snapshots only whole, and this one may be too large; upgrade it")
+        return (_snapshots.message(lot, part, len(lots), number) for part, lot in enumerate(lots, start=1))
+
+    def _next_events(self) -> bytes:
+        events: list[bytes] = []
+        room = self._message_bytes - _snapshots.FRAME_BYTES
+        while self._pending and len(events) < self._batch and (not events or len(self._pending[0]) + 60 < room):
+            events.append(b"{%b,%b}" % (self._pending.popleft(), self._number()))
+            room -= len(events[-1]) + 1
+        return events[0] if len(events) == 1 else b"[%b]" % b",".join(events)
 
     async def room(self) -> None:
         """Wait while the broker is behind."""
         while len(self._pending) > 2 * self._batch:
-            await self._next_progress()
+            await self._connection.next_progress()
 
     async def flush(self) -> None:
-        while self._link is None or self._pending or self._snapshot_due or self._link.in_flight:
-            await self._next_progress()
+        while (
+            not (link := self._connection.link) or link.in_flight or self._pending or self._snapshot_due or self._parts
+        ):
+            await self._connection.next_progress()

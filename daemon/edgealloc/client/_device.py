@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import secrets
 from collections.abc import AsyncGenerator
 from itertools import chain, repeat
 from os import PathLike
@@ -10,13 +9,15 @@ from os import PathLike
 import msgspec
 
 from edgealloc.mqtt.broker import Broker
-from edgealloc.mqtt.link import BrokerError, BrokerRefusedError, Identity, Link, Message
+from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import stay_connected
+from edgealloc.mqtt.wire import BrokerError, BrokerRefusedError, Identity, Message
 from edgealloc.protocol.fields import identifier
 from edgealloc.protocol.messages import Assignment
 from edgealloc.protocol.topics import Topics
+from edgealloc.system.host import host
 
-from ._channel import log
+from ._connection import log
 from ._target import DEFAULT_BROKER, resolve
 
 _LINGER_S = 2.0
@@ -77,30 +78,37 @@ async def watch(
     follower, news, loop = Follower(), asyncio.Event(), asyncio.get_running_loop()
     give_up_at: float | None = loop.time() + timeout
 
+    topics, connected = [Topics(each).assignment(user) for each in prefixes], False
+
     def hear(message: Message) -> None:
-        follower.hear(message.topic, message.payload)
-        news.set()
+        if message.topic in topics:  # NATS takes the id * for a wildcard, and sends everyone's
+            follower.hear(message.topic, message.payload)
+            news.set()
 
     async def attend(link: Link) -> None:
-        nonlocal give_up_at
+        nonlocal give_up_at, connected
         link.on_message = hear
         async with link:
             # Subscribing again fetches the retained value. NATS can let a change slip between that
             # and the live messages, so it is done again at once, and then now and then.
             for pause_s in chain([0.0, _CACHED_S], repeat(_REFRESH_S)):
                 follower.resubscribed()
-                await link.subscribe(Topics(each).assignment(user) for each in prefixes)
-                give_up_at = None
+                await link.subscribe(topics)
+                give_up_at, connected = None, True
                 await link.last(_LINGER_S)
                 follower.drop_unconfirmed()
                 news.set()
                 await link.last(pause_s)
 
     def failed(error: BrokerError) -> None:
+        nonlocal connected
         if give_up_at is not None and (isinstance(error, BrokerRefusedError) or loop.time() > give_up_at):
             raise error
+        if connected:
+            log.warning("watching %s: %s; trying again", user, error)
+        connected = False
 
-    identity = Identity(f"edgealloc-device-{secrets.token_hex(8)}")
+    identity = Identity(f"edgealloc-device-{host().token()}")
     task = asyncio.create_task(stay_connected(broker, identity, attend, failed))
     task.add_done_callback(lambda _: news.set())
     last: Assignment | None = None

@@ -12,7 +12,8 @@ from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
 from edgealloc.settings.schema import Limits
 
-from ._channel import Channel, log
+from ._channel import LEAST_MESSAGE_BYTES, Channel
+from ._connection import log
 from ._target import DEFAULT_BROKER, resolve
 
 _LIMITS = Limits()
@@ -31,7 +32,9 @@ class Gateway:
         regions: a `regions.json` from `edgealloc split`, in place of the prefix.
         batch: the most events in one message. Only events that are already waiting share one.
         timeout: seconds to try the first connection before raising `BrokerError`.
-        on_error: called with each error that the daemon reports. By default they are logged.
+        on_error: called with each error that the daemon reports, and with what keeps the gateway from the
+            broker for more than a few seconds. By default they are logged.
+        message_bytes: the largest message to send. A snapshot that needs more goes in parts.
     """
 
     def __init__(
@@ -44,13 +47,16 @@ class Gateway:
         batch: int = 100,
         timeout: float = 10.0,
         on_error: Callable[[str], None] | None = None,
+        message_bytes: int = 120_000,
     ) -> None:
         name = identifier(name, "gateway")
         if not 1 <= batch <= _LIMITS.events_per_message:
             raise ValueError(f"batch must be from 1 to {_LIMITS.events_per_message}")
+        if message_bytes < LEAST_MESSAGE_BYTES:
+            raise ValueError(f"message_bytes must be at least {LEAST_MESSAGE_BYTES}")
         broker, prefixes, self._router = resolve(broker, prefix, regions)
-        report = on_error or (lambda error: log.warning("the daemon refused input from %s: %s", name, error))
-        self._channels = {each: Channel(broker, each, name, batch, report) for each in prefixes}
+        report = on_error or (lambda error: log.warning("gateway %s: %s", name, error))
+        self._channels = {each: Channel(broker, each, name, batch, message_bytes, report) for each in prefixes}
         self._prefix = prefixes[0]
         self._timeout = timeout
         self._homes: dict[str, str] = {}

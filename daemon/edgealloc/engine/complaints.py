@@ -40,6 +40,10 @@ class Complaints:
         if self._sent <= _LOGGED_PER_SECOND:
             log.warning("bad input", topic=topic, error=error["error"])
 
+    @property
+    def holding(self) -> bool:
+        return bool(self._held)
+
     def tick(self, now: float) -> None:
         if now - self._second < 1:
             return

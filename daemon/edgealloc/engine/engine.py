@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
-import structlog
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.protocol.decode import decode_presence, decode_server
@@ -16,6 +15,7 @@ from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Records
 from edgealloc.store.records import RevRecord
 
+from .clock import Clock
 from .complaints import Complaints
 from .fleet import Fleet
 from .gateways import Gateways
@@ -23,7 +23,6 @@ from .journal import Journal
 from .repeats import Repeats
 from .roster import Roster
 
-log = structlog.get_logger()
 Work = Iterator[None]  # runs a slice for each `next`
 
 
@@ -34,23 +33,30 @@ class Batch(NamedTuple):
 
 
 class Engine:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self.settings, self.clock = settings, clock
+        self.state_id = ""
+        self.sweep_due = False
         self.topics = Topics(settings.prefix)
         self.allocator = Allocator(settings.model(), settings.policy, settings.move_cost)
         self.outcomes: Counter[tuple[str, str]] = Counter()
         self.meta: dict[str, object] = {}  # records to write with the next batch
         self._notices: list[tuple[str, bytes]] = []
         self.complaints = Complaints(settings.limits.errors_per_second, self._notices)
-        self.gateways = Gateways(settings)
+        self.gateways = Gateways(settings, clock)
         self.fleet = Fleet(self.allocator, settings)
-        self.journal = Journal(self.allocator, settings)
+        self.journal = Journal(self.allocator, settings, clock)
         self.repeats = Repeats(self.allocator, self.journal)
         self.roster = Roster(self.allocator, self.gateways, settings.limits, self.outcomes, self._refuse)
 
     def filters(self) -> list[str]:
+        """Return what to subscribe to. The first is never retained."""
         topics = self.topics
         return [topics.gateway("+", "events"), topics.gateway("+", "status"), topics.server("+", "state")]
+
+    def timed_filters(self) -> list[str]:
+        """Return those on which a message can stop a grace time."""
+        return self.filters()[:2]
 
     def handle(self, topic: str, payload: bytes, *, retained: bool = False) -> Work:
         match self.topics.parts(topic):
@@ -102,7 +108,7 @@ class Engine:
             return "refused"
         gateway = self.gateways.known[gateway_id]
         if online and gateway.offline:
-            self.repeats.gateway_returned(gateway_id, self.gateways.now)
+            self.repeats.gateway_returned(gateway_id, self.clock.now)
         self.gateways.set_presence(gateway, online=online is True)
         if online and retained:  # it spoke while we were not subscribed
             self.gateways.ask(gateway, "reconnect")
@@ -122,36 +128,56 @@ class Engine:
         self._complain(self.topics.server(server_id, "errors"), update)
         return "refused"
 
-    def set_clock(self, now: float) -> None:
-        self.gateways.now = now
+    def reconnected(self) -> None:
+        """The broker may have lost anything, and the time away was nobody's silence."""
+        self.gateways.reconnected()
 
-    def tick(self, elapsed_s: float, *, caught_up: bool) -> list[tuple[str, Work]]:
-        """Do what is due. Return the releases of gateways, each with the topic whose turn it takes."""
-        self.complaints.tick(self.gateways.now)
+    @property
+    def next_deadline(self) -> float:
+        """When someone's silence may next have consequences, which `tick` draws only once all has been heard."""
+        return self.gateways.next_release
+
+    @property
+    def pressing(self) -> bool:
+        """Whether `tick` has something to do within a second."""
+        soon = min(self.gateways.next_request, self.next_deadline) < self.clock.now + 1
+        return soon or bool(self.fleet.draining) or self.complaints.holding
+
+    def tick(self, elapsed_s: float, heard_until: float, *, may_ask: bool = True) -> list[tuple[str, Work]]:
+        """Do what is due. Return the long work, each with the topic whose turn it takes.
+
+        Every message sent before `heard_until` has been handled, or is waiting for its sender's turn.
+        """
+        gateways = self.gateways
+        self.complaints.tick(self.clock.now)
         self.fleet.drain(elapsed_s)
-        releases = []
-        # With messages unread, one of them may say that the gateway is back.
-        for gateway in self.gateways.due_releases() if caught_up else ():
-            log.warning("releasing the users of an offline gateway", gateway=gateway.id, users=len(gateway.users))
-            releases.append((self.topics.gateway(gateway.id, "events"), self.roster.release(gateway)))
-        for gateway in self.gateways.due_requests():
-            request = msgspec.json.encode({"reason": gateway.reason})
+        gateways.notice_silence()
+        for gateway in gateways.due_requests() if may_ask else ():
+            request = msgspec.json.encode({"reason": gateway.request.reason})
             self._notices.append((self.topics.gateway(gateway.id, "resync"), request))
-        return releases
+        return [
+            (self.topics.gateway(gateway.id, "events"), self.roster.release(gateway, heard_until))
+            for gateway in gateways.due_releases(heard_until)
+        ]
+
+    def record_rev(self, *, renumber: bool = False) -> None:
+        self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, renumber, self.sweep_due)
 
     def harvest(self) -> Batch:
-        journal, gateways = self.journal, self.gateways
+        journal = self.journal
         assignments = journal.take()
         if assignments:
-            self.meta["rev"] = RevRecord(journal.rev)
+            self.record_rev()
         self.roster.dirty.update(assignments)
+        gateways, ahead = self.gateways.take_records()
         records: Records = {
             "meta": self.meta,
             "server": {name: self.fleet.record(name) for name in self.fleet.dirty},
-            "gateway": {n: gateways.known[n].record() if n in gateways.known else None for n in gateways.dirty},
+            "gateway": gateways,
+            "ahead": ahead,
             "user": {name: journal.record(name) for name in self.roster.dirty},
         }
         batch = Batch({kind: values for kind, values in records.items() if values}, assignments, self._notices[:])
-        self.meta, self.fleet.dirty, gateways.dirty, self.roster.dirty = {}, set(), set(), set()
+        self.meta, self.fleet.dirty, self.roster.dirty = {}, set(), set()
         self._notices.clear()
         return batch

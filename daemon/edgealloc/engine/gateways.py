@@ -1,20 +1,22 @@
-"""The gateways: their boots, whether they are there, and when to ask them for a snapshot."""
+"""The gateways: their boots, whether they are there, and what they are asked for."""
 
 from collections.abc import Iterator
 from math import inf
 
-from edgealloc.protocol.messages import Number
+from edgealloc.protocol.messages import Beat, Number, Snapshot
 from edgealloc.settings.schema import Settings
-from edgealloc.store.records import GatewayRecord
+from edgealloc.store.records import AheadRecord, GatewayRecord
 
+from .clock import Clock
 from .members import Members
 from .ordering import Ordering
+from .parts import Parts
+from .resyncs import Pace, Request
 
 _RETIRED_BOOTS = 8
-_ASK_EVERY_S = 0.5  # at most
-_LONGEST_RETRY_S = 60.0
 _IDLE_S = 3600.0  # after so long, a gateway without users is forgotten
 _IDLE_AT_LIMIT_S = 60.0
+_MISSED_BEATS = 3
 
 
 class Gateway:
@@ -26,33 +28,64 @@ class Gateway:
         self.retired: dict[str, int] = {}  # earlier boots, with the highest seq of each
         self.offline = False
         self.answers_resync = False
+        self.beat_s: float | None = None  # how often it has promised to speak
         self.heard = 0.0
+        self.request = Request()
+        self.must_answer = False  # its grace time starts when the request goes out
         self.release_at = inf
-        self.ask_at = inf
-        self.asked = -inf
-        self.retry_s = 0.0  # 0 until the present request has been sent once
-        self.reason = ""
+        self.released = False  # and no snapshot has brought its users back since
 
     def record(self) -> GatewayRecord:
-        ordering = self.ordering
-        return GatewayRecord(self.boot, ordering.floor, ordering.ahead, self.retired, self.offline, self.answers_resync)
+        return GatewayRecord(self.boot, self.ordering.floor, {}, self.retired, self.offline, self.answers_resync)
 
 
 class Gateways:
-    def __init__(self, settings: Settings) -> None:
-        self._limits = settings.limits
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self._limits, self._clock = settings.limits, clock
         self._grace_s = settings.gateway_grace_s
         self.known: dict[str, Gateway] = {}
         self.dirty: set[str] = set()
-        self.now = 0.0
+        self.parts = Parts(settings.limits.users)
+        self._pace = Pace()
         self._timed: dict[Gateway, None] = {}
         self._swept: dict[float, float] = {}  # when, for each kind of sweep
+        self._obsolete: list[str] = []  # keys of records behind gaps that no longer matter
+        self._listened = -inf  # when silences were last looked for
+        self.next_request = self.next_release = inf  # no later than the true times
 
-    def restore(self, gateway_id: str, record: GatewayRecord) -> None:
-        gateway = Gateway(gateway_id, Ordering(self._limits.reorder_window, record.floor, record.ahead))
+    # Records
+
+    def restore(self, gateway_id: str, record: GatewayRecord, ahead: dict[int, AheadRecord]) -> None:
+        entries = record.ahead | {n: a.user for n, a in ahead.items() if a.boot == record.boot and n > record.floor}
+        gateway = Gateway(gateway_id, Ordering(self._limits.reorder_window, record.floor, entries))
         gateway.boot, gateway.retired = record.boot, record.retired
         gateway.offline, gateway.answers_resync = record.offline, record.answers_resync
+        gateway.heard = self._clock.now
         self.known[gateway_id] = gateway
+        if changed := {*record.ahead, *(ahead.keys() - entries.keys())}:
+            gateway.ordering.changed = changed
+            self.dirty.add(gateway_id)
+
+    def take_records(self) -> tuple[dict[str, object], dict[str, object]]:
+        """Return what has changed of the gateways, and of the events behind their gaps."""
+        records: dict[str, object] = {}
+        ahead: dict[str, object] = dict.fromkeys(self._obsolete)
+        for name in self.dirty:
+            gateway = self.known.get(name)
+            records[name] = gateway and gateway.record()
+            if gateway is not None and (ordering := gateway.ordering).changed:
+                for seq in ordering.changed:
+                    held = seq in ordering.ahead
+                    ahead[f"{name}/{seq}"] = AheadRecord(gateway.boot or "", ordering.ahead[seq]) if held else None
+                ordering.changed = set()
+        self.dirty, self._obsolete = set(), []
+        return records, ahead
+
+    def _discard_ordering(self, gateway: Gateway) -> None:
+        self._obsolete += [f"{gateway.id}/{seq}" for seq in {*gateway.ordering.ahead, *gateway.ordering.changed}]
+        gateway.ordering = Ordering(self._limits.reorder_window)
+
+    # What gateways say
 
     def hear(self, gateway_id: str) -> Gateway | None:
         """Return the gateway that a message came from, or None if there are too many."""
@@ -63,19 +96,22 @@ class Gateways:
                 if len(self.known) >= self._limits.gateways:
                     return None
             gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self._limits.reorder_window))
-        gateway.heard = self.now
+            self.dirty.add(gateway_id)
+        gateway.heard = self._clock.now
         # Events that were queued can outlast their gateway, so they restart the grace time and do not end it.
         if gateway.offline or gateway.release_at < inf:
             self._release_later(gateway)
-        self.dirty.add(gateway_id)
         return gateway
 
     def _sweep(self, idle_s: float, every_s: float) -> None:
-        if self.now - self._swept.get(every_s, -inf) >= every_s:
-            self._swept[every_s] = self.now
-            for gateway in [g for g in self.known.values() if not g.users and self.now - g.heard > idle_s]:
+        now = self._clock.now
+        if now - self._swept.get(every_s, -inf) >= every_s:
+            self._swept[every_s] = now
+            self.parts.expire(now)
+            for gateway in [g for g in self.known.values() if not g.users and now - g.heard > idle_s]:
                 del self.known[gateway.id]
                 self._timed.pop(gateway, None)
+                self._discard_ordering(gateway)
                 self.dirty.add(gateway.id)
 
     def accept_boot(self, gateway: Gateway, number: Number, *, snapshot: bool) -> bool:
@@ -95,14 +131,36 @@ class Gateways:
             if len(gateway.retired) > _RETIRED_BOOTS:
                 del gateway.retired[next(iter(gateway.retired))]
             self.ask(gateway, "boot")
-        gateway.boot, gateway.ordering = number.boot, Ordering(self._limits.reorder_window)
+        gateway.boot = number.boot
+        self._discard_ordering(gateway)
         return True
+
+    def beat(self, gateway: Gateway, beat: Beat) -> None:
+        gateway.beat_s = beat.beat_s
+        if beat.boot == gateway.boot:
+            gateway.ordering.announced = max(gateway.ordering.announced, beat.last)
+        if gateway.request.due == inf:
+            if beat.boot != gateway.boot:
+                self.ask(gateway, "boot")
+            elif gateway.offline:  # its `online` is lost
+                self.ask(gateway, "offline")
+            elif gateway.released:
+                self.ask(gateway, "released")
+
+    def part(self, gateway: Gateway, part: Snapshot) -> Snapshot | None:
+        """Return the whole snapshot once this is its last part."""
+        assert part.number is not None
+        gateway.ordering.announced = max(gateway.ordering.announced, part.number.seq)
+        self.check_gap(gateway, answering=True)
+        self.still_answering(gateway)
+        return self.parts.add(gateway.id, part, self._clock.now)
 
     def set_presence(self, gateway: Gateway, *, online: bool) -> None:
         was_offline, gateway.offline = gateway.offline, not online
+        self.dirty.add(gateway.id)
         if online:
             gateway.release_at = inf
-            if was_offline and not gateway.users:
+            if was_offline and (gateway.released or not gateway.users):
                 self.ask(gateway, "released")
         else:
             self._release_later(gateway)
@@ -110,54 +168,99 @@ class Gateways:
             if gateway.boot == "":  # without a boot, this is the only sign that seq may start again
                 gateway.boot = None
 
-    def _release_later(self, gateway: Gateway) -> None:
-        gateway.release_at = self.now + self._grace_s
-        self._timed[gateway] = None
+    # Requests for snapshots
 
     def ask(self, gateway: Gateway, reason: str) -> None:
-        gateway.reason, gateway.retry_s = reason, 0.0
-        gateway.ask_at = min(gateway.ask_at, max(self.now, gateway.asked + _ASK_EVERY_S))
+        gateway.request.renew(reason, self._clock.now)
+        self.next_request = min(self.next_request, gateway.request.due)
         self._timed[gateway] = None
 
-    def check_gap(self, gateway: Gateway) -> None:
-        if gateway.ask_at == inf and gateway.ordering.has_gap:
+    def check_gap(self, gateway: Gateway, *, answering: bool = False) -> None:
+        """Ask about a gap. One that is only the rest of a snapshot is asked about if that stops coming."""
+        if gateway.request.due == inf and gateway.ordering.has_gap:
             self.ask(gateway, "gap")
+            if answering:
+                gateway.request.send(self._clock.now, insist=True)
 
-    def snapshot_applied(self, gateway: Gateway) -> None:
+    def still_answering(self, gateway: Gateway) -> None:
+        gateway.request.postpone(self._clock.now)
+        gateway.heard = self._clock.now
+        self._pace.prolong(gateway.id, self._clock.now)
+
+    def snapshot_applied(self, gateway: Gateway, snapshot: Snapshot, answers: int | None) -> None:
+        """`answers` is the serial of the request that had been sent when the snapshot began."""
+        gateway.answers_resync, gateway.beat_s = snapshot.answers_resync, snapshot.beat_s
+        self._pace.answered(gateway.id, len(snapshot.users))
         if not gateway.offline:
             gateway.release_at = inf
-        # A request that has not been sent yet cannot have been answered.
-        if gateway.retry_s:
-            gateway.ask_at = inf
+        # It says nothing of the users that later events have named, and those may have been released since.
+        if answers == gateway.request.serial and not gateway.ordering.ahead:
+            gateway.request.due, gateway.released = inf, False
 
     def reconnected(self) -> None:
         """The broker may have lost events, and wills too."""
         for gateway in self.known.values():
-            gateway.heard = self.now
-            self.ask(gateway, "reconnect")
-            if gateway.offline or gateway.answers_resync:
-                self._release_later(gateway)
+            self._doubt(gateway, "reconnect")
+
+    def _doubt(self, gateway: Gateway, reason: str) -> None:
+        gateway.heard, gateway.release_at = self._clock.now, inf
+        gateway.must_answer = gateway.offline or gateway.answers_resync
+        self.ask(gateway, reason)
 
     def due_requests(self) -> Iterator[Gateway]:
+        now = self._clock.now
         self._sweep(_IDLE_S, every_s=60)
+        if now < self.next_request:
+            return
+        self._pace.expire(now)
         for gateway in list(self._timed):
-            if gateway.ask_at <= self.now:
-                if gateway.reason == "gap" and gateway.retry_s and not gateway.ordering.has_gap:
-                    gateway.ask_at = inf
-                    continue
-                gateway.asked = self.now
-                gateway.retry_s = min(max(2 * gateway.retry_s, 2.0), _LONGEST_RETRY_S)
-                insist = (gateway.answers_resync or gateway.ordering.has_gap) and not gateway.offline
-                gateway.ask_at = self.now + gateway.retry_s if insist else inf
+            request = gateway.request
+            if request.due > now:
+                continue
+            if request.reason == "gap" and request.retry_s and not gateway.ordering.has_gap:
+                request.due = inf
+            elif self._pace.admit(gateway.id, len(gateway.users) or (0 if gateway.boot else None), now):
+                request.send(now, insist=(gateway.answers_resync or gateway.ordering.has_gap) and not gateway.offline)
+                if gateway.must_answer:
+                    gateway.must_answer = False
+                    self._release_later(gateway)
                 yield gateway
-            elif gateway.ask_at == gateway.release_at == inf:
-                del self._timed[gateway]
+        self._timed = {g: None for g in self._timed if min(g.request.due, g.release_at) < inf}
+        self.next_request = min((gateway.request.due for gateway in self._timed), default=inf)
 
-    def due_releases(self) -> Iterator[Gateway]:
-        for gateway in list(self._timed):
-            if gateway.release_at <= self.now:
-                gateway.release_at, gateway.offline = inf, True
-                self.dirty.add(gateway.id)
-                if gateway.users:
-                    self.ask(gateway, "released")
-                    yield gateway
+    # Silence
+
+    def _release_later(self, gateway: Gateway) -> None:
+        gateway.release_at = self._clock.now + self._grace_s
+        self.next_release = min(self.next_release, gateway.release_at)
+        self._timed[gateway] = None
+
+    def notice_silence(self) -> None:
+        """A full queue can drop a will, so a gateway that has stopped beating must answer like any in doubt."""
+        now = self._clock.now
+        if now - self._listened >= 1:
+            self._listened = now
+            for gateway in self.known.values():
+                silent = gateway.beat_s and now - gateway.heard > _MISSED_BEATS * gateway.beat_s
+                if silent and gateway.answers_resync and not gateway.offline and gateway.release_at == inf:
+                    self._doubt(gateway, "silence")
+
+    def due_releases(self, heard_until: float) -> list[Gateway]:
+        """Return those whose grace time had ended by a moment up to which every message has arrived."""
+        if heard_until < self.next_release:
+            return []
+        due = [gateway for gateway in self._timed if gateway.release_at <= heard_until]
+        self.next_release = min((g.release_at for g in self._timed if g.release_at > heard_until), default=inf)
+        return due
+
+    def give_up(self, gateway: Gateway, heard_until: float) -> bool:
+        """Take the gateway for gone, unless it has spoken since it fell due. Return whether its users must go."""
+        if gateway.release_at > heard_until or self.known.get(gateway.id) is not gateway:
+            return False
+        gateway.release_at, gateway.offline = inf, True
+        self.dirty.add(gateway.id)
+        self.parts.drop(gateway.id)
+        if gateway.users:
+            gateway.released = True
+            self.ask(gateway, "released")
+        return bool(gateway.users)

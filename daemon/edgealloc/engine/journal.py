@@ -1,6 +1,5 @@
 """What became of each change: its rev, its payload, its record, and the recent past for `explain`."""
 
-import time
 from collections import OrderedDict
 
 import msgspec
@@ -11,7 +10,9 @@ from edgealloc.protocol.messages import Assignment
 from edgealloc.settings.schema import Settings
 from edgealloc.store.records import ClearRecord, UserRecord
 
-_CLEAR_AGE_S = 3600.0  # twice the time between Mosquitto's default saves
+from .clock import Clock
+
+CLEAR_AGE_S = 3600.0  # twice the time between Mosquitto's default saves
 _STORY_USERS = 20_000
 _STORY_LENGTH = 5
 _encode = msgspec.json.Encoder().encode
@@ -26,14 +27,17 @@ class Entry(msgspec.Struct, gc=False):
 
 
 class Journal:
-    def __init__(self, allocator: Allocator, settings: Settings) -> None:
+    def __init__(self, allocator: Allocator, settings: Settings, clock: Clock) -> None:
+        self._clock = clock
         self._allocator = allocator
         self._levels = allocator.model.levels
         self._settings = settings
         # Starting from the clock keeps revs rising even after a state was deleted or restored.
-        self.rev = time.time_ns() // 1000
+        self.rev = int(clock.wall * 1e6)
+        self.stored_rev = 0  # the highest in the store
         self.clears: OrderedDict[str, float] = OrderedDict()
         self.stories: OrderedDict[str, tuple[Entry, ...]] = OrderedDict()
+        self.strangers: list[str] = []  # users whose assignment the broker retains from another state
         self.moves = 0
         self.level_changes = 0
 
@@ -62,7 +66,12 @@ class Journal:
 
     def take(self) -> dict[str, bytes]:
         """Number the core's changes, and return their payloads in the order of publishing."""
-        payloads, stories, now = {}, self.stories, time.time()
+        payloads, stories, now = {}, self.stories, self._clock.wall
+        for user_id in self.strangers:
+            if user_id not in self._allocator.users:
+                self.clears.pop(user_id, None)
+                self.clears[user_id], payloads[user_id] = now, b""
+        self.strangers.clear()
         for change in self._allocator.changes():
             user = change.user
             story = stories.pop(user.id, ())
@@ -84,7 +93,7 @@ class Journal:
     def expire_clears(self, unconfirmed: set[str]) -> list[str]:
         """Forget the clears that are too old or too many, as far as the broker has confirmed them."""
         expired: list[str] = []
-        excess, cutoff = len(self.clears) - self._settings.limits.recent_clears, time.time() - _CLEAR_AGE_S
+        excess, cutoff = len(self.clears) - self._settings.limits.recent_clears, self._clock.wall - CLEAR_AGE_S
         for user_id, at in self.clears.items():
             if user_id in unconfirmed or (len(expired) >= excess and at > cutoff):
                 break

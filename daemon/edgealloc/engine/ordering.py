@@ -12,6 +12,8 @@ class Ordering:
         self.ahead = ahead or {}  # seq to the user it was about
         self._newest = {user: seq for seq, user in sorted(self.ahead.items()) if user is not None}
         self.gave_up = False  # on a gap, since the last snapshot
+        self.announced = 0  # the highest seq that the gateway is known to have sent
+        self.changed: set[int] = set()  # entries of `ahead` that have come or gone since they were last stored
 
     @property
     def top(self) -> int:
@@ -19,7 +21,7 @@ class Ordering:
 
     @property
     def has_gap(self) -> bool:
-        return bool(self.ahead) or self.gave_up
+        return bool(self.ahead) or self.gave_up or self.announced > self.floor
 
     def seen(self, seq: int) -> bool:
         return seq <= self.floor or seq in self.ahead
@@ -28,9 +30,13 @@ class Ordering:
         return self._newest.get(user, 0) > seq
 
     def record(self, seq: int, user: str | None) -> None:
-        self.ahead[seq] = user
-        if user is not None and not self.superseded(user, seq):
-            self._newest[user] = seq
+        if seq == self.floor + 1:
+            self.floor = seq
+        else:
+            self.ahead[seq] = user
+            self.changed.add(seq)
+            if user is not None and not self.superseded(user, seq):
+                self._newest[user] = seq
         if len(self.ahead) > self._window:
             self.floor, self.gave_up = min(self.ahead) - 1, True
         while self.floor + 1 in self.ahead:
@@ -45,5 +51,6 @@ class Ordering:
 
     def _drop(self, seq: int) -> None:
         user = self.ahead.pop(seq)
+        self.changed.add(seq)
         if user is not None and self._newest.get(user) == seq:
             del self._newest[user]

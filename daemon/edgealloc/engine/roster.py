@@ -4,16 +4,20 @@ Long work is a generator that yields now and then, so that other gateways are an
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+
+import structlog
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.protocol.decode import decode_events, decode_members
-from edgealloc.protocol.messages import Departure, Event, Placement, Refusal, Snapshot
+from edgealloc.protocol.fields import FieldError
+from edgealloc.protocol.messages import Beat, Departure, Event, Placement, Refusal, Snapshot
 from edgealloc.settings.schema import Limits
+from edgealloc.system.host import host
 
 from .gateways import Gateway, Gateways
 
-SLICE = 100  # users between two yields
+log = structlog.get_logger()
 _RIVALS = 8
 
 
@@ -31,6 +35,7 @@ class Roster:
         self._limits = limits
         self._outcomes = outcomes
         self._refuse = refuse
+        self._slice = host().slice_size
         self.dirty: set[str] = set()
         # Gateways that lost a user to another, and have not said that it left them. Topics have no
         # common order, so one of them may be where the user really is.
@@ -39,22 +44,25 @@ class Roster:
 
     def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
         for index, event in enumerate(decode_events(payload, self._limits)):
-            if index and not index % SLICE:
+            if index and not index % self._slice:
                 yield
+            if isinstance(event, Beat):
+                self._gateways.beat(gateway, event)
+                self._outcomes["beat", "applied"] += 1
+                continue
             kind = _kind(event)
             outcome = self._objection(gateway, event)
             if outcome is None:
                 self._allocator.state.cause = kind, getattr(event, "user", None), gateway.id
                 if isinstance(event, Snapshot):
-                    yield from self._snapshot(gateway, event)
-                    outcome = "applied"
+                    outcome = yield from self._part(gateway, event)
                 else:
                     outcome = self._single(gateway, event)
             self._outcomes[kind, outcome] += 1
             self._gateways.dirty.add(gateway.id)
         self._gateways.check_gap(gateway)
 
-    def _objection(self, gateway: Gateway, event: Event) -> str | None:
+    def _objection(self, gateway: Gateway, event: Placement | Departure | Snapshot | Refusal) -> str | None:
         """Return why a numbered event no longer counts, or None if it does."""
         number = event.number
         if number is None:
@@ -99,11 +107,15 @@ class Roster:
             if user.gateway:
                 self._gateways.known[user.gateway].users.remove(user)
                 self._withdraw(gateway, user.id)
-                self._rivals[user.id] = (*self._rivals.get(user.id, ()), user.gateway)[-_RIVALS:]
+                self._add_rival(user.gateway, user.id)
             user.gateway = gateway.id
             gateway.users.add(user)
         self.dirty.add(user.id)
         return "applied"
+
+    def _add_rival(self, gateway_id: str, user_id: str) -> None:
+        others = [rival for rival in self._rivals.get(user_id, ()) if rival != gateway_id]
+        self._rivals[user_id] = (*others, gateway_id)[-_RIVALS:]
 
     def _withdraw(self, gateway: Gateway, user_id: str) -> None:
         if others := tuple(rival for rival in self._rivals.pop(user_id, ()) if rival != gateway.id):
@@ -122,10 +134,22 @@ class Roster:
                 self._gateways.ask(self._gateways.known[rival], "handover")
         return "applied"
 
+    def _part(self, gateway: Gateway, part: Snapshot) -> Generator[None, None, str]:
+        try:
+            snapshot = part if part.parts == 1 else self._gateways.part(gateway, part)
+        except FieldError as error:
+            self._refuse(gateway.id, Refusal(part.path + error.field, error.cause, None, part.number))
+            return "refused"
+        if snapshot is None:
+            return "part"
+        yield from self._snapshot(gateway, snapshot)
+        return "applied"
+
     def _snapshot(self, gateway: Gateway, snapshot: Snapshot) -> Iterator[None]:
         state, ordering = self._allocator.state, gateway.ordering
         cause = state.cause
         seq = snapshot.number.seq if snapshot.number else None
+        answers = gateway.request.serial if gateway.request.retry_s else None
         overtaken = self._overtaken[gateway] = set()
         try:
             members: dict[str, Placement | None] = {}  # None: a bad entry, whose user stays as it is
@@ -136,7 +160,7 @@ class Roster:
                     self._refuse(gateway.id, member)
                     if member.user is not None:
                         members.setdefault(member.user, None)
-                if not index % (10 * SLICE):
+                if not index % (10 * self._slice):
                     yield
             gone = [user.id for user in gateway.users if user.id not in members]
             for index, user in enumerate([*gone, *members], start=1):
@@ -145,17 +169,20 @@ class Roster:
                     pass
                 elif user not in members:
                     self._leave(gateway, user)
-                elif (placement := members[user]) and user not in overtaken and self._is_news(gateway, placement):
-                    self._place(gateway, placement)
-                if not index % SLICE:
+                elif (placement := members[user]) and self._is_news(gateway, placement):
+                    if user in overtaken and user in self._allocator.users:
+                        self._add_rival(gateway.id, user)
+                    else:
+                        self._place(gateway, placement)
+                if not index % self._slice:
+                    self._gateways.still_answering(gateway)
                     yield
         finally:
             del self._overtaken[gateway]
         # Recorded last: after a crash half-way, the redelivered snapshot must still count.
         if seq is not None:
             ordering.record_snapshot(seq)
-        gateway.answers_resync = snapshot.answers_resync
-        self._gateways.snapshot_applied(gateway)
+        self._gateways.snapshot_applied(gateway, snapshot, answers)
 
     def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
         user = self._allocator.users.get(placement.user)
@@ -163,11 +190,14 @@ class Roster:
             return True
         return placement.where != ((user.lat, user.lon) if user.named is None else list(user.named))
 
-    def release(self, gateway: Gateway) -> Iterator[None]:
+    def release(self, gateway: Gateway, heard_until: float) -> Iterator[None]:
+        if not self._gateways.give_up(gateway, heard_until):
+            return
+        log.warning("releasing the users of an offline gateway", gateway=gateway.id, users=len(gateway.users))
         for index, user in enumerate([user.id for user in gateway.users], start=1):
             self._allocator.state.cause = "release", None, gateway.id
             self._leave(gateway, user)
-            if not index % SLICE:
+            if not index % self._slice:
                 yield
 
 

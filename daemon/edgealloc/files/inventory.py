@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from edgealloc.core.model import MAX_AMOUNT, UNIT, Disc, Model, ServerSpec, exact
-from edgealloc.errors import EdgeallocError
 from edgealloc.protocol.decode import MAX_ENDPOINT
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 
 from .table import LAT_NAMES, LON_NAMES, Row, Table, write_table
 

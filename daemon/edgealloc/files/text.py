@@ -6,7 +6,7 @@ from pathlib import Path
 
 import structlog
 
-from edgealloc.errors import EdgeallocError
+from edgealloc.system.errors import EdgeallocError
 
 # What another script, or UTF-8 with a stray byte, looks like when it is read as Windows-1252.
 GARBLED = re.compile(r"[^\x00-\x7f]{3}|[\xc2\xc3][\x80-\xbf]|\ufffd")

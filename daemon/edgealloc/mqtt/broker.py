@@ -1,22 +1,10 @@
 """Where a broker is, and how to get in."""
 
-import ssl
-from os import PathLike
-from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import unquote, urlsplit
+from edgealloc.system.errors import EdgeallocError
 
-from edgealloc.errors import EdgeallocError
-from edgealloc.net import Address
-
-File = str | PathLike[str] | None
-_FORM = "write it as mqtt://HOST:1883 or mqtts://USER@HOST:8883, with commas between several"
-
-
-class Node(NamedTuple):
-    address: Address
-    tls: bool
-    username: str | None
+from .address import File, Login, Node, parse_node, tls_context
+from .paho_wire import PahoWire
+from .wire import Identity, Listener, Wire
 
 
 class Broker:
@@ -38,55 +26,17 @@ class Broker:
     ) -> None:
         nodes: list[Node] = []
         for text in url.split(","):
-            nodes.append(_node(text.strip(), nodes[0] if nodes else None, username))
+            nodes.append(parse_node(text.strip(), nodes[0] if nodes else None, username))
         if password is not None and not all(node.username for node in nodes):
             raise EdgeallocError("broker: there is a password but no user; write mqtt://USER@HOST, or set username")
         tls = any(node.tls for node in nodes)
         if (ca_file or cert_file) and not all(node.tls for node in nodes):
             raise EdgeallocError("broker: certificates are set, but an address is not mqtts://; change one of them")
         self._nodes = nodes
-        self._password = password
-        self._keepalive_s = keepalive_s
-        self._tls = _context(ca_file, cert_file, key_file) if tls else None
+        self._login = Login(password, tls_context(ca_file, cert_file, key_file) if tls else None, keepalive_s)
+
+    def _wire(self, node: Node, identity: Identity, link: Listener) -> Wire:
+        return PahoWire(node, self._login, identity, link)
 
     def __repr__(self) -> str:
         return ",".join(f"{'mqtts' if node.tls else 'mqtt'}://{node.address}" for node in self._nodes)
-
-
-def _node(text: str, first: Node | None, username: str | None) -> Node:
-    # No message repeats the text, which might hold a password.
-    try:
-        parts = urlsplit(text if "://" in text else f"{'mqtts' if first and first.tls else 'mqtt'}://{text}")
-        if parts.password is not None:
-            raise EdgeallocError(
-                "broker: keep the password out of the address; use EDGEALLOC_PASSWORD or password_file"
-            )
-        port = parts.port
-        (parts.hostname or "").encode("idna")
-    except ValueError:
-        raise EdgeallocError(f"broker: the host or port is not valid; {_FORM}") from None
-    if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.path not in ("", "/"):
-        raise EdgeallocError(f"broker: the address is not valid; {_FORM}")
-    tls = parts.scheme == "mqtts"
-    user = unquote(parts.username) if parts.username else username or (first.username if first else None)
-    return Node(Address(parts.hostname, port or (8883 if tls else 1883)), tls, user)
-
-
-def _context(ca_file: File, cert_file: File, key_file: File) -> ssl.SSLContext:
-    for name, file in (("ca_file", ca_file), ("cert_file", cert_file), ("key_file", key_file)):
-        if file and not Path(file).is_file():
-            raise EdgeallocError(f"{name}: {file} does not exist; correct the path")
-    if key_file and not cert_file:
-        raise EdgeallocError("key_file is set without cert_file; set both")
-    try:
-        context = ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        raise EdgeallocError(f"ca_file: {ca_file} is not a readable PEM certificate ({error})") from None
-    if cert_file:
-        try:
-            context.load_cert_chain(cert_file, key_file, password="")
-        except OSError as error:
-            raise EdgeallocError(
-                f"cert_file, key_file: need a PEM certificate and its unencrypted key ({error})"
-            ) from None
-    return context

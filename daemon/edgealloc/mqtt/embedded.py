@@ -13,8 +13,8 @@ from pathlib import Path
 
 import structlog
 
-from edgealloc.errors import EdgeallocError
-from edgealloc.net import Address, bind_problem
+from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.net import Address, bind_problem
 
 log = structlog.get_logger()
 TETHER = Path(__file__).with_name("tether.py")

@@ -1,116 +1,56 @@
-"""One connection to a broker. This is the only module that knows aiomqtt; `shortcuts` also knows its paho client.
+"""One connection to a broker: its window, its rate, and when to give it up.
 
-aiomqtt connects, subscribes and drives the socket. Messages and confirmations come straight from
-paho's callbacks: that allows acknowledging after a commit, and saves a task and a future for each.
 A link is never reused; after `lost`, open another.
 """
 
 import asyncio
 import contextlib
-import logging
-import socket
-import ssl
-import time
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from collections import deque
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any, NamedTuple, Self, TypeVar
 
-import aiomqtt
-from paho.mqtt.client import MQTTMessage
+from edgealloc.system.host import host
 
-from edgealloc.errors import EdgeallocError
+from .address import Node
+from .broker import Broker
+from .wire import REFUSED, BrokerError, Identity, Message
 
-from .broker import Broker, Node
-from .shortcuts import take_shortcuts
-
-_CONNECT_S = 5
-_quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
+T = TypeVar("T")
+_WATCH_S = 0.5
+_SLOWEST_BYTES_PER_S = 16_000  # a socket hides how far a message has got, so it is given this much time
 
 
-class BrokerError(EdgeallocError):
-    """The broker cannot be reached, or the connection to it ended."""
-
-
-class BrokerRefusedError(BrokerError):
-    """A password or a certificate is wrong, so trying again will not help."""
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
-    packet: int  # 0 for QoS 0, which has nothing to acknowledge
-    redelivered: bool
-
-
-class Identity(NamedTuple):
-    client_id: str
-    will: tuple[str, bytes] | None = None  # retained
-    durable: bool = False  # a persistent session, whose messages wait for `ack`
+class Quota(NamedTuple):
+    in_flight: int = 1000
+    per_second: float | None = None
 
 
 class Link:
-    def __init__(self, broker: Broker, node: Node, identity: Identity) -> None:
-        self.node = node
+    def __init__(self, broker: Broker, node: Node, identity: Identity, quota: Quota | None = None) -> None:
+        self.broker, self.node = broker, node
         self.on_message: Callable[[Message], None] = lambda message: None
-        self.on_confirmed: Callable[[], None] = lambda: None
-        self.in_flight: dict[int, str] = {}  # the topics of publishes not yet confirmed, oldest first
-        self._loop = asyncio.get_running_loop()
+        self.on_room: Callable[[], None] = lambda: None  # after a confirmation, or when the rate allows more
+        self.in_flight: dict[int, tuple[str, int]] = {}  # topic and size of what is not confirmed, oldest first
+        self.bytes_in_flight = 0
+        self._loop, self._now = asyncio.get_running_loop(), host().monotonic
         self.lost: asyncio.Future[str] = self._loop.create_future()  # with the reason
-        self._patience = max(broker._keepalive_s, 2)
+        self._window, self._rate = quota or Quota()
+        self._next_send = 0.0
+        self._pause: asyncio.TimerHandle | None = None  # set while the rate allows nothing
+        self._queue: deque[tuple[str, bytes, bool]] = deque()
+        self._patience = max(broker._login.keepalive_s, 2)
         self._durable = identity.durable
         self._progress = 0.0
         self._idle = asyncio.Event()
-        self._socket_error = ""
         self._watchdog: asyncio.TimerHandle | None = None
-        self._client = aiomqtt.Client(
-            *node.address,
-            username=node.username,
-            password=broker._password,
-            identifier=identity.client_id,
-            clean_session=not identity.durable,
-            will=aiomqtt.Will(*identity.will, qos=1, retain=True) if identity.will else None,
-            keepalive=broker._keepalive_s,
-            timeout=_CONNECT_S,
-            tls_context=broker._tls if node.tls else None,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            max_inflight_messages=0,  # callers bound it, and paho's own bound rescans its queue
-            logger=_quiet,
-        )
-        paho = self._paho = self._client._client
-        paho.disable_logger()
-        paho.manual_ack_set(identity.durable)
-        paho.on_message = self._received
-        paho.on_publish = self._confirmed
-        paho.on_log = self._logged  # the only place where paho tells of a TLS alert
-        disconnected = paho.on_disconnect
-        assert disconnected is not None
-
-        def on_disconnect(*arguments: Any) -> None:
-            if not self._client._connected.cancelled():  # aiomqtt trips over its own timeout
-                disconnected(*arguments)
-            self._lose("it stopped answering" if "alive" in str(arguments[3]) else "the connection was closed")
-
-        paho.on_disconnect = on_disconnect
-        self._client._disconnected.add_done_callback(self._broke)
+        self._wire = broker._wire(node, identity, self)
 
     async def __aenter__(self) -> Self:
-        # The connect runs in a thread that cannot be cancelled, so it is always followed to its end.
-        connecting = asyncio.ensure_future(self._client.__aenter__())
         try:
-            await self.race(connecting)
-            if not connecting.done() and self._client._connected.done():
-                await asyncio.wait([connecting])  # a refusal arrives just before the close
-        except asyncio.CancelledError:
-            connecting.add_done_callback(lambda done: (done.cancelled() or done.exception(), self.abort("")))
-            raise
-        if not connecting.done() or connecting.exception():
-            error = connecting.exception() if connecting.done() else None
-            connecting.cancel()
+            await self._wire.connect()
+        except BrokerError:
             self.abort("it could not connect")
-            raise self._diagnose(error)
-        self._paho.on_log = None
-        take_shortcuts(self._paho)
-        self._paho.on_socket_register_write = lambda *_: self._write_soon()
+            raise
         self._watch()
         return self
 
@@ -124,56 +64,20 @@ class Link:
 
     async def close(self) -> None:
         if not self.lost.done():
-            self._paho.disconnect()
+            self._wire.disconnect()
             await asyncio.wait([self.lost], timeout=1)
-
-    def _diagnose(self, error: BaseException | None) -> BrokerError:
-        where, cause = f"the broker at {self.node.address}", error.__context__ if error else None
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            return BrokerRefusedError(
-                f"the certificate of {where} is not trusted ({cause.verify_message}); check ca_file and the host name"
-            )
-        alert = f"{cause or ''} {self._socket_error}".lower()
-        if "alert" in alert and any(word in alert for word in ("certificate", "unknown ca", "handshake failure")):
-            return BrokerRefusedError(
-                f"{where} wants a client certificate that it trusts; check cert_file and key_file"
-            )
-        if isinstance(error, aiomqtt.MqttCodeError):
-            if error.rc in (4, 5, 134, 135):
-                return BrokerRefusedError(
-                    f"{where} refused the user name or password; check them (EDGEALLOC_PASSWORD, password_file)"
-                )
-            return BrokerError(f"{where} is not ready ({error.rc}); see its log")
-        if error is None or isinstance(cause, ssl.SSLError | ConnectionResetError):
-            check = "it speaks TLS there, and the client certificate" if self.node.tls else "it does not need mqtts://"
-            return BrokerError(f"{where} closed the connection at once; check that {check}")
-        reason = cause.strerror if isinstance(cause, OSError) and cause.strerror else str(error)
-        return BrokerError(f"cannot reach {where} ({reason.lower()}); start it, or correct the address")
 
     def abort(self, reason: str) -> None:
         """Drop the connection now."""
-        self._lose(reason)
-        self._paho.on_socket_register_write = None
-        # A turn later, after any watcher of the socket that aiomqtt has scheduled.
-        self._loop.call_soon(self._paho._sock_close)
+        self.lose(reason)
+        self._wire.abort()
 
-    def _broke(self, disconnected: "asyncio.Future[None]") -> None:
-        if not disconnected.cancelled():
-            self._lose(str(disconnected.exception()))
+    def failure(self) -> BrokerError:
+        return BrokerError(f"lost the broker at {self.node.address}: {self.lost.result()}")
 
     async def race(self, other: "asyncio.Future[Any]", timeout: float | None = None) -> None:
         """Wait until the other is done, the link is lost, or the time is up."""
         await asyncio.wait([other, self.lost], timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
-
-    def _lose(self, reason: str) -> None:
-        if not self.lost.done():
-            self.lost.set_result(reason)
-            self._idle.set()
-            if self._watchdog:
-                self._watchdog.cancel()
-
-    def failure(self) -> BrokerError:
-        return BrokerError(f"lost the broker at {self.node.address}: {self.lost.result()}")
 
     async def last(self, seconds: float | None = None) -> None:
         """Wait so long, or for ever. Raise `BrokerError` as soon as the link is lost."""
@@ -181,69 +85,127 @@ class Link:
         if self.lost.done():
             raise self.failure()
 
+    async def wait(self, event: asyncio.Event, seconds: float) -> bool:
+        """Return whether the event is set in time. Raise `BrokerError` as soon as the link is lost."""
+        if not event.is_set():
+            waiting = asyncio.create_task(event.wait())
+            try:
+                await self.race(waiting, seconds)
+            finally:
+                waiting.cancel()
+        if self.lost.done():
+            raise self.failure()
+        return event.is_set()
+
     def _watch(self) -> None:
+        now, allowance = self._now(), self.bytes_in_flight / _SLOWEST_BYTES_PER_S
+        if self._wire.receiving():  # confirmations wait behind that packet
+            self._progress = now
+        if now - self._progress < _WATCH_S + allowance:
+            self._wire.excuse_ping()
         # A cluster node can answer pings while it confirms nothing.
-        if self.in_flight and time.monotonic() - self._progress > self._patience:
-            self.abort(f"it confirmed nothing for {self._patience} s")
+        if self.in_flight and now - self._progress > self._patience + allowance:
+            self.abort(f"it confirmed nothing for {now - self._progress:.0f} s")
         elif not self.lost.done():
-            self._watchdog = self._loop.call_later(0.5, self._watch)
+            self._watchdog = self._loop.call_later(_WATCH_S if self.in_flight else self._patience / 2, self._watch)
 
-    def _write_soon(self) -> None:
-        self._loop.call_soon(self._write)
+    # What the wire says
 
-    def _write(self) -> None:
-        # Trying at once saves registering the socket for every write; it is nearly always writable.
-        self._paho.loop_write()
-        if self._paho.want_write() and (sock := self._paho.socket()) is not None:
-            self._loop.add_writer(sock.fileno(), self._paho.loop_write)
-
-    def _logged(self, _client: object, _data: object, _level: int, line: str) -> None:
-        if line.startswith("failed to"):
-            self._socket_error = line
-
-    def _received(self, _client: object, _data: object, message: MQTTMessage) -> None:
+    def received(self, message: Message) -> None:
         if not self.lost.done():
-            topic = message._topic.decode(errors="replace")
-            packet = message.mid if message.qos else 0
-            self.on_message(Message(topic, bytes(message.payload), message.retain, packet, message.dup))
+            self.on_message(message)
 
-    def _confirmed(self, _client: object, _data: object, packet: int, *_: object) -> None:
-        self.in_flight.pop(packet, None)
-        self._progress = time.monotonic()
-        if not self.in_flight:
+    def confirmed(self, packet: int) -> None:
+        self.bytes_in_flight -= self.in_flight.pop(packet, ("", 0))[1]
+        self._progress = self._now()
+        self._go_on()
+
+    def lose(self, reason: str) -> None:
+        if not self.lost.done():
+            self.lost.set_result(reason)
             self._idle.set()
-        self.on_confirmed()
+            for timer in filter(None, (self._watchdog, self._pause)):
+                timer.cancel()
 
-    async def subscribe(self, filters: Iterable[str]) -> None:
-        # Without a session to resume, QoS 1 adds nothing to TCP. On NATS it also costs a replicated
-        # consumer for each subscription, which often cannot be made while a node is down.
-        wanted = [(topic, int(self._durable)) for topic in filters]
-        subscribing = asyncio.ensure_future(self._client.subscribe(wanted, timeout=self._patience))
+    # Subscribing
+
+    async def _answer(self, request: Coroutine[Any, Any, T]) -> T:
+        asking = asyncio.ensure_future(request)
         try:
-            await self.race(subscribing)
+            await self.race(asking, self._patience)
+            while not (asking.done() or self.lost.done()) and self._now() - self._progress < self._patience:
+                await self.race(asking, self._patience)
         finally:
-            if subscribing.done():
-                subscribing.exception()
-            subscribing.cancel()
-        if not subscribing.done() or subscribing.exception():
+            if asking.done():
+                asking.exception()
+            asking.cancel()
+        if not asking.done() or asking.exception():
             self.abort("it did not answer a subscription")
             raise self.failure()
-        for (topic, _), code in zip(wanted, subscribing.result(), strict=True):
-            if getattr(code, "is_failure", code == 0x80):
-                raise BrokerError(f"the broker refused a subscription to {topic}; check its access rules")
+        return asking.result()
+
+    async def grants(self, filters: Iterable[str], qos: int) -> list[int]:
+        """Subscribe, and return the QoS granted for each filter, or `REFUSED`."""
+        return await self._answer(self._wire.subscribe(list(filters), qos))
+
+    async def subscribe(self, filters: Iterable[str], qos: int | None = None) -> None:
+        # Without a session to resume, QoS 1 adds nothing to TCP. On NATS it also costs a replicated
+        # consumer for each subscription, which often cannot be made while a node is down.
+        wanted = list(filters)
+        granted = await self.grants(wanted, int(self._durable) if qos is None else qos)
+        if REFUSED in granted:
+            topic = wanted[granted.index(REFUSED)]
+            raise BrokerError(f"the broker refused a subscription to {topic}; check its access rules")
+
+    async def unsubscribe(self, filters: Iterable[str]) -> None:
+        await self._answer(self._wire.unsubscribe(list(filters)))
+
+    def ack(self, packet: int) -> None:
+        """Acknowledge a message. Packet numbers belong to this connection, so once it is lost, do nothing."""
+        if packet and not self.lost.done():
+            self._wire.ack(packet)
+
+    # Publishing
+
+    @property
+    def has_room(self) -> bool:
+        """Whether a publish would go out at once."""
+        return len(self.in_flight) < self._window and self._pause is None and not self.lost.done()
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
-        """Send at QoS 1 without waiting. The caller keeps `in_flight` small."""
-        if self.lost.done():
-            return
+        """Send at QoS 1 without waiting. Without room it queues, so a caller with much to say looks first."""
+        self._idle.clear()
+        if self.has_room and not self._queue:
+            self._send(topic, payload, retain)
+        elif not self.lost.done():
+            self._queue.append((topic, payload, retain))
+
+    def _send(self, topic: str, payload: bytes, retain: bool) -> None:
         if not self.in_flight:
-            self._progress = time.monotonic()
-            self._idle.clear()
-        self.in_flight[self._paho.publish(topic, payload, 1, retain).mid] = topic
+            self._progress = self._now()
+        self.in_flight[self._wire.publish(topic, payload, retain)] = topic, len(payload)
+        self.bytes_in_flight += len(payload)
+        if self._rate is not None:
+            now = self._now()
+            # A timer is coarse, so a hundredth of a second's worth may go out together.
+            self._next_send = max(self._next_send, now - 0.01) + 1.01 / self._rate
+            if self._next_send > now:
+                self._pause = self._loop.call_later(self._next_send - now, self._end_pause)
+
+    def _end_pause(self) -> None:
+        self._pause = None
+        self._go_on()
+
+    def _go_on(self) -> None:
+        while self._queue and self.has_room:
+            self._send(*self._queue.popleft())
+        if not (self.in_flight or self._queue):
+            self._idle.set()
+        self.on_room()
 
     async def flush(self) -> None:
         """Wait until the broker has confirmed everything published."""
-        while self.in_flight and not self.lost.done():
+        while (self.in_flight or self._queue) and not self.lost.done():
             await self._idle.wait()
         if self.lost.done():
             raise self.failure()
@@ -253,8 +215,3 @@ class Link:
         self.publish(topic, payload, retain=True)
         with contextlib.suppress(BrokerError, TimeoutError):
             await asyncio.wait_for(self.flush(), 1)
-
-    def ack(self, packet: int) -> None:
-        """Acknowledge a message. Packet numbers belong to this connection, so once it is lost, do nothing."""
-        if packet and not self.lost.done():
-            self._paho.ack(packet, 1)

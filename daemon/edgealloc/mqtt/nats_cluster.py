@@ -29,6 +29,10 @@ _REPLICAS = 3
 _EVERY_S = 2
 
 
+class NotClusteredError(Exception):
+    pass
+
+
 @contextlib.asynccontextmanager
 async def connected(urls: str, broker: Broker) -> AsyncIterator[Client]:
     """Connect by the NATS protocol, with the MQTT login and certificates."""
@@ -42,8 +46,8 @@ async def connected(urls: str, broker: Broker) -> AsyncIterator[Client]:
         await client.connect(
             [url.strip() for url in urls.split(",")],
             user=broker._nodes[0].username,
-            password=broker._password,
-            tls=broker._tls,
+            password=broker._login.password,
+            tls=broker._login.tls,
             max_reconnect_attempts=1,
             reconnect_time_wait=0,
             error_cb=note,
@@ -74,6 +78,8 @@ def is_replicated(feed: dict[str, Any]) -> bool:
 
 async def _mend(client: Client) -> dict[str, object]:
     """Replicate what is not, and return who leads the stream and each feed in use, since when."""
+    if not client._server_info.get("cluster"):
+        raise NotClusteredError
     groups = {_STREAM: (await _request(client, f"STREAM.INFO.{_STREAM}", {}))["cluster"]}
     for feed in await feeds(client):
         if feed.get("push_bound"):
@@ -100,8 +106,11 @@ async def look_after(urls: str, broker: Broker, on_upset: Callable[[], None]) ->
                         on_upset()
                     failing = False
                     await asyncio.sleep(_EVERY_S)
-        except ERRORS as error:
+        except NotClusteredError:
+            log.error("nats_admin names a server that is not clustered, which needs no looking after; remove it")
+            return
+        except (*ERRORS, LookupError, TypeError, ValueError) as error:  # the last three: an answer of another shape
             if not failing:
-                log.warning(f"cannot look after retained messages through nats_admin ({error}); trying again")
+                log.warning(f"cannot look after retained messages through nats_admin ({error!r}); trying again")
             failing = True
         await asyncio.sleep(_EVERY_S)

@@ -3,12 +3,14 @@
 import asyncio
 import hashlib
 import itertools
-import random
-import time
 from collections.abc import Awaitable, Callable
 
+from edgealloc.system.host import host
+
 from .broker import Broker
-from .link import BrokerError, Identity, Link
+from .limits import find_limit
+from .link import Link, Quota
+from .wire import BrokerError, BrokerRefusedError, Identity
 
 _FIRST_PAUSE_S = 0.05
 _LONGEST_PAUSE_S = 2.0
@@ -24,20 +26,28 @@ async def stay_connected(
     identity: Identity,
     session: Callable[[Link], Awaitable[None]],
     on_failure: Callable[[BrokerError], None],
+    *,
+    quota: Quota | None = None,
+    probe: tuple[str, bytes] | None = None,
 ) -> None:
-    """Call `session` with each new link, which it opens, until it returns or `on_failure` raises."""
-    pause = _FIRST_PAUSE_S
+    """Call `session` with each new link, which it opens, until it returns or `on_failure` raises.
+
+    With `probe`, a message that does no harm, a broker that keeps dropping the connection is asked why.
+    """
+    pause, here = _FIRST_PAUSE_S, host()
     for node in itertools.cycle(broker._nodes):
-        started = time.monotonic()
+        started = here.monotonic()
         try:
-            await session(Link(broker, node, identity))
+            await session(Link(broker, node, identity, quota))
         except BrokerError as error:
-            on_failure(error)
+            lasted = here.monotonic() - started > _LONGEST_PAUSE_S
+            hung_up = isinstance(error, BrokerRefusedError) or "closed" in str(error)
+            limit = await find_limit(broker, node, *probe) if probe and hung_up and not lasted else None
+            on_failure(limit or error)
         else:
             return
-        lasted = time.monotonic() - started > _LONGEST_PAUSE_S
         pause = _FIRST_PAUSE_S if lasted else min(pause * 1.6, _LONGEST_PAUSE_S)
-        await asyncio.sleep(pause * random.uniform(0.5, 1))
+        await asyncio.sleep(pause * here.random.uniform(0.5, 1))
 
 
 async def once(broker: Broker, identity: Identity, session: Callable[[Link], Awaitable[None]]) -> None:

@@ -3,15 +3,19 @@
 from collections.abc import Iterator
 from typing import cast
 
+from msgspec.structs import replace
+
 from edgealloc.core.entities import Where
 from edgealloc.core.model import MAX_AMOUNT, STATUSES, Status, exact
 from edgealloc.settings.schema import Limits
 
 from .fields import FieldError, Fields, counter, fields_of, identifier, number, parse, shown, text, word
-from .messages import Departure, Event, Number, Placement, Refusal, ServerUpdate, Snapshot
+from .messages import Beat, Departure, Event, Number, Placement, Refusal, ServerUpdate, Snapshot
 
-_TYPES = ("join", "move", "leave", "snapshot")
+_TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat")
 _EVENT_KEYS = frozenset({"type", "user", "lat", "lon", "servers", "boot", "seq", "users", "answers_resync"})
+_PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
+_MOST_PARTS = 1_000_000
 _SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
 MAX_ENDPOINT = 512
 
@@ -41,18 +45,46 @@ def _event(item: object, path: str, limits: Limits) -> Event:
             numbered = Number("" if boot is None else text(boot, "boot", 256), counter(fields["seq"], "seq"))
         kind = word(fields.get("type"), "type", _TYPES)
         if kind == "snapshot":
-            users = fields.get("users")
-            if not isinstance(users, list):
-                raise FieldError("users", f"must be an array, not {shown(users)}")
-            if len(users) > limits.users:
-                raise FieldError("users", f"{len(users)} is over the limit of {limits.users} (limits.users)")
-            return Snapshot(users, path, fields.get("answers_resync") is True, numbered)
+            return _snapshot(fields, path, numbered, limits, _beat_s(item))
+        if kind in ("snapshot_part", "beat"):
+            # Refusing one of these must not count its seq as seen.
+            snapshot_number, numbered = numbered, None
+            fields = fields | fields_of(item, _PART_KEYS, "event")
+            return _beat(fields) if kind == "beat" else _part(fields, path, snapshot_number, limits)
         user = identifier(fields.get("user"), "user")
         if kind == "leave":
             return Departure(user, numbered)
         return Placement("join" if kind == "join" else "move", user, where(fields, limits), numbered)
     except FieldError as error:
         return Refusal(path + error.field, error.cause, user, numbered)
+
+
+def _beat_s(item: object) -> float | None:
+    seconds = item.get("beat_s") if isinstance(item, dict) else None
+    return min(max(seconds, 1), 3600) if type(seconds) in (int, float) and seconds and seconds > 0 else None
+
+
+def _beat(fields: Fields) -> Beat:
+    boot = fields.get("boot")
+    return Beat("" if boot is None else text(boot, "boot", 256), counter(fields.get("last"), "last"), _beat_s(fields))
+
+
+def _snapshot(fields: Fields, path: str, numbered: Number | None, limits: Limits, beat_s: float | None) -> Snapshot:
+    users = fields.get("users")
+    if not isinstance(users, list):
+        raise FieldError("users", f"must be an array, not {shown(users)}")
+    if len(users) > limits.users:
+        raise FieldError("users", f"{len(users)} is over the limit of {limits.users} (limits.users)")
+    return Snapshot(users, path, fields.get("answers_resync") is True, numbered, beat_s)
+
+
+def _part(fields: Fields, path: str, numbered: Number | None, limits: Limits) -> Snapshot:
+    if numbered is None:
+        raise FieldError("seq", "is missing; all parts of a snapshot need the same one")
+    part, parts = counter(fields.get("part"), "part"), counter(fields.get("parts"), "parts")
+    if not part <= parts <= _MOST_PARTS:
+        raise FieldError("parts", f"must be between part ({part}) and {_MOST_PARTS}, not {parts}")
+    return replace(_snapshot(fields, path, numbered, limits, _beat_s(fields)), part=part, parts=parts)
 
 
 def decode_members(snapshot: Snapshot, limits: Limits) -> Iterator[Placement | Refusal]:

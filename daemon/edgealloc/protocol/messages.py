@@ -42,13 +42,26 @@ class Refusal(Struct, frozen=True):
 
 
 class Snapshot(Struct, frozen=True):
+    """A gateway's whole list of users, or one part of it. All parts have the same number."""
+
     users: list[object]  # each is decoded when it is applied, so that a long list causes no pause
     path: str
     answers_resync: bool = False
     number: Number | None = None
+    beat_s: float | None = None
+    part: int = 1
+    parts: int = 1
 
 
-Event = Placement | Departure | Snapshot | Refusal
+class Beat(Struct, frozen=True, gc=False):
+    """An idle gateway's word of how far it has got."""
+
+    boot: str
+    last: int
+    beat_s: float | None
+
+
+Event = Placement | Departure | Snapshot | Beat | Refusal
 
 
 class ServerUpdate(Struct, omit_defaults=True):

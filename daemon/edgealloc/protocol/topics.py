@@ -3,6 +3,7 @@
 import re
 
 MAX_ID = 128
+SELF = "$daemon"  # stands for a gateway or a server in the topics of what the daemon sends to itself
 _NON_CHARACTERS = "".join(f"\\U{plane:04x}fffe\\U{plane:04x}ffff" for plane in range(17)) + r"\ufdd0-\ufdef"
 _FORBIDDEN = re.compile(rf"[/+#\s\x00-\x1f\x7f-\x9f\ud800-\udfff{_NON_CHARACTERS}]")
 
@@ -38,6 +39,7 @@ class Topics:
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
         self.status = f"{prefix}/status"
+        self.daemon = f"{prefix}/daemon"
 
     def gateway(self, gateway: str, leaf: str) -> str:
         return f"{self.prefix}/gateways/{gateway}/{leaf}"

@@ -13,9 +13,9 @@ from edgealloc.core.coverage import ServerGrid
 from edgealloc.core.entities import Where
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Disc, ServerSpec
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.text import read_text
 from edgealloc.protocol.topics import prefix_problem
+from edgealloc.system.errors import EdgeallocError
 
 
 class Site(msgspec.Struct):

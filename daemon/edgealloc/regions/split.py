@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Model, ServerSpec
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import write_servers
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 
 from .routing import RegionsFile, describe
 

@@ -4,45 +4,49 @@ import asyncio
 import contextlib
 import heapq
 import tempfile
-import time
 from collections.abc import Sequence
 from operator import attrgetter
 from pathlib import Path
 
+import msgspec
 import structlog
 
 from edgealloc.core.model import ServerSpec
-from edgealloc.engine.engine import Engine
+from edgealloc.engine.engine import Batch, Engine
 from edgealloc.engine.recovery import recover
+from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.embedded import embedded_broker
-from edgealloc.net import parse_address
-from edgealloc.runtime import collector_paused
-from edgealloc.settings.load import broker_of, is_postgres
+from edgealloc.settings.load import is_postgres
 from edgealloc.settings.schema import Settings
-from edgealloc.store.base import DeposedError, StoreUnavailableError
-from edgealloc.store.opening import open_store
+from edgealloc.store.base import DeposedError, Store, StoreUnavailableError
+from edgealloc.store.records import ParkedRecord, RevRecord, read
+from edgealloc.system.host import host
+from edgealloc.system.net import parse_address
+from edgealloc.system.runtime import collect_garbage, collector_paused
 
 from .lease import Lease
 from .pipeline import Pipeline
-from .session import Session
+from .rivals import Claim, RivalError
+from .session import Session, SupersededError
 from .timings import Timings
-from .worker import Worker
 
 log = structlog.get_logger()
+_REV_MARGIN = 200_000  # a claim is up to a second old
 _RECENT = 5_000  # a crash can leave about so many changes committed but not published
 
 
 class Daemon:
-    def __init__(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
+    def __init__(self, settings: Settings, servers: Sequence[ServerSpec] | None, store: Store, broker: Broker) -> None:
         self.settings = settings
         self.timings = Timings()
-        self.started = time.time()
+        self.started = host().wall()
         self.role = "standby"
         self.pipeline: Pipeline | None = None
         self._servers = servers
         self._session: Session | None = None
-        self._store = open_store(settings)
-        self._store_worker, self._lease_worker = Worker("store"), Worker("lease")
+        self._store, self._broker = store, broker
+        self._claim = Claim("", host().token(), self.started, has_led=False, rev=0)
+        self._store_worker, self._lease_worker = host().worker("store"), host().worker("lease")
         self._lease = Lease(self._store, self._lease_worker)
 
     def problem(self) -> str | None:
@@ -51,7 +55,7 @@ class Daemon:
             return self._lease.problem
         if self.pipeline is None or self._session is None:
             return "standing by" if self.role == "standby" else "loading the state"
-        return self.pipeline.store_problem or self._session.problem or (None if self._lease.valid else "no lease")
+        return self.pipeline.problem or self._session.problem or (None if self._lease.valid else "no lease")
 
     def distrust_broker(self) -> None:
         if self._session is not None:
@@ -84,46 +88,60 @@ class Daemon:
         while True:
             await self._lease.acquire()
             self.role = "leader"
+            keeping = asyncio.create_task(self._lease.keep())
+            leading = asyncio.create_task(self._lead())
             try:
-                await self._lead()
+                await _first([keeping, leading])
             except DeposedError as error:
                 log.warning(f"stepping down: {error}")
             finally:
+                await _end([leading])
+                await _end([keeping])
                 self.role, self.pipeline, self._session = "standby", None, None
+            collect_garbage()  # now, while it can cost no lease
 
     async def _lead(self) -> None:
-        tasks: list[asyncio.Task[object]] = [asyncio.create_task(self._lease.keep())]
-        try:
-            loading = asyncio.create_task(self._load())
-            tasks.append(loading)
-            await _first(tasks)
-            pipeline = self.pipeline = loading.result()
-            session = self._session = Session(broker_of(self.settings), pipeline, self._lease, self.timings)
-            running = asyncio.create_task(pipeline.run())
-            tasks[1:] = [running, asyncio.create_task(session.run())]
+        known_rev = 0
+        while True:
+            pipeline = await self._load()
+            self._claim.state = pipeline.engine.state_id
+            session = Session(self._broker, pipeline, self._lease, self.timings, self._claim)
+            session.known_rev = known_rev
+            self.pipeline, self._session = pipeline, session
             try:
-                await _first(tasks)
-            except asyncio.CancelledError:
-                pipeline.stop()
-                await asyncio.wait([running], timeout=0.5)
+                await self._serve(pipeline, session)
+            except SupersededError as superseded:
+                log.warning("devices may have heard from another state, or a later one; giving every user a new rev")
+                self.pipeline, self._session, known_rev = None, None, superseded.rev + 1
+                rev = max(pipeline.engine.journal.rev, superseded.rev + _REV_MARGIN)
+                await pipeline.commit({"meta": {"rev": RevRecord(rev, self._claim.state, renumber=True, sweep=True)}})
+
+    async def _serve(self, pipeline: Pipeline, session: Session) -> None:
+        running = asyncio.create_task(pipeline.run())
+        tasks = [running, asyncio.create_task(session.run()), session.rivals.beaten]
+        try:
+            await _first(tasks)
+        except (asyncio.CancelledError, RivalError, SupersededError) as error:
+            pipeline.stop()
+            # A commit that is left half-way must not land after the one that asks for new revs.
+            await asyncio.wait([running], timeout=None if isinstance(error, SupersededError) else 0.5)
+            if self._lease.valid:
                 await session.say_goodbye()
-                raise
+            raise
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await _end(tasks)
 
     async def _load(self) -> Pipeline:
-        started = time.monotonic()
+        started = host().monotonic()
         while True:
             try:
-                engine = await self._store_worker.run(self._recover)
+                engine, repairs, parked = await self._store_worker.run(self._recover)
                 break
             except StoreUnavailableError as error:
                 log.error(f"{error}; trying again")
                 await asyncio.sleep(1)
         pipeline = Pipeline(engine, self._store, self._store_worker, self.timings)
-        repairs = engine.harvest()
+        pipeline.inbox.resume(parked)
         await pipeline.commit(repairs.records)
         recent = engine.repeats.restored if len(engine.allocator.users) > _RECENT else []
         pipeline.outbox.start_with([*repairs.assignments, *recent])
@@ -134,20 +152,27 @@ class Daemon:
             users=len(engine.allocator.users),
             servers=len(engine.allocator.servers),
             repaired=len(repairs.assignments),
-            seconds=round(time.monotonic() - started, 2),
+            seconds=round(host().monotonic() - started, 2),
         )
         return pipeline
 
-    def _recover(self) -> Engine:
+    def _recover(self) -> tuple[Engine, Batch, list[tuple[str, ParkedRecord]]]:
         with collector_paused():
             engine = recover(self._store, self.settings, self._servers)
+            repairs = engine.harvest()
         users = engine.allocator.users.values()
         engine.repeats.restored = [user.id for user in heapq.nlargest(_RECENT, users, key=attrgetter("rev"))]
-        return engine
+        return engine, repairs, list(read(self._store, "inbox", msgspec.json.Decoder(ParkedRecord)))
 
 
-async def _first(tasks: "Sequence[asyncio.Task[object]]") -> None:
+async def _end(tasks: "Sequence[asyncio.Future[None]]") -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _first(tasks: "Sequence[asyncio.Future[None]]") -> None:
     """Wait until one of the tasks ends, and raise what it raised."""
     done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    for task in done:
+    for task in filter(done.__contains__, tasks):
         task.result()

@@ -1,21 +1,20 @@
 """This daemon's own view of its lease. It lapses here no later than in the database."""
 
 import asyncio
-import time
 from math import inf
 
 import structlog
 
 from edgealloc.store.base import Store, StoreUnavailableError
-
-from .worker import Worker
+from edgealloc.system.host import Runner, host
 
 log = structlog.get_logger()
 _POLL_S = 0.25
 
 
 class Lease:
-    def __init__(self, store: Store, worker: Worker) -> None:
+    def __init__(self, store: Store, worker: Runner) -> None:
+        self._now = host().monotonic
         self._store, self._worker = store, worker
         self._until = -inf
         self._renewed = asyncio.Event()
@@ -23,12 +22,12 @@ class Lease:
 
     @property
     def valid(self) -> bool:
-        return time.monotonic() < self._until
+        return self._now() < self._until
 
     async def acquire(self) -> None:
         self._until, waiting = -inf, False
         while True:
-            asked = time.monotonic()
+            asked = self._now()
             try:
                 if await self._worker.run(self._store.acquire):
                     self._extend(asked)
@@ -47,7 +46,7 @@ class Lease:
             await asyncio.Future()
         while True:
             await asyncio.sleep(_POLL_S if self.problem else min((self._store.lease_s or 0) / 5, 1))
-            asked = time.monotonic()
+            asked = self._now()
             try:
                 await self._worker.run(self._store.renew)
             except StoreUnavailableError as error:
@@ -59,6 +58,10 @@ class Lease:
         while not self.valid:
             self._renewed.clear()
             await self._renewed.wait()
+
+    async def until_lapsed(self) -> None:
+        while self.valid:  # noqa: ASYNC110 - it is the clock that ends a lease
+            await asyncio.sleep(min(self._until - self._now(), 3600) + 0.001)
 
     def _extend(self, asked: float) -> None:
         self._until, self.problem = asked + (self._store.lease_s or inf), None

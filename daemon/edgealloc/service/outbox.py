@@ -11,7 +11,6 @@ from itertools import chain
 from edgealloc.engine.engine import Batch, Engine
 from edgealloc.mqtt.link import Link
 
-_WINDOW = 200
 _REPUBLISH_WINDOW = 20
 _REPUBLISH_SHARE = 10  # one publish in so many, even under a load that never lets up
 _NOTICES = 50_000
@@ -27,7 +26,7 @@ class Outbox:
         self._republish: Iterator[str] | None = None
         self._first: list[str] = []
         self.uncommitted: Container[str] = ()  # users whose value in the engine must not go out yet
-        self.published = 0
+        self.published = self._live_published = 0
 
     def __len__(self) -> int:
         return len(self._live) + len(self._notices)
@@ -44,7 +43,7 @@ class Outbox:
         self._link = link
         clears, users = list(self._engine.journal.clears), list(self._engine.allocator.users)
         self._republish = chain(self._first, reversed(clears), reversed(users))
-        self._engine.repeats.broker_returned(self._engine.gateways.now)
+        self._engine.repeats.broker_returned(self._engine.clock.now)
         self.pump()
 
     def repeat(self, now: float) -> None:
@@ -59,7 +58,7 @@ class Outbox:
             self._link = self._republish = None
 
     def _users_in_flight(self) -> list[str]:
-        parts = map(self._topics.parts, self._link.in_flight.values() if self._link else ())
+        parts = (self._topics.parts(topic) for topic, _ in (self._link.in_flight.values() if self._link else ()))
         return [levels[1] for levels in parts if levels[0] == "users"]
 
     def unconfirmed(self) -> set[str]:
@@ -78,16 +77,17 @@ class Outbox:
         if link is None or link.lost.done():
             return
         in_flight, topics = link.in_flight, self._topics
-        while len(in_flight) < _WINDOW and (self._live or self._notices):
+        while link.has_room and (self._live or self._notices):
             if self._live:
                 user, payload = self._live.popitem(last=False)
                 link.publish(topics.assignment(user), payload, retain=True)
                 self.published += 1
-                if not self.published % _REPUBLISH_SHARE:
+                self._live_published += 1
+                if not self._live_published % _REPUBLISH_SHARE:
                     self._republish_next(link)
             if self._notices:
                 link.publish(*self._notices.popleft())
-        while self._republish is not None and len(in_flight) < _REPUBLISH_WINDOW:
+        while self._republish is not None and link.has_room and len(in_flight) < _REPUBLISH_WINDOW:
             self._republish_next(link)
 
     def _republish_next(self, link: Link) -> None:

@@ -1,39 +1,57 @@
 """The leader's loop. Nothing is applied during a commit, so a batch is whatever arrived meanwhile."""
 
 import asyncio
-import time
 
 import structlog
 
 from edgealloc.engine.engine import Engine
 from edgealloc.store.base import Records, Store, StoreUnavailableError
+from edgealloc.system.host import Runner, host
 
 from .inbox import Inbox, Job
+from .markers import Markers
 from .outbox import Outbox
 from .timings import Timings
-from .worker import Worker
 
 log = structlog.get_logger()
 _BUDGET_S = 0.02  # for one batch's decisions; keep-alives and HTTP get their turn after it
 _TICK_S = 0.05
+_IDLE_TICK_S = 1.0
 _REPEAT_EVERY_S = 1.0
+_SLOW_COMMIT_S = 2.0
+_ASK_BELOW_BYTES = 8 << 20  # with more than this waiting, snapshots would only queue
 _OUTBOX_FULL = 1000  # then messages wait, unacknowledged, which holds the broker back
 _OUTBOX_LOW = 50  # only then does long work go on, so that its results delay others' but little
 
 
 class Pipeline:
-    def __init__(self, engine: Engine, store: Store, worker: Worker, timings: Timings) -> None:
+    def __init__(self, engine: Engine, store: Store, worker: Runner, timings: Timings) -> None:
         self.engine = engine
         self.inbox = Inbox(engine)
         self.outbox = Outbox(engine)
+        self.markers = Markers(engine)
         self.subscribed = False
-        self.store_problem: str | None = None
         self.wake = asyncio.Event()
+        self.committed_rev = engine.journal.stored_rev
         self._store, self._worker, self._timings = store, worker, timings
-        self._ticked = self._expired = self._repeated = self._caught_up = time.monotonic()
+        self._now = host().monotonic
+        self._ticked = self._expired = self._repeated = self._now()
+        self._store_error: str | None = None
+        self._committing_since: float | None = None
+        self._alarm: asyncio.TimerHandle | None = None
         self._stopping = False
 
-    def confirmed(self) -> None:
+    @property
+    def problem(self) -> str | None:
+        if self._store_error is None and self._committing_since is not None:
+            seconds = self._now() - self._committing_since
+            if seconds > _SLOW_COMMIT_S:
+                return (
+                    f"a commit to {self._store.name} has taken {seconds:.0f} s so far; is it locked, or its disk slow?"
+                )
+        return self._store_error
+
+    def room_made(self) -> None:
         self.outbox.pump()
         if self._has_work():
             self.wake.set()
@@ -48,7 +66,6 @@ class Pipeline:
         self.wake.set()
 
     async def run(self) -> None:
-        ticker = asyncio.create_task(self._ticker())
         try:
             while not self._stopping:
                 self.wake.clear()
@@ -56,66 +73,75 @@ class Pipeline:
                 if self._has_work():
                     await asyncio.sleep(0)
                 elif not self._stopping:
+                    self._set_alarm(_TICK_S if self.subscribed and self.engine.pressing else _IDLE_TICK_S)
                     await self.wake.wait()
         finally:
-            ticker.cancel()
+            if self._alarm is not None:
+                self._alarm.cancel()
 
-    async def _ticker(self) -> None:
-        while True:
-            await asyncio.sleep(_TICK_S)
-            self.wake.set()
+    def _set_alarm(self, seconds: float) -> None:
+        """Wake within so long. An alarm that is set already stays, which spares a timer for every batch."""
+        loop = asyncio.get_running_loop()
+        if self._alarm is not None and self._alarm.when() > loop.time() + seconds:
+            self._alarm.cancel()
+            self._alarm = None
+        self._alarm = self._alarm or loop.call_later(seconds, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm = None
+        self.wake.set()
 
     async def _turn(self) -> None:
-        engine, started = self.engine, time.monotonic()
-        engine.set_clock(started)
+        engine, inbox = self.engine, self.inbox
+        started = engine.clock.now = self._now()
         working = self._has_work()
         if working:
-            self.inbox.work(_BUDGET_S, lanes=not self.subscribed or len(self.outbox) < _OUTBOX_LOW)
+            inbox.work(_BUDGET_S, lanes=not self.subscribed or len(self.outbox) < _OUTBOX_LOW)
         if self.subscribed and started - self._ticked >= _TICK_S / 2:
             self._tick(started)
         batch = engine.harvest()
+        if parked := inbox.take_records():
+            batch.records["inbox"] = parked
         if working:
-            self._timings.decision.observe(time.monotonic() - started)
+            self._timings.decision.observe(self._now() - started)
         if batch.records:
             self.outbox.uncommitted = batch.assignments
             await self.commit(batch.records)
             self.outbox.uncommitted = ()
-        self.inbox.acknowledge()
+        inbox.acknowledge()
         self.outbox.add(batch)
         if started - self._repeated >= _REPEAT_EVERY_S:  # not in `_tick`, where changes are still uncommitted
             self._repeated = started
             self.outbox.repeat(started)
-        if self.inbox.overflowed and not self.inbox:
-            self.inbox.overflowed.abort("the backlog overflowed, so it is asked to deliver again")
-            self.inbox.overflowed = None
+        if inbox.overflowed and not inbox:
+            inbox.overflowed.abort("the backlog overflowed, so it is asked to deliver again")
+            inbox.overflowed = None
 
     def _tick(self, now: float) -> None:
         engine, inbox = self.engine, self.inbox
-        # Under steady overload the inbox is never empty, and releases must not wait for ever.
-        caught_up = not (inbox.fresh or inbox.lanes) or now - self._caught_up > 30
-        if caught_up:
-            self._caught_up = now
-        for topic, work in engine.tick(now - self._ticked, caught_up=caught_up):
+        may_ask = inbox.bytes < _ASK_BELOW_BYTES
+        for topic, work in engine.tick(now - self._ticked, self.markers.heard_until, may_ask=may_ask):
             inbox.fresh.append(Job(topic, work))
+        self.markers.need(engine.next_deadline, idle=not inbox)
         self._ticked = now
         if now - self._expired >= 0.5 and not self.outbox.republishing:
             self._expired = now
             engine.roster.dirty.update(engine.journal.expire_clears(self.outbox.unconfirmed()))
 
     async def commit(self, records: Records) -> None:
+        rev = self.engine.journal.rev if "rev" in records.get("meta", ()) else self.committed_rev
         while True:
-            started = time.monotonic()
+            started = self._committing_since = self._now()
             try:
                 await self._worker.run(self._store.commit, records)
             except StoreUnavailableError as error:
-                if self.store_problem is None:
+                if self._store_error is None:
                     log.error(f"{error}; acknowledging nothing until it is back")
-                self.store_problem = str(error)
+                self._store_error = str(error)
                 await asyncio.sleep(0.25)
             else:
-                self._timings.commit.observe(time.monotonic() - started)
-                if self.store_problem is not None:
+                self._timings.commit.observe(self._now() - started)
+                if self._store_error is not None:
                     log.info("the store is back")
-                    self.store_problem = None
-                    self._caught_up = time.monotonic()
+                self._store_error, self._committing_since, self.committed_rev = None, None, rev
                 return

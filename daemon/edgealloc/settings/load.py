@@ -10,11 +10,11 @@ from typing import Any, get_args
 
 import msgspec
 
-from edgealloc.errors import EdgeallocError, suggestion
 from edgealloc.files.text import read_text
 from edgealloc.mqtt.broker import Broker
-from edgealloc.net import Address, is_loopback, parse_address
 from edgealloc.protocol.topics import prefix_problem
+from edgealloc.system.errors import EdgeallocError, suggestion
+from edgealloc.system.net import Address, is_loopback, parse_address
 
 from .schema import LevelSettings, Limits, Qoe, Resource, Secret, Settings
 
@@ -129,7 +129,9 @@ def _check(settings: Settings) -> None:
             codecs.lookup(settings.encoding)
         except LookupError:
             raise EdgeallocError(f"encoding: {settings.encoding} is unknown; try cp1250 or utf-8") from None
-    if "://" in settings.state and not is_postgres(settings.state):
+    if ("://" in settings.state or re.search(r"password\s*=|^postgres\w*:", settings.state, re.I)) and not is_postgres(
+        settings.state
+    ):
         raise EdgeallocError("state: give a directory, or an address that starts with postgresql://")
     for url in settings.nats_admin.split(",") if settings.nats_admin else ():
         if not url.strip().startswith("nats://") or "@" in url:

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct, field
 
 from edgealloc.core.model import MAX_AMOUNT, PAPER_LEVELS, PAPER_RESOURCES, UNIT, Curve, Model, exact, make_model
 from edgealloc.core.policy import MOVE_COST, PolicyName
-from edgealloc.errors import EdgeallocError, suggestion
+from edgealloc.system.errors import EdgeallocError, suggestion
 
 Count = Annotated[int, Meta(ge=1)]
 Amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
@@ -27,10 +27,12 @@ class Limits(Struct, frozen=True):
     gateways: Count = 20_000
     radius_m: Annotated[float, Meta(gt=0, le=20_100_000)] = 200_000
     named_servers: Count = 256
+    named_total: Count = 10_000_000
     errors_per_second: Count = 200
     reorder_window: Count = 10_000
     recent_clears: Count = 20_000
     backlog_bytes: Count = 64 * 1024 * 1024
+    server_series: Annotated[int, Meta(ge=0)] = 5_000
 
 
 class Resource(Struct, frozen=True):
@@ -73,6 +75,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     cert_file: str | None = None
     key_file: str | None = None
     keepalive_s: Annotated[int, Meta(ge=1, le=3600)] = 10
+    max_in_flight: Annotated[int, Meta(ge=1, le=60_000)] = 200
+    publish_rate: Annotated[float, Meta(ge=1, le=1e9)] | None = None
 
     policy: PolicyName = "qoeua"
     move_cost: Annotated[float, Meta(ge=0, le=1e4)] = MOVE_COST

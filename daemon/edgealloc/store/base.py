@@ -1,14 +1,15 @@
 """What the daemon asks of a store. Every call blocks, so the daemon makes them off its event loop."""
 
 from collections.abc import Iterator
-from typing import Literal, Protocol
+from typing import Literal, Protocol, get_args
 
-from edgealloc.errors import EdgeallocError
+from edgealloc.system.errors import EdgeallocError
 
 FORMAT_VERSION = 1
 
-Kind = Literal["meta", "server", "gateway", "user"]
-KINDS: tuple[Kind, ...] = ("meta", "server", "gateway", "user")
+Kind = Literal["meta", "server", "gateway", "ahead", "user", "inbox"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+Row = tuple[Kind, str, str]  # kind, key and JSON
 Records = dict[Kind, dict[str, object]]  # a value is encoded as a JSON array or object; None deletes
 
 
@@ -31,6 +32,9 @@ class Store(Protocol):
 
     def load(self, kind: Kind) -> Iterator[tuple[str, str]]:
         """Yield the key and the JSON of every record of a kind."""
+
+    def dump(self) -> Iterator[Row]:
+        """Yield every record as of one moment. It needs no `acquire`, and does not hold up the writer."""
 
     def commit(self, records: Records) -> None:
         """Write all or nothing, durably. After `StoreUnavailableError` it is safe to repeat."""

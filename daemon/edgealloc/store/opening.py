@@ -5,9 +5,9 @@ from pathlib import Path
 
 import msgspec
 
-from edgealloc.errors import EdgeallocError
 from edgealloc.settings.load import is_postgres
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 
 from .base import KINDS, Records, Store
 from .sqlite import FILE_NAME, SqliteStore

@@ -1,24 +1,23 @@
 """The state in PostgreSQL, apart for each prefix, with one leader by a lease on the database's clock.
 
-Taking the lease raises its epoch, and every write checks the epoch under the lease's row lock. Each
-write is one statement sent whole, so a leader that freezes is never inside a transaction.
+Taking the lease raises its epoch, and every commit ends by checking the epoch under the lease's row lock. It
+holds that lock only then, so a long commit does not hold up the renewal. Each commit is sent whole, so a leader
+that freezes is never inside a transaction.
 """
 
 import contextlib
 import os
+import re
 import socket
-import threading
 import uuid
 from collections.abc import Iterator
-from typing import Any
 
 import msgspec
-import psycopg
-from psycopg.conninfo import conninfo_to_dict
 
-from edgealloc.errors import EdgeallocError
+from edgealloc.system.errors import EdgeallocError
 
-from .base import FORMAT_VERSION, DeposedError, Kind, Records, StoreUnavailableError, check_version, damaged
+from .base import FORMAT_VERSION, DeposedError, Kind, Records, Row, check_version
+from .postgres_connection import Arguments, Connection, Database
 
 _SCHEMA = """
     SELECT pg_advisory_xact_lock(hashtext('edgealloc schema'));
@@ -42,109 +41,68 @@ _ACQUIRE = f"""
 _OURS = "prefix = %(prefix)s AND epoch = %(epoch)s AND holder = %(holder)s"
 _RENEW = f"UPDATE edgealloc_leases SET expires = {_UNTIL} WHERE {_OURS} RETURNING epoch"
 # The count of commits stops one that timed out from landing after its successors, and shows a database
-# that has gone back in time.
-_COMMIT = f"""
+# that has gone back in time. Dividing by zero is how plain SQL undoes the writes before it.
+_FENCE = f"""
     WITH fence AS (
         UPDATE edgealloc_leases SET commits = %(commit)s, expires = {_UNTIL}
         WHERE {_OURS} AND commits BETWEEN %(commit)s - 1 AND %(commit)s RETURNING 1
-    ), batch AS (
-        SELECT r->>0 AS kind, r->>1 AS key, r->>2 AS value FROM jsonb_array_elements(%(rows)s::jsonb) AS r, fence
+    )
+    SELECT 1 / count(*) FROM fence
+"""
+_WRITE = """
+    WITH batch AS (
+        SELECT r->>0 AS kind, r->>1 AS key, r->>2 AS value FROM json_array_elements(%(ROWS)s::json) AS r
     ), deleted AS (
         DELETE FROM edgealloc_records AS r USING batch AS b
         WHERE b.value IS NULL AND (r.prefix, r.kind, r.key) = (%(prefix)s, b.kind, b.key)
-    ), put AS (
-        INSERT INTO edgealloc_records SELECT %(prefix)s, kind, key, value FROM batch WHERE value IS NOT NULL
-        ON CONFLICT (prefix, kind, key) DO UPDATE SET value = excluded.value
     )
-    SELECT * FROM fence
+    INSERT INTO edgealloc_records SELECT %(prefix)s, kind, key, value FROM batch WHERE value IS NOT NULL
+    ON CONFLICT (prefix, kind, key) DO UPDATE SET value = excluded.value;
 """
-_PAGE = """
+_ROWS_AT_ONCE = 20_000
+_PAGE = f"""
     SELECT key, value FROM edgealloc_records
-    WHERE prefix = %(prefix)s AND kind = %(kind)s AND key > %(after)s ORDER BY key LIMIT 20000
+    WHERE prefix = %(prefix)s AND kind = %(kind)s AND key > %(after)s ORDER BY key LIMIT {_ROWS_AT_ONCE}
 """
-_LOGIN_FAULTS = ("authentication failed", "does not exist", "no password supplied", "no pg_hba.conf entry")
+_HOLDER = """
+    SELECT format, holder = %(holder)s OR expires <= clock_timestamp() FROM edgealloc_leases WHERE prefix = %(prefix)s
+"""
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
+_ESCAPED = " "  # starts a key that is escaped; no id has white space
 
 
-class _Connection:
-    """A connection that is made again when needed, and on which no call waits for ever."""
-
-    def __init__(self, url: str, name: str, patience_s: float) -> None:
-        self._url, self._name, self._patience_s = url, name, patience_s
-        self._db: psycopg.Connection[Any] | None = None
-        self._has_connected = False
-
-    def run(self, statement: str, arguments: dict[str, object] | None = None) -> list[Any]:
-        try:
-            if self._db is None:
-                self._db = psycopg.connect(
-                    self._url,
-                    autocommit=True,
-                    cursor_factory=psycopg.ClientCursor,
-                    connect_timeout=3,
-                    client_encoding="utf8",
-                    fallback_application_name="edgealloc",
-                )
-                self._has_connected = True
-                self._execute(
-                    "SELECT set_config('synchronous_commit', 'on', false) "
-                    "WHERE current_setting('synchronous_commit') = 'off'",
-                    None,
-                )
-            return self._execute(statement, arguments)
-        except psycopg.Error as error:
-            self.close()
-            cause = " ".join(str(error).split("\n")[0].split())
-            wrong_login = not self._has_connected and any(fault in cause for fault in _LOGIN_FAULTS)
-            if isinstance(error, psycopg.errors.DataCorrupted | psycopg.errors.IndexCorrupted):
-                raise damaged(self._name, cause) from None
-            if wrong_login or isinstance(error, psycopg.ProgrammingError):
-                raise EdgeallocError(f"cannot use {self._name} ({cause}); check the address and the grants") from None
-            raise StoreUnavailableError(f"the database at {self._name} is unavailable ({cause})") from None
-
-    def _execute(self, statement: str, arguments: dict[str, object] | None) -> list[Any]:
-        assert self._db is not None
-        with socket.fromfd(self._db.fileno(), socket.AF_INET, socket.SOCK_STREAM) as twin:
-
-            def cut() -> None:
-                with contextlib.suppress(OSError):
-                    twin.shutdown(socket.SHUT_RDWR)
-
-            timer = threading.Timer(self._patience_s, cut)
-            timer.start()
-            try:
-                cursor = self._db.execute(statement.encode(), arguments)
-                return cursor.fetchall() if cursor.description else []
-            finally:
-                timer.cancel()
-
-    def close(self) -> None:
-        if self._db is not None:
-            self._db.close()
-            self._db = None
+def _json_escape(found: re.Match[str]) -> str:
+    units = found[0].encode("utf-16-be").hex()
+    return "".join(f"\\u{units[start : start + 4]}" for start in range(0, len(units), 4))
 
 
 class PostgresStore:
     def __init__(self, url: str, prefix: str, lease_s: float, patience_s: float = 30) -> None:
-        try:
-            parts = conninfo_to_dict(url)
-        except psycopg.Error:
-            raise EdgeallocError("state: write it as postgresql://USER@HOST:5432/DATABASE") from None
-        self.name = f"postgresql://{parts.get('host', '')}:{parts.get('port', 5432)}/{parts.get('dbname', '')}"
+        database = Database(url)
+        self.name = database.name
         self.lease_s: float | None = lease_s
-        holder = f"{socket.gethostname()} {os.getpid()} {uuid.uuid4().hex[:8]}"
-        self._lease: dict[str, object] = {"prefix": prefix, "holder": holder, "lease": lease_s}
+        holder = f"{socket.gethostname()!a} {os.getpid()} {uuid.uuid4().hex[:8]}"
+        self._lease: Arguments = {"prefix": prefix, "holder": holder, "lease": lease_s}
         self._commits = 0
+        # A database in another encoding gets only ASCII, but for the keys that it already holds.
+        self._utf8 = True
+        self._held_keys: set[tuple[Kind, str]] = set()
         # The lease has a connection of its own, so that a long load does not cost it.
-        self._control = _Connection(url, self.name, lease_s / 2)
-        self._data = _Connection(url, self.name, patience_s)
+        self._control = Connection(database, max(lease_s / 2 - 1, lease_s / 4))
+        self._data = Connection(database, patience_s, growing=True)
 
     def acquire(self) -> bool:
-        if self._control.run("SELECT to_regclass('edgealloc_leases')") == [(None,)]:
-            self._control.run(_SCHEMA)
-        for (version,) in self._control.run(
-            "SELECT format FROM edgealloc_leases WHERE prefix = %(prefix)s", self._lease
-        ):
+        [(table, encoding)] = self._control.run(
+            "SELECT to_regclass('edgealloc_leases'), current_setting('server_encoding')"
+        )
+        self._utf8 = encoding == "UTF8"
+        if table is None:
+            self._data.run(_SCHEMA)
+        # Reading first takes no lock, so a standby never queues at the leader's row.
+        for version, free in self._control.run(_HOLDER, self._lease):
             check_version(self.name, version)
+            if not free:
+                return False
         won = self._control.run(_ACQUIRE, {**self._lease, "format": FORMAT_VERSION})
         if won:
             self._lease["epoch"], self._commits = won[0][0], 0
@@ -154,21 +112,45 @@ class PostgresStore:
         if not self._control.run(_RENEW, self._lease):
             raise DeposedError("another daemon has taken the lease")
 
+    def _key_read(self, kind: Kind, key: str) -> str:
+        if key.startswith(_ESCAPED):
+            return key[1:].encode().decode("unicode_escape")
+        if not (self._utf8 or key.isascii()):
+            self._held_keys.add((kind, key))
+        return key
+
+    def _row(self, kind: Kind, key: str, value: object) -> tuple[Kind, str, str | None]:
+        text = None if value is None else msgspec.json.encode(value).decode()
+        if self._utf8:
+            return kind, key, text
+        if not key.isascii() and (kind, key) not in self._held_keys:
+            key = _ESCAPED + key.encode("unicode_escape").decode()
+        return kind, key, text and _NOT_ASCII.sub(_json_escape, text)
+
     def load(self, kind: Kind) -> Iterator[tuple[str, str]]:
         after = ""
         while page := self._data.run(_PAGE, {**self._lease, "kind": kind, "after": after}):
-            yield from page
+            for key, value in page:
+                yield self._key_read(kind, key), value
             after = page[-1][0]
 
+    def dump(self) -> Iterator[Row]:
+        if self._control.run("SELECT to_regclass('edgealloc_leases')") == [(None,)]:
+            return
+        for version, _ in self._control.run(_HOLDER, self._lease):
+            check_version(self.name, version)
+        query = "SELECT kind, key, value FROM edgealloc_records WHERE prefix = %(prefix)s"
+        for kind, key, value in self._data.stream(query, self._lease):
+            yield kind, self._key_read(kind, key), value
+
     def commit(self, records: Records) -> None:
-        rows = [
-            (kind, key, None if value is None else msgspec.json.encode(value).decode())
-            for kind, values in records.items()
-            for key, value in values.items()
-        ]
-        arguments = {**self._lease, "commit": self._commits + 1, "rows": msgspec.json.encode(rows).decode()}
-        if not self._data.run(_COMMIT, arguments):
-            raise DeposedError("another daemon has taken the lease, or the database has lost commits")
+        rows = [self._row(kind, key, value) for kind, values in records.items() for key, value in values.items()]
+        chunks = {
+            f"rows{start}": msgspec.json.encode(rows[start : start + _ROWS_AT_ONCE]).decode()
+            for start in range(0, len(rows), _ROWS_AT_ONCE)
+        }
+        statements = "".join(_WRITE.replace("ROWS", name) for name in chunks) + _FENCE
+        self._data.run(statements, {**self._lease, **chunks, "commit": self._commits + 1})
         self._commits += 1
 
     def close(self) -> None:

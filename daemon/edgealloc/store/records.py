@@ -38,14 +38,32 @@ class ServerRecord(Struct):
 class GatewayRecord(Struct):
     boot: str | None
     floor: int
-    ahead: dict[int, str | None]
+    ahead: dict[int, str | None]  # still read; written as records of the kind "ahead"
     retired: dict[str, int]
     offline: bool
     answers_resync: bool
 
 
+class AheadRecord(Struct, array_like=True, gc=False):
+    """An event that came behind a gap. Its key is GATEWAY/SEQ."""
+
+    boot: str
+    user: str | None
+
+
+class ParkedRecord(Struct, array_like=True, gc=False):
+    """A message that is acknowledged and not yet applied. Its key is its place in the order of arrival."""
+
+    topic: str
+    payload: bytes
+    retained: bool
+
+
 class RevRecord(Struct, tag="rev"):
     rev: int
+    state: str = ""  # tells this state from another on the same prefix
+    renumber: bool = False  # devices may have heard higher revs, so the next start gives every user a new one
+    sweep: bool = False  # the broker may retain assignments of users that this state does not know
 
 
 class ModelRecord(Struct, tag="model"):

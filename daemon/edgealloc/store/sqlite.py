@@ -1,16 +1,17 @@
 """The state in a SQLite file, held by a lock on its directory."""
 
 import contextlib
+import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import msgspec
 from filelock import FileLock, Timeout
 
-from edgealloc.errors import EdgeallocError
+from edgealloc.system.errors import EdgeallocError
 
-from .base import FORMAT_VERSION, Kind, Records, StoreUnavailableError, check_version, damaged
+from .base import FORMAT_VERSION, Kind, Records, Row, StoreUnavailableError, check_version, damaged
 
 FILE_NAME = "state.sqlite3"
 _SCHEMA = f"""
@@ -22,6 +23,44 @@ _SCHEMA = f"""
 # A batch goes in as one JSON object: row by row, this thread would queue for the interpreter each time.
 _PUT = "INSERT OR REPLACE INTO records SELECT ?, key, value FROM json_each(?) WHERE type != 'null'"
 _DELETE = "DELETE FROM records WHERE kind = ? AND key IN (SELECT value FROM json_each(?))"
+
+
+def write_file(path: Path, rows: Iterable[Row]) -> int:
+    """Write a new state file, readable by its owner only. Return the number of records."""
+    path.unlink(missing_ok=True)
+    path.touch(mode=0o600)
+    try:
+        with contextlib.closing(sqlite3.connect(path)) as db:
+            db.executescript(_SCHEMA)
+            with db:
+                return db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows).rowcount
+    except BaseException as error:
+        path.unlink(missing_ok=True)
+        if isinstance(error, sqlite3.Error):
+            raise EdgeallocError(f"cannot write {path} ({error}); is the disk full?") from None
+        raise
+
+
+def move_durably(draft: Path, path: Path) -> None:
+    draft.replace(path)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def read_file(path: Path) -> Iterator[Row]:
+    """Yield a state file's records. One query sees one moment, however much is written meanwhile."""
+    if not path.is_file():
+        raise EdgeallocError(f"there is no state at {path}; check the path")
+    try:
+        with contextlib.closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+            check_version(str(path), db.execute("PRAGMA user_version").fetchone()[0])
+            yield from db.execute("SELECT kind, key, value FROM records")
+    except sqlite3.DatabaseError as error:
+        raise EdgeallocError(f"{path} is not a whole edgealloc state ({error})") from None
 
 
 class SqliteStore:
@@ -44,7 +83,8 @@ class SqliteStore:
             self._open()
         except Timeout:
             raise EdgeallocError(
-                f"another daemon has locked the state in {self._path.parent}; stop it, or give this one its own --state"
+                f"another daemon has locked the state in {self._path.parent}; "
+                "stop it, or give this one its own --prefix and --state"
             ) from None
         except (OSError, sqlite3.OperationalError) as error:
             self.close()
@@ -64,9 +104,7 @@ class SqliteStore:
             raise damaged(str(self._path.parent), f"{FILE_NAME} is gone, but its log is there")
         # Made under another name, so that a state file without a schema always means damage.
         draft = self._path.with_suffix(".new")
-        draft.unlink(missing_ok=True)
-        with contextlib.closing(sqlite3.connect(draft)) as db:
-            db.executescript(_SCHEMA)
+        write_file(draft, ())
         draft.rename(self._path)
 
     def _open(self) -> None:
@@ -92,6 +130,25 @@ class SqliteStore:
             yield from self._db.execute("SELECT key, value FROM records WHERE kind = ?", [kind])
         except sqlite3.DatabaseError as error:
             raise damaged(self.name, error) from None
+
+    def dump(self) -> Iterator[Row]:
+        return read_file(self._path)
+
+    def replace(self, rows: Iterable[Row], suffix: str) -> Path | None:
+        """Make these rows the state, however damaged the present one is. Return where that one is kept."""
+        draft, aside = self._path.with_suffix(".new"), Path(f"{self._path}.{suffix}")
+        try:
+            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock.acquire(timeout=1)
+        except Timeout:
+            raise EdgeallocError(f"a daemon is running on the state in {self._path.parent}; stop it first") from None
+        write_file(draft, rows)
+        # The file goes before its log: a start in between is then refused, and never reads one without the other.
+        for ending in ("", "-wal", "-shm"):
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{self._path}{ending}").rename(f"{aside}{ending}")
+        move_durably(draft, self._path)
+        return aside if aside.exists() else None
 
     def commit(self, records: Records) -> None:
         db = self._db

@@ -13,10 +13,10 @@ from aiohttp.typedefs import Handler
 
 from edgealloc.core.entities import by_number
 from edgealloc.engine.engine import Engine
-from edgealloc.errors import EdgeallocError
-from edgealloc.net import Address, bind_problem, ip_address, is_loopback
 from edgealloc.protocol.fields import FieldError, number, word
 from edgealloc.service.daemon import Daemon
+from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.net import Address, bind_problem, ip_address, is_loopback
 
 from . import metrics, views
 from .frame import Frames, slices

@@ -9,8 +9,7 @@ from edgealloc.core.allocator import Allocator
 from edgealloc.core.model import PAPER_MODEL
 from edgealloc.core.policy import PolicyName
 from edgealloc.core.scratch import qoeua
-from edgealloc.hugepages import gather
-from edgealloc.runtime import bound_collections, collector_paused
+from edgealloc.system.runtime import bound_collections, collector_paused
 from edgealloc_sim.experiments.runner import Result, in_parallel
 
 from .population import BASE_USERS, Population, Step, city_servers
@@ -69,7 +68,6 @@ def _rounds(task: tuple[PolicyName, bool]) -> Result:
         cities = [_City(policy, scale) for scale in (1, large, huge)]
         crowds = [_City(policy, crowd=10), _City(policy, crowd=10, capacity=10)]
     small_pages = [[city.event_s(events) for city in cities] for _ in range(repeats)]
-    gather()  # as the daemon does
     rounds = [[*(city.event_s(events) for city in cities + crowds), cities[0].scratch_s()] for _ in range(repeats)]
     calls = cities[2].calls(events) / cities[0].calls(events)
     return {"rounds": rounds, "small_pages": small_pages, "calls": calls}

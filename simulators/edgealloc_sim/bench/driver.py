@@ -10,7 +10,8 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 import msgspec
 
 from edgealloc.client import Broker
-from edgealloc.mqtt.link import Identity, Link, Message
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.topics import Topics
 
 from .population import Step, event

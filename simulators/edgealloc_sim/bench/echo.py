@@ -10,7 +10,7 @@ import sys
 
 import aiomqtt
 
-from edgealloc import runtime
+from edgealloc.system import runtime
 
 
 async def _echo(port: int, prefix: str) -> None:

@@ -13,10 +13,9 @@ from edgealloc.core.model import PAPER_MODEL
 from edgealloc.core.policy import PolicyName
 from edgealloc.engine.recovery import recover
 from edgealloc.files.inventory import write_servers
-from edgealloc.hugepages import gather
-from edgealloc.runtime import bound_collections
 from edgealloc.settings.schema import Settings
 from edgealloc.store.sqlite import SqliteStore
+from edgealloc.system.runtime import bound_collections
 from edgealloc_sim.cities import CENTRE
 from edgealloc_sim.experiments.runner import Result
 from edgealloc_sim.lab.brokers import BrokerProcess
@@ -57,7 +56,6 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
                     pass
                 engine.roster.dirty.update(engine.journal.expire_clears(set()))
                 store.commit(engine.harvest().records)
-            gather()  # as the daemon does
             return int(psutil.Process().memory_info().rss)
 
         return {"resident": [run(BASE_USERS * scale), *(run(churn // 10) for _ in range(10))]}

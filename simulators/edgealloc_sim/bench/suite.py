@@ -6,9 +6,9 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from edgealloc import runtime
 from edgealloc.core.policy import PolicyName
-from edgealloc.errors import EdgeallocError
+from edgealloc.system import runtime
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 
 from . import broker, core, memory, stalls
@@ -72,3 +72,9 @@ def takeover(rounds: int, seed: int) -> Sheet:
     with _folder() as folder:
         runtime.run(takeover_rounds.measure(sheet, rounds, seed, folder))
     return sheet
+
+
+def histories(first_seed: int, count: int) -> Sheet:
+    from .histories import measure
+
+    return measure(first_seed, count)

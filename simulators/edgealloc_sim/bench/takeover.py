@@ -10,8 +10,8 @@ from random import Random
 from statistics import median
 
 from edgealloc.client import Broker, Gateway, watch
-from edgealloc.errors import EdgeallocError
 from edgealloc.mqtt import nats_cluster
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess

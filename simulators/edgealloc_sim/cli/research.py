@@ -10,9 +10,9 @@ import typer
 
 from edgealloc.cli.common import AsJson, Config, console, table
 from edgealloc.core.policy import POLICIES
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.table import write_table
 from edgealloc.settings.load import load_settings
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import load_city
 from edgealloc_sim.offline import approaches
 from edgealloc_sim.offline.problem import Problem, Solution, load_problem
@@ -136,6 +136,7 @@ class Bench(StrEnum):
     stalls = "stalls"
     faults = "faults"
     takeover = "takeover"
+    histories = "histories"
 
 
 def bench(
@@ -143,22 +144,30 @@ def bench(
     policy: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only these policies.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Far smaller sizes: a check, not a measurement.")] = False,
     rounds: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="faults: for each broker (100). takeover: of each kind (5).")
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="faults: for each broker (100). takeover: of each kind (5). histories: 10,000."
+        ),
     ] = None,
-    on: Annotated[list[str] | None, typer.Option(metavar="KIND", help="faults: only mosquitto, or only nats.")] = None,
+    on: Annotated[
+        list[str] | None, typer.Option(metavar="KIND", help="faults: only mosquitto, stock-mosquitto or nats.")
+    ] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
     """Measure, on brokers and daemons that it starts on loopback.
 
-    all is core, broker, memory and stalls. faults and takeover exit 1 if anything was lost.
+    all is core, broker, memory and stalls. faults, takeover and histories exit 1 if anything was lost.
     """
     from edgealloc_sim.bench import suite
+    from edgealloc_sim.lab.brokers import KINDS
 
-    if unknown := {*(policy or ())} - {*POLICIES} or {*(on or ())} - {"mosquitto", "nats"}:
+    if unknown := {*(policy or ())} - {*POLICIES} or {*(on or ())} - {*KINDS}:
         raise EdgeallocError(f"{min(unknown)} is not a choice; see edgealloc-sim bench --help")
     if which == Bench.faults:
-        sheet = suite.faults(on or ["mosquitto", "nats"], rounds or (5 if quick else 100), seed)
+        sheet = suite.faults(on or KINDS, rounds or (5 if quick else 100), seed)
+    elif which == Bench.histories:
+        sheet = suite.histories(seed, rounds or (100 if quick else 10_000))
     elif which == Bench.takeover:
         sheet = suite.takeover(rounds or (1 if quick else 5), seed)
     else:

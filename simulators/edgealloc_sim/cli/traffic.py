@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
-from edgealloc import runtime
 from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import read_servers, write_servers
 from edgealloc.settings.load import broker_of, load_settings
+from edgealloc.system import runtime
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import covered_spots, draw_servers, load_city
 from edgealloc_sim.live import summary
 from edgealloc_sim.live.demo import demo as run_demo

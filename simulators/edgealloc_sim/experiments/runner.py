@@ -12,8 +12,8 @@ from pathlib import Path
 from random import Random
 from typing import Any, TypeVar
 
-from edgealloc.errors import EdgeallocError
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import City
 from edgealloc_sim.progress import note, progress_bar
 

@@ -7,15 +7,17 @@ import shutil
 from pathlib import Path
 
 from edgealloc.client import Broker, BrokerError
-from edgealloc.errors import EdgeallocError
 from edgealloc.mqtt.embedded import nats_config, nats_server
-from edgealloc.mqtt.link import Identity, Link
+from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import once
-from edgealloc.net import Address
+from edgealloc.mqtt.wire import Identity
+from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.net import Address
 
 from .ports import free_port
 from .process import Process, listening, until
 
+KINDS = ("mosquitto", "stock-mosquitto", "nats")
 # The same lines as in config/mosquitto.conf.
 MOSQUITTO_TUNING = """\
 set_tcp_nodelay true
@@ -33,7 +35,7 @@ def find_mosquitto() -> str | None:
 
 class BrokerProcess(Process):
     def __init__(self, kind: str, folder: Path) -> None:
-        """`kind` is mosquitto or nats. Change `config` before the start to run another configuration."""
+        """`kind` is one of `KINDS`. Change `config` before the start to run another configuration."""
         self.kind, self.port, self.data = kind, free_port(), folder / "data"
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.admin_url = f"nats://127.0.0.1:{free_port()}"  # in a cluster
@@ -44,10 +46,9 @@ class BrokerProcess(Process):
             program = find_mosquitto() or ""
             if not program:
                 raise EdgeallocError("this needs Mosquitto; install the package mosquitto")
-            self.config = (
-                f"user {getpass.getuser()}\n{MOSQUITTO_TUNING}persistence_location {self.data}/\n"
-                f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
-            )
+            tuning = f"user {getpass.getuser()}\n{MOSQUITTO_TUNING}persistence_location {self.data}/\n"
+            stock = f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
+            self.config = stock if kind == "stock-mosquitto" else tuning + stock
         super().__init__([program, "-c", self._file], folder / f"{kind}.log")
 
     async def start(self) -> None:

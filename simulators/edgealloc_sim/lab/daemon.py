@@ -7,7 +7,7 @@ from typing import Any
 
 import aiohttp
 
-from edgealloc.net import Address
+from edgealloc.system.net import Address
 
 from .ports import free_port
 from .process import Process, until

@@ -3,7 +3,7 @@
 import itertools
 import secrets
 
-from edgealloc.net import Address, bind_problem
+from edgealloc.system.net import Address, bind_problem
 
 # Below the range of outgoing connections, one of which could take a port while its server restarts.
 _FIRST, _COUNT = 10_000, 22_000

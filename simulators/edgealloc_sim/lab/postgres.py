@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from edgealloc.errors import EdgeallocError
+from edgealloc.system.errors import EdgeallocError
 
 from .ports import free_port
 from .process import Process, until

@@ -13,8 +13,8 @@ from typing import Self
 
 import psutil
 
-from edgealloc.errors import EdgeallocError
 from edgealloc.mqtt.embedded import TETHER
+from edgealloc.system.errors import EdgeallocError
 
 
 async def until(condition: Callable[[], object | Awaitable[object]], what: str, timeout: float = 30) -> None:

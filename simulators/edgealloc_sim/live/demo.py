@@ -15,9 +15,9 @@ from rich.live import Live
 from edgealloc.cli.common import console
 from edgealloc.client import Broker
 from edgealloc.core.model import ServerSpec
-from edgealloc.net import Address
-from edgealloc.runtime import stop_signal
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
+from edgealloc.system.net import Address
+from edgealloc.system.runtime import stop_signal
 from edgealloc_sim.cities import City, Spot, covered_spots, draw_servers
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.offline.problem import covering_servers

@@ -9,8 +9,9 @@ from collections.abc import Callable, Sequence
 import msgspec
 
 from edgealloc.client import Assignment, Broker, BrokerError
-from edgealloc.mqtt.link import Identity, Link, Message
+from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import once, stay_connected
+from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.messages import ONLINE
 from edgealloc.protocol.topics import Topics
 

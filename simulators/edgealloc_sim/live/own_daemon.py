@@ -10,8 +10,8 @@ import msgspec
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.files.inventory import write_servers
-from edgealloc.net import Address, bind_problem, parse_address
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
+from edgealloc.system.net import Address, bind_problem, parse_address
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.ports import free_port
 

@@ -14,10 +14,10 @@ from msgspec.structs import asdict, replace
 
 from edgealloc.client import Assignment, Broker, Gateway
 from edgealloc.core.model import Model, ServerSpec, exact
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.inventory import plain
 from edgealloc.protocol.topics import Topics
 from edgealloc.regions.routing import Router
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.traces.trace import TraceEvent
 
 from .audit import Audit, Whereabouts, audit

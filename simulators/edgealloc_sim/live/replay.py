@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from edgealloc.client import Broker
 from edgealloc.core.model import Model, ServerSpec
-from edgealloc.errors import EdgeallocError
 from edgealloc.settings.schema import Settings
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.progress import note, progress_bar
 from edgealloc_sim.traces.trace import TraceEvent
 

@@ -8,7 +8,7 @@ from edgealloc.core.allocator import Allocator
 from edgealloc.core.model import ServerSpec
 from edgealloc.core.policy import PolicyName
 from edgealloc.core.scratch import qoeua
-from edgealloc.errors import suggestion
+from edgealloc.system.errors import suggestion
 
 from . import baselines, exact
 from .problem import Answer, Placement, Problem, Solution, checked

@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 
 from dateutil import parser, tz
 
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.table import Row
+from edgealloc.system.errors import EdgeallocError
 
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 _NUMBER = re.compile(r"\d+([.,]\d+)?")

@@ -10,11 +10,11 @@ import msgspec
 from edgealloc.core.entities import Where
 from edgealloc.core.geometry import Cells
 from edgealloc.core.model import MAX_AMOUNT, Status
-from edgealloc.errors import EdgeallocError
 from edgealloc.files.text import read_text
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
 from edgealloc.settings.schema import Limits
+from edgealloc.system.errors import EdgeallocError
 
 _CATCHMENTS = Cells(400)
 _LIMITS = Limits()

@@ -84,11 +84,15 @@ def bound_collections() -> None:
     gc.callbacks.append(watch)
 
 
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Build a large state with no collections, after freeing any earlier one."""
+def collect_garbage() -> None:
+    """Free a large state that is no longer used. It can take seconds."""
     gc.unfreeze()
     gc.collect()
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Build a large state with no collections."""
     gc.disable()
     try:
         yield

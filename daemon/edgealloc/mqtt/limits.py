@@ -1,0 +1,40 @@
+"""Why a broker drops a connection. MQTT 3.1.1 gives no reason, so it is found by trying one thing at a time."""
+
+from edgealloc.system.host import host
+
+from .address import Node
+from .broker import Broker
+from .link import Link
+from .wire import BrokerError, Identity
+
+_TRIES = 2  # once could be the network
+
+
+async def dropped_over(broker: Broker, node: Node, topic: str, payload: bytes, *, retain: bool = False) -> bool:
+    """Return whether the broker lets us in, and then ends the connection over this publish, each time."""
+    for _ in range(_TRIES):
+        async with Link(broker, node, Identity(f"edgealloc-probe-{host().token()}")) as link:
+            link.publish(topic, payload, retain=retain)
+            try:
+                await link.flush()
+            except BrokerError:
+                if "closed" in link.lost.result():
+                    continue
+            return False
+    return True
+
+
+async def find_limit(broker: Broker, node: Node, topic: str, payload: bytes) -> BrokerError | None:
+    """Return what the broker lacks, if that is the trouble. The message is one that does no harm, retained or not."""
+    where = f"the broker at {node.address}"
+    try:
+        if await dropped_over(broker, node, topic, payload):
+            return BrokerError(
+                f"{where} drops the connection over a publish at QoS 1 on {topic}; "
+                "allow QoS 1 (max_qos in Mosquitto), and check its access rules"
+            )
+        if await dropped_over(broker, node, topic, payload, retain=True):
+            return BrokerError(f"{where} does not take retained messages; allow them (retain_available in Mosquitto)")
+    except BrokerError:
+        pass
+    return None

@@ -1,0 +1,157 @@
+"""A real connection. This is the only module that knows aiomqtt; `shortcuts` also knows its paho client.
+
+aiomqtt connects, subscribes and drives the socket. Messages and confirmations come straight from
+paho's callbacks: that allows acknowledging after a commit, and saves a task and a future for each.
+"""
+
+import asyncio
+import logging
+import socket
+import ssl
+from collections.abc import Sequence
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.client import MQTTMessage
+
+from .address import Login, Node
+from .shortcuts import take_shortcuts
+from .wire import BrokerError, BrokerRefusedError, Identity, Listener, Message
+
+_CONNECT_S = 5
+_NEVER_S = 1e6  # the link bounds its own waits
+_quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
+
+
+class PahoWire:
+    def __init__(self, node: Node, login: Login, identity: Identity, link: Listener) -> None:
+        self._node, self._link = node, link
+        self._loop = asyncio.get_running_loop()
+        self._socket_error = ""
+        self._outstanding = 0  # bytes of the packet that is coming in, at the last look
+        self._client = aiomqtt.Client(
+            *node.address,
+            username=node.username,
+            password=login.password,
+            identifier=identity.client_id,
+            clean_session=not identity.durable,
+            will=aiomqtt.Will(*identity.will, qos=1, retain=True) if identity.will else None,
+            keepalive=login.keepalive_s,
+            timeout=_CONNECT_S,
+            tls_context=login.tls if node.tls else None,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            max_inflight_messages=0,  # the link bounds it, and paho's own bound rescans its queue
+            logger=_quiet,
+        )
+        paho = self._paho = self._client._client
+        paho.disable_logger()
+        paho.manual_ack_set(identity.durable)
+        paho.on_message = self._received
+        paho.on_publish = lambda _client, _data, packet, *_: link.confirmed(packet)
+        paho.on_log = self._logged  # the only place where paho tells of a TLS alert
+        disconnected = paho.on_disconnect
+        assert disconnected is not None
+
+        def on_disconnect(*arguments: Any) -> None:
+            if not self._client._connected.cancelled():  # aiomqtt trips over its own timeout
+                disconnected(*arguments)
+            link.lose("it stopped answering" if "alive" in str(arguments[3]) else "the connection was closed")
+
+        paho.on_disconnect = on_disconnect
+        self._client._disconnected.add_done_callback(self._broke)
+
+    async def connect(self) -> None:
+        # The connect runs in a thread that cannot be cancelled, so it is always followed to its end.
+        connecting = asyncio.ensure_future(self._client.__aenter__())
+        try:
+            either: list[asyncio.Future[Any]] = [connecting, self._link.lost]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if not connecting.done() and self._client._connected.done():
+                await asyncio.wait([connecting])  # a refusal arrives just before the close
+        except asyncio.CancelledError:
+            connecting.add_done_callback(self._abandon)
+            raise
+        if not connecting.done() or connecting.exception():
+            error = connecting.exception() if connecting.done() else None
+            connecting.cancel()
+            raise self._diagnose(error)
+        self._paho.on_log = None
+        take_shortcuts(self._paho)
+        self._paho.on_socket_register_write = lambda *_: self._write_soon()
+
+    def _abandon(self, connecting: "asyncio.Future[Any]") -> None:
+        if not connecting.cancelled():
+            connecting.exception()
+        self.abort()
+
+    def _diagnose(self, error: BaseException | None) -> BrokerError:
+        where, cause = f"the broker at {self._node.address}", error.__context__ if error else None
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return BrokerRefusedError(
+                f"the certificate of {where} is not trusted ({cause.verify_message}); check ca_file and the host name"
+            )
+        alert = f"{cause or ''} {self._socket_error}".lower()
+        if "alert" in alert and any(word in alert for word in ("certificate", "unknown ca", "handshake failure")):
+            return BrokerRefusedError(
+                f"{where} wants a client certificate that it trusts; check cert_file and key_file"
+            )
+        if isinstance(error, aiomqtt.MqttCodeError):
+            if error.rc in (4, 5, 134, 135):
+                return BrokerRefusedError(
+                    f"{where} refused the user name or password; check them (EDGEALLOC_PASSWORD, password_file)"
+                )
+            return BrokerError(f"{where} is not ready ({error.rc}); see its log")
+        if error is None or isinstance(cause, ssl.SSLError | ConnectionResetError):
+            check = "it speaks TLS there, and the client certificate" if self._node.tls else "it does not need mqtts://"
+            return BrokerError(f"{where} closed the connection at once; check that {check}")
+        reason = cause.strerror if isinstance(cause, OSError) and cause.strerror else str(error)
+        return BrokerError(f"cannot reach {where} ({reason.lower()}); start it, or correct the address")
+
+    async def subscribe(self, filters: Sequence[str], qos: int) -> list[int]:
+        codes = await self._client.subscribe([(topic, qos) for topic in filters], timeout=_NEVER_S)
+        return [code if isinstance(code, int) else code.value for code in codes]
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None:
+        await self._client.unsubscribe(list(filters), timeout=_NEVER_S)
+
+    def publish(self, topic: str, payload: bytes, retain: bool) -> int:
+        return self._paho.publish(topic, payload, 1, retain).mid
+
+    def ack(self, packet: int) -> None:
+        self._paho.ack(packet, 1)
+
+    def receiving(self) -> bool:
+        before, self._outstanding = self._outstanding, self._paho._in_packet["to_process"]
+        return 0 < self._outstanding != before
+
+    def excuse_ping(self) -> None:
+        self._paho._ping_t = 0.0
+
+    def disconnect(self) -> None:
+        self._paho.disconnect()
+
+    def abort(self) -> None:
+        self._paho.on_socket_register_write = None
+        # A turn later, after any watcher of the socket that aiomqtt has scheduled.
+        self._loop.call_soon(self._paho._sock_close)
+
+    def _broke(self, disconnected: "asyncio.Future[None]") -> None:
+        if not disconnected.cancelled():
+            self._link.lose(str(disconnected.exception()))
+
+    def _write_soon(self) -> None:
+        self._loop.call_soon(self._write)
+
+    def _write(self) -> None:
+        # Trying at once saves registering the socket for every write; it is nearly always writable.
+        self._paho.loop_write()
+        if self._paho.want_write() and (sock := self._paho.socket()) is not None:
+            self._loop.add_writer(sock.fileno(), self._paho.loop_write)
+
+    def _logged(self, _client: object, _data: object, _level: int, line: str) -> None:
+        if line.startswith("failed to"):
+            self._socket_error = line
+
+    def _received(self, _client: object, _data: object, message: MQTTMessage) -> None:
+        topic, packet = message._topic.decode(errors="replace"), message.mid if message.qos else 0
+        self._link.received(Message(topic, bytes(message.payload), message.retain, packet, message.dup))

@@ -1,0 +1,69 @@
+"""What a link asks of the connection under it. `paho_wire` is the real one; the fault simulation has another."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from edgealloc.system.errors import EdgeallocError
+
+REFUSED = 0x80  # in place of a subscription's QoS
+
+
+class BrokerError(EdgeallocError):
+    """The broker cannot be reached, or the connection to it ended."""
+
+
+class BrokerRefusedError(BrokerError):
+    """A password or a certificate is wrong, so trying again will not help."""
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool
+    packet: int  # 0 for QoS 0, which has nothing to acknowledge
+    redelivered: bool
+
+
+class Identity(NamedTuple):
+    client_id: str
+    will: tuple[str, bytes] | None = None  # retained
+    durable: bool = False  # a persistent session, whose messages wait for `ack`
+
+
+class Listener(Protocol):
+    """What a wire tells its link."""
+
+    lost: "asyncio.Future[str]"
+
+    def received(self, message: Message) -> None: ...
+
+    def confirmed(self, packet: int) -> None: ...
+
+    def lose(self, reason: str) -> None: ...
+
+
+class Wire(Protocol):
+    async def connect(self) -> None:
+        """Return once the broker has accepted the connection, or raise `BrokerError`."""
+
+    async def subscribe(self, filters: Sequence[str], qos: int) -> list[int]:
+        """Return the QoS granted for each filter."""
+
+    async def unsubscribe(self, filters: Sequence[str]) -> None: ...
+
+    def publish(self, topic: str, payload: bytes, retain: bool) -> int:
+        """Send at QoS 1, and return the packet's number."""
+
+    def ack(self, packet: int) -> None: ...
+
+    def receiving(self) -> bool:
+        """Return whether a long packet is coming in, and has grown since the last call."""
+
+    def excuse_ping(self) -> None:
+        """Stop waiting for the answer to a ping, which is behind a long packet."""
+
+    def disconnect(self) -> None:
+        """Say goodbye, so that the broker discards the will."""
+
+    def abort(self) -> None: ...

@@ -1,0 +1,30 @@
+"""Clears the retained assignments that another state left, or a later moment of a restored one."""
+
+import asyncio
+
+from edgealloc.engine.engine import Engine
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.wire import Message
+from edgealloc.protocol.topics import id_problem
+
+_QUIET_S = 2.0  # MQTT has no sign for the last retained message
+
+
+async def find_strangers(engine: Engine, link: Link) -> list[str]:
+    """Return the users that have a retained assignment and are not known. The link is opened here."""
+    heard, found = asyncio.Event(), []
+
+    def hear(message: Message) -> None:
+        if message.retained and message.payload:
+            heard.set()
+            user = engine.topics.parts(message.topic)[1]
+            if user not in engine.allocator.users and not id_problem(user):
+                found.append(user)
+
+    link.on_message = hear
+    async with link:
+        await link.subscribe([engine.topics.assignment("+")])
+        while await link.wait(heard, _QUIET_S):
+            heard.clear()
+            await link.last(0.1)
+    return found

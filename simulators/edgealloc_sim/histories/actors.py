@@ -1,0 +1,169 @@
+"""The processes of a history. Daemons, gateways and devices run the product's own code."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import msgspec
+from msgspec.structs import asdict
+
+from edgealloc.client import Assignment, Gateway, watch
+from edgealloc.files.inventory import plain
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.reconnect import stay_connected
+from edgealloc.mqtt.wire import Identity
+from edgealloc.protocol.topics import Topics
+from edgealloc.service.daemon import Daemon
+from edgealloc.service.rivals import RivalError
+from edgealloc_sim.live.audit import Whereabouts
+
+from .disk import Disk, ModelStore
+from .processes import Process
+from .world import World
+
+TOPICS = Topics("edgealloc")
+_FOR_EVER = 1e6
+_REPORT_S = 20
+
+
+class Actor:
+    """Something that runs as one process at a time."""
+
+    def __init__(self, world: World, name: str) -> None:
+        self.world, self.name = world, name
+        self.process = Process(name, world.random)
+
+    def start(self) -> None:
+        if not self.process.running:
+            world, clock_error = self.world, self.process.clock_error
+            self.process.kill()
+            self.process = Process(self.name, world.random, slice_size=world.setup.slice_size)
+            self.process.clock_error = clock_error
+            self.process.start(self._run())
+
+    async def _run(self) -> None:
+        process = self.process
+        try:
+            await self.main()
+        except RivalError as error:
+            self.world.tell(str(error)[:70])
+        except Exception as error:  # noqa: BLE001 - it is the finding
+            if not process.dead:
+                self.world.fail(f"{self.name} ended with {error!r}")
+
+    async def main(self) -> None:
+        raise NotImplementedError
+
+
+class DaemonActor(Actor):
+    def __init__(self, world: World, name: str, disk: Disk) -> None:
+        super().__init__(world, name)
+        self.disk = disk
+        self.daemon: Daemon | None = None
+
+    async def main(self) -> None:
+        self.daemon = Daemon(self.world.settings, None, ModelStore(self.disk, self.process), self.world.network)
+        await self.daemon.run()
+
+
+class GatewayActor(Actor):
+    """It knows its users through its own restarts, as a real one learns of them again."""
+
+    def __init__(self, world: World, name: str) -> None:
+        super().__init__(world, name)
+        self.users: dict[str, Whereabouts] = {}
+        self._said: asyncio.Queue[tuple[str, Whereabouts | None]] = asyncio.Queue()
+
+    def say(self, user: str, where: Whereabouts | None) -> None:
+        if where is None:
+            del self.users[user]
+        else:
+            self.users[user] = where
+        self._said.put_nowait((user, where))
+
+    async def main(self) -> None:
+        said = self._said = asyncio.Queue()
+        for pair in self.users.items():
+            said.put_nowait(pair)
+        batch = self.process.random.choice((1, 100))
+        client = Gateway(self.name, self.world.network, batch=batch, timeout=_FOR_EVER, on_error=self.world.tell)
+        async with client as gateway:
+            while True:
+                user, where = await said.get()
+                if where is None:
+                    await gateway.leave(user)
+                elif isinstance(where, tuple):
+                    await gateway.join(user, *where)
+                else:
+                    await gateway.join(user, servers=where)
+
+
+async def _connected(world: World, identity: Identity, session: Callable[[Link], Awaitable[None]]) -> None:
+    async def attend(link: Link) -> None:
+        async with link:
+            await session(link)
+
+    await stay_connected(world.network, identity, attend, lambda _: None)
+
+
+class PlainGatewayActor(GatewayActor):
+    """It neither numbers its events nor answers requests, so only the daemon's own care keeps its users right."""
+
+    link: Link | None = None
+
+    def blink(self, status: bytes) -> None:
+        if self.link is not None:
+            self.link.publish(TOPICS.gateway(self.name, "status"), status)
+
+    async def main(self) -> None:
+        async def send(link: Link) -> None:
+            self.link = link
+            while True:
+                user, where = await self._said.get()
+                event: dict[str, Any] = {"type": "leave" if where is None else "join", "user": user}
+                event |= {"lat": where[0], "lon": where[1]} if isinstance(where, tuple) else {"servers": where}
+                link.publish(TOPICS.gateway(self.name, "events"), msgspec.json.encode(event))
+
+        await _connected(self.world, Identity(self.name), send)
+
+
+class ServersActor(Actor):
+    """The servers' agents, which send their whole state on each change, and again now and then."""
+
+    _link: Link | None = None
+    _seq = 0
+
+    def report(self, name: str) -> None:
+        server, self._seq = self.world.servers[name], self._seq + 1
+        capacity = dict(zip(self.world.settings.resources, map(plain, server.capacity), strict=True))
+        state = {"capacity": capacity, "endpoint": server.endpoint, "status": server.status, "seq": self._seq}
+        if self._link is not None:
+            payload = msgspec.json.encode(state | (asdict(server.disc) if server.disc else {}))
+            self._link.publish(TOPICS.server(name, "state"), payload, retain=True)
+
+    async def main(self) -> None:
+        async def repeat(link: Link) -> None:
+            self._link = link
+            while True:
+                for name in self.world.servers:
+                    self.report(name)
+                await link.last(_REPORT_S)
+
+        await _connected(self.world, Identity(self.name), repeat)
+
+
+class DeviceActor(Actor):
+    def __init__(self, world: World, user: str) -> None:
+        super().__init__(world, f"device {user[:4]}")
+        self.user = user
+        self.assignment: Assignment | None = None
+
+    async def main(self) -> None:
+        rev = 0
+        async with contextlib.aclosing(watch(self.user, self.world.network, timeout=_FOR_EVER)) as assignments:
+            async for self.assignment in assignments:
+                if self.assignment is not None:
+                    if self.assignment.rev < rev:
+                        self.world.fail(f"{self.name} went back to rev {self.assignment.rev}")
+                    rev = self.assignment.rev

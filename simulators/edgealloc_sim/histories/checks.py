@@ -1,0 +1,78 @@
+"""What must hold after every commit and every publish, and what must hold in the end."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+import msgspec
+
+from edgealloc.client import Assignment
+from edgealloc.store.base import Records
+from edgealloc.store.records import ClearRecord, ServerRecord, UserRecord, read
+from edgealloc_sim.live.audit import audit
+
+from .actors import DeviceActor
+from .broker import Client
+from .disk import Disk
+from .network import ModelWire
+from .world import World
+
+_decode = msgspec.json.Decoder(Assignment).decode
+
+
+class Checks:
+    def __init__(self, world: World) -> None:
+        self._world, self._model = world, world.settings.model()
+        self._demands = {level.name: level.demand for level in self._model.levels}
+        self._published: dict[str, Assignment] = {}
+        self._committed: set[tuple[str, int]] = set()  # users and revs
+        self.muzzled: set[str] = set()  # processes that must assign nobody
+        world.broker.on_publish = self._after_publish
+        self.watch_disk(world.disk)
+
+    def watch_disk(self, disk: Disk) -> None:
+        users = read(disk.content, "user", msgspec.json.Decoder(UserRecord | ClearRecord))
+        servers = read(disk.content, "server", msgspec.json.Decoder(ServerRecord))
+        disk.on_commit = partial(self._after_commit, dict(users), dict(servers))
+
+    def _after_commit(self, users: dict[str, object], servers: dict[str, object], records: Records) -> None:
+        changed = records.get("user", {})
+        self._committed.update((name, r.rev) for name, r in changed.items() if isinstance(r, UserRecord))
+        users.update(changed)
+        servers.update(records.get("server", {}))
+        for name in {r.server for r in changed.values() if isinstance(r, UserRecord) and r.server}:
+            counts = Counter(r.level for r in users.values() if isinstance(r, UserRecord) and r.server == name)
+            used = self._model.used([counts[level.name] for level in self._model.levels])
+            record = servers.get(name)
+            if not isinstance(record, ServerRecord):
+                self._world.fail(f"a user is committed to {name}, which is not stored")
+            elif any(a > record.fields.capacity[r] for r, a in zip(self._model.resources, used, strict=True)):
+                self._world.fail(f"overbooked server: {name}, as committed")
+
+    def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
+        world = self._world
+        world.digest.update(b"%f %b %b" % (world.loop.time(), topic.encode(), payload))
+        if not (topic.endswith("/assignment") and payload):
+            return
+        assert isinstance(client, ModelWire)
+        now, before = _decode(payload), self._published.get(topic)
+        self._published[topic], user = now, now.user[:4]
+        if client.process.name in self.muzzled:
+            world.fail(f"{client.process.name} assigned {user} beside the first")
+        if (now.user, now.rev) not in self._committed:
+            world.fail(f"{user} was told of rev {now.rev} before it was committed")
+        if before is not None and (now.rev < before.rev or (now.rev == before.rev and now != before)):
+            world.fail(f"rev going back: {user} got {now.rev} after {before.rev}")
+
+    def untruths(self, devices: Sequence[DeviceActor]) -> list[str]:
+        """Return how what devices have heard, or would hear now, differs from the truth."""
+        world = self._world
+        held = {a.user: a for t, p in world.broker.retained.items() if t.endswith("/assignment") and (a := _decode(p))}
+        result = audit(world.users, world.servers, self._model, list(held.values()))
+        found = [f"lost user: {user}" for user in result.lost] + [f"ghost: {user}" for user in result.ghosts]
+        found += [("overbooked server: " if "over its" in text else "") + text for text in result.broken]
+        for a in held.values():
+            if a.server in world.servers and a.endpoint != world.servers[a.server].endpoint:
+                found.append(f"{a.user} has an old endpoint of {a.server}")
+        found += [f"{d.name} does not hear what is retained" for d in devices if d.assignment != held.get(d.user)]
+        return [text.replace("_" * 116, "") for text in found]

@@ -1,0 +1,236 @@
+"""The faults. Each is a method that does its harm, waits, and stops doing it."""
+
+import asyncio
+from random import Random
+
+from edgealloc.service.backup import as_restored
+from edgealloc.store.memory import MemoryStore
+
+from .actors import Actor, DaemonActor, PlainGatewayActor
+from .broker import Saved
+from .checks import Checks
+from .disk import Disk
+from .network import KEEPALIVE_S
+from .traffic import Traffic
+from .world import GRACE_S, World
+
+LOSSLESS = ("crash", "failed_commits", "slow_commits", "stall", "blink", "clock_jump")
+ALL = (
+    *LOSSLESS[:4],
+    "clock_jump",
+    "mischief",
+    "cut",
+    "partition",
+    "slow_link",
+    "broker_restart",
+    "broker_rollback",
+    "broker_wipe",
+    "gateway_restart",
+    "gateway_death",
+    "second_daemon",
+    "lost_state",
+    "restore",
+)
+# One memory must be left to tell the truth from: the state's, the broker's or the clock's. See docs/state.md.
+BEYOND_PROMISE = (
+    {"second_daemon", "broker_rollback"},
+    {"second_daemon", "broker_wipe"},
+    {"lost_state", "broker_rollback"},
+    {"restore", "broker_rollback"},
+    {"lost_state", "broker_wipe", "clock_jump"},
+    {"restore", "broker_wipe", "clock_jump"},
+)
+
+
+class Faults:
+    def __init__(
+        self, world: World, traffic: Traffic, daemons: list[DaemonActor], checks: Checks, random: Random
+    ) -> None:
+        self._world, self._traffic, self._daemons, self._checks, self._random = world, traffic, daemons, checks, random
+        self._saves: list[Saved] = []
+        self._backups = [list(world.disk.content.dump())]
+        self._broker_turn, self._daemon_turn = asyncio.Lock(), asyncio.Lock()
+
+    def remember(self) -> None:
+        """Take what a later rollback or restore may go back to."""
+        if "broker_rollback" in self._world.setup.faults and self._world.broker.up:
+            self._saves.append(self._world.broker.save())
+        if "restore" in self._world.setup.faults:
+            self._backups.append(list(self._world.disk.content.dump()))
+
+    async def strike(self, name: str) -> None:
+        self._world.tell(f"fault: {name.replace('_', ' ')}")
+        await getattr(self, f"_{name}")()
+
+    async def _pause(self, *longest_s: float) -> None:
+        await asyncio.sleep(self._random.uniform(0, self._random.choice(longest_s)))
+
+    def _leader(self) -> DaemonActor:
+        return next((each for each in self._daemons if each.process is self._world.disk.holder), self._daemons[0])
+
+    def _anyone(self) -> Actor:
+        return self._random.choice([self._leader(), *self._traffic.gateways])
+
+    def _busy(self) -> None:
+        self._traffic.crowd(self._random.choice(self._traffic.gateways))
+
+    async def _crash(self) -> None:
+        async with self._daemon_turn:
+            victim = self._leader()
+            victim.process.fuse = self._random.randrange(40)
+            self._busy()
+            await self._pause(2)
+            victim.process.kill()
+            await self._pause(1, 30)
+            victim.start()
+
+    async def _failed_commits(self) -> None:
+        self._world.disk.failing = True
+        await self._pause(2, 15)
+        self._world.disk.failing = False
+
+    async def _slow_commits(self) -> None:
+        process = self._leader().process
+        process.disk_s = self._random.choice((0.1, 1, 8))
+        self._busy()
+        await self._pause(20)
+        process.disk_s = 0.002
+
+    async def _stall(self) -> None:
+        world = self._world
+        process = (self._leader() if world.setup.plain else self._anyone()).process
+        process.frozen = True
+        for _ in range(self._random.randint(1, 20)):
+            self._traffic.act()
+            await asyncio.sleep(0.05)
+        await self._pause(3)
+        if not world.setup.plain and self._random.random() < 0.4:
+            await asyncio.sleep(1.5 * KEEPALIVE_S)
+            for wire in world.network.of(process):
+                world.broker.drop(wire)
+            await self._pause(GRACE_S * 2)
+        process.thaw()
+
+    async def _blink(self) -> None:
+        """A gateway is away for less than its grace time, and its `online` waits behind a long backlog."""
+        gateway = self._random.choice(self._traffic.gateways)
+        assert isinstance(gateway, PlainGatewayActor)
+        say = gateway.process.context.copy().run
+        say(gateway.blink, b"offline")
+        await asyncio.sleep(GRACE_S - 8)
+        process = self._leader().process
+        process.disk_s = 1
+        for _ in range(self._random.randint(1, 6)):
+            self._traffic.crowd(self._random.choice(self._traffic.gateways))
+        await asyncio.sleep(0.5)
+        say(gateway.blink, b"online")
+        await asyncio.sleep(GRACE_S * 2)
+        process.disk_s = 0.002
+
+    async def _clock_jump(self) -> None:
+        error = self._random.choice((-86_400, -30, 30, 86_400))
+        for daemon in self._daemons:
+            daemon.process.clock_error += error
+
+    async def _mischief(self) -> None:
+        self._world.broker.mischief = self._random.choice((0.1, 0.5, 1))
+        self._busy()
+        await self._pause(2, 15)
+        self._world.broker.mischief = 0
+
+    async def _cut(self) -> None:
+        random, slowly = self._random, self._random.random() < 0.5
+        self._busy()
+        await self._pause(0.05)
+        for wire in self._world.network.of(self._anyone().process):
+            wire.silence(*(random.uniform(0, 2 * KEEPALIVE_S if slowly else 0.1) for _ in range(2)))
+        await asyncio.sleep(2 * KEEPALIVE_S if slowly else 0.1)
+
+    async def _partition(self) -> None:
+        victim, network = self._anyone(), self._world.network
+        network.unreachable.add(victim.name)
+        for wire in network.of(victim.process):
+            wire.silence(1.5 * KEEPALIVE_S, KEEPALIVE_S)
+        await asyncio.sleep(1.5 * KEEPALIVE_S)
+        await self._pause(2 * GRACE_S)
+        network.unreachable.discard(victim.name)
+
+    async def _slow_link(self) -> None:
+        name = self._anyone().name
+        self._world.network.bytes_per_s[name] = self._random.choice((1000, 20_000))
+        await self._pause(30)
+        self._world.network.bytes_per_s.pop(name, None)
+
+    async def _broker_restart(self, saved: Saved | None = None) -> None:
+        async with self._broker_turn:
+            broker = self._world.broker
+            saved = saved or broker.save()
+            broker.stop()
+            await self._pause(1, 30)
+            broker.start(saved)
+
+    async def _broker_rollback(self) -> None:
+        await self._broker_restart(self._random.choice(self._saves) if self._saves else None)
+
+    async def _broker_wipe(self) -> None:
+        await self._broker_restart(({}, {}))
+
+    async def _gateway_restart(self) -> None:
+        gateway = self._random.choice(self._traffic.gateways)
+        gateway.process.fuse = self._random.randrange(6)
+        self._traffic.crowd(gateway)
+        await self._pause(1)
+        gateway.process.kill()
+        await self._pause(1, 2 * GRACE_S)
+        if gateway in self._traffic.gateways:
+            gateway.start()
+        for _ in range(20):  # while its snapshots are being applied
+            await self._pause(0.1)
+            self._traffic.wander(self._random.choice(self._traffic.names))
+
+    async def _gateway_death(self) -> None:
+        if len(self._traffic.gateways) > 1:
+            gateway = self._random.choice(self._traffic.gateways)
+            self._traffic.retire(gateway)
+            gateway.process.kill()
+
+    async def _second_daemon(self) -> None:
+        async with self._daemon_turn:
+            disk = Disk("another state", None)
+            second = DaemonActor(self._world, "second daemon", disk)
+            self._checks.watch_disk(disk)
+            if self._random.random() < 0.3:  # it finds the field empty, and leads for a while
+                self._kill_daemons()
+            elif self._world.setup.faults == ("second_daemon",):
+                self._checks.muzzled.add(second.name)
+            second.start()
+            await asyncio.sleep(self._random.uniform(1, 30))
+            second.process.kill()
+            self._checks.muzzled.clear()
+            await asyncio.sleep(0.1)
+            self._start_daemons()
+
+    def _kill_daemons(self) -> None:
+        for daemon in self._daemons:
+            daemon.process.kill()
+
+    def _start_daemons(self) -> None:
+        for daemon in self._daemons:
+            daemon.start()
+
+    async def _replace_state(self, content: MemoryStore) -> None:
+        self._kill_daemons()
+        self._world.disk.content = content
+        self._checks.watch_disk(self._world.disk)
+        await self._pause(1, 10)
+        self._start_daemons()
+
+    async def _lost_state(self) -> None:
+        async with self._daemon_turn:
+            await self._replace_state(MemoryStore("an empty state"))
+
+    async def _restore(self) -> None:
+        async with self._daemon_turn:
+            saved = MemoryStore("a backup", self._random.choice(self._backups))
+            self._daemons[0].process.context.copy().run(as_restored, saved, self._world.disk.content)
+            await self._replace_state(saved)

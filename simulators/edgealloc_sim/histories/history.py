@@ -1,0 +1,141 @@
+"""One history: a setup, traffic and faults from a seed, and then quiet until every device hears the truth."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+import structlog
+
+from edgealloc.core.policy import POLICIES
+
+from . import faults as kinds
+from .actors import DaemonActor, DeviceActor
+from .broker import Habits
+from .checks import Checks
+from .faults import Faults
+from .processes import Loop
+from .traffic import Traffic
+from .world import GRACE_S, Setup, World
+
+HEALING_S = GRACE_S + 90  # the promise of docs/protocol.md
+_STAYS_TRUE_S = GRACE_S + 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    setup: Setup
+    failures: list[str]
+    healing_s: float  # from the end of the last fault until the truth was heard for good
+    story: list[str]
+    digest: str
+
+    def report(self, lines: int = 40) -> str:
+        replay = f"edgealloc-sim bench histories --seed {self.seed} --rounds 1"
+        return "\n".join(
+            [f"seed {self.seed}: {self.failures[:3]}; replay it with {replay}", str(self.setup), *self.story[-lines:]]
+        )
+
+
+def _draw_setup(random: Random) -> Setup:
+    plain, nats = random.random() < 0.2, random.random() < 0.4
+    # After a crash NATS sends again out of order, which plain gateways are not promised against.
+    allowed = [f for f in kinds.LOSSLESS if not (nats and f == "crash")] if plain else kinds.ALL
+    faults = random.sample(allowed, random.randint(1, 4))
+    while any(combination <= set(faults) for combination in kinds.BEYOND_PROMISE):
+        faults.pop()
+    queue = 10**6 if plain else random.choice((4, 12, 1000))
+    habits = Habits(nats, random.choice((2, 5, 20)), queue, random.choice((5000, 1 << 24)))
+    standby = not plain and random.random() < 0.3
+    quota = random.choice(((200, None), (200, None), (5, None), (10, 100)))
+    return Setup(random.choice(POLICIES), habits, tuple(faults), plain, standby, random.choice((1, 3, 100)), *quota)
+
+
+async def _live(world: World) -> float:
+    random, checks = world.random, Checks(world)
+    traffic = Traffic(world, Random(random.getrandbits(64)))
+    daemons = [DaemonActor(world, name, world.disk) for name in ("daemon", "standby")[: 1 + world.setup.standby]]
+    devices = [DeviceActor(world, user) for user in traffic.names[:2]]
+    faults = Faults(world, traffic, daemons, checks, Random(random.getrandbits(64)))
+    for daemon in daemons:
+        daemon.start()
+    await asyncio.sleep(2)
+    for actor in (traffic.agents, *traffic.gateways, *devices):
+        actor.start()
+    traffic.crowd(traffic.gateways[0])
+    await asyncio.sleep(1)
+
+    plan = [*world.setup.faults, *random.choices(world.setup.faults, k=random.randrange(3))]
+    async with asyncio.TaskGroup() as striking:
+        for fault in random.sample(plan, len(plan)):
+            faults.remember()
+            striking.create_task(faults.strike(fault))
+            for _ in range(random.randint(0, 12)):
+                await asyncio.sleep(random.choice((0, 0.01, 0.3, 2)) * random.random())
+                traffic.act()
+    for daemon in daemons:  # as systemd would, for one that has given way
+        daemon.start()
+    world.tell("the faults have stopped")
+
+    calm = true_since = world.loop.time()
+    while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
+        if untruths := checks.untruths(devices):
+            true_since = now + 2
+            for text in untruths if now > calm + HEALING_S else ():
+                world.fail(text)
+        await asyncio.sleep(2 if untruths else 5)
+    if not any(each.process.running and each.daemon and each.daemon.problem() is None for each in daemons):
+        world.fail(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
+    return true_since - calm
+
+
+@contextlib.contextmanager
+def _logs_into(world: World) -> Iterator[None]:
+    def tell(_: object, level: str, entry: Any) -> Any:
+        (world.fail if level == "exception" else world.tell)(entry["event"])
+        raise structlog.DropEvent
+
+    def tell_client(record: logging.LogRecord) -> bool:
+        world.tell(record.getMessage())
+        return False
+
+    before, client_log = structlog.get_config(), logging.getLogger("edgealloc.client")
+    structlog.configure(processors=[tell], wrapper_class=structlog.BoundLogger)
+    client_log.addFilter(tell_client)
+    try:
+        yield
+    finally:
+        client_log.removeFilter(tell_client)
+        structlog.configure(**before)
+
+
+async def _history(seed: int) -> Outcome:
+    random = Random(f"history {seed}")
+    world = World(_draw_setup(random), random)
+
+    def trouble(_: object, context: dict[str, Any]) -> None:
+        if "handle" in context:  # a callback has raised; the rest is said when objects are collected, at no set time
+            world.fail(f"{context['message'][:200]}: {context.get('exception')!r}")
+
+    world.loop.set_exception_handler(trouble)
+    with _logs_into(world):
+        healing_s = await _live(world)
+        outcome = Outcome(seed, world.setup, world.failures[:], healing_s, world.story[:], world.digest.hexdigest())
+        world.broker.stop()
+        while others := asyncio.all_tasks() - {asyncio.current_task()}:
+            for task in others:
+                task.cancel()
+            await asyncio.wait(others, timeout=10)
+    return outcome
+
+
+def run_history(seed: int) -> Outcome:
+    with asyncio.Runner(loop_factory=Loop) as runner:
+        outcome = runner.run(_history(seed))
+    gc.unfreeze()  # a daemon freezes what it has loaded
+    return outcome

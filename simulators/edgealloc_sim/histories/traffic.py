@@ -1,0 +1,93 @@
+"""What users, gateways and servers do in a history."""
+
+from random import Random
+
+from msgspec.structs import replace
+
+from edgealloc.core.model import Disc, ServerSpec, Status, exact
+from edgealloc_sim.live.audit import Whereabouts
+
+from .actors import GatewayActor, PlainGatewayActor, ServersActor
+from .world import World
+
+_STATUSES: tuple[Status, ...] = ("up", "up", "up", "cordoned", "draining", "down")
+
+
+class Traffic:
+    def __init__(self, world: World, random: Random) -> None:
+        self._world, self._random = world, random
+        kind = PlainGatewayActor if world.setup.plain else GatewayActor
+        self.gateways = [kind(world, f"g{n}") for n in range(random.randint(2, 3))]
+        self.agents = ServersActor(world, "servers")
+        # Long ids, so that a few dozen users need several parts.
+        self.names = [f"u{n:03}".ljust(120, "_") for n in range(random.choice((6, 20, 60)))]
+        self._homes: dict[str, GatewayActor] = {}
+        for n in range(random.randint(2, 5)):
+            world.servers[f"s{n}"] = ServerSpec(f"s{n}", self._capacity(), Disc(0, n / 1000, 150), f"s{n}:0")
+
+    def _capacity(self) -> tuple[int, ...]:
+        return (exact(self._random.choice((4, 10, 20, 35))),) * 4
+
+    def _where(self) -> Whereabouts:
+        random = self._random
+        if random.random() < 0.3:
+            return random.sample([*self._world.servers, "unknown"], random.randint(0, 2))
+        return 0.0, round(random.uniform(-0.002, 0.005), 5)
+
+    def act(self) -> None:
+        random, chance = self._random, self._random.random()
+        if chance < 0.12:
+            self._change_server(random.choice(list(self._world.servers)))
+        elif chance < 0.2:
+            self.crowd(random.choice(self.gateways))
+        else:
+            self.user(random.choice(self.names), random.choice(self.gateways))
+
+    def crowd(self, gateway: GatewayActor) -> None:
+        for name in self._random.choices(self.names, k=len(self.names) // 2 + 4):
+            self.user(name, gateway)
+
+    def user(self, name: str, new: GatewayActor) -> None:
+        """The user leaves, moves, or is handed over to the gateway."""
+        world, old = self._world, self._homes.get(name)
+        if world.setup.plain:  # topics have no common order, so only gateways that answer can hand over safely
+            new = self.gateways[int(name[1:4]) % len(self.gateways)]
+        if old is not None and self._random.random() < 0.4:
+            del self._homes[name], world.users[name]
+            old.say(name, None)
+        elif new in self.gateways:
+            self._homes[name] = new
+            world.users[name] = self._where()
+            new.say(name, world.users[name])
+            if old not in (None, new) and old is not None:
+                old.say(name, None)
+
+    def wander(self, name: str) -> None:
+        """A user of one gateway shows up at another and is gone again, while its own never lets it go."""
+        if (home := self._homes.get(name)) and (others := [each for each in self.gateways if each is not home]):
+            other = self._random.choice(others)
+            other.say(name, self._world.users[name])
+            other.say(name, None)
+
+    def retire(self, gateway: GatewayActor) -> None:
+        """The gateway is gone for good, and its users with it."""
+        self.gateways.remove(gateway)
+        for name in gateway.users:
+            del self._homes[name], self._world.users[name]
+
+    def _change_server(self, name: str) -> None:
+        random, servers = self._random, self._world.servers
+        endpoint = f"{name}:{random.randrange(1000)}"
+        changes = random.choice(
+            (
+                [{"capacity": self._capacity()}],
+                [{"status": random.choice(_STATUSES)}],
+                [{"endpoint": endpoint}],
+                [{"disc": Disc(0, random.uniform(0, 0.004), random.choice((100, 300)))}],
+                [{"status": "down"}, {"status": "up", "endpoint": endpoint}],
+            )
+        )
+        for change in changes:
+            servers[name] = replace(servers[name], **change)
+            self._world.tell(f"{name} reports {', '.join(change)} ({servers[name].status})")
+            self.agents.process.context.copy().run(self.agents.report, name)

@@ -1,0 +1,62 @@
+"""Everything in one history, and its story."""
+
+import asyncio
+import hashlib
+from dataclasses import dataclass
+from random import Random
+
+from edgealloc.core.model import ServerSpec
+from edgealloc.settings.schema import Settings
+from edgealloc_sim.live.audit import Whereabouts
+
+from .broker import Habits, ModelBroker
+from .disk import Disk
+from .network import Network
+from .processes import CURRENT
+
+GRACE_S = 20
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a seed fixes for a whole history."""
+
+    policy: str
+    habits: Habits
+    faults: tuple[str, ...]
+    plain: bool  # gateways that neither number nor answer, and so only faults in which the broker loses nothing
+    standby: bool
+    slice_size: int
+    max_in_flight: int
+    publish_rate: float | None
+
+
+class World:
+    def __init__(self, setup: Setup, random: Random) -> None:
+        self.setup, self.random = setup, random
+        self.loop = asyncio.get_running_loop()
+        self.broker = ModelBroker(setup.habits, Random(random.getrandbits(64)))
+        self.network = Network(self.broker)
+        self.settings = Settings(
+            broker="mqtt://model",
+            policy=setup.policy,  # type: ignore[arg-type]
+            gateway_grace_s=GRACE_S,
+            max_in_flight=setup.max_in_flight,
+            publish_rate=setup.publish_rate,
+        )
+        self.disk = Disk("the state", self.settings.lease_s if setup.standby else None)
+        # The truth, as the gateways and servers know it.
+        self.users: dict[str, Whereabouts] = {}
+        self.servers: dict[str, ServerSpec] = {}
+        self.story: list[str] = []
+        self.failures: list[str] = []
+        self.digest = hashlib.sha256()  # of all that was published, and when
+
+    def tell(self, text: str) -> None:
+        process = CURRENT.get()
+        if process is None or not process.dead:
+            self.story.append(f"{self.loop.time():8.3f} s  {f'{process.name}: ' if process else ''}{text}")
+
+    def fail(self, text: str) -> None:
+        self.failures.append(text)
+        self.story.append(f"{self.loop.time():8.3f} s  FAILED: {text}")
