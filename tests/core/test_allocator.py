@@ -8,7 +8,7 @@ import pytest
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import Server, User
 from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, exact, make_model
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 from edgealloc.core.scratch import qoeua
 from tests.core.invariants import validate
 from tests.support import server
@@ -156,7 +156,7 @@ _RUN = """
 import sys
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 from edgealloc_sim.bench.population import Population, city_servers
 for policy in POLICIES:
     allocator, servers = Allocator(PAPER_MODEL, policy), city_servers(1)

@@ -3,12 +3,12 @@
 from random import Random
 
 import pytest
+from edgealloc.core.knapsack import Planner
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import Group, Residents, User
-from edgealloc.core.knapsack import Planner
 from edgealloc.core.model import PAPER_MODEL, exact
-from edgealloc.core.policy import MOVE_COST
+from edgealloc.core.policies import MOVE_COST
 from edgealloc_sim.bench.population import Population, city_servers
 
 

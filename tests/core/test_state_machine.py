@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import User
 from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec, exact, make_model
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 from tests.core.invariants import validate
 
 MODELS = [

@@ -1,6 +1,6 @@
 import pytest
 
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 from edgealloc.settings.schema import Limits
 from tests.support import HERE, Desk, capacity, join
 

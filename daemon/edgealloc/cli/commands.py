@@ -21,7 +21,7 @@ from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_ap
 app = make_app("Allocate users to edge servers, live, over MQTT.")
 
 Servers = Annotated[Path | None, typer.Option(metavar="CSV", help="Servers file.")]
-Policy = Annotated[str | None, typer.Option(metavar="NAME", help="qoeua (default), max-qoe or max-served.")]
+Policy = Annotated[str | None, typer.Option(metavar="NAME", help="qoeua (default), steady, max-qoe or max-served.")]
 State = Annotated[
     str | None, typer.Option(metavar="DIR|URL", help="A directory (default: edgealloc-state), or postgresql://...")
 ]

@@ -28,7 +28,7 @@ def checked(settings: Settings, servers: Sequence[ServerSpec] | None, users: Pat
         rows["servers"] = f"{len(servers)}, with {_amounts(dict(zip(model.resources, totals, strict=True)))}"
         rows["room for"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} users at {model.levels[0].name}"
     if users is not None:
-        rows["users"] = len(read_positions(users, settings.encoding))
+        rows["users"] = len(read_positions(users, settings.encoding, levels=[level.name for level in model.levels]))
     if len(model.levels) > 1 and model.levels[-1].qoe - model.levels[0].qoe < 1e-3:
         rows["warning"] = "all levels have the same QoE; set each resource's scale, or each level's qoe"
     console.print(facts(rows))
@@ -45,12 +45,23 @@ def status(summary: Json) -> None:
     if "users" in summary:
         share = f" ({summary['served_share']:.1%} served)" if summary["users"] else ""
         rows["users"] = f"{summary['users']}{share}"
-        rows["levels"] = _amounts(summary["levels"] | {"cloud": summary["cloud"]})
+        rows["levels"] = f"{_amounts(summary['levels'])}, cloud {summary['cloud']}"
+        if len(priorities := summary.get("priorities", {})) > 1:
+            shares = {f"{name}:": f"{each['served'] / each['users']:.1%}" for name, each in priorities.items()}
+            rows["served by priority"] = _amounts(shares)
         rows["total QoE"] = f"{summary['total_qoe']:.1f}"
         rows |= {key: summary[key] for key in ("servers", "gateways", "events", "moves", "backlog")}
+        if any((health := summary.get("health", {})).values()):
+            names = f" ({', '.join(summary['offline'][:10])})" if health["offline"] else ""
+            held = f"; {health['held']} went together, and their users are held" if health["held"] else ""
+            rows["health"] = f"{health['online']} online, {health['offline']} offline{names}{held}"
         if summary["draining"]:
             rows["draining"] = ", ".join(f"{name} ({left} left)" for name, left in summary["draining"].items())
     console.print(facts(rows))
+
+
+def _standing(server: Json) -> str:
+    return ", ".join(filter(None, (server["status"], server.get("health"), server.get("leaving") and "leaving")))
 
 
 def _place(entry: Json) -> str:
@@ -62,15 +73,23 @@ def explanation(answer: Json) -> None:
     detail = assignment.get("reason") or f"QoE {assignment['qoe']}"
     word = "in" if assignment["server"] is None else "on"
     console.print(f"{answer['user']} is {word} {_place(assignment)} ({detail}), through gateway {answer['gateway']}.")
+    if terms := answer.get("terms"):
+        stated = (
+            f"{name} {_amounts(v) if isinstance(v, dict) else str(v).removesuffix('.0')}" for name, v in terms.items()
+        )
+        console.print(f"Its terms: {'; '.join(stated)}.")
     console.print(answer["why"])
     if answer["covering"]:
         wanted = answer["next_level"]
         servers = table("server", "status", "distance", "users", "free", f"lacks for {wanted}" if wanted else "")
         for entry in answer["covering"]:
             distance = "named" if entry["distance_m"] is None else f"{entry['distance_m']:.0f} m"
+            distance += f", {entry['rtt_ms']:g} ms" if entry.get("rtt_ms") else ""
             lacks = _amounts(entry["short_by"]) or ("nothing" if wanted else "")
+            if entry.get("ruled_out_by"):
+                lacks = f"ruled out by {' and '.join(entry['ruled_out_by'])}"
             servers.add_row(
-                entry["server"], entry["status"], distance, str(entry["users"]), _amounts(entry["free"]), lacks
+                entry["server"], _standing(entry), distance, str(entry["users"]), _amounts(entry["free"]), lacks
             )
         console.print("", servers)
     if answer["history"]:
@@ -83,17 +102,25 @@ def explanation(answer: Json) -> None:
 def server(details: Json) -> None:
     rows: dict[str, object] = {
         "server": details["id"],
-        "status": details["status"],
+        "status": _standing(details),
         "users": f"{details['users']} of at most {details['most_users']} ({_amounts(details['levels'])})",
         "waiting": f"{details['waiting']} in its coverage",
         "capacity": _amounts(details["capacity"]),
         "free": _amounts(details["free"]),
     }
+    if details.get("labels"):
+        rows["labels"] = _amounts(details["labels"])
+    if details.get("empties_in_s") is not None:
+        rows["emptied in"] = f"{details['empties_in_s']:.0f} s" + (", held with many others" if details["held"] else "")
     console.print(facts(rows))
     if details["residents"]:
         users = table("user", "level", "could move")
         for user in details["residents"]:
-            users.add_row(user["user"], user["level"], "yes" if user["can_move"] else "no other server has room")
+            users.add_row(
+                user["user"],
+                user["level"],
+                "yes" if user["can_move"] else "pinned" if user.get("pinned") else "no other server has room",
+            )
         console.print("", users)
 
 

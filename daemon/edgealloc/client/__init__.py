@@ -1,4 +1,4 @@
-"""Publish as a gateway, or watch one user's assignment as a device. See docs/client.md."""
+"""Be a gateway or a server, or watch one user's assignment as a device. See docs/client.md."""
 
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.wire import BrokerError
@@ -7,5 +7,6 @@ from edgealloc.system.errors import EdgeallocError
 
 from ._device import watch
 from ._gateway import Gateway
+from ._server import Server
 
-__all__ = ["Assignment", "Broker", "BrokerError", "EdgeallocError", "Gateway", "watch"]
+__all__ = ["Assignment", "Broker", "BrokerError", "EdgeallocError", "Gateway", "Server", "watch"]

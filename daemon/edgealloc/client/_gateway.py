@@ -1,15 +1,17 @@
 """The gateway's side of the protocol."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 
+from edgealloc.core.model import NO_TERMS, Terms
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
+from edgealloc.protocol.terms import decode_terms, terms_json
 from edgealloc.settings.schema import Limits
 
 from ._channel import LEAST_MESSAGE_BYTES, Channel
@@ -17,13 +19,14 @@ from ._connection import log
 from ._target import DEFAULT_BROKER, resolve
 
 _LIMITS = Limits()
+Servers = Sequence[str] | Mapping[str, float | None]
 
 
 class Gateway:
     """Tells the daemon where this gateway's users are. Use it with `async with`.
 
     It numbers events, reconnects, and answers the daemon's requests for a snapshot. While the broker is
-    away, calls return at once and take effect when it is back. A bad id or position raises `ValueError`.
+    away, calls return at once and take effect when it is back. A bad id, position or term raises `ValueError`.
 
     Args:
         name: this gateway's id.
@@ -60,6 +63,7 @@ class Gateway:
         self._prefix = prefixes[0]
         self._timeout = timeout
         self._homes: dict[str, str] = {}
+        self._terms: dict[str, Terms] = {}  # of the users who have any
 
     async def __aenter__(self) -> Self:
         try:
@@ -75,22 +79,39 @@ class Gateway:
         await asyncio.gather(*(channel.close() for channel in self._channels.values()))
 
     async def join(
-        self, user: str, lat: float | None = None, lon: float | None = None, *, servers: Sequence[str] | None = None
+        self,
+        user: str,
+        lat: float | None = None,
+        lon: float | None = None,
+        *,
+        servers: Servers | None = None,
+        terms: Mapping[str, Any] | None = None,
     ) -> None:
-        """Say that a user is here: at a position, or in reach of these servers."""
-        await self._place(b"join", user, lat, lon, servers)
+        """Say that a user is here: at a position, or in reach of these servers.
+
+        `servers` is a list of ids, or each id with its measured round trip in ms. `terms` may have `priority`,
+        `max_level`, `labels`, `max_rtt_ms` and `pinned`.
+        """
+        await self._place(b"join", user, lat, lon, servers, terms or {})
 
     async def move(
-        self, user: str, lat: float | None = None, lon: float | None = None, *, servers: Sequence[str] | None = None
+        self,
+        user: str,
+        lat: float | None = None,
+        lon: float | None = None,
+        *,
+        servers: Servers | None = None,
+        terms: Mapping[str, Any] | None = None,
     ) -> None:
-        """Say where a user now is."""
-        await self._place(b"move", user, lat, lon, servers)
+        """Say where a user now is. Without `terms`, it keeps those that this gateway last gave it."""
+        await self._place(b"move", user, lat, lon, servers, terms)
 
     async def leave(self, user: str) -> None:
         """Say that a user is no longer at this gateway. For one that is not, nothing happens."""
         user = identifier(user, "user")
         if user in self._homes:
             channel = self._channels[self._homes.pop(user)]
+            self._terms.pop(user, None)
             channel.leave(user)
             await channel.room()
 
@@ -100,20 +121,43 @@ class Gateway:
             await channel.flush()
 
     async def _place(
-        self, kind: bytes, user: str, lat: float | None, lon: float | None, servers: Sequence[str] | None
+        self,
+        kind: bytes,
+        user: str,
+        lat: float | None,
+        lon: float | None,
+        servers: Servers | None,
+        stated: Mapping[str, Any] | None,
     ) -> None:
         user = identifier(user, "user")
         if servers is None:
             given: dict[str, object] = {"lat": lat and float(lat), "lon": lon and float(lon)}
         elif lat is None and lon is None and not isinstance(servers, str):
-            given = {"servers": list(servers)}
+            given = {"servers": dict(servers) if isinstance(servers, Mapping) else list(servers)}
         else:
             raise ValueError("give lat and lon, or a list of servers")
         where = decode.where(given, _LIMITS)
+        terms = self._terms.get(user, NO_TERMS) if stated is None else _checked(stated)
+        if servers is not None:
+            given["servers"] = where
+        if terms != NO_TERMS or (kind == b"move" and stated is not None):
+            given["terms"] = terms_json(terms)
         old = self._homes.get(user)
-        new = self._router.route(where, old) if self._router else self._prefix
+        new = self._router.route(where, old, terms) if self._router else self._prefix
         self._channels[new].place(kind, user, msgspec.json.encode({"user": user, **given})[1:-1])
         self._homes[user] = new
+        self._terms.pop(user, None)
+        if terms != NO_TERMS:
+            self._terms[user] = terms
         if old is not None and old != new:
             self._channels[old].leave(user)
         await self._channels[new].room()
+
+
+def _checked(terms: Mapping[str, Any]) -> Terms:
+    if not isinstance(terms, Mapping):
+        raise ValueError("terms must be a mapping, such as {'priority': 3}")
+    # The daemon lets unknown keys pass, for later releases' sake. Here one can only be a slip.
+    for name in terms.keys() - Terms.__struct_fields__:
+        raise ValueError(f"terms: {name!r} is not one of {', '.join(Terms.__struct_fields__)}")
+    return decode_terms(dict(terms))

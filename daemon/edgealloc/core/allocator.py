@@ -1,299 +1,322 @@
 """The one door to the core: events in, changed assignments out.
 
-Each event is decided on its own, so the assignments do not depend on how events fall into batches.
-`changes` returns the net difference since it was last called.
+Each event is decided on its own, so the assignments do not depend on how events fall into batches. `changes`
+returns the net difference since it was last called. An event that can concern any number of users is done in
+slices, and between two of them the state is valid and open to other events.
 """
 
-from collections import defaultdict
+import sys
 from collections.abc import Iterable, Iterator
-from operator import attrgetter
+from functools import lru_cache
+from math import ceil, inf
+from operator import gt, lt
 
-from msgspec import Struct
-
-from .coverage import ServerGrid, UserGrid, coordinates
-from .entities import CLOUD, Server, User, Where, by_arrival, by_number, by_rank, by_room
-from .model import Model, ServerSpec, shared
-from .policy import MOVE_COST, PolicyName, make_policy
+from .coverage import Coverage
+from .entities import CLOUD, Kind, Losses, Server, User
+from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Review, Saved, Tick
+from .model import Amounts, Model, Terms, Tuning, Where
+from .policies import PolicyName, make_policy
 from .state import State
 
-_CHUNK = 5_000  # users whose coverage is found in one go
-_by_order = attrgetter("order")
-Homes = dict[str | None, list[User]]  # by the id of their server
-
-
-class Change(Struct, gc=False):
-    order: int  # what frees capacity sorts before what takes it
-    user: User
-    left: bool
-    moved: bool  # from one server to another
-    relevelled: bool  # on the same server
-    cause: object
+Steps = Iterator[int]  # each says how many users it has dealt with
+Choices = tuple[tuple[Server, ...], Kind, Losses]
+_kind = lru_cache(maxsize=1024)(Kind)  # equal kinds share one object
+_USERS_A_RESIZE = 200
 
 
 class Allocator:
-    def __init__(self, model: Model, policy: PolicyName = "qoeua", move_cost: float = MOVE_COST) -> None:
-        self.model = model
-        self.state = State(model)
-        self.users = self.state.users
-        self.servers = self.state.servers
-        self.server_grid: ServerGrid[Server] = ServerGrid()
-        self.user_grid = UserGrid()
-        self._policy = make_policy(policy, self.state, move_cost)
-        self.state.rate = self._policy.rate
-        self._arrivals = 0
+    def __init__(self, model: Model, policy: PolicyName = "qoeua", tuning: Tuning | None = None) -> None:
+        self.model, self.tuning = model, tuning or Tuning()
+        state = self._state = State(model)
+        self._policy = make_policy(policy, state, self.tuning)
+        state.on_change = self._policy.forget
         self._servers_made = 0
-        self._departed: dict[str, User] = {}  # since the last call of `changes`, and announced before it
-        self._unannounced: set[User] = set()
+        # For reading only.
+        self.users, self.servers, self.counts = state.users, state.servers, state.counts
+        self.draining = state.draining
+        self.coverage = Coverage(state.servers, self.tuning.rtt_ms_per_km)
+        self.unannounced: set[User] = set()  # whose server has a new endpoint, which a later slice will report
 
     @property
     def total_qoe(self) -> float:
-        return sum(n * level.qoe for n, level in zip(self.state.counts, self.model.levels, strict=True))
+        return sum(n * level.qoe for n, level in zip(self.counts, self.model.levels, strict=True))
 
     @property
     def served(self) -> int:
-        return sum(self.state.counts)
+        return sum(self.counts)
+
+    @property
+    def due(self) -> float:
+        """When a `Tick` is next needed."""
+        return self._policy.due
+
+    def held_until(self, user: User) -> float | None:
+        """Return until when the policy is reluctant to change the user again, if it is."""
+        return self._policy.held_until(user)
+
+    # The door
+
+    def apply(self, event: Event) -> None:
+        """Apply an event whole."""
+        self._state.now = max(self._state.now, event.at)
+        if isinstance(event, Place):
+            self._place(event)
+        elif isinstance(event, Leave):
+            self._leave(self.users[event.user])
+        else:
+            for _ in self._steps(event):
+                pass
+        self._settle(event.cause)
+
+    def slices(self, event: Event, size: int) -> Iterator[None]:
+        """Apply an event other than a user's own, with a pause after about so many users."""
+        self._state.now = max(self._state.now, event.at)
+        done = 0
+        for users in self._steps(event):
+            done += users
+            if done >= size:
+                self._settle(event.cause)
+                yield
+                done = 0
+        self._settle(event.cause)
+
+    def changes(self) -> list[Change]:
+        """Return the users whose assignment differs from the last call, those that free capacity first."""
+        return self._state.ledger.take()
+
+    def _steps(self, event: Event) -> Steps:
+        match event:
+            case Describe():
+                yield from self._describe(event)
+            case Tick():
+                while self._policy.due <= event.at:
+                    self._policy.wake()
+                    self._settle(event.cause)
+                    yield 1
+            case Drain():
+                self._policy.drain(self.servers[event.server])
+            case Announce():
+                for user in event.users:
+                    self._state.ledger.announce(user, event.cause)
+            case Restore():
+                self._restore(event.users, event.cause)
+            case Review():
+                for server in map(self.servers.__getitem__, event.servers):
+                    if event.relevel:
+                        self._state.unsettled[server] = None
+                    if server.waiting:
+                        yield from self._refill(server, moves=0)
+        withheld, self._state.withheld = self._state.withheld, {}
+        for server in withheld:
+            yield from self._refill(server, moves=0)
+
+    def _settle(self, cause: object) -> None:
+        state = self._state
+        while state.unsettled:
+            server, _ = state.unsettled.popitem()
+            # The users of a server that is going keep their levels until it is their turn.
+            if server.size and server.spec.status not in ("down", "removed"):
+                self._policy.settle(server)
+        for user in state.ledger.close_event(cause):
+            user.changed_at = state.now
+            self._policy.hold(user)
+
+    def _refill(self, server: Server, moves: int) -> Steps:
+        while self._policy.refill(server, may_move=moves > 0):
+            moves -= 1
+            yield 1
 
     # Users
 
-    def place(self, user_id: str, where: Where) -> User:
-        """Apply a join or a move."""
-        state = self.state
-        user = self.users.get(user_id)
+    def _place(self, event: Place) -> None:
+        state = self._state
+        user = self.users.get(event.user)
         if user is None:
-            self._arrivals += 1
-            user = self.users[user_id] = User(user_id, self._arrivals)
-            state.enter_group(user, self._locate(user, where))
-            state.before[user], state.causes[user] = None, state.cause
-            if self._departed.pop(user_id, None) is None:
-                self._unannounced.add(user)
+            state.arrivals += 1
+            user = self._add(event.user, state.arrivals, event.where, event.terms)
+            state.ledger.arrive(user)
             self._policy.admit(user)
-        else:
-            self.user_grid.remove(user)
-            home = user.server
-            if self._regroup(user, self._locate(user, where)):
-                self._policy.admit(user)
-                if home is not None:
-                    self._policy.refill(home, 1)
-        self._settle()
+            return
+        state.ledger.touch(user)
+        self.coverage.users.remove(user)
+        self._locate(user, event.where, event.terms)
+        home, group = user.server, user.group
+        if self._regroup(user, self._choices(user)):
+            self._policy.admit(user)
+        elif user.group is not group:
+            self._policy.reconsider(user)
+        if home is not None and (user.server is not home or user.group.kind.top < group.kind.top):
+            self._use_room(home)
+
+    def _add(self, user_id: str, arrival: int, where: Where, terms: Terms) -> User:
+        user = self.users[user_id] = User(user_id, arrival)
+        self._locate(user, where, terms)
+        self._state.enter_group(user, *self._choices(user))
         return user
 
-    def leave(self, user_id: str) -> None:
-        state = self.state
-        user = self.users.pop(user_id)
-        home = user.server
-        self._lift(user)
+    def _leave(self, user: User) -> None:
+        state, home = self._state, user.server
+        del self.users[user.id]
+        state.lift(user)
         state.leave_group(user)
-        self.user_grid.remove(user)
-        del state.before[user], state.causes[user]
-        if user in self._unannounced:
-            self._unannounced.remove(user)
-        else:
-            self._departed[user_id] = user
+        state.ledger.depart(user)
+        self.coverage.users.remove(user)
+        self._policy.release(user)
         if home is not None:
-            self._policy.refill(home, 1)
-            self._settle()
+            self._use_room(home)
 
-    def _locate(self, user: User, where: Where) -> tuple[Server, ...]:
-        """Record where the user is, and return the servers that cover it."""
-        user.locate(where)
-        self.user_grid.add(user)
-        return self.covering(user)
+    def _use_room(self, server: Server) -> None:
+        may_move = True
+        while self._policy.refill(server, may_move=may_move):
+            may_move = False
 
-    def covering(self, user: User) -> tuple[Server, ...]:
-        if user.named is None:
-            return self.server_grid.covering(user.position.real, user.position.imag)
-        known = (self.servers.get(name) for name in user.named)
-        return tuple(sorted((s for s in known if s and s.spec.status != "removed"), key=by_number))
+    def _locate(self, user: User, where: Where, terms: Terms) -> None:
+        # Many users name the same few servers, so they share the text.
+        if isinstance(where, list):
+            where = list(dict.fromkeys(map(sys.intern, where)))
+        elif not isinstance(where, tuple):
+            where = {sys.intern(name): rtt_ms for name, rtt_ms in where.items()}
+        user.where, user.terms = where, terms
+        self.coverage.users.add(user)
 
-    def _lift(self, user: User) -> None:
-        if user.server is None:
-            self.state.dequeue(user)
-        else:
-            self.state.unseat(user, user.server)
+    def _choices(self, user: User) -> Choices:
+        coverage, terms = self.coverage, user.terms
+        covering = coverage.covering(user.where)
+        user.covered = bool(covering)
+        servers, losses = coverage.meeting(user, covering), Losses()
+        if self._policy.weighs_round_trips and coverage.has_round_trips(user):
+            losses = tuple([self.tuning.loss(coverage.round_trip_ms(user, server)) for server in servers])
+        return servers, _kind(terms.priority, self.model.top(terms.max_level)), losses
 
-    def _regroup(self, user: User, servers: tuple[Server, ...]) -> bool:
-        """Give the user new covering servers. Return whether it is now nowhere, and must be admitted."""
-        if servers == user.group.servers:
+    def _regroup(self, user: User, choices: Choices) -> bool:
+        """Give the user new choices. Return whether it is now nowhere, and must be admitted."""
+        state, group, home = self._state, user.group, user.server
+        if choices == (group.servers, group.kind, group.losses) and group.pinned == user.terms.pinned:
             return False
-        if user.server is not None and user.server in servers:
-            self.state.regroup_in_place(user, user.server, servers)
-            return False
-        self._lift(user)
-        self.state.leave_group(user)
-        self.state.enter_group(user, servers)
-        return True
-
-    def _admit_all(self, users: Iterable[User]) -> None:
-        # Those who had a server come first, then QoEUA's order.
-        for user in sorted(users, key=lambda u: (u.level == CLOUD, u.group.rank, u.arrival)):
-            self._policy.admit(user)
-
-    def _settle(self) -> None:
-        state = self.state
-        for server, arriving in state.unsettled.items():
-            if server.size:
-                state.settle(server, arriving, self._policy.levels(server))
-        state.unsettled.clear()
+        was_unsettled, arriving = home in state.unsettled, home and user in home.bands[group.kind].arriving
+        state.lift(user)
+        state.leave_group(user)
+        state.enter_group(user, *choices)
+        if home is None or home not in user.group.servers:
+            return True
+        state.seat(user, home, None if arriving else min(user.level, user.group.kind.top))
+        if user.group.kind == group.kind and not was_unsettled:
+            del state.unsettled[home]
+        return False
 
     # Servers
 
-    def set_server(self, spec: ServerSpec, number: int | None = None) -> None:
-        """Add a server, or apply any change to one, its removal included. A restored one keeps its number."""
+    def _describe(self, event: Describe) -> Steps:
+        state, spec = self._state, event.spec
         server = self.servers.get(spec.id)
         old = server.spec if server else None
         if spec == old or (old is None and spec.status == "removed"):
             return
         if server is None:
-            number = number or self._servers_made + 1
+            number = event.number or self._servers_made + 1
             self._servers_made = max(self._servers_made, number)
             server = self.servers[spec.id] = Server(spec, number, len(self.model.levels))
-        self._describe(server, spec)
-        if old is not None and old.endpoint != spec.endpoint:
-            self.announce(server.users)
-        adrift = self._cover(server, old)
-        if spec.status == "down":
-            for user in list(server.users):
-                self.state.unseat(user, server)
-                adrift.append(user)
-        resized = old is not None and old.capacity != spec.capacity
-        if resized:
-            self.state.unsettled.setdefault(server, {})
-        shrunk = old is not None and any(a < b for a, b in zip(spec.capacity, old.capacity, strict=True))
-        if shrunk:
-            self._policy.relieve(server)
-        self._admit_all(adrift)
-        if old is None or resized or (old.disc, old.status) != (spec.disc, spec.status):
-            self._policy.refill(server, server.limits[0])
-        self._settle()
+        told = list(server.users) if old is not None and old.endpoint != spec.endpoint else []
+        self.unannounced.update(told)
+        server.spec = spec
+        state.resize(server, server.capacity)
+        yield from self._recover(server, self.coverage.update(server, old))
+        yield from self._resize(server)
+        for user in told:
+            self.unannounced.discard(user)
+            if self._is_here(user):
+                state.ledger.announce(user, event.cause)
+            yield 1
         if spec.status == "removed":
-            self.state.forget(server)
+            state.forget(server)
+        elif old is None or (old.capacity, old.disc, old.status, old.labels) != (
+            spec.capacity,
+            spec.disc,
+            spec.status,
+            spec.labels,
+        ):
+            yield from self._refill(server, moves=0 if event.resuming else server.limits[0])
 
-    def _describe(self, server: Server, spec: ServerSpec) -> None:
-        if spec.capacity != server.spec.capacity:
-            server.plan = None
-        server.spec, server.capacity = spec, spec.capacity
-        server.open = spec.status == "up"
-        server.limits = shared(self.model.limits(spec.capacity))
-        server.volume = shared(self.model.volume(spec.capacity))
-        self.state.measure(server)
+    def _is_here(self, user: User) -> bool:
+        return self.users.get(user.id) is user
 
-    def _cover(self, server: Server, old: ServerSpec | None) -> list[User]:
-        """Bring coverage up to date with the server's disc. Return the users left nowhere."""
-        removed = server.spec.status == "removed"
-        was, now = old.disc if old else None, None if removed else server.spec.disc
-        concerned = self.user_grid.naming(server.id) if old is None or removed else []
-        if was != now:
-            if was is not None:
-                self.server_grid.remove(server, was)
-                concerned += self.user_grid.within(was)
-            if now is not None:
-                self.server_grid.add(server, now)
-                concerned += self.user_grid.within(now)
-        if not concerned:
-            return []
-        return [u for u in sorted(set(concerned), key=by_arrival) if self._regroup(u, self.covering(u))]
+    def _recover(self, server: Server, concerned: Iterator[User]) -> Steps:
+        """Bring the users' choices up to date, and find new places for those who cannot stay on the server."""
+        state = self._state
+        leaving: dict[User, None] = {}
+        for user in concerned:
+            if self._is_here(user):
+                state.ledger.touch(user)
+                choices = self._choices(user)
+                if user.server is not None and user.server not in choices[0]:
+                    leaving[user] = None
+                elif self._regroup(user, choices):
+                    state.enqueue(user)
+            yield 1
+        if server.spec.status == "down":
+            leaving |= dict.fromkeys(server.users)
+        for user in sorted(leaving, key=_first_to_admit):
+            if self._is_here(user):
+                state.ledger.touch(user)
+                home, adrift = user.server, self._regroup(user, self._choices(user))
+                if not adrift and user.server is server and server.spec.status == "down":
+                    state.lift(user)
+                    adrift = True
+                if adrift:
+                    self._policy.admit(user)
+                    if home is not None and home is not server:
+                        self._use_room(home)
+            yield 1
 
-    def drain(self, server_id: str) -> bool:
-        """Move one user off a server, lowering levels elsewhere if need be. Return whether one could go."""
-        server = self.servers[server_id]
-        targets = [target for target in server.exits if target.headroom]
-        if not targets:
-            return False
-        self.state.shift(server, max(targets, key=by_room))
-        self._settle()
-        return True
+    def _resize(self, server: Server) -> Steps:
+        """Take a large server to its new capacity in steps, each of which concerns only a share of its users."""
+        target = server.spec.capacity
+        if server.capacity == target:
+            return
+        # Capacity that its users could not take up even at the highest level changes nothing for them.
+        ample = self.model.used([0] * (len(self.counts) - 1) + [server.size])
+        start, end = tuple(map(min, server.capacity, ample)), tuple(map(min, target, ample))
+        steps = ceil(server.size / _USERS_A_RESIZE)
+        for step in range(1, steps):
+            self._set_capacity(server, tuple(a + (b - a) * step // steps for a, b in zip(start, end, strict=True)))
+            yield _USERS_A_RESIZE
+        self._set_capacity(server, target)
 
-    # Output
-
-    def announce(self, users: Iterable[User]) -> None:
-        """Have `changes` report these users even if they keep their server and level."""
-        for user in users:
-            self.state.before[user], self.state.causes[user] = None, self.state.cause
-
-    def changes(self) -> list[Change]:
-        """Return the users whose assignment differs from the last call, those that free capacity first."""
-        state = self.state
-        changes = [Change(0, user, True, False, False, None) for user in self._departed.values()]
-        for user, before in state.before.items():
-            server, level = user.server, user.level
-            if before is None:
-                changes.append(Change(4 if server else 1, user, False, False, False, state.causes[user]))
-            elif before != (server, level, bool(server or user.group.servers)):
-                moved = server is not None and before[0] is not None and server is not before[0]
-                relevelled = server is not None and server is before[0]
-                order = 3 if moved else 1 if server is None else 2 if level < before[1] else 4
-                changes.append(Change(order, user, False, moved, relevelled, state.causes[user]))
-        state.before, state.causes, self._departed, self._unannounced = {}, {}, {}, set()
-        changes.sort(key=_by_order)
-        return changes
+    def _set_capacity(self, server: Server, capacity: Amounts) -> None:
+        shrinks = any(map(lt, capacity, server.capacity))
+        self._state.resize(server, capacity)
+        self._state.unsettled[server] = None
+        if shrinks:
+            self._policy.relieve(server, least=False)
 
     # Restart
 
-    def restore(self, users: Iterable[tuple[User, str | None]]) -> None:
-        """Put users back as they were, once the servers are set, and repair only what is not valid now.
+    def _restore(self, saved: Iterable[Saved], cause: object) -> None:
+        state, adrift = self._state, []
+        for each in saved:
+            state.arrivals = max(state.arrivals, each.arrival)
+            user = self._add(each.user, each.arrival, each.where, each.terms)
+            user.level, user.changed_at = min(each.level, user.group.kind.top), min(each.changed_at, state.now)
+            if user.changed_at > -inf:
+                self._policy.hold(user)
+            home = self.servers.get(each.server or "")
+            if each.server is None:
+                state.enqueue(user)
+            elif home is None or home.spec.status == "down" or home not in user.group.servers:
+                adrift.append(user)
+            else:
+                state.seat(user, home, max(user.level, 0))
+                if each.level == CLOUD or each.level != user.level:
+                    state.ledger.announce(user, cause)
+                    state.unsettled[home] = None
+        for server in self.servers.values():
+            if server.size and any(map(gt, self.model.used(server.counts), server.capacity)):
+                state.unsettled[server] = None
+                self._policy.relieve(server, least=True)
+        for user in sorted(adrift, key=_first_to_admit):
+            state.ledger.announce(user, cause)
+            self._policy.admit(user)
 
-        Each comes with the id of its server, and has its `level` unless that no longer exists. This is
-        quickest if servers near each other were set one after another.
-        """
-        state = self.state
-        homes: Homes = defaultdict(list, {name: [] for name in self.servers})
-        for user, home in users:
-            self.users[user.id] = user
-            homes[home].append(user)
-        self._arrivals = max(map(by_rank, self.users.values()), default=0)
-        adrift, unlevelled = list[User](), list[tuple[User, Server]]()
-        for home, own in self._indexed(homes):
-            if home is None:
-                for user in sorted(own, key=by_rank):
-                    state.enqueue(user)
-                continue
-            server = self.servers.get(home)
-            if server is None or server.spec.status == "down":
-                adrift += own
-                continue
-            kept = []
-            for user in own:
-                if server not in user.group.servers:
-                    adrift.append(user)
-                elif user.level == CLOUD:
-                    unlevelled.append((user, server))
-                else:
-                    kept.append(user)
-            state.fill(server, kept)
-        self.announce([*adrift, *(user for user, _ in unlevelled)])
-        for user, server in unlevelled:
-            state.seat(user, server)
-        for server in [server for server in state.unsettled if server.size > server.limits[0]]:
-            self._policy.relieve(server)
-        self._admit_all(adrift)
-        self._settle()
 
-    def _indexed(self, homes: Homes) -> Iterator[tuple[str | None, list[User]]]:
-        """Empty `homes` a few thousand users at a time, yielding each home once its users are in their groups."""
-        ready, waiting = [], list[User]()
-        for home in list(homes):
-            ready.append((home, homes.pop(home)))
-            waiting += ready[-1][1]
-            if len(waiting) >= _CHUNK or not homes:
-                for start in range(0, len(waiting), 2 * _CHUNK):
-                    self._index(waiting[start : start + 2 * _CHUNK])
-                yield from ready
-                ready, waiting = [], []
-
-    def _index(self, users: list[User]) -> None:
-        located = [user for user in users if user.named is None]
-        lats, lons = coordinates(located)
-        self.user_grid.add_many(located, lats, lons)
-        for user, servers in zip(located, self.server_grid.covering_many(lats, lons), strict=True):
-            self.state.enter_group(user, servers)
-        for user in users if len(located) < len(users) else ():
-            if user.named is not None:
-                self.user_grid.add(user)
-                self.state.enter_group(user, self.covering(user))
-
-    def admit_waiting(self, server_ids: Iterable[str]) -> None:
-        """Offer these servers to their waiting users, after a restore under settings that may make room."""
-        for server in map(self.servers.__getitem__, server_ids):
-            if server.waiting is not None:
-                self._policy.refill(server, 0)
-        self._settle()
+def _first_to_admit(user: User) -> tuple[float, tuple[int, int], int]:
+    return -user.group.kind.priority, user.group.order, user.arrival

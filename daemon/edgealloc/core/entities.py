@@ -2,167 +2,127 @@
 
 from __future__ import annotations
 
-from array import array
-from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterator
+from itertools import chain
+from math import inf
 from operator import attrgetter
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-from sortedcontainers import SortedList
+from .model import NO_TERMS, ServerSpec, Where
 
-from .model import ServerSpec
-
-if TYPE_CHECKING:
-    from .knapsack import Plan
-
-Where = tuple[float, float] | list[str]  # a position, or the ids of the servers that can reach the user
 CLOUD = -1  # the level of a user without a server
 
-# A rank packs (level, covering servers, group, arrival) into one integer, most significant first.
-GROUP_SHIFT = 48
-ARRIVAL_MASK = (1 << GROUP_SHIFT) - 1
-_COVERS_SHIFT = 92
-_LEVEL_SHIFT = 104
-_BELOW_LEVEL = (1 << _LEVEL_SHIFT) - 1
-_MOST_COVERS = (1 << _LEVEL_SHIFT - _COVERS_SHIFT) - 1  # more count as so many
-_LAST_HEAD = (1 << 64) - 1
-
-by_rank = attrgetter("rank")
 by_number = attrgetter("number")
 by_arrival = attrgetter("arrival")
 by_room = attrgetter("headroom", "spare")
+in_turn = attrgetter("group.order", "arrival")  # QoEUA's order, among users of one kind
+
+
+class Kind(NamedTuple):
+    """What matters of a user on the server where it is."""
+
+    priority: float
+    top: int  # its highest level
 
 
 class Group:
-    """The users that the same servers cover. To a policy they are interchangeable."""
+    """Users who are interchangeable: of one kind, and with the same servers to choose from."""
 
-    __slots__ = ("rank", "servers", "size", "waiting")
+    __slots__ = ("kind", "losses", "order", "pinned", "servers", "size", "waiting")
 
-    def __init__(self, servers: tuple[Server, ...], number: int) -> None:
-        self.servers = servers
-        self.rank = min(len(servers), _MOST_COVERS) << _COVERS_SHIFT | number << GROUP_SHIFT  # QoEUA's order
+    def __init__(self, servers: tuple[Server, ...], kind: Kind, pinned: bool, losses: Losses, number: int) -> None:
+        self.servers = servers  # those that cover them and meet their terms, by number
+        self.kind, self.pinned, self.losses = kind, pinned, losses
+        self.order = len(servers), number  # QoEUA takes users with fewer servers first
         self.size = 0
-        self.waiting: list[User] | None = None  # its cloud users by arrival, if any server covers them
+        self.waiting: list[User] | None = None  # its cloud users by arrival, if it has any servers
 
-    def __lt__(self, other: Group) -> bool:
-        return self.rank < other.rank
+    def loss(self, server: Server) -> float:
+        return self.losses[self.servers.index(server)] if self.losses else 0.0
+
+
+Losses = tuple[float, ...]  # the QoE lost to the round trip at each server; empty if none, or if the policy ignores it
 
 
 class User:
-    """There can be millions, so each field counts."""
-
-    __slots__ = (
-        "earlier", "gateway", "group", "id", "later", "level", "named", "position", "rank", "rev", "server", "slot",
-    )  # fmt: skip
+    __slots__ = ("arrival", "changed_at", "covered", "group", "id", "level", "server", "terms", "where")
     group: Group
+    where: Where
 
     def __init__(self, user_id: str, arrival: int) -> None:
         self.id = user_id
-        self.position = 0j  # latitude and longitude, in half the memory of two floats
-        self.named: tuple[str, ...] | None = None  # when set, the position means nothing
-        self.slot = 0  # its place in its grid cell
+        self.arrival = arrival  # of equals, the lower goes first
+        self.terms = NO_TERMS
+        self.covered = False  # by any server, whether or not it meets the terms
         self.server: Server | None = None
         self.level = CLOUD
-        self.rank = arrival  # in the cloud it is the arrival alone
-        # Carried for the daemon, which would otherwise need two more tables of all users.
-        self.gateway = ""
-        self.earlier: User | None = None  # in its gateway's list
-        self.later: User | None = None
-        self.rev = 0
+        self.changed_at = -inf  # when its server or level last changed; a first assignment is no change
 
     @property
-    def arrival(self) -> int:
-        return self.rank & ARRIVAL_MASK
+    def position(self) -> tuple[float, float] | None:
+        return self.where if isinstance(self.where, tuple) else None
 
     @property
-    def lat(self) -> float:
-        return self.position.real
-
-    @property
-    def lon(self) -> float:
-        return self.position.imag
-
-    def locate(self, where: Where) -> None:
-        if isinstance(where, tuple):
-            self.position, self.named = complex(*where), None
-        else:
-            self.named = tuple(dict.fromkeys(where))
-
-    def rerank(self, level: int) -> None:
-        self.rank = level << _LEVEL_SHIFT | self.group.rank | self.rank & ARRIVAL_MASK
-
-    def set_level(self, level: int) -> None:
-        """Change the level of a user who is ranked in its group, without reading the group."""
-        self.level, self.rank = level, level << _LEVEL_SHIFT | self.rank & _BELOW_LEVEL
+    def reason(self) -> str | None:
+        """Why it is in the cloud, if it is."""
+        if self.server is not None:
+            return None
+        return "no_capacity" if self.group.servers else "no_match" if self.covered else "no_coverage"
 
 
-class Residents(list[User]):
-    """A server's users by rank. Change it only with `fill`, `add` and `drop`.
+class Band:
+    """A server's users of one kind."""
 
-    The head of each rank is kept in an array, so a search reads no user but those of one group and level.
-    """
+    __slots__ = ("arriving", "levels", "size")
 
-    __slots__ = ("_heads",)
+    def __init__(self, levels: int) -> None:
+        self.levels: list[list[User]] = [[] for _ in range(levels)]  # each `in_turn`
+        self.arriving: dict[User, None] = {}  # seated in this event, with their level still to be decided
+        self.size = 0
 
-    def __init__(self) -> None:
-        self._heads = array("Q")
-
-    def fill(self, users: Iterable[User]) -> None:
-        self.extend(users)
-        self.sort(key=by_rank)
-        heads = [user.rank >> GROUP_SHIFT for user in self]
-        self._heads = array("Q", [head if head < _LAST_HEAD else _LAST_HEAD for head in heads])
-
-    def _find(self, rank: int) -> tuple[int, int]:
-        head = rank >> GROUP_SHIFT
-        if head > _LAST_HEAD:
-            head = _LAST_HEAD
-        first = bisect_left(self._heads, head)
-        return bisect_left(self, rank, first, bisect_right(self._heads, head, first), key=by_rank), head
-
-    def add(self, user: User) -> None:
-        index, head = self._find(user.rank)
-        self.insert(index, user)
-        self._heads.insert(index, head)
-
-    def drop(self, user: User) -> None:
-        index, _ = self._find(user.rank)
-        del self[index], self._heads[index]
+    def __iter__(self) -> Iterator[User]:
+        return chain(self.arriving, *self.levels)
 
 
-class _Glanced:
-    """What an event reads of the servers around it. As a base, it lies in one line of the processor's cache."""
+class Queued(NamedTuple):
+    """A waiting group's place in one server's queue."""
 
-    __slots__ = ("gain", "headroom", "loss", "number", "spare", "waiting")
+    loss: float
+    order: tuple[int, int]
+    group: Group
 
 
-class Server(_Glanced):
+class Server:
     __slots__ = (
-        "capacity", "counts", "exit_users", "exits", "feeders", "id", "limits", "open", "plan", "size", "spec",
-        "stale", "users", "volume",
+        "bands", "capacity", "counts", "exits", "feeders", "headroom", "id", "limits", "number", "open", "size",
+        "spare", "spec", "tops", "volume", "waiting",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
         self.id = spec.id
         self.spec = spec
-        self.capacity = spec.capacity
         self.number = number  # order of registration, which breaks ties
         self.open = False  # takes new users
-        self.volume = 0.0
-        self.limits = (0,) * levels
+        self.capacity = spec.capacity  # on a large server it follows the spec's in steps
+        self.volume = 0.0  # of the capacity
+        self.limits = (0,) * levels  # how many users fit, if all have that level
         self.size = 0
-        self.counts = [0] * levels
-        self.users = Residents()  # by level, then QoEUA's order
-        self.waiting: SortedList[Group] | None = None  # covered groups with cloud users, likewise
-        self.exits: list[Server] = []  # the other servers that cover some of its users, by number,
-        self.exit_users = array("q")  # and for each its number << 32 | how many, searchable without reading servers
-        self.feeders: list[Server] = []  # the servers that have it as an exit, by number
+        self.counts = [0] * levels  # its users by level,
+        self.tops = [0] * levels  # and by their highest level
+        self.bands: dict[Kind, Band] = {}
+        self.waiting: dict[Kind, list[Queued]] = {}  # sorted
+        self.exits: dict[Server, int] = {}  # where its users could move, and how many could
+        self.feeders: dict[Server, None] = {}  # the servers that have it as an exit
         # Available capacity: how many levels everyone would reach with one more user here, then the
-        # volume left with everyone at the lowest level. Of equals, the first by number is taken.
+        # volume left with everyone at the lowest level.
         self.headroom = 0
         self.spare = 0.0
-        self.stale = False  # in the index by available capacity
-        # The policy's valuation of one more user, and of the last one.
-        self.gain = 0.0
-        self.loss = 0.0
-        self.plan: Plan | None = None
+
+    @property
+    def users(self) -> Iterator[User]:
+        return chain.from_iterable(self.bands.values())
+
+    @property
+    def capped(self) -> bool:
+        """Whether some of its users cannot have the highest level."""
+        return self.tops[-1] < self.size

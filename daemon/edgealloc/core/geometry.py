@@ -7,9 +7,6 @@ seam. A grid is rows of latitude, each cut into as many cells as keeps them abou
 import math
 from collections.abc import Iterator
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .model import Disc
 
 EARTH_RADIUS_M = 6_371_008.8
@@ -17,19 +14,12 @@ METRES_PER_DEGREE = EARTH_RADIUS_M * math.pi / 180
 _MARGIN = 1e-7  # degrees, about a centimetre: rounding never leaves a cell out
 
 Point = tuple[float, float, float]
-Floats = NDArray[np.float64]
 
 
 def point(lat: float, lon: float) -> Point:
     lat, lon = math.radians(lat), math.radians(lon)
     ring = EARTH_RADIUS_M * math.cos(lat)
     return ring * math.cos(lon), ring * math.sin(lon), EARTH_RADIUS_M * math.sin(lat)
-
-
-def points(lats: Floats, lons: Floats) -> Floats:
-    lats, lons = np.radians(lats), np.radians(lons)
-    ring = EARTH_RADIUS_M * np.cos(lats)
-    return np.column_stack([ring * np.cos(lons), ring * np.sin(lons), EARTH_RADIUS_M * np.sin(lats)])
 
 
 def chord(radius_m: float) -> float:
@@ -63,12 +53,6 @@ class Cells:
         row = int((lat + 90) / self._step)
         columns = self._columns[row]
         return row << 20 | int((lon + 180) / 360 * columns) % columns
-
-    def at_many(self, lats: Floats, lons: Floats) -> NDArray[np.int64]:
-        rows = ((lats + 90) / self._step).astype(np.int64)
-        distinct, which = np.unique(rows, return_inverse=True)
-        columns = np.array([self._columns[row] for row in distinct.tolist()], dtype=np.int64)[which]
-        return rows << 20 | ((lons + 180) / 360 * columns).astype(np.int64) % columns
 
     def under(self, disc: Disc) -> Iterator[int]:
         """Yield every cell that the disc may touch, once."""

@@ -4,33 +4,25 @@ Amounts are whole numbers of millionths, so that 0.1 core is booked exactly.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
 from itertools import compress
 from operator import floordiv
-from typing import Literal, TypeVar, cast, get_args
+from typing import Literal, get_args
 
 from msgspec import Struct
 
 UNIT = 1_000_000
 MAX_AMOUNT = 1e12  # in millionths this still fits a signed 64-bit integer
 
-T = TypeVar("T", bound=Hashable)
 Amounts = tuple[int, ...]  # one for each resource, in millionths
+Labels = tuple[tuple[str, str], ...]  # names and values, sorted
+# A position; or the servers that can reach the user, with their round trips in ms if those are measured.
+Where = tuple[float, float] | list[str] | Mapping[str, float | None]
 Status = Literal["up", "cordoned", "draining", "down", "removed"]
 STATUSES: tuple[Status, ...] = get_args(Status)
-
-
-def shared(value: T) -> T:
-    """Return one object for equal values, of which a large city has very many."""
-    return cast("T", _first_seen(value))
-
-
-@lru_cache(maxsize=1 << 14, typed=True)
-def _first_seen(value: Hashable) -> Hashable:
-    return value
 
 
 @lru_cache(maxsize=4096)  # equal amounts then share one object
@@ -72,6 +64,13 @@ class Model:
     def volume(self, amounts: Sequence[int]) -> float:
         """Return the sum of the normalised amounts, by which available capacity is compared."""
         return sum(amount / scale for amount, scale in zip(amounts, self.scales, strict=True)) / UNIT
+
+    def top(self, max_level: str | None) -> int:
+        """Return the highest level that a user may have. A name that is no level any more limits nothing."""
+        for index, level in enumerate(self.levels if max_level else ()):
+            if level.name == max_level:
+                return index
+        return len(self.levels) - 1
 
     def used(self, counts: Sequence[int]) -> Amounts:
         """Return the summed demand of so many users at each level."""
@@ -118,3 +117,41 @@ class ServerSpec(Struct, frozen=True, gc=False):
     disc: Disc | None = None
     endpoint: str | None = None
     status: Status = "up"
+    labels: Labels = ()
+
+
+class Terms(Struct, frozen=True, omit_defaults=True, gc=False):
+    """What sets one user apart from another."""
+
+    priority: float = 1.0
+    max_level: str | None = None
+    labels: Labels = ()
+    max_rtt_ms: float | None = None
+    pinned: bool = False
+
+
+NO_TERMS = Terms()
+RTT_LOSS = ((0.0, 0.0), (10.0, 0.05), (25.0, 0.14), (50.0, 0.31), (100.0, 0.73))
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    """The settings that policies go by. config/edgealloc.toml explains each."""
+
+    move_cost: float | None = None  # None: the policy's own default
+    level_cost: float = 0.5
+    hold_s: float = 60.0
+    serve_bonus: float = 0.0
+    rtt_loss: tuple[tuple[float, float], ...] = RTT_LOSS
+    rtt_ms_per_km: float = 0.0
+
+    def loss(self, rtt_ms: float) -> float:
+        """Return the QoE lost at a round trip: the table interpolated, and level beyond its ends."""
+        before_ms, before = self.rtt_loss[0]
+        if rtt_ms <= before_ms:
+            return before
+        for ms, loss in self.rtt_loss:
+            if rtt_ms <= ms:
+                return before + (loss - before) * (rtt_ms - before_ms) / (ms - before_ms)
+            before_ms, before = ms, loss
+        return before

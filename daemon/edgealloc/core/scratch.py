@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from operator import add, le, sub
 
-from .entities import CLOUD
+from .entities import CLOUD, Kind
 from .model import Amounts, Model
 
 Placement = tuple[int, int] | None  # indexes of server and level, or the cloud
 
 
 def qoeua(
-    model: Model, capacities: Sequence[Amounts], covering: Sequence[Sequence[int]]
+    model: Model, capacities: Sequence[Amounts], covering: Sequence[Sequence[int]], kinds: Sequence[Kind]
 ) -> tuple[list[Placement], int]:
     """Return each user's placement, and the number of passes in which someone rose.
 
@@ -21,7 +21,9 @@ def qoeua(
     free = list(capacities)
     available = [model.volume(capacity) for capacity in capacities]
     homes, levels = [0] * len(covering), [CLOUD] * len(covering)
-    rising = sorted((user for user, servers in enumerate(covering) if servers), key=lambda u: len(covering[u]))
+    rising = sorted(
+        (user for user, servers in enumerate(covering) if servers), key=lambda u: (-kinds[u].priority, len(covering[u]))
+    )
     passes = 0
     while True:
         rose = False
@@ -44,4 +46,4 @@ def qoeua(
         if not rose:
             return [None if lv == CLOUD else (s, lv) for s, lv in zip(homes, levels, strict=True)], passes
         passes += 1
-        rising = [user for user in rising if levels[user] + 1 < len(demands)]
+        rising = [user for user in rising if levels[user] < kinds[user].top]

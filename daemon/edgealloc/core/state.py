@@ -1,59 +1,50 @@
 """Who is where, and the sorted indexes that policies decide from. Nothing here makes a choice of policy.
 
-Within an event a policy only says which server a user is on (`seat`, `unseat`, `shift`, `enqueue`).
-Levels are handed out once, at its end (`settle`). A server's use follows from its count of users at
-each level, so it cannot drift.
+A server's use follows from its count of users at each level, so it cannot drift.
 """
 
-from array import array
 from bisect import bisect_left, insort
-from collections import Counter
-from collections.abc import Callable, Sequence
-from itertools import chain
-from operator import add, gt
+from collections.abc import Callable, Collection, Iterator
+from itertools import islice, repeat
+from operator import gt
 
-from sortedcontainers import SortedList
+from .entities import CLOUD, Band, Group, Kind, Losses, Queued, Server, User, by_arrival, in_turn
+from .ledger import Ledger
+from .model import Amounts, Model
+from .room import RoomIndex
 
-from .entities import CLOUD, GROUP_SHIFT, Group, Server, User, by_number, by_rank, by_room
-from .model import Model
-
-Before = tuple[Server | None, int, bool]  # server, level, covered
-Room = tuple[int, float, int]
-_SHORT = 24  # up to so many users, looking at each is quicker than bisecting from group to group
+# A search looks at so many of a server's neighbours or users, and at others the next time. That keeps an
+# event's cost bounded beside a server that spans a whole region.
+GLANCE = 48
 
 
 class State:
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.now = 0.0
         self.users: dict[str, User] = {}
         self.servers: dict[str, Server] = {}
-        self.groups: dict[tuple[Server, ...], Group] = {}
+        self.groups: dict[tuple[tuple[Server, ...], Kind, bool, Losses], Group] = {}
         self.counts = [0] * len(model.levels)
-        self.rate: Callable[[Server], None] = lambda server: None  # the policy's, after each change of size
-        self.unsettled: dict[Server, dict[User, None]] = {}  # with their users that have no level yet
-        self.cause: object = None
-        self.before: dict[User, Before | None] = {}  # None: never announced, or to be announced again
-        self.causes: dict[User, object] = {}
+        self.ledger = Ledger()
+        self.room = RoomIndex()
+        self.unsettled: dict[Server, None] = {}  # whose levels must be looked at before the event ends
+        self.draining: dict[Server, None] = {}
+        self.withheld: dict[Server, None] = {}  # that have kept a place for a drain from someone else
+        self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
+        self.arrivals = 0
         self._groups_made = 0
+        self._glances = 0
         self._least_volume = model.volume(model.levels[0].demand)
-        # Servers by available capacity. Entries are brought up to date when the index is read.
-        self._by_room: SortedList[tuple[Room, Server]] = SortedList()
-        self._indexed: dict[Server, Room] = {}
-        self._stale: dict[Server, None] = {}
-
-    def touch(self, user: User) -> None:
-        """Remember what the user had, before it first changes."""
-        if user not in self.before:
-            self.before[user] = user.server, user.level, bool(user.server or user.group.servers)
-        self.causes[user] = self.cause
 
     # Groups
 
-    def enter_group(self, user: User, servers: tuple[Server, ...]) -> None:
-        group = self.groups.get(servers)
+    def enter_group(self, user: User, servers: tuple[Server, ...], kind: Kind, losses: Losses) -> None:
+        key = servers, kind, user.terms.pinned, losses
+        group = self.groups.get(key)
         if group is None:
             self._groups_made += 1
-            group = self.groups[servers] = Group(servers, self._groups_made)
+            group = self.groups[key] = Group(*key, self._groups_made)
         group.size += 1
         user.group = group
 
@@ -61,233 +52,190 @@ class State:
         group = user.group
         group.size -= 1
         if not group.size:
-            del self.groups[group.servers]
-
-    def regroup_in_place(self, user: User, server: Server, servers: tuple[Server, ...]) -> None:
-        """Change a served user's covering servers. It keeps its server and its level."""
-        server.users.drop(user)
-        self._close_exits(user, server)
-        self.leave_group(user)
-        self.enter_group(user, servers)
-        self._open_exits(user, server)
-        user.rerank(user.level)
-        server.users.add(user)
+            del self.groups[group.servers, group.kind, group.pinned, group.losses]
 
     # The cloud
 
     def enqueue(self, user: User) -> None:
-        user.level, user.rank = CLOUD, user.arrival
+        user.level = CLOUD
         group = user.group
         if group.waiting is not None:
-            insort(group.waiting, user, key=by_rank)
+            insort(group.waiting, user, key=by_arrival)
         elif group.servers:
             group.waiting = [user]
-            for server in group.servers:
-                if server.waiting is None:
-                    server.waiting = SortedList()
-                server.waiting.add(group)
+            for server, entry in _queue_entries(group):
+                insort(server.waiting.setdefault(group.kind, []), entry)
 
-    def dequeue(self, user: User) -> None:
-        self.touch(user)
+    def _dequeue(self, user: User) -> None:
         group = user.group
         if group.waiting is None:
             return
-        del group.waiting[bisect_left(group.waiting, user.rank, key=by_rank)]
+        del group.waiting[bisect_left(group.waiting, user.arrival, key=by_arrival)]
         if not group.waiting:
             group.waiting = None
-            for server in group.servers:
-                assert server.waiting is not None
-                server.waiting.remove(group)
-                if not server.waiting:
-                    server.waiting = None
+            for server, entry in _queue_entries(group):
+                queue = server.waiting[group.kind]
+                del queue[bisect_left(queue, entry)]
+                if not queue:
+                    del server.waiting[group.kind]
 
-    def admit_first(self, server: Server) -> None:
-        """Seat the first, in QoEUA's order, of the cloud users that the server covers."""
-        assert server.waiting is not None
-        waiting = server.waiting[0].waiting
-        assert waiting is not None
-        user = waiting[0]
-        self.dequeue(user)
-        self.seat(user, server)
+    # Seats
 
-    # Servers
-
-    def seat(self, user: User, server: Server) -> None:
+    def seat(self, user: User, server: Server, level: int | None = None) -> None:
+        """Put a user who is nowhere on a server. Without a level, the policy gives it one when it settles."""
+        group = user.group
+        band = server.bands.get(group.kind)
+        if band is None:
+            band = server.bands[group.kind] = Band(len(self.counts))
         user.server = server
-        user.rerank(0)
-        arriving = self.unsettled.get(server)
-        if arriving is None:
-            self.unsettled[server] = {user: None}
+        if level is None:
+            band.arriving[user] = None
+            self.unsettled[server] = None
         else:
-            arriving[user] = None
-        self._open_exits(user, server)
+            self.give_level(user, server, band, level)
+        for other in () if group.pinned else group.servers:
+            if other in server.exits:
+                server.exits[other] += 1
+            elif other is not server:
+                server.exits[other], other.feeders[server] = 1, None
+        band.size += 1
         server.size += 1
-        self.measure(server)
+        server.tops[group.kind.top] += 1
+        self._measure(server)
 
-    def unseat(self, user: User, server: Server) -> None:
-        self.touch(user)
-        arriving = self.unsettled.setdefault(server, {})
-        if user in arriving:
-            del arriving[user]
+    def lift(self, user: User) -> None:
+        """Take a user off its server or out of the cloud. It is then nowhere, and remembers its level."""
+        self.ledger.touch(user)
+        server, group = user.server, user.group
+        if server is None:
+            self._dequeue(user)
+            return
+        band = server.bands[group.kind]
+        if user in band.arriving:
+            del band.arriving[user]
         else:
-            self._take_level(user, server)
+            self.take_level(user, server, band)
+        for other in () if group.pinned else group.servers:
+            if other is not server:
+                server.exits[other] -= 1
+                if not server.exits[other]:
+                    del server.exits[other], other.feeders[server]
         user.server = None
-        self._close_exits(user, server)
+        band.size -= 1
+        if not band.size:
+            del server.bands[group.kind]
         server.size -= 1
-        self.measure(server)
+        server.tops[group.kind.top] -= 1
+        self.unsettled[server] = None
+        self._measure(server)
 
-    def fill(self, server: Server, users: list[User]) -> None:
-        """Seat users, each at the level that it has, on an empty server: `seat` and `settle` in bulk."""
-        for user in users:
-            user.server = server
-            user.rerank(user.level)
-            server.counts[user.level] += 1
-        self.counts[:] = map(add, self.counts, server.counts)
-        server.users.fill(users)
-        server.size = len(users)
-        covered = Counter(chain.from_iterable([user.group.servers for user in users]))
-        covered.pop(server, None)
-        server.exits = sorted(covered, key=by_number)
-        server.exit_users = array("q", [other.number << 32 | covered[other] for other in server.exits])
-        for other in server.exits:
-            insort(other.feeders, server, key=by_number)
-        self.measure(server)
-        if any(map(gt, self.model.used(server.counts), server.capacity)):
-            self.unsettled.setdefault(server, {})
-
-    def shift(self, source: Server, target: Server) -> None:
-        """Move one user from a server to one of its exits."""
-        user = self._mover(source, target)
-        self.unseat(user, source)
-        self.seat(user, target)
-
-    def evict(self, server: Server) -> None:
-        """Send to the cloud a user who has the least to lose."""
-        arriving = self.unsettled.get(server)
-        user = next(reversed(arriving)) if arriving else server.users[next(filter(None, server.counts)) - 1]
-        self.unseat(user, server)
-        self.enqueue(user)
-
-    def _mover(self, source: Server, target: Server) -> User:
-        # One that arrived in this event costs no further move. After those, the lowest level goes first.
-        for user in self.unsettled.get(source, ()):
-            if target in user.group.servers:
-                return user
-        users = source.users
-        if source.size <= _SHORT:
-            return next(user for user in users if target in user.group.servers)
-        user = users[0]
-        while target not in user.group.servers:
-            next_group = (user.rank >> GROUP_SHIFT) + 1 << GROUP_SHIFT
-            user = users[bisect_left(users, next_group, key=by_rank)]
-        return user
-
-    def _open_exits(self, user: User, server: Server) -> None:
-        counts = server.exit_users
-        for other in user.group.servers:
-            if other is not server:
-                key = other.number << 32
-                index = bisect_left(counts, key)
-                if index < len(counts) and counts[index] >> 32 == other.number:
-                    counts[index] += 1
-                else:
-                    counts.insert(index, key + 1)
-                    server.exits.insert(index, other)
-                    insort(other.feeders, server, key=by_number)
-
-    def _close_exits(self, user: User, server: Server) -> None:
-        counts = server.exit_users
-        for other in user.group.servers:
-            if other is not server:
-                key = other.number << 32
-                index = bisect_left(counts, key)
-                counts[index] -= 1
-                if counts[index] == key:
-                    del counts[index], server.exits[index]
-                    del other.feeders[bisect_left(other.feeders, server.number, key=by_number)]
-
-    # Available capacity
-
-    def measure(self, server: Server) -> None:
-        size, reached = server.size, 0
-        if server.open:
-            for limit in server.limits:
-                if size >= limit:
-                    break
-                reached += 1
-        server.headroom, server.spare = reached, server.volume - size * self._least_volume
-        if not server.stale:
-            server.stale, self._stale[server] = True, None
-        self.rate(server)
-
-    def by_room(self) -> SortedList[tuple[Room, Server]]:
-        """Return all servers by available capacity, least first."""
-        for server in self._stale:
-            self._unindex(server)
-            room = self._indexed[server] = server.headroom, server.spare, -server.number
-            self._by_room.add((room, server))
-            server.stale = False
-        self._stale.clear()
-        return self._by_room
-
-    def _unindex(self, server: Server) -> None:
-        if server in self._indexed:
-            self._by_room.remove((self._indexed.pop(server), server))
-
-    def forget(self, server: Server) -> None:
-        """Drop a server that has no users and covers none."""
-        self._unindex(server)
-        self._stale.pop(server, None)
-        del self.servers[server.id]
-
-    def roomiest(self, servers: tuple[Server, ...]) -> Server:
-        """Return the one of these servers with the most available capacity."""
-        # Of k servers among n, one is met about n / k places from the top of the index.
-        if len(servers) ** 2 > len(self.servers):
-            index = reversed(self.by_room())
-            for _, (_, server) in zip(servers, index, strict=False):
-                if server in servers:
-                    return server
-        return max(servers, key=by_room)
-
-    # Levels
-
-    def settle(self, server: Server, arriving: dict[User, None], wanted: Sequence[int]) -> None:
-        """Give the server so many users at each level, changing as few levels as that allows."""
-        counts, users = server.counts, server.users
-        spare: list[User] = []
-        start = 0
-        for level, want in enumerate(wanted):
-            surplus = counts[level] - want
-            if surplus > 0:
-                # Those first in QoEUA's order rise first and fall last.
-                rising = sum(wanted[level + 1 :]) > sum(counts[level + 1 :])
-                first = start if rising else start + want
-                for user in users[first : first + surplus]:
-                    self.touch(user)
-                    self._take_level(user, server)
-                    spare.append(user)
-            start += counts[level]
-        newcomers: list[User] = []
-        for user in arriving:
-            if user.level != CLOUD and counts[user.level] < wanted[user.level]:
-                self._give_level(user, server, user.level)
-            else:
-                newcomers.append(user)
-        # Users already here take the higher places.
-        level = 0
-        for user in newcomers + spare:
-            while counts[level] >= wanted[level]:
-                level += 1
-            self._give_level(user, server, level)
-
-    def _give_level(self, user: User, server: Server, level: int) -> None:
-        user.set_level(level)
-        server.users.add(user)
+    def give_level(self, user: User, server: Server, band: Band, level: int) -> None:
+        user.level = level
+        insort(band.levels[level], user, key=in_turn)
         server.counts[level] += 1
         self.counts[level] += 1
 
-    def _take_level(self, user: User, server: Server) -> None:
-        server.users.drop(user)
+    def take_level(self, user: User, server: Server, band: Band) -> None:
+        self.ledger.touch(user)
+        users = band.levels[user.level]
+        del users[bisect_left(users, in_turn(user), key=in_turn) if len(users) > 8 else users.index(user)]
         server.counts[user.level] -= 1
         self.counts[user.level] -= 1
+
+    # Capacity
+
+    def resize(self, server: Server, capacity: Amounts) -> None:
+        """Follow the status in the server's spec, and give it this capacity."""
+        server.open = server.spec.status == "up"
+        self.draining.pop(server, None)
+        if server.spec.status == "draining":
+            self.draining[server] = None
+        server.capacity, server.limits, server.volume = (
+            capacity,
+            self.model.limits(capacity),
+            self.model.volume(capacity),
+        )
+        self._measure(server)
+
+    def _measure(self, server: Server) -> None:
+        server.headroom = self.levels_reached(server, newcomers=1) if server.open else 0
+        server.spare = server.volume - server.size * self._least_volume
+        self.room.stale[server] = None
+        self.on_change(server)
+
+    def levels_reached(self, server: Server, newcomers: int = 0) -> int:
+        """Return through how many levels all users could rise together, each stopping at its own highest."""
+        size = server.size + newcomers
+        for level, limit in enumerate(server.limits):
+            if size > limit:
+                stopped = server.tops[:level]
+                if not any(stopped):
+                    return level
+                counts = [*stopped, size - sum(stopped), *[0] * (len(self.counts) - level - 1)]
+                if any(map(gt, self.model.used(counts), server.capacity)):
+                    return level
+        return len(self.counts)
+
+    def admits(self, server: Server) -> bool:
+        """Return whether the server has a place that no drain needs."""
+        if not (server.headroom and self.draining):
+            return bool(server.headroom)
+        if _places(server) > sum(self._needed(source, server) for source in self.draining if server in source.exits):
+            return True
+        self.withheld[server] = None
+        return False
+
+    def _needed(self, source: Server, target: Server) -> int:
+        """Return how many users of a draining server have nowhere to go but the target."""
+        if source.size > GLANCE:  # too many to ask one by one
+            return min(source.exits[target], max(0, source.size - sum(map(_places, source.exits)) + _places(target)))
+        taken: dict[Server, int] = {}
+        needed = 0
+        for user in source.users:
+            if target in user.group.servers and not user.group.pinned:
+                other = next((s for s in user.group.servers if s is not target and _places(s) > taken.get(s, 0)), None)
+                if other is None:
+                    needed += 1
+                else:
+                    taken[other] = taken.get(other, 0) + 1
+        return needed
+
+    def forget(self, server: Server) -> None:
+        """Drop a server that has no users and covers none."""
+        self.room.forget(server)
+        self.withheld.pop(server, None)
+        self.on_change(server)
+        del self.servers[server.id]
+
+    # Bounded views
+
+    def some_users(self, server: Server, most: int = GLANCE) -> list[User]:
+        """Return the server's users, or an even sample of them."""
+        if server.size <= most:
+            return list(server.users)
+        self._glances += 1
+        stride, start, sample = -(-server.size // most), self._glances, []
+        for band in server.bands.values():
+            for users in band.levels:
+                sample += users[start % stride :: stride]
+                start += stride - len(users) % stride
+        return sample
+
+    def some_feeders(self, server: Server) -> Collection[Server]:
+        feeders = server.feeders
+        if len(feeders) <= GLANCE:
+            return feeders
+        some = list(islice(feeders, GLANCE))
+        for feeder in some:  # to the back
+            feeders[feeder] = feeders.pop(feeder)
+        return some
+
+
+def _places(server: Server) -> int:
+    return server.limits[0] - server.size if server.headroom else 0
+
+
+def _queue_entries(group: Group) -> Iterator[tuple[Server, Queued]]:
+    if not group.losses:
+        return zip(group.servers, repeat(Queued(0.0, group.order, group)), strict=False)
+    return ((s, Queued(loss, group.order, group)) for s, loss in zip(group.servers, group.losses, strict=True))

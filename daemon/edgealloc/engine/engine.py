@@ -1,34 +1,39 @@
 """The daemon's whole state, and the door to it: `handle` and `tick` change it, `harvest` tells how."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import msgspec
 
 from edgealloc.core.allocator import Allocator
+from edgealloc.core.events import Tick
 from edgealloc.protocol.decode import decode_presence, decode_server
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Refusal
+from edgealloc.protocol.messages import Refusal, ServerUpdate
 from edgealloc.protocol.topics import Topics, id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Records
 from edgealloc.store.records import RevRecord
+from edgealloc.system.host import host
 
 from .clock import Clock
 from .complaints import Complaints
 from .fleet import Fleet
 from .gateways import Gateways
-from .journal import Journal
+from .health import Health
+from .journal import Cause, Journal
+from .owners import Owners
 from .repeats import Repeats
-from .roster import Roster
+from .rosters import Rosters
 
 Work = Iterator[None]  # runs a slice for each `next`
 
 
 class Batch(NamedTuple):
     records: Records  # to commit, before
-    assignments: dict[str, bytes]  # these are published, by user,
+    rosters: list[tuple[str, bytes]]  # these are published, by topic, and then
+    assignments: dict[str, bytes]  # these, by user,
     notices: list[tuple[str, bytes]]  # and these errors and resync requests, by topic
 
 
@@ -38,25 +43,26 @@ class Engine:
         self.state_id = ""
         self.sweep_due = False
         self.topics = Topics(settings.prefix)
-        self.allocator = Allocator(settings.model(), settings.policy, settings.move_cost)
+        self.allocator = Allocator(settings.model(), settings.policy, settings.tuning())
         self.outcomes: Counter[tuple[str, str]] = Counter()
         self.meta: dict[str, object] = {}  # records to write with the next batch
         self._notices: list[tuple[str, bytes]] = []
         self.complaints = Complaints(settings.limits.errors_per_second, self._notices)
         self.gateways = Gateways(settings, clock)
-        self.fleet = Fleet(self.allocator, settings)
         self.journal = Journal(self.allocator, settings, clock)
-        self.repeats = Repeats(self.allocator, self.journal)
-        self.roster = Roster(self.allocator, self.gateways, settings.limits, self.outcomes, self._refuse)
+        self.health = Health(settings, clock)
+        self.rosters = Rosters(self.allocator, self.topics, self.journal.rev)
+        self.fleet = Fleet(self.allocator, settings, clock, self.health, self.rosters)
+        self.owners = Owners(self.allocator, self.gateways, clock, settings.limits, self.outcomes, self._refuse)
+        self.repeats = Repeats(self.owners, self.journal)
+        self._slice = host().slice_size
+        self._waking = False
 
     def filters(self) -> list[str]:
         """Return what to subscribe to. The first is never retained."""
         topics = self.topics
-        return [topics.gateway("+", "events"), topics.gateway("+", "status"), topics.server("+", "state")]
-
-    def timed_filters(self) -> list[str]:
-        """Return those on which a message can stop a grace time."""
-        return self.filters()[:2]
+        gateways = [topics.gateway("+", "events"), topics.gateway("+", "status")]
+        return [*gateways, topics.server("+", "state"), topics.server("+", "status")]
 
     def handle(self, topic: str, payload: bytes, *, retained: bool = False) -> Work:
         match self.topics.parts(topic):
@@ -65,7 +71,11 @@ class Engine:
             case ["gateways", gateway_id, "status"] if payload:
                 self.outcomes["status", self._presence(gateway_id, payload, retained)] += 1
             case ["servers", server_id, "state"] if payload:
-                self.outcomes["server", self._server(server_id, payload, retained)] += 1
+                outcome = yield from self._server(server_id, payload, retained)
+                self.outcomes["server", outcome] += 1
+            case ["servers", server_id, "status"] if payload:
+                outcome = yield from self._health(server_id, payload, retained)
+                self.outcomes["health", outcome] += 1
 
     def _refuse(self, gateway_id: str, refusal: Refusal) -> None:
         self._complain(self.topics.gateway(gateway_id, "errors"), refusal)
@@ -94,7 +104,7 @@ class Engine:
             self._refuse(gateway_id, refusal)
             self.outcomes["invalid", "refused"] += 1
         else:
-            yield from self.roster.apply(self.gateways.known[gateway_id], payload)
+            yield from self.owners.apply(self.gateways.known[gateway_id], payload)
 
     def _presence(self, gateway_id: str, payload: bytes, retained: bool) -> str:
         online, known = decode_presence(payload), self.gateways.known.get(gateway_id)
@@ -114,70 +124,127 @@ class Engine:
             self.gateways.ask(gateway, "reconnect")
         return "applied"
 
-    def _server(self, server_id: str, payload: bytes, retained: bool) -> str:
-        if retained and self.fleet.knows(server_id):
+    def _server(self, server_id: str, payload: bytes, retained: bool) -> Generator[None, None, str]:
+        fleet, errors = self.fleet, self.topics.server(server_id, "errors")
+        if retained and fleet.knows(server_id):
             return "ignored"
-        problem = id_problem(server_id)
         resources, limits = self.allocator.model.resources, self.settings.limits
-        update = Refusal("server", problem) if problem else decode_server(payload, resources, limits)
+        problem = None if fleet.knows(server_id) else id_problem(server_id)
+        *remarks, update = [Refusal("server", problem)] if problem else decode_server(payload, resources, limits)
+        for remark in (*remarks, update):
+            if isinstance(remark, Refusal):
+                self._complain(errors, remark)
+        # The operator writes to the same topic, and says nothing but the status.
+        if isinstance(update, Refusal) or update != ServerUpdate(status=update.status):
+            self._hear_server(server_id)
+        outcome = "refused"
         if not isinstance(update, Refusal):
             try:
-                return self.fleet.update(server_id, update)
+                outcome = "stale"
+                if not fleet.is_repeat(server_id, update):
+                    fleet.check_order(server_id, update)
+                    outcome = "refused"
+                    return (yield from fleet.update(server_id, update))
             except FieldError as error:
-                update = Refusal(error.field, error.cause)
-        self._complain(self.topics.server(server_id, "errors"), update)
-        return "refused"
+                self._complain(errors, Refusal(error.field, error.cause))
+        yield from fleet.follow_health(server_id)
+        return outcome
 
-    def reconnected(self) -> None:
+    def _hear_server(self, server_id: str) -> None:
+        self.health.hear(server_id)
+        if server_id in self.health.offline:  # the will of an old connection can follow a new one's `online`
+            cause = "this server's last word on its status topic was offline, so it gets no users; say online there"
+            self._complain(self.topics.server(server_id, "errors"), Refusal("status", cause))
+
+    def _health(self, server_id: str, payload: bytes, retained: bool) -> Generator[None, None, str]:
+        online, health = decode_presence(payload), self.health
+        if server_id not in health.of and not self.fleet.knows(server_id):
+            limit = self.settings.limits.servers
+            if problem := id_problem(server_id):
+                online = Refusal("server", problem)
+            elif len(health.of) >= limit:
+                online = Refusal("server", f"{limit} servers report health, which is the limit (limits.servers)")
+        if isinstance(online, Refusal):
+            self._complain(self.topics.server(server_id, "errors"), online)
+            return "refused"
+        # A retained `online` is no sign of life. It only says that a will which we heard was not the last word.
+        vitals = health.of.get(server_id)
+        if online and retained and vitals is not None and vitals.offline != "said":
+            return "ignored"
+        health.say(server_id, online=online)
+        if online:
+            self.rosters.owe(server_id)
+        yield from self.fleet.follow_health(server_id)
+        return "applied"
+
+    def reconnected(self, deaf_s: float = 0.0) -> None:
         """The broker may have lost anything, and the time away was nobody's silence."""
         self.gateways.reconnected()
+        self.health.reconnected(deaf_s)
+        self.rosters.owe_all()
 
     @property
     def next_deadline(self) -> float:
         """When someone's silence may next have consequences, which `tick` draws only once all has been heard."""
-        return self.gateways.next_release
+        return min(self.gateways.next_release, self.health.next_deadline)
 
     @property
     def pressing(self) -> bool:
-        """Whether `tick` has something to do within a second."""
-        soon = min(self.gateways.next_request, self.next_deadline) < self.clock.now + 1
-        return soon or bool(self.fleet.draining) or self.complaints.holding
+        """Whether there is something to do within a second, even if no message comes."""
+        clock = self.clock
+        soon = (
+            min(self.gateways.next_request, self.next_deadline) < clock.now + 1 or self.allocator.due < clock.wall + 1
+        )
+        return soon or bool(self.fleet.draining or self.rosters.owed) or self.complaints.holding
 
     def tick(self, elapsed_s: float, heard_until: float, *, may_ask: bool = True) -> list[tuple[str, Work]]:
         """Do what is due. Return the long work, each with the topic whose turn it takes.
 
         Every message sent before `heard_until` has been handled, or is waiting for its sender's turn.
         """
-        gateways = self.gateways
+        gateways, topics = self.gateways, self.topics
         self.complaints.tick(self.clock.now)
         self.fleet.drain(elapsed_s)
         gateways.notice_silence()
         for gateway in gateways.due_requests() if may_ask else ():
             request = msgspec.json.encode({"reason": gateway.request.reason})
-            self._notices.append((self.topics.gateway(gateway.id, "resync"), request))
-        return [
-            (self.topics.gateway(gateway.id, "events"), self.roster.release(gateway, heard_until))
-            for gateway in gateways.due_releases(heard_until)
-        ]
+            self._notices.append((topics.gateway(gateway.id, "resync"), request))
+        work = [(topics.server(name, "state"), self.fleet.follow_health(name)) for name in self.health.due(heard_until)]
+        for gateway in gateways.due_releases(heard_until):
+            work.append((topics.gateway(gateway.id, "events"), self.owners.release(gateway, heard_until)))
+        if self.allocator.due <= self.clock.wall and not self._waking:
+            self._waking = True
+            work.append((f"{topics.daemon}/holds", self._wake()))
+        return work
 
-    def record_rev(self, *, renumber: bool = False) -> None:
-        self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, renumber, self.sweep_due)
+    def _wake(self) -> Work:
+        try:
+            yield from self.allocator.slices(Tick(at=self.clock.wall, cause=Cause("hold")), self._slice // 4)
+        finally:
+            self._waking = False
+
+    def record_rev(self) -> None:
+        self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, sweep=self.sweep_due)
 
     def harvest(self) -> Batch:
-        journal = self.journal
-        assignments = journal.take()
+        journal, owners, changes = self.journal, self.owners, self.allocator.changes()
+        assignments = journal.take(changes)
         if assignments:
             self.record_rev()
-        self.roster.dirty.update(assignments)
+        owners.dirty.update(assignments)
         gateways, ahead = self.gateways.take_records()
         records: Records = {
             "meta": self.meta,
             "server": {name: self.fleet.record(name) for name in self.fleet.dirty},
+            "health": self.health.take_records(),
             "gateway": gateways,
             "ahead": ahead,
-            "user": {name: journal.record(name) for name in self.roster.dirty},
+            "user": {
+                name: journal.record(name, owners.of[name].id if name in owners.of else "") for name in owners.dirty
+            },
         }
-        batch = Batch({kind: values for kind, values in records.items() if values}, assignments, self._notices[:])
-        self.meta, self.fleet.dirty, self.roster.dirty = {}, set(), set()
+        written = {kind: values for kind, values in records.items() if values}
+        batch = Batch(written, self.rosters.take(changes), assignments, self._notices[:])
+        self.meta, self.fleet.dirty, owners.dirty = {}, set(), set()
         self._notices.clear()
         return batch

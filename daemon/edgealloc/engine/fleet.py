@@ -1,51 +1,69 @@
-"""The servers: updates from MQTT and from the servers file, and the pace of drains."""
+"""The servers: updates from MQTT and from the servers file, and the pace of drains.
 
-from collections.abc import Iterable, Sequence
+A server's spec here has the status that the operator wants. The core gets one status that also allows for its health.
+"""
 
-import msgspec
+from collections.abc import Generator, Iterable, Iterator, Sequence
+
 import structlog
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.model import Disc, ServerSpec, exact
+from edgealloc.core.events import Describe, Drain
+from edgealloc.core.model import Disc, ServerSpec, Status, exact
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import ServerUpdate
 from edgealloc.settings.schema import Settings
 from edgealloc.store.records import ServerRecord
+from edgealloc.system.host import host
+
+from .clock import Clock
+from .health import Health
+from .journal import Cause
+from .reports import Reports
+from .rosters import Rosters
 
 log = structlog.get_logger()
 _PLACE = ("lat", "lon", "radius_m")
 _REMOVED_KEPT = 10_000
 _UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
+RESTART = Cause("restart")
 
 
 def _merged(old: ServerUpdate, update: ServerUpdate) -> ServerUpdate:
-    given = {name: v for name in (*_PLACE, "status") if (v := getattr(update, name)) is not None}
+    given = {name: v for name in (*_PLACE, "status", "labels") if (v := getattr(update, name)) is not None}
     endpoint = old.endpoint if update.endpoint is UNSET else update.endpoint
-    return msgspec.structs.replace(old, capacity=old.capacity | update.capacity, endpoint=endpoint, **given)
+    return replace(old, capacity=old.capacity | update.capacity, endpoint=endpoint, **given)
 
 
-def _edits(old: ServerUpdate, new: ServerUpdate) -> ServerUpdate:
+def _edits(old: ServerUpdate, new: ServerUpdate, now: ServerUpdate) -> ServerUpdate:
+    """Return what differs between two rows. A label is a field of its own, so the others stay as they are `now`."""
     edited = {name: getattr(new, name) for name in (*_PLACE, "endpoint") if getattr(new, name) != getattr(old, name)}
-    return ServerUpdate(capacity={r: a for r, a in new.capacity.items() if old.capacity.get(r) != a}, **edited)
-
-
-def _by_place(saved: tuple[str, ServerRecord]) -> tuple[int, float]:
-    """In strips of about a kilometre, so that neighbours are restored together and lie together in memory."""
-    fields = saved[1].fields
-    return round((fields.lat or 0) * 100), fields.lon or 0
+    was, listed = set(old.labels or ()), set(new.labels or ())
+    touched = {name for name, _ in was ^ listed}
+    labels = {name: value for name, value in now.labels or () if name not in touched} | dict(listed - was)
+    capacity = {r: a for r, a in new.capacity.items() if old.capacity.get(r) != a}
+    return ServerUpdate(capacity=capacity, labels=tuple(sorted(labels.items())), **edited)
 
 
 class Fleet:
-    def __init__(self, allocator: Allocator, settings: Settings) -> None:
-        self._allocator = allocator
-        self._settings = settings
+    def __init__(
+        self, allocator: Allocator, settings: Settings, clock: Clock, health: Health, rosters: Rosters
+    ) -> None:
+        self._allocator, self._clock, self._health, self._rosters = allocator, clock, health, rosters
+        self.settings = settings
         self._resources = allocator.model.resources
-        self._seqs: dict[str, int] = {}
+        self._slice = host().slice_size
+        self.specs: dict[str, ServerSpec] = {}
+        self._reports: dict[str, Reports] = {}
+        self._with_roster: set[str] = set()
+        self.leaving: set[str] = set()
         self._rows: dict[str, ServerSpec] = {}  # of the servers file, when it was last read
         # Remembered, so that neither a retained state nor the servers file brings one back.
         self._removed: dict[str, None] = {}
         self._credit: dict[str, float] = {}  # moves that each draining server may make now
+        self.unfinished: set[str] = set()
         self.dirty: set[str] = set()
 
     @property
@@ -53,109 +71,205 @@ class Fleet:
         return list(self._credit)
 
     def knows(self, server_id: str) -> bool:
-        return server_id in self._allocator.servers or server_id in self._removed
+        return server_id in self.specs or server_id in self._removed
 
     def _fields(self, spec: ServerSpec) -> ServerUpdate:
         lat, lon, radius = (spec.disc.lat, spec.disc.lon, spec.disc.radius_m) if spec.disc else (None, None, None)
         capacity = dict(zip(self._resources, spec.capacity, strict=True))
-        return ServerUpdate(lat, lon, radius, capacity, spec.endpoint, spec.status)
+        return ServerUpdate(lat, lon, radius, capacity, spec.endpoint, spec.status, labels=spec.labels or None)
 
     def _spec(self, server_id: str, fields: ServerUpdate) -> ServerSpec:
         disc = None
         if fields.lat is not None and fields.lon is not None and fields.radius_m is not None:
             disc = Disc(fields.lat, fields.lon, fields.radius_m)
         capacity = tuple([fields.capacity.get(name, _UNSTATED) for name in self._resources])
-        return ServerSpec(server_id, capacity, disc, fields.endpoint or None, fields.status or "up")
+        return ServerSpec(
+            server_id, capacity, disc, fields.endpoint or None, fields.status or "up", fields.labels or ()
+        )
 
     def record(self, server_id: str) -> ServerRecord | None:
         if not self.knows(server_id):
             return None
-        server, row = self._allocator.servers.get(server_id), self._rows.get(server_id)
-        fields = self._fields(server.spec) if server else ServerUpdate(status="removed")
-        fields.seq = self._seqs.get(server_id)
-        return ServerRecord(server.number if server else 0, fields, self._fields(row) if row else None)
+        spec, row, reports = (
+            self.specs.get(server_id),
+            self._rows.get(server_id),
+            self._reports.get(server_id, Reports()),
+        )
+        server, vitals = self._allocator.servers.get(server_id), self._health.of.get(server_id)
+        fields = self._fields(spec) if spec else ServerUpdate(status="removed")
+        fields.seq, fields.boot = reports.seq or None, reports.boot
+        fields.heartbeat_s, fields.roster = (
+            (vitals and vitals.heartbeat_s) or None,
+            server_id in self._with_roster or None,
+        )
+        fields.leaving = server_id in self.leaving or None
+        number, unfinished = server.number if server and spec else 0, server_id in self.unfinished
+        return ServerRecord(number, fields, self._fields(row) if row else None, reports.retired, unfinished)
 
-    def update(self, server_id: str, update: ServerUpdate) -> str:
-        """Apply a message and return its outcome. Raise `FieldError` if it cannot be applied."""
-        if update.seq is not None and update.seq <= self._seqs.get(server_id, 0):
-            return "stale"
-        server = self._allocator.servers.get(server_id)
-        if server is None:
+    # Reports
+
+    def is_repeat(self, server_id: str, update: ServerUpdate) -> bool:
+        """Return whether this is the last numbered report again, which needs no answer."""
+        reports, spec = self._reports.get(server_id), self.specs.get(server_id)
+        if reports is None or spec is None or (update.boot, update.seq) != (reports.boot, reports.seq):
+            return False
+        return self._spec(server_id, _merged(self._fields(spec), update)) == spec
+
+    def check_order(self, server_id: str, update: ServerUpdate) -> None:
+        """Raise `FieldError` if a later report has been applied."""
+        if update.seq is not None and server_id in self._reports:
+            self._reports[server_id].check(update.boot, update.seq)
+
+    def update(self, server_id: str, update: ServerUpdate) -> Generator[None, None, str]:
+        """Apply a report and return its outcome. Raise `FieldError`, before any change, if it cannot be applied."""
+        old = self.specs.get(server_id)
+        if old is None:
             if update.status == "removed":
                 return "ignored"
             if missing := [name for name in self._resources if name not in update.capacity]:
                 cause = f"{server_id} is not a known server, and a first message needs {', '.join(missing)}"
                 raise FieldError("capacity", cause)
-            if len(self._allocator.servers) >= (limit := self._settings.limits.servers):
+            if len(self.specs) >= (limit := self.settings.limits.servers):
                 raise FieldError("server", f"there are {limit} servers, which is the limit (limits.servers)")
-        fields = _merged(self._fields(server.spec) if server else ServerUpdate(), update)
+        fields = _merged(self._fields(old) if old else ServerUpdate(), update)
         missing = [name for name in _PLACE if getattr(fields, name) is None]
         if 0 < len(missing) < len(_PLACE):
             raise FieldError(missing[0], "is missing; a first position needs lat, lon and radius_m")
-        if update.seq is not None:
-            self._seqs[server_id] = update.seq
-        self._allocator.state.cause = "server", server_id, None
-        self._set(self._spec(server_id, fields))
-        self.dirty.add(server_id)
+        spec = self._spec(server_id, fields)
+        # A heartbeat that changes nothing but its seq is not worth a write.
+        if self._note(server_id, update) or spec != old or (update.seq and server_id not in self._health.of):
+            self.dirty.add(server_id)
+        yield from self._set(spec, Cause("server", server_id))
         return "applied"
 
-    def _set(self, spec: ServerSpec, number: int | None = None) -> None:
-        self._allocator.set_server(spec, number)
-        if spec.status == "draining":
+    def _note(self, server_id: str, update: ServerUpdate) -> bool:
+        """Take what a report says beside the spec. Return whether any of it but the seq is news."""
+        news, vitals = False, self._health.of.get(server_id)
+        if update.seq is not None:
+            reports = self._reports.setdefault(server_id, Reports())
+            news = update.boot != reports.boot or not reports.seq
+            reports.record(update.boot, update.seq)
+        if update.heartbeat_s is not None and update.heartbeat_s != (vitals.heartbeat_s if vitals else 0):
+            self._health.expect_beats(server_id, update.heartbeat_s)
+            news = True
+        if update.roster is not None and update.roster != (server_id in self._with_roster):
+            self._with_roster ^= {server_id}
+            self._rosters.want(server_id, update.roster)
+            news = True
+        if update.leaving is not None and update.leaving != (server_id in self.leaving):
+            self.leaving ^= {server_id}
+            news = True
+        return news
+
+    # The core's view
+
+    def follow_health(self, server_id: str) -> Iterator[None]:
+        if spec := self.specs.get(server_id):
+            yield from self._set(spec, Cause("health", server_id))
+
+    def _set(self, spec: ServerSpec, cause: Cause, number: int | None = None) -> Iterator[None]:
+        before = self.specs.get(spec.id)
+        self._keep(spec)
+        status = self._status_for_core(spec)
+        shown = spec if status == spec.status else replace(spec, status=status)
+        if status == "draining":
             self._credit.setdefault(spec.id, 0.0)
         else:
             self._credit.pop(spec.id, None)
-        self._removed.pop(spec.id, None)
-        if spec.status == "removed":
-            self._removed[spec.id] = None
-            if len(self._removed) > _REMOVED_KEPT:
-                oldest = next(iter(self._removed))
-                for table in (self._removed, self._seqs, self._rows):
-                    table.pop(oldest, None)
-                self.dirty.add(oldest)
+        server = self._allocator.servers.get(spec.id)
+        if server is None or server.spec != shown:
+            resuming = spec == before and server is not None and server.spec.status == "cordoned"
+            event = Describe(shown, number, resuming, at=self._clock.wall, cause=cause)
+            for _ in self._allocator.slices(event, self._slice):
+                if spec.id not in self.unfinished:
+                    self.unfinished.add(spec.id)
+                    self.dirty.add(spec.id)
+                yield
+        if spec.id in self.unfinished:
+            self.unfinished.remove(spec.id)
+            self.dirty.add(spec.id)
 
-    def restore(self, saved: Iterable[tuple[str, ServerRecord]], listed: Sequence[ServerSpec]) -> None:
-        """Take the stored servers. Where one is as `listed` in the file, the two share their memory."""
-        lacking, rows = set(), {spec.id: spec for spec in listed}
-        for server_id, record in sorted(saved, key=_by_place):
+    def _status_for_core(self, spec: ServerSpec) -> Status:
+        vitals = self._health.offline.get(spec.id)
+        if spec.status in ("down", "removed"):
+            return spec.status
+        if vitals is not None and vitals.emptied:
+            return "down"
+        if spec.id in self.leaving:
+            return "draining"
+        return "cordoned" if vitals is not None and spec.status == "up" else spec.status
+
+    def _keep(self, spec: ServerSpec) -> None:
+        self._removed.pop(spec.id, None)
+        if spec.status != "removed":
+            self.specs[spec.id] = spec
+            return
+        self.specs.pop(spec.id, None)
+        self._health.forget(spec.id)
+        self.leaving.discard(spec.id)
+        self._removed[spec.id] = None
+        if len(self._removed) > _REMOVED_KEPT:
+            oldest = next(iter(self._removed))
+            for table in (self._removed, self._reports, self._rows):
+                table.pop(oldest, None)
+            self._with_roster.discard(oldest)
+            self._rosters.want(oldest, False)
+            self.dirty.add(oldest)
+
+    def drain(self, elapsed_s: float) -> None:
+        rate = self.settings.drain_rate
+        for server_id, credit in self._credit.items():
+            credit += min(elapsed_s, 0.25) * rate  # no burst after a pause
+            server = self._allocator.servers[server_id]
+            while credit >= 1 and (size := server.size) and server_id not in self.unfinished:
+                self._allocator.apply(Drain(server_id, at=self._clock.wall, cause=Cause("drain", server_id)))
+                if server.size == size:
+                    break
+                credit -= 1
+            self._credit[server_id] = min(credit, 1.0)
+
+    # The store and the servers file
+
+    def restore(self, saved: Iterable[tuple[str, ServerRecord]], listed: Sequence[ServerSpec]) -> set[str]:
+        """Take the stored servers, and return those whose last change was cut short."""
+        lacking, rows, cut_short = set(), {spec.id: spec for spec in listed}, set()
+        for server_id, record in saved:
             fields = record.fields
-            for name, resource in self._settings.resources.items():
+            for name, resource in self.settings.resources.items():
                 if name not in fields.capacity and fields.status != "removed":
                     fields.capacity[name] = exact(resource.capacity or 0)
                     self.dirty.add(server_id)
                     if resource.capacity is None and server_id not in rows:
                         lacking.add(name)
             spec = self._spec(server_id, fields)
-            spec = rows[server_id] if spec == rows.get(server_id) else spec
-            self._set(spec, record.number)
-            if fields.seq is not None:
-                self._seqs[spec.id] = fields.seq
+            spec = rows[server_id] if spec == rows.get(server_id) else spec  # then the two share their memory
+            self._note(server_id, fields)
+            if record.retired:
+                self._reports[server_id].retired = record.retired
+            for _ in self._set(spec, RESTART, record.number):
+                pass
             if record.in_file is not None:
                 self._rows[spec.id] = spec if record.in_file == fields else self._spec(spec.id, record.in_file)
+            if record.unfinished:
+                cut_short.add(server_id)
         if lacking:
             log.warning("stored servers have none of a new resource until they say so", resources=sorted(lacking))
+        self.dirty |= cut_short
+        return cut_short
 
-    def apply_file(self, servers: Sequence[ServerSpec]) -> None:
-        """Apply what has been edited in the servers file since it was last read, and nothing else."""
-        gone, self._rows = self._rows, {row.id: row for row in servers}
-        for row in servers:
-            last, spec = gone.pop(row.id, None), row
-            if row == last:
-                continue
-            if server := self._allocator.servers.get(row.id):
-                edits = _edits(self._fields(last) if last else ServerUpdate(endpoint=None), self._fields(row))
-                spec = self._spec(row.id, _merged(self._fields(server.spec), edits))
-            self._set(spec)
-            self.dirty.add(row.id)
-        for row in gone.values():
-            self._set(ServerSpec(row.id, (0,) * len(self._resources), status="removed"))
-            self.dirty.add(row.id)
+    def file_edits(self, servers: Sequence[ServerSpec]) -> dict[str, ServerSpec | None]:
+        """Return the rows that differ from when the servers file was last read; None for one that is gone."""
+        gone: dict[str, ServerSpec | None] = dict.fromkeys(sorted(self._rows.keys() - {row.id for row in servers}))
+        return {row.id: row for row in servers if row != self._rows.get(row.id)} | gone
 
-    def drain(self, elapsed_s: float) -> None:
-        rate = self._settings.drain_rate
-        for server_id, credit in self._credit.items():
-            credit += min(elapsed_s, 0.25) * rate  # no burst after a pause
-            self._allocator.state.cause = "drain", server_id, None
-            while credit >= 1 and self._allocator.drain(server_id):
-                credit -= 1
-            self._credit[server_id] = min(credit, 1.0)
+    def apply_row(self, server_id: str, row: ServerSpec | None, cause: Cause) -> Iterator[None]:
+        """Apply what has been edited in a row of the servers file, and nothing else."""
+        last, spec = self._rows.pop(server_id, None), row
+        if row is not None:
+            self._rows[server_id] = row
+            if server_id in self.specs:
+                now = self._fields(self.specs[server_id])
+                edits = _edits(self._fields(last) if last else ServerUpdate(endpoint=None), self._fields(row), now)
+                spec = self._spec(server_id, _merged(now, edits))
+        self.dirty.add(server_id)
+        yield from self._set(spec or ServerSpec(server_id, (0,) * len(self._resources), status="removed"), cause)

@@ -8,8 +8,7 @@ from edgealloc.settings.schema import Settings
 from edgealloc.store.records import AheadRecord, GatewayRecord
 
 from .clock import Clock
-from .members import Members
-from .ordering import Ordering
+from .ordering import Ahead, Ordering
 from .parts import Parts
 from .resyncs import Pace, Request
 
@@ -22,7 +21,7 @@ _MISSED_BEATS = 3
 class Gateway:
     def __init__(self, gateway_id: str, ordering: Ordering) -> None:
         self.id = gateway_id
-        self.users = Members()
+        self.users: dict[str, None] = {}
         self.boot: str | None = None
         self.ordering = ordering
         self.retired: dict[str, int] = {}  # earlier boots, with the highest seq of each
@@ -56,7 +55,10 @@ class Gateways:
     # Records
 
     def restore(self, gateway_id: str, record: GatewayRecord, ahead: dict[int, AheadRecord]) -> None:
-        entries = record.ahead | {n: a.user for n, a in ahead.items() if a.boot == record.boot and n > record.floor}
+        entries = {seq: Ahead(user) for seq, user in record.ahead.items()}
+        entries |= {
+            n: Ahead(a.user, a.keeps_terms) for n, a in ahead.items() if a.boot == record.boot and n > record.floor
+        }
         gateway = Gateway(gateway_id, Ordering(self._limits.reorder_window, record.floor, entries))
         gateway.boot, gateway.retired = record.boot, record.retired
         gateway.offline, gateway.answers_resync = record.offline, record.answers_resync
@@ -76,7 +78,7 @@ class Gateways:
             if gateway is not None and (ordering := gateway.ordering).changed:
                 for seq in ordering.changed:
                     held = seq in ordering.ahead
-                    ahead[f"{name}/{seq}"] = AheadRecord(gateway.boot or "", ordering.ahead[seq]) if held else None
+                    ahead[f"{name}/{seq}"] = AheadRecord(gateway.boot or "", *ordering.ahead[seq]) if held else None
                 ordering.changed = set()
         self.dirty, self._obsolete = set(), []
         return records, ahead

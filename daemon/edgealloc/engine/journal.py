@@ -1,21 +1,32 @@
 """What became of each change: its rev, its payload, its record, and the recent past for `explain`."""
 
 from collections import OrderedDict
+from math import inf
+from typing import NamedTuple
 
 import msgspec
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import User
+from edgealloc.core.events import Change
+from edgealloc.core.model import NO_TERMS
 from edgealloc.protocol.messages import Assignment
 from edgealloc.settings.schema import Settings
 from edgealloc.store.records import ClearRecord, UserRecord
 
 from .clock import Clock
+from .tally import Seat, Tally
 
 CLEAR_AGE_S = 3600.0  # twice the time between Mosquitto's default saves
 _STORY_USERS = 20_000
 _STORY_LENGTH = 5
 _encode = msgspec.json.Encoder().encode
+
+
+class Cause(NamedTuple):
+    kind: str
+    subject: str | None = None
+    gateway: str | None = None
 
 
 class Entry(msgspec.Struct, gc=False):
@@ -28,43 +39,57 @@ class Entry(msgspec.Struct, gc=False):
 
 class Journal:
     def __init__(self, allocator: Allocator, settings: Settings, clock: Clock) -> None:
-        self._clock = clock
-        self._allocator = allocator
+        self._allocator, self._settings, self._clock = allocator, settings, clock
         self._levels = allocator.model.levels
-        self._settings = settings
+        self._qoe = [round(level.qoe, 3) for level in self._levels]
         # Starting from the clock keeps revs rising even after a state was deleted or restored.
         self.rev = int(clock.wall * 1e6)
-        self.stored_rev = 0  # the highest in the store
+        self.stored_rev = 0  # the highest that the store had at the start
+        self.revs: dict[str, int] = {}  # by user
         self.clears: OrderedDict[str, float] = OrderedDict()
         self.stories: OrderedDict[str, tuple[Entry, ...]] = OrderedDict()
         self.strangers: list[str] = []  # users whose assignment the broker retains from another state
+        self.tally = Tally(settings.hold_s)
         self.moves = 0
         self.level_changes = 0
 
+    def seat(self, user: User) -> Seat:
+        return (user.server.id, self._levels[user.level].name) if user.server else None
+
     def assignment(self, user: User) -> Assignment:
+        rev = self.revs.get(user.id, 0)
         if user.server is None:
-            reason = "no_capacity" if user.group.servers else "no_coverage"
             cloud = self._settings.cloud_endpoint
-            return Assignment(user=user.id, server=None, endpoint=cloud, level=None, qoe=0, reason=reason, rev=user.rev)
-        level, spec = self._levels[user.level], user.server.spec
-        qoe = round(level.qoe, 3)
-        return Assignment(user=user.id, server=spec.id, endpoint=spec.endpoint, level=level.name, qoe=qoe, rev=user.rev)
+            return Assignment(user=user.id, server=None, endpoint=cloud, level=None, qoe=0, reason=user.reason, rev=rev)
+        level, qoe, spec = self._levels[user.level].name, self._qoe[user.level], user.server.spec
+        return Assignment(user=user.id, server=spec.id, endpoint=spec.endpoint, level=level, qoe=qoe, rev=rev)
 
     def payload(self, user_id: str) -> bytes | None:
-        """Return what the user's topic should hold, or None if nothing is known of the user."""
+        """Return what the user's topic should hold, or None if nothing is known or a new rev is on its way."""
         if user := self._allocator.users.get(user_id):
-            return _encode(self.assignment(user))
+            return None if user in self._allocator.unannounced else _encode(self.assignment(user))
         return b"" if user_id in self.clears else None
 
-    def record(self, user_id: str) -> UserRecord | ClearRecord | None:
+    def record(self, user_id: str, gateway: str) -> UserRecord | ClearRecord | None:
+        """Return what to store of a user, and bring the tally up to date with it."""
         user = self._allocator.users.get(user_id)
         if user is None:
+            self.tally.leave(user_id, self._clock.now)
             return ClearRecord(self.clears[user_id]) if user_id in self.clears else None
-        position = (user.lat, user.lon) if user.named is None else None
-        place = (user.server.id, self._levels[user.level].name) if user.server else (None, None)
-        return UserRecord(user.gateway, user.arrival, user.rev, position, user.named, *place)
+        seat, where = self.seat(user), user.where
+        self.tally.see(user_id, seat, user.terms.priority, self._clock.now)
+        record = UserRecord(gateway, user.arrival, self.revs[user_id], None, None, *(seat or (None, None)))
+        if isinstance(where, tuple):
+            record.position = where
+        else:
+            record.named, record.round_trips = tuple(where), None if isinstance(where, list) else tuple(where.values())
+        if user.changed_at > -inf:
+            record.changed_at = round(user.changed_at, 3)
+        if user.terms != NO_TERMS:
+            record.terms = user.terms
+        return record
 
-    def take(self) -> dict[str, bytes]:
+    def take(self, changes: list[Change]) -> dict[str, bytes]:
         """Number the core's changes, and return their payloads in the order of publishing."""
         payloads, stories, now = {}, self.stories, self._clock.wall
         for user_id in self.strangers:
@@ -72,19 +97,20 @@ class Journal:
                 self.clears.pop(user_id, None)
                 self.clears[user_id], payloads[user_id] = now, b""
         self.strangers.clear()
-        for change in self._allocator.changes():
+        for change in changes:
             user = change.user
             story = stories.pop(user.id, ())
             self.clears.pop(user.id, None)
             if change.left:
                 self.clears[user.id], payloads[user.id] = now, b""
+                self.revs.pop(user.id, None)
                 continue
-            self.rev = user.rev = self.rev + 1
+            self.rev = self.revs[user.id] = self.rev + 1
             self.moves += change.moved
             self.level_changes += change.relevelled
             assignment = self.assignment(user)
             payloads[user.id] = _encode(assignment)
-            entry = Entry(now, user.rev, assignment.server, assignment.level, change.cause)
+            entry = Entry(now, self.rev, assignment.server, assignment.level, change.cause)
             stories[user.id] = (*story[1 - _STORY_LENGTH :], entry)
             if len(stories) > _STORY_USERS:
                 stories.popitem(last=False)

@@ -4,16 +4,26 @@ Everything up to `floor` has been seen, or replaced by a snapshot. Only events a
 need remembering, so a gateway whose events come in order costs nothing.
 """
 
+from typing import NamedTuple
+
+
+class Ahead(NamedTuple):
+    user: str | None
+    keeps_terms: bool = False  # a move without terms, which leaves them to an earlier event
+
 
 class Ordering:
-    def __init__(self, window: int, floor: int = 0, ahead: dict[int, str | None] | None = None) -> None:
+    def __init__(self, window: int, floor: int = 0, ahead: dict[int, Ahead] | None = None) -> None:
         self._window = window
         self.floor = floor
-        self.ahead = ahead or {}  # seq to the user it was about
-        self._newest = {user: seq for seq, user in sorted(self.ahead.items()) if user is not None}
+        self.ahead: dict[int, Ahead] = {}  # by seq
+        self._newest: dict[str, int] = {}  # for each user, the highest seq about it,
+        self._newest_terms: dict[str, int] = {}  # and the highest that says what its terms are
         self.gave_up = False  # on a gap, since the last snapshot
         self.announced = 0  # the highest seq that the gateway is known to have sent
         self.changed: set[int] = set()  # entries of `ahead` that have come or gone since they were last stored
+        for seq, entry in (ahead or {}).items():
+            self._remember(seq, entry)
 
     @property
     def top(self) -> int:
@@ -29,14 +39,15 @@ class Ordering:
     def superseded(self, user: str, seq: int) -> bool:
         return self._newest.get(user, 0) > seq
 
-    def record(self, seq: int, user: str | None) -> None:
+    def terms_superseded(self, user: str, seq: int) -> bool:
+        return self._newest_terms.get(user, 0) > seq
+
+    def record(self, seq: int, user: str | None, *, keeps_terms: bool = False) -> None:
         if seq == self.floor + 1:
             self.floor = seq
         else:
-            self.ahead[seq] = user
+            self._remember(seq, Ahead(user, keeps_terms))
             self.changed.add(seq)
-            if user is not None and not self.superseded(user, seq):
-                self._newest[user] = seq
         if len(self.ahead) > self._window:
             self.floor, self.gave_up = min(self.ahead) - 1, True
         while self.floor + 1 in self.ahead:
@@ -49,8 +60,15 @@ class Ordering:
         self.floor, self.gave_up = seq - 1, False
         self.record(seq, None)
 
+    def _remember(self, seq: int, entry: Ahead) -> None:
+        self.ahead[seq] = entry
+        if entry.user is not None:
+            for newest in (self._newest,) if entry.keeps_terms else (self._newest, self._newest_terms):
+                newest[entry.user] = max(seq, newest.get(entry.user, 0))
+
     def _drop(self, seq: int) -> None:
-        user = self.ahead.pop(seq)
+        user = self.ahead.pop(seq).user
         self.changed.add(seq)
-        if user is not None and self._newest.get(user) == seq:
-            del self._newest[user]
+        for newest in (self._newest, self._newest_terms):
+            if user is not None and newest.get(user) == seq:
+                del newest[user]

@@ -1,18 +1,21 @@
 """An engine from a store, brought in line with today's settings and servers file."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from math import inf
 
 import msgspec
 
 from edgealloc.core.entities import CLOUD, User
-from edgealloc.core.model import ServerSpec
+from edgealloc.core.events import Announce, Restore, Review, Saved
+from edgealloc.core.model import NO_TERMS, ServerSpec, Where
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Store, damaged
 from edgealloc.store.records import (
     AheadRecord,
     ClearRecord,
     GatewayRecord,
+    HealthRecord,
     ModelRecord,
     RevRecord,
     ServerRecord,
@@ -23,6 +26,7 @@ from edgealloc.system.host import host
 
 from .clock import Clock
 from .engine import Engine
+from .fleet import RESTART
 from .journal import CLEAR_AGE_S
 
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
@@ -33,11 +37,13 @@ _USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(Us
 def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | None) -> Engine:
     """Return the stored state. Any repairs are in its first batch."""
     engine = Engine(settings, Clock(host().monotonic(), host().wall()))
-    allocator, model = engine.allocator, engine.allocator.model
+    allocator, fleet, model = engine.allocator, engine.fleet, engine.allocator.model
     now = ModelRecord(
         {level.name: dict(zip(model.resources, level.demand, strict=True)) for level in model.levels},
         {level.name: level.qoe for level in model.levels},
         settings.cloud_endpoint,
+        settings.policy,
+        settings.rtt_ms_per_km,
     )
     before, revs = now, RevRecord(0)
     for _, record in read(store, "meta", _META):
@@ -49,56 +55,81 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     engine.journal.rev, engine.journal.stored_rev = max(engine.journal.rev, revs.rev), revs.rev
     engine.state_id, engine.sweep_due = revs.state or host().token(), revs.sweep
     engine.record_rev()
-    allocator.state.cause = "restart", None, None
 
-    engine.fleet.restore(read(store, "server", msgspec.json.Decoder(ServerRecord)), servers or ())
-    stored = {name: server.spec for name, server in allocator.servers.items()}
+    for server_id, health in read(store, "health", msgspec.json.Decoder(HealthRecord)):
+        engine.health.restore(server_id, health)
+    cut_short = fleet.restore(read(store, "server", msgspec.json.Decoder(ServerRecord)), servers or ())
+    stored = {name: spec for name, spec in fleet.specs.items() if name not in cut_short}
     # The file comes before the users, so that each is judged once, against the servers as they now are.
-    if servers is not None:
-        engine.fleet.apply_file(servers)
+    for server_id, row in fleet.file_edits(servers).items() if servers is not None else ():
+        for _ in fleet.apply_row(server_id, row, RESTART):
+            pass
+    _gateways(store, engine)
+    allocator.apply(Restore(_users(store, engine), at=engine.clock.wall, cause=RESTART))
+    _review(engine, before, now, stored)
+    if revs.renumber:
+        _announce(engine, allocator.users.values())
+    return engine
+
+
+def _review(engine: Engine, before: ModelRecord, now: ModelRecord, stored: dict[str, ServerSpec]) -> None:
+    """Use the room that other settings or servers make, and give a new rev to whatever now reads differently."""
+    allocator, specs = engine.allocator, engine.fleet.specs
+    edited = sorted(name for name in engine.fleet.dirty if name in specs)
+    resized = [name for name in edited if name not in stored or stored[name].capacity != specs[name].capacity]
+    everywhere = (before.demands, before.policy, before.rtt_ms_per_km) != (now.demands, now.policy, now.rtt_ms_per_km)
+    for event in (Review(resized, relevel=True), Review(list(specs) if everywhere else edited)):
+        allocator.apply(msgspec.structs.replace(event, at=engine.clock.wall, cause=RESTART))
+    for name in edited:
+        if name not in stored or stored[name].endpoint != specs[name].endpoint:
+            _announce(engine, allocator.servers[name].users)
+    covers_alike = all(
+        name in specs
+        and name in stored
+        and (stored[name].disc, stored[name].labels) == (specs[name].disc, specs[name].labels)
+        for name in engine.fleet.dirty
+    )
+    if (before.cloud_endpoint, before.rtt_ms_per_km) != (now.cloud_endpoint, now.rtt_ms_per_km) or not covers_alike:
+        _announce(engine, (user for user in allocator.users.values() if user.server is None))  # the reason may differ
+    if revalued := {i for i, lv in enumerate(allocator.model.levels) if before.qoe.get(lv.name, lv.qoe) != lv.qoe}:
+        _announce(engine, (user for user in allocator.users.values() if user.level in revalued))
+
+
+def _announce(engine: Engine, users: Iterable[User]) -> None:
+    engine.allocator.apply(Announce(list(users), at=engine.clock.wall, cause=RESTART))
+
+
+def _gateways(store: Store, engine: Engine) -> None:
     ahead: dict[str, dict[int, AheadRecord]] = defaultdict(dict)
     for key, entry in read(store, "ahead", msgspec.json.Decoder(AheadRecord)):
         gateway_id, _, seq = key.partition("/")
         ahead[gateway_id][int(seq)] = entry
     for gateway_id, gateway in read(store, "gateway", msgspec.json.Decoder(GatewayRecord)):
         engine.gateways.restore(gateway_id, gateway, ahead[gateway_id])
-    allocator.restore(_users(store, engine))
-
-    edited = {name for name in engine.fleet.dirty if name in allocator.servers}
-    if before.demands != now.demands or edited:
-        allocator.admit_waiting(allocator.servers if before.demands != now.demands else sorted(edited))
-    # What a payload says can change though the user stays where it is, and then it needs a new rev.
-    for name in sorted(edited & stored.keys()):
-        if stored[name].endpoint != allocator.servers[name].spec.endpoint:
-            allocator.announce(allocator.servers[name].users)
-    covers_alike = all(
-        name in edited and name in stored and stored[name].disc == allocator.servers[name].spec.disc
-        for name in engine.fleet.dirty
-    )
-    if before.cloud_endpoint != now.cloud_endpoint or not covers_alike:  # the reason may have changed
-        allocator.announce(user for user in allocator.users.values() if user.server is None)
-    if revalued := {i for i, lv in enumerate(model.levels) if before.qoe.get(lv.name, lv.qoe) != lv.qoe}:
-        allocator.announce(user for user in allocator.users.values() if user.level in revalued)
-    if revs.renumber:
-        allocator.announce(allocator.users.values())
-    return engine
 
 
-def _users(store: Store, engine: Engine) -> Iterator[tuple[User, str | None]]:
+def where_of(record: UserRecord) -> Where:
+    if record.position is not None:
+        return record.position
+    named = record.named or ()
+    return list(named) if record.round_trips is None else dict(zip(named, record.round_trips, strict=False))
+
+
+def _users(store: Store, engine: Engine) -> Iterator[Saved]:
     levels: dict[str | None, int] = {level.name: i for i, level in enumerate(engine.allocator.model.levels)}
-    gateways, clears = engine.gateways.known, []
+    journal, clears, now = engine.journal, [], engine.clock.now
     for user_id, record in read(store, "user", _USERS):
         if isinstance(record, ClearRecord):
             clears.append((record.at, user_id))
             continue
-        gateway = gateways.get(record.gateway)
+        gateway = engine.gateways.known.get(record.gateway)
         if gateway is None:
             raise damaged(store.name, f"the gateway of user {user_id!r} is missing")
-        user = User(user_id, record.arrival)
-        gateway.users.add(user)
-        user.locate(record.position or list(record.named or ()))
-        user.gateway, user.rev, user.level = gateway.id, record.rev, levels.get(record.level, CLOUD)
-        yield user, record.server
+        engine.owners.of[user_id], gateway.users[user_id], journal.revs[user_id] = gateway, None, record.rev
+        terms, level = record.terms or NO_TERMS, levels.get(record.level, CLOUD)
+        yield Saved(user_id, record.arrival, where_of(record), terms, record.server, level, record.changed_at or -inf)
+        journal.tally.see(user_id, journal.seat(engine.allocator.users[user_id]), terms.priority, now)
+    journal.tally.restart()
     latest = engine.clock.wall
     earliest = latest - CLEAR_AGE_S + _CLEARS_STAY_S
-    engine.journal.clears.update((user_id, min(max(at, earliest), latest)) for at, user_id in sorted(clears))
+    journal.clears.update((user_id, min(max(at, earliest), latest)) for at, user_id in sorted(clears))

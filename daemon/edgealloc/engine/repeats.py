@@ -6,16 +6,15 @@ for two minutes. Publishing again mends both. The two are most likely to cross w
 
 from math import inf
 
-from edgealloc.core.allocator import Allocator
-
 from .journal import Journal
+from .owners import Owners
 
 _PAUSE_S = 5.0  # for the devices to have subscribed
 
 
 class Repeats:
-    def __init__(self, allocator: Allocator, journal: Journal) -> None:
-        self._allocator, self._journal = allocator, journal
+    def __init__(self, owners: Owners, journal: Journal) -> None:
+        self._owners, self._journal = owners, journal
         self._gateways_at: dict[str, float] = {}
         self._everyone_at = inf
         self.restored: list[str] = []  # users that changed last before a restart, unknown to the journal
@@ -24,7 +23,7 @@ class Repeats:
         self._gateways_at[gateway_id] = now + _PAUSE_S
 
     def broker_returned(self, now: float) -> None:
-        if self._allocator.users:
+        if self._owners.of:
             self._everyone_at = now + _PAUSE_S
 
     def take(self, now: float) -> list[str]:
@@ -32,8 +31,8 @@ class Repeats:
         gateways = {gateway for gateway, at in self._gateways_at.items() if at <= now}
         for gateway in gateways:
             del self._gateways_at[gateway]
-        users, changed = self._allocator.users, reversed(self._journal.stories)
+        owners, changed = self._owners.of, reversed(self._journal.stories)
         if self._everyone_at <= now:
             restored, self.restored, self._everyone_at = self.restored, [], inf
             return list(dict.fromkeys([*changed, *restored]))
-        return [name for name in changed if users[name].gateway in gateways] if gateways else []
+        return [name for name in changed if owners[name].id in gateways] if gateways else []

@@ -1,11 +1,13 @@
 """The servers file and the users file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from edgealloc.core.model import MAX_AMOUNT, UNIT, Disc, Model, ServerSpec, exact
+from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, UNIT, Disc, Labels, Model, ServerSpec, Terms, exact
 from edgealloc.protocol.decode import MAX_ENDPOINT
+from edgealloc.protocol.fields import FieldError
+from edgealloc.protocol.terms import MAX_RTT_MS, decode_labels, decode_terms
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
@@ -19,11 +21,25 @@ SITE_COLUMNS = {
 }
 USER_ID_NAMES = ("id", "user id", "|", "user", "device id", "device", "uid")
 
+TERM_COLUMNS = {name: (name,) for name in ("priority", "max_level", "max_rtt_ms", "pinned")}
+_YES_NO = {
+    "true": True,
+    "yes": True,
+    "y": True,
+    "1": True,
+    "x": True,
+    "false": False,
+    "no": False,
+    "n": False,
+    "0": False,
+}
+
 
 class Position(NamedTuple):
     id: str
     lat: float
     lon: float
+    terms: Terms = NO_TERMS
 
 
 def _with_ids(table: Table) -> Iterator[tuple[str, Row]]:
@@ -40,6 +56,41 @@ def _with_ids(table: Table) -> Iterator[tuple[str, Row]]:
         raise table.error("there are no rows under the header")
 
 
+def add_label_columns(table: Table) -> None:
+    """Make each column `label:NAME` a field of that name."""
+    for index, cell in enumerate(table.header):
+        kind, colon, name = cell.partition(":")
+        if colon and kind.strip().lower() == "label":
+            if not name.strip() or f"label:{name.strip()}" in table.index:
+                raise table.error(f"column {index + 1} ({cell}) needs a label name of its own")
+            table.index[f"label:{name.strip()}"] = index
+
+
+def _labels(row: Row) -> Labels:
+    labels: Labels = ()
+    for field in row.table.index:
+        if field.startswith("label:") and (value := row.text(field)):
+            try:
+                labels = decode_labels(dict(labels) | {field.removeprefix("label:"): value}, field)
+            except FieldError as error:
+                raise row.error(field, error.cause) from None
+    return labels
+
+
+def read_terms(row: Row, levels: Sequence[str]) -> Terms:
+    """Return the terms in a row of a table that has `TERM_COLUMNS` and its label columns. Empty cells are defaults."""
+    given: dict[str, object] = {field: cell for field in TERM_COLUMNS if (cell := row.text(field))}
+    for field, low, high in (("priority", 0.01, 100), ("max_rtt_ms", 0, MAX_RTT_MS)):
+        if field in given:
+            given[field] = row.number(field, low, high)
+    if "pinned" in given:
+        given["pinned"] = _YES_NO.get(row.text("pinned").lower(), given["pinned"])
+    try:
+        return decode_terms(given | {"labels": dict(_labels(row)) or None}, levels)
+    except FieldError as error:
+        raise row.error(error.field.removeprefix("terms."), error.cause) from None
+
+
 def read_servers(path: Path, settings: Settings) -> list[ServerSpec]:
     columns = {
         **SITE_COLUMNS,
@@ -48,6 +99,7 @@ def read_servers(path: Path, settings: Settings) -> list[ServerSpec]:
         **{name: (name, f"{name} capacity", f"capacity {name}") for name in settings.resources},
     }
     table = Table(path, columns, settings.encoding)
+    add_label_columns(table)
     for field in SITE_COLUMNS:
         table.require(field)
     defaults = {"radius_m": settings.radius_m} | {n: r.capacity for n, r in settings.resources.items()}
@@ -67,18 +119,22 @@ def read_servers(path: Path, settings: Settings) -> list[ServerSpec]:
             raise row.error("endpoint", f"is longer than {MAX_ENDPOINT} characters")
         disc = Disc(*row.position(), amount(row, "radius_m", settings.limits.radius_m))
         capacity = tuple(exact(amount(row, resource, MAX_AMOUNT)) for resource in settings.resources)
-        servers.append(ServerSpec(name, capacity, disc, row.text("endpoint") or None))
+        servers.append(ServerSpec(name, capacity, disc, row.text("endpoint") or None, labels=_labels(row)))
     if len(servers) > settings.limits.servers:
         raise EdgeallocError(f"{path}: {len(servers)} servers is over limits.servers; raise that")
     return servers
 
 
-def read_positions(path: Path, encoding: str | None = None, *, sites: bool = False) -> list[Position]:
+def read_positions(
+    path: Path, encoding: str | None = None, *, sites: bool = False, levels: Sequence[str] = ()
+) -> list[Position]:
     """Read a users file, or only the positions from a file of sites. Without ids, rows count from 0."""
-    table = Table(path, SITE_COLUMNS if sites else {**SITE_COLUMNS, "id": USER_ID_NAMES}, encoding)
+    table = Table(path, SITE_COLUMNS if sites else {**SITE_COLUMNS, "id": USER_ID_NAMES, **TERM_COLUMNS}, encoding)
     table.require("lat")
     table.require("lon")
-    return [Position(name, *row.position()) for name, row in _with_ids(table)]
+    if not sites:
+        add_label_columns(table)
+    return [Position(name, *row.position(), read_terms(row, levels)) for name, row in _with_ids(table)]
 
 
 def plain(amount: int) -> float:
@@ -86,9 +142,14 @@ def plain(amount: int) -> float:
     return amount // UNIT if amount % UNIT == 0 else amount / UNIT
 
 
-def write_servers(path: Path, servers: Iterable[ServerSpec], model: Model) -> None:
+def write_servers(path: Path, servers: Sequence[ServerSpec], model: Model) -> None:
+    labels = sorted({name for server in servers for name, _ in server.labels})
     write_table(
         path,
-        ["id", "lat", "lon", "radius_m", *model.resources, "endpoint"],
-        ([s.id, d.lat, d.lon, d.radius_m, *map(plain, s.capacity), s.endpoint] for s in servers if (d := s.disc)),
+        ["id", "lat", "lon", "radius_m", *model.resources, "endpoint", *(f"label:{name}" for name in labels)],
+        (
+            [s.id, d.lat, d.lon, d.radius_m, *map(plain, s.capacity), s.endpoint, *map(dict(s.labels).get, labels)]
+            for s in servers
+            if (d := s.disc)
+        ),
     )

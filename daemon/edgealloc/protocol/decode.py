@@ -1,42 +1,43 @@
 """Payloads to messages. Whatever the bytes, the result is messages or refusals, never an exception."""
 
-from collections.abc import Iterator
-from typing import cast
+from collections.abc import Iterator, Sequence
+from typing import Literal, cast
 
 from msgspec.structs import replace
 
-from edgealloc.core.entities import Where
-from edgealloc.core.model import MAX_AMOUNT, STATUSES, Status, exact
+from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, STATUSES, Status, Where, exact
 from edgealloc.settings.schema import Limits
 
 from .fields import FieldError, Fields, counter, fields_of, identifier, number, parse, shown, text, word
 from .messages import Beat, Departure, Event, Number, Placement, Refusal, ServerUpdate, Snapshot
+from .terms import MAX_RTT_MS, decode_labels, decode_terms
 
 _TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat")
-_EVENT_KEYS = frozenset({"type", "user", "lat", "lon", "servers", "boot", "seq", "users", "answers_resync"})
+_EVENT_KEYS = frozenset({"type", "user", "lat", "lon", "servers", "boot", "seq", "users", "answers_resync", "terms"})
 _PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
 _MOST_PARTS = 1_000_000
 _SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
+_NEWER_SERVER_KEYS = frozenset({"labels", "boot", "heartbeat_s", "roster", "leaving"})
 MAX_ENDPOINT = 512
 
 
-def decode_events(payload: bytes, limits: Limits) -> Iterator[Event]:
+def decode_events(payload: bytes, limits: Limits, levels: Sequence[str] = ()) -> Iterator[Event]:
     try:
         document = parse(payload, limits.payload_bytes)
     except FieldError as error:
         yield Refusal(error.field, error.cause)
         return
     if not isinstance(document, list):
-        yield _event(document, "", limits)
+        yield from _event(document, "", limits, levels)
     elif len(document) > limits.events_per_message:
         limit = f"{limits.events_per_message} (limits.events_per_message)"
         yield Refusal("payload", f"{len(document)} events is over the limit of {limit}")
     else:
         for index, item in enumerate(document):
-            yield _event(item, f"[{index}].", limits)
+            yield from _event(item, f"[{index}].", limits, levels)
 
 
-def _event(item: object, path: str, limits: Limits) -> Event:
+def _event(item: object, path: str, limits: Limits, levels: Sequence[str]) -> Sequence[Event]:
     numbered = user = None
     try:
         fields = fields_of(item, _EVENT_KEYS, "event")
@@ -45,18 +46,38 @@ def _event(item: object, path: str, limits: Limits) -> Event:
             numbered = Number("" if boot is None else text(boot, "boot", 256), counter(fields["seq"], "seq"))
         kind = word(fields.get("type"), "type", _TYPES)
         if kind == "snapshot":
-            return _snapshot(fields, path, numbered, limits, _beat_s(item))
+            return [_snapshot(fields, path, numbered, limits, _beat_s(item))]
         if kind in ("snapshot_part", "beat"):
             # Refusing one of these must not count its seq as seen.
             snapshot_number, numbered = numbered, None
             fields = fields | fields_of(item, _PART_KEYS, "event")
-            return _beat(fields) if kind == "beat" else _part(fields, path, snapshot_number, limits)
+            return [_beat(fields) if kind == "beat" else _part(fields, path, snapshot_number, limits)]
         user = identifier(fields.get("user"), "user")
         if kind == "leave":
-            return Departure(user, numbered)
-        return Placement("join" if kind == "join" else "move", user, where(fields, limits), numbered)
+            return [Departure(user, numbered)]
+        return _placement("join" if kind == "join" else "move", user, fields, path, numbered, limits, levels)
     except FieldError as error:
-        return Refusal(path + error.field, error.cause, user, numbered)
+        return [Refusal(path + error.field, error.cause, user, numbered)]
+
+
+def _placement(
+    kind: Literal["join", "move"],
+    user: str,
+    fields: Fields,
+    path: str,
+    numbered: Number | None,
+    limits: Limits,
+    levels: Sequence[str],
+) -> list[Placement | Refusal]:
+    here, stated = where(fields, limits), fields.get("terms")
+    if isinstance(stated, dict):
+        return [Placement(kind, user, here, decode_terms(stated, levels), numbered)]
+    placement = Placement(kind, user, here, NO_TERMS if kind == "join" else None, numbered)
+    if "terms" not in fields:
+        return [placement]
+    # A gateway may have used the name for something else before there were terms.
+    cause = f"must be an object, not {shown(stated)}; it is ignored"
+    return [Refusal(f"{path}terms", cause, user, numbered, remark=True), placement]
 
 
 def _beat_s(item: object) -> float | None:
@@ -87,13 +108,13 @@ def _part(fields: Fields, path: str, numbered: Number | None, limits: Limits) ->
     return replace(_snapshot(fields, path, numbered, limits, _beat_s(fields)), part=part, parts=parts)
 
 
-def decode_members(snapshot: Snapshot, limits: Limits) -> Iterator[Placement | Refusal]:
+def decode_members(snapshot: Snapshot, limits: Limits, levels: Sequence[str] = ()) -> Iterator[Placement | Refusal]:
     for index, item in enumerate(snapshot.users):
         user = None
         try:
             fields = fields_of(item, _EVENT_KEYS, "entry")
             user = identifier(fields.get("user"), "user")
-            yield Placement("join", user, where(fields, limits))
+            yield from _placement("join", user, fields, f"{snapshot.path}users[{index}].", None, limits, levels)
         except FieldError as error:
             yield Refusal(f"{snapshot.path}users[{index}].{error.field}", error.cause, user)
 
@@ -104,19 +125,29 @@ def where(fields: Fields, limits: Limits) -> Where:
         if "lat" not in fields and "lon" not in fields:
             raise FieldError("lat", "is missing; give lat and lon, or servers")
         return number(fields.get("lat"), "lat", -90, 90), number(fields.get("lon"), "lon", -180, 180)
-    if not isinstance(servers, list):
-        raise FieldError("servers", f"must be an array of ids, not {shown(servers)}")
+    if not isinstance(servers, list | dict):
+        raise FieldError("servers", f"must be an array of ids, or an object of round trips, not {shown(servers)}")
     if len(servers) > limits.named_servers:
         limit = f"{limits.named_servers} (limits.named_servers)"
         raise FieldError("servers", f"{len(servers)} names is over the limit of {limit}")
-    return [identifier(name, f"servers[{index}]") for index, name in enumerate(servers)]
+    names = [identifier(name, f"servers[{index}]") for index, name in enumerate(servers)]
+    if isinstance(servers, list):
+        return list(dict.fromkeys(names))
+    return {
+        name: None if ms is None else number(ms, f"servers.{name}", 0, MAX_RTT_MS)
+        for name, ms in zip(names, servers.values(), strict=True)
+    }
 
 
-def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> ServerUpdate | Refusal:
+def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> list[ServerUpdate | Refusal]:
+    """Return a refusal, or an update after a remark for each key that is ignored."""
     try:
-        fields = fields_of(parse(payload, limits.payload_bytes), _SERVER_KEYS, "payload")
-        if not fields:
-            raise FieldError("payload", f"has none of the fields {', '.join(sorted(_SERVER_KEYS))}")
+        document = parse(payload, limits.payload_bytes)
+        fields, newer = fields_of(document, _SERVER_KEYS, "payload"), fields_of(document, _NEWER_SERVER_KEYS, "payload")
+        if not (fields or newer):
+            raise FieldError(
+                "payload", f"has none of the fields {', '.join(sorted(_SERVER_KEYS | _NEWER_SERVER_KEYS))}"
+            )
         update = ServerUpdate()
         for name, low, high in (("lat", -90, 90), ("lon", -180, 180), ("radius_m", 0, limits.radius_m)):
             if name in fields:
@@ -131,8 +162,28 @@ def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) ->
         if fields.get("seq") is not None:
             update.seq = counter(fields["seq"], "seq")
     except FieldError as error:
-        return Refusal(error.field, error.cause)
-    return update
+        return [Refusal(error.field, error.cause)]
+    remarks: list[ServerUpdate | Refusal] = []
+    for key, value in newer.items():
+        try:
+            setattr(update, key, _newer(key, value))
+        except FieldError as error:  # an agent may have used the name for something else before it had a meaning
+            remarks.append(Refusal(error.field, f"{error.cause}; {key} is ignored", remark=True))
+    return [*remarks, update]
+
+
+def _newer(key: str, value: object) -> object:
+    if key == "labels":
+        return decode_labels(value, key)
+    if key == "boot":
+        return text(value, key, 256)
+    if key in ("roster", "leaving"):
+        if not isinstance(value, bool):
+            raise FieldError(key, f"must be true or false, not {shown(value)}")
+        return value
+    if isinstance(value, str):
+        raise FieldError(key, f"must be a number, not {shown(value)}")
+    return number(value, key, 0, 86_400)
 
 
 def _capacity(value: object, resources: tuple[str, ...]) -> dict[str, int]:
@@ -149,7 +200,7 @@ def _capacity(value: object, resources: tuple[str, ...]) -> dict[str, int]:
 
 
 def decode_presence(payload: bytes) -> bool | Refusal:
-    """Return whether a gateway's status says that it is online."""
+    """Return whether a gateway's or a server's status says that it is online."""
     try:
         said = payload[:100].decode("utf-8-sig", "replace").strip().strip('"')
         return word(said, "status", ("online", "offline")) == "online"

@@ -4,8 +4,7 @@ from typing import Literal
 
 from msgspec import UNSET, Struct, UnsetType
 
-from edgealloc.core.entities import Where
-from edgealloc.core.model import Status
+from edgealloc.core.model import Labels, Status, Terms, Where
 
 ONLINE = b'{"status": "online"}'
 OFFLINE = b'{"status": "offline"}'
@@ -24,6 +23,7 @@ class Placement(Struct, frozen=True, gc=False):
     type: Literal["join", "move"]
     user: str
     where: Where
+    terms: Terms | None  # None: a move that keeps them
     number: Number | None = None
 
 
@@ -39,6 +39,7 @@ class Refusal(Struct, frozen=True):
     cause: str
     user: str | None = None
     number: Number | None = None
+    remark: bool = False  # only this key is ignored, and the rest of its message follows
 
 
 class Snapshot(Struct, frozen=True):
@@ -74,6 +75,11 @@ class ServerUpdate(Struct, omit_defaults=True):
     endpoint: str | UnsetType | None = UNSET
     status: Status | None = None
     seq: int | None = None
+    labels: Labels | None = None
+    boot: str | None = None
+    heartbeat_s: float | None = None  # 0: none
+    roster: bool | None = None
+    leaving: bool | None = None  # the server's own wish to be drained, which is not the operator's status
 
 
 class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False):

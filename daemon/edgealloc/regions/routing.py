@@ -9,20 +9,21 @@ from typing import Annotated, Self
 import msgspec
 import numpy as np
 
-from edgealloc.core.coverage import ServerGrid
-from edgealloc.core.entities import Where
+from edgealloc.core.coverage import round_trip_ms, ruled_out_by
 from edgealloc.core.geometry import point
-from edgealloc.core.model import Disc, ServerSpec
+from edgealloc.core.grids import ServerGrid
+from edgealloc.core.model import NO_TERMS, Disc, ServerSpec, Terms, Where
 from edgealloc.files.text import read_text
 from edgealloc.protocol.topics import prefix_problem
 from edgealloc.system.errors import EdgeallocError
 
 
-class Site(msgspec.Struct):
+class Site(msgspec.Struct, omit_defaults=True):
     id: str
     lat: Annotated[float, msgspec.Meta(ge=-90, le=90)]
     lon: Annotated[float, msgspec.Meta(ge=-180, le=180)]
     radius_m: Annotated[float, msgspec.Meta(ge=0, le=20_100_000)]
+    labels: dict[str, str] = {}
 
 
 class Region(msgspec.Struct):
@@ -30,48 +31,57 @@ class Region(msgspec.Struct):
     servers: Annotated[list[Site], msgspec.Meta(min_length=1)]
 
 
-class RegionsFile(msgspec.Struct):
+class RegionsFile(msgspec.Struct, omit_defaults=True):
     regions: Annotated[list[Region], msgspec.Meta(min_length=1)]
+    rtt_ms_per_km: Annotated[float, msgspec.Meta(ge=0)] = 0.0
 
 
 def describe(prefix: str, servers: Iterable[ServerSpec]) -> Region:
-    return Region(prefix, [Site(s.id, s.disc.lat, s.disc.lon, s.disc.radius_m) for s in servers if s.disc])
+    return Region(
+        prefix, [Site(s.id, s.disc.lat, s.disc.lon, s.disc.radius_m, dict(s.labels)) for s in servers if s.disc]
+    )
 
 
 class _Placed:
-    def __init__(self, number: int, prefix: str) -> None:
+    def __init__(self, number: int, prefix: str, site: Site) -> None:
         self.number, self.prefix = number, prefix
+        self.disc = Disc(site.lat, site.lon, site.radius_m)
+        self.spec = ServerSpec(site.id, (), self.disc, labels=tuple(sorted(site.labels.items())))
 
 
 class Router:
-    def __init__(self, regions: list[Region]) -> None:
+    def __init__(self, regions: list[Region], rtt_ms_per_km: float = 0.0) -> None:
+        self._ms_per_km = rtt_ms_per_km
         self.prefixes = [region.prefix for region in regions]
         self.homes = {site.id: region.prefix for region in regions for site in region.servers}
         self._grid: ServerGrid[_Placed] = ServerGrid()
         self._sites: list[_Placed] = []
         for region in regions:
             for site in region.servers:
-                self._sites.append(_Placed(len(self._sites), region.prefix))
-                self._grid.add(self._sites[-1], Disc(site.lat, site.lon, site.radius_m))
+                self._sites.append(_Placed(len(self._sites), region.prefix, site))
+                self._grid.add(self._sites[-1], self._sites[-1].disc)
+        self._by_id = {site.spec.id: site for site in self._sites}
         self._points = np.array([point(site.lat, site.lon) for region in regions for site in region.servers])
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         try:
-            regions = msgspec.json.decode(read_text(Path(path)), type=RegionsFile, strict=False).regions
+            file = msgspec.json.decode(read_text(Path(path)), type=RegionsFile, strict=False)
         except msgspec.MsgspecError as error:
             raise EdgeallocError(f"{path}: {error}; make it with edgealloc split") from None
-        for region in regions:
+        for region in file.regions:
             if problem := prefix_problem(region.prefix):
                 raise EdgeallocError(f"{path}: the prefix {region.prefix!r} {problem}")
-        return cls(regions)
+        return cls(file.regions, file.rtt_ms_per_km)
 
-    def route(self, where: Where, present: str | None) -> str:
-        """Return the prefix for a user, who stays in its present region while a server there covers it."""
+    def route(self, where: Where, present: str | None, terms: Terms = NO_TERMS) -> str:
+        """Return the prefix for a user, who stays in its present region while a server there can serve it."""
         if isinstance(where, tuple):
-            votes = Counter(site.prefix for site in self._grid.covering(*where))
+            sites = list(self._grid.covering(*where))
         else:
-            votes = Counter(self.homes[name] for name in where if name in self.homes)
+            sites = [self._by_id[name] for name in where if name in self._by_id]
+        meeting = [s for s in sites if not ruled_out_by(terms, s.spec, round_trip_ms(where, s.spec, self._ms_per_km))]
+        votes = Counter(site.prefix for site in meeting or sites)  # a server may have got its labels since
         if present is not None and (present in votes or not votes):
             return present
         if votes:

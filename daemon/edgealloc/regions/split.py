@@ -132,4 +132,6 @@ def write_regions(
     for name, part in zip(names, parts, strict=True):
         write_servers(folder / f"{name}.csv", part, settings.model())
         regions.append(describe(f"{settings.prefix}/{name}", part))
-    (folder / "regions.json").write_bytes(msgspec.json.format(msgspec.json.encode(RegionsFile(regions))) + b"\n")
+    (folder / "regions.json").write_bytes(
+        msgspec.json.format(msgspec.json.encode(RegionsFile(regions, settings.rtt_ms_per_km))) + b"\n"
+    )

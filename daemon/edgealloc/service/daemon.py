@@ -5,7 +5,6 @@ import contextlib
 import heapq
 import tempfile
 from collections.abc import Sequence
-from operator import attrgetter
 from pathlib import Path
 
 import msgspec
@@ -160,8 +159,8 @@ class Daemon:
         with collector_paused():
             engine = recover(self._store, self.settings, self._servers)
             repairs = engine.harvest()
-        users = engine.allocator.users.values()
-        engine.repeats.restored = [user.id for user in heapq.nlargest(_RECENT, users, key=attrgetter("rev"))]
+        revs = engine.journal.revs
+        engine.repeats.restored = heapq.nlargest(_RECENT, revs, key=revs.__getitem__)
         return engine, repairs, list(read(self._store, "inbox", msgspec.json.Decoder(ParkedRecord)))
 
 

@@ -27,7 +27,7 @@ def is_marker(message: Message) -> bool:
 class Markers:
     def __init__(self, engine: Engine) -> None:
         self._clock = engine.clock
-        self._topics = [each.replace("+", SELF) for each in engine.timed_filters()]
+        self._topics = [each.replace("+", SELF) for each in engine.filters()]
         self._link: Link | None = None
         self._sent: dict[bytes, float] = {}
         self._back: dict[str, float] = {}  # for each topic, when its latest marker to return was sent

@@ -58,7 +58,8 @@ class Pipeline:
 
     def _has_work(self) -> bool:
         inbox, waiting = self.inbox, len(self.outbox) if self.subscribed else 0
-        return bool((inbox.fresh and waiting < _OUTBOX_FULL) or (inbox.lanes and waiting < _OUTBOX_LOW))
+        long_work = inbox.lanes or (self.subscribed and self.engine.rosters.owed)
+        return bool((inbox.fresh and waiting < _OUTBOX_FULL) or (long_work and waiting < _OUTBOX_LOW))
 
     def stop(self) -> None:
         """Have `run` return after the present batch."""
@@ -126,7 +127,7 @@ class Pipeline:
         self._ticked = now
         if now - self._expired >= 0.5 and not self.outbox.republishing:
             self._expired = now
-            engine.roster.dirty.update(engine.journal.expire_clears(self.outbox.unconfirmed()))
+            engine.owners.dirty.update(engine.journal.expire_clears(self.outbox.unconfirmed()))
 
     async def commit(self, records: Records) -> None:
         rev = self.engine.journal.rev if "rev" in records.get("meta", ()) else self.committed_rev

@@ -48,6 +48,7 @@ class Session:
         self._echoed = asyncio.Event()
         self._has_connected = False
         self._leaving = False
+        self._deaf_since: float | None = None
         self._logged: dict[str, float] = {}
         self.known_rev = 0  # what the claim on the broker says has been dealt with, up to this rev
         self.problem: str | None = "not connected to the broker yet"
@@ -148,6 +149,7 @@ class Session:
 
     def _detach(self) -> None:
         self._link, self._pipeline.subscribed = None, False
+        self._deaf_since = self._deaf_since or self._now()
         self._pipeline.outbox.disconnect()
         self._pipeline.markers.connect(None)
 
@@ -193,7 +195,8 @@ class Session:
     def _resume(self, link: Link) -> None:
         link.publish(self._topics.status, ONLINE, retain=True)
         self._engine.clock.now = self._now()
-        self._engine.reconnected()
+        self._engine.reconnected(self._now() - self._deaf_since if self._deaf_since else 0)
+        self._deaf_since = None
         self._pipeline.markers.connect(link)
         self._pipeline.outbox.connect(link)
         self._pipeline.wake.set()

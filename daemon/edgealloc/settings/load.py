@@ -54,7 +54,7 @@ def load_settings(config: Path | None = None, /, **flags: object) -> Settings:
     try:
         settings.model()
     except EdgeallocError as error:
-        raise EdgeallocError(f"{config}: {error}") from None
+        raise EdgeallocError(f"{config}: {error}" if config else str(error)) from None
     _check(settings)
     return settings
 
@@ -99,7 +99,7 @@ def _from_environment(environ: Mapping[str, str]) -> list[tuple[str, Raw]]:
     for name, text in sorted(environ.items()):
         if name in _VARIABLES and text:
             *tables, key = _VARIABLES[name]
-            raw: Raw = {key: [host.strip() for host in text.split(",")] if key == "http_hosts" else text}
+            raw: Raw = {key: _value(name, key, text)}
             layers.append((name, {tables[0]: raw} if tables else raw))
         elif name.startswith("EDGEALLOC_") and name not in _VARIABLES:
             # Only near misses: a container platform may set variables of its own under our name.
@@ -107,6 +107,15 @@ def _from_environment(environ: Mapping[str, str]) -> list[tuple[str, Raw]]:
             if hint := suggestion(name.removeprefix("EDGEALLOC_"), known):
                 raise EdgeallocError(f"{name} is not a setting{hint.replace('mean ', 'mean EDGEALLOC_')}")
     return layers
+
+
+def _value(name: str, key: str, text: str) -> object:
+    if key == "rtt_loss":
+        try:
+            return tomllib.loads(f"table = {text}")["table"]
+        except tomllib.TOMLDecodeError:
+            raise EdgeallocError(f"{name}: write it as [[0, 0], [50, 0.31], [100, 0.73]]") from None
+    return [host.strip() for host in text.split(",")] if key == "http_hosts" else text
 
 
 def _convert(raw: Raw, place: str) -> Settings:

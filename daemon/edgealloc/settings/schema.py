@@ -5,13 +5,25 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from edgealloc.core.model import MAX_AMOUNT, PAPER_LEVELS, PAPER_RESOURCES, UNIT, Curve, Model, exact, make_model
-from edgealloc.core.policy import MOVE_COST, PolicyName
+from edgealloc.core.model import (
+    MAX_AMOUNT,
+    PAPER_LEVELS,
+    PAPER_RESOURCES,
+    RTT_LOSS,
+    UNIT,
+    Curve,
+    Model,
+    Tuning,
+    exact,
+    make_model,
+)
+from edgealloc.core.policies import PolicyName
 from edgealloc.system.errors import EdgeallocError, suggestion
 
 Count = Annotated[int, Meta(ge=1)]
 Amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
 Positive = Annotated[float, Meta(gt=0, le=MAX_AMOUNT)]
+Worth = Annotated[float, Meta(ge=0, le=1e4)]
 Name = Annotated[str, Meta(min_length=1, max_length=64)]
 
 EMBEDDED_ADDRESS = "127.0.0.1:1883"
@@ -79,12 +91,19 @@ class Settings(Struct, frozen=True, kw_only=True):
     publish_rate: Annotated[float, Meta(ge=1, le=1e9)] | None = None
 
     policy: PolicyName = "qoeua"
-    move_cost: Annotated[float, Meta(ge=0, le=1e4)] = MOVE_COST
+    move_cost: Worth | None = None
+    level_cost: Worth = 0.5
+    hold_s: Amount = 60.0
+    serve_bonus: Worth = 0.0
+    rtt_loss: Annotated[tuple[tuple[Amount, Worth], ...], Meta(min_length=1)] = RTT_LOSS
+    rtt_ms_per_km: Worth = 0.0
     servers: str | None = None
     encoding: str | None = None
     radius_m: Amount | None = None
     cloud_endpoint: str | None = None
     gateway_grace_s: Amount = 60.0
+    server_grace_s: Amount = 10.0
+    server_hold_s: Amount = 300.0
     drain_rate: Positive = 10.0
 
     state: str = "edgealloc-state"
@@ -106,8 +125,13 @@ class Settings(Struct, frozen=True, kw_only=True):
     qoe: Qoe = Qoe()
     limits: Limits = Limits()
 
+    def tuning(self) -> Tuning:
+        return Tuning(self.move_cost, self.level_cost, self.hold_s, self.serve_bonus, self.rtt_loss, self.rtt_ms_per_km)
+
     def model(self) -> Model:
         self._check_names()
+        if any(a[0] >= b[0] for a, b in pairwise(self.rtt_loss)):
+            raise EdgeallocError("rtt_loss: list its [ms, loss] pairs with the round trips rising")
         model = make_model(
             {name: resource.scale for name, resource in self.resources.items()},
             [(lv.name, [lv.demand.get(name, 0) for name in self.resources], lv.qoe) for lv in self.levels],

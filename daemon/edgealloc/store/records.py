@@ -1,11 +1,12 @@
 """The values of format 1. A field may be added at the end, with a default; anything else is a new format."""
 
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 from msgspec import Struct
 
+from edgealloc.core.model import Terms
 from edgealloc.protocol.messages import ServerUpdate
 
 from .base import Kind, Store, damaged
@@ -13,7 +14,7 @@ from .base import Kind, Store, damaged
 T = TypeVar("T")
 
 
-class UserRecord(Struct, array_like=True, tag="u", gc=False):
+class UserRecord(Struct, array_like=True, tag="u", gc=False, omit_defaults=True):
     gateway: str
     arrival: int
     rev: int
@@ -21,6 +22,9 @@ class UserRecord(Struct, array_like=True, tag="u", gc=False):
     named: tuple[str, ...] | None
     server: str | None
     level: str | None
+    changed_at: float | None = None  # Unix time
+    terms: Terms | None = None
+    round_trips: tuple[float | None, ...] | None = None  # in ms, for each of `named`
 
 
 class ClearRecord(Struct, array_like=True, tag="c", gc=False):
@@ -29,10 +33,18 @@ class ClearRecord(Struct, array_like=True, tag="c", gc=False):
     at: float  # Unix time
 
 
-class ServerRecord(Struct):
+class ServerRecord(Struct, omit_defaults=True):
     number: int
     fields: ServerUpdate  # all of them, as they are now
     in_file: ServerUpdate | None = None  # its row when the servers file was last read
+    retired: tuple[str, ...] = ()  # earlier boots
+    unfinished: bool = False  # its last change had not reached all its users yet
+
+
+class HealthRecord(Struct, omit_defaults=True):
+    offline: Literal["said", "silent"] | None = None
+    held: bool = False  # it went offline together with many others
+    emptied: bool = False  # its time is up
 
 
 class GatewayRecord(Struct):
@@ -49,6 +61,7 @@ class AheadRecord(Struct, array_like=True, gc=False):
 
     boot: str
     user: str | None
+    keeps_terms: bool = False
 
 
 class ParkedRecord(Struct, array_like=True, gc=False):
@@ -72,6 +85,8 @@ class ModelRecord(Struct, tag="model"):
     demands: dict[str, dict[str, int]]
     qoe: dict[str, float]
     cloud_endpoint: str | None
+    policy: str | None = None
+    rtt_ms_per_km: float = 0.0
 
 
 def read(store: Store, kind: Kind, decoder: msgspec.json.Decoder[T]) -> Iterator[tuple[str, T]]:

@@ -1,5 +1,6 @@
 """Routes, and who may use them."""
 
+import asyncio
 import contextlib
 import hashlib
 import hmac
@@ -19,7 +20,9 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.net import Address, bind_problem, ip_address, is_loopback
 
 from . import metrics, views
+from .explain import explanation
 from .frame import Frames, slices
+from .overview import Overview
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -45,7 +48,7 @@ class Site:
         settings = daemon.settings
         self._token = settings.http_token.text if settings.http_token else None
         self._hosts = {"localhost", address.host.lower(), *(host.lower() for host in settings.http_hosts)}
-        self._frames = Frames()
+        self._frames, self.overview = Frames(), Overview(daemon)
         self._static = {f.name: f.read_bytes() for f in (resources.files(__package__) / "static").iterdir()}
 
     def application(self) -> web.Application:
@@ -73,6 +76,8 @@ class Site:
             ("/api/servers/{id:[^/]+}", self._server),
             ("/api/servers", self._servers),
             ("/map/frame", self._frame),
+            ("/map/history", self._history),
+            ("/map/attention", self._attention),
             ("/map/at", self._at),
         ):
             app.router.add_get(path, handler)
@@ -137,26 +142,33 @@ class Site:
         if name not in engine.allocator.users:
             fate = "has left" if name in engine.journal.clears else "is not known: no gateway has it now"
             raise web.HTTPNotFound(text=f"user {name!r} {fate}")
-        return _json(views.explanation(engine, engine.allocator.users[name]))
+        return _json(explanation(engine, engine.allocator.users[name]))
 
     async def _server(self, request: web.Request) -> web.Response:
         allocator, name = self._engine().allocator, self._id(request)
         if name not in allocator.servers:
             raise web.HTTPNotFound(text=f"server {name!r} is not known")
-        return _json(views.server_details(allocator.model, allocator.servers[name]))
+        return _json(views.server_details(self._engine(), allocator.servers[name]))
 
     async def _servers(self, request: web.Request) -> web.Response:
         if "id" in request.query:
             return await self._server(request)
-        allocator = self._engine().allocator
+        engine = self._engine()
+        allocator = engine.allocator
         parts = [
-            msgspec.json.encode([views.server_summary(allocator.model, server) for server in some])[1:-1]
+            msgspec.json.encode([views.server_summary(engine, server) for server in some])[1:-1]
             async for some in slices(sorted(allocator.servers.values(), key=by_number), 200)
         ]
         return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
 
     async def _frame(self, _: web.Request) -> web.Response:
         return web.Response(body=await self._frames.latest(self._engine()), content_type="application/octet-stream")
+
+    async def _history(self, _: web.Request) -> web.Response:
+        return _json(self.overview.history())
+
+    async def _attention(self, _: web.Request) -> web.Response:
+        return _json(await self.overview.attention(self._engine()))
 
     async def _at(self, request: web.Request) -> web.Response:
         query = request.query
@@ -168,10 +180,13 @@ class Site:
 async def serving(daemon: Daemon, address: Address) -> AsyncIterator[None]:
     if problem := bind_problem(address):
         raise EdgeallocError(f"cannot serve HTTP on {address} ({problem}); give --http another port, or off")
-    runner = web.AppRunner(Site(daemon, address).application(), access_log=None, shutdown_timeout=0.2)
+    site = Site(daemon, address)
+    runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=0.2)
     await runner.setup()
+    recording = asyncio.create_task(site.overview.record())
     try:
         await web.TCPSite(runner, *address).start()
         yield
     finally:
+        recording.cancel()
         await runner.cleanup()

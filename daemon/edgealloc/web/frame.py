@@ -2,7 +2,8 @@
 
 Little-endian 32-bit integers: the counts of servers and users, the sampling stride, and the
 milliseconds until it is worth asking again; then for each server lat, lon, radius in metres, and
-status * 1024 + occupancy in thousandths; then for each user lat, lon and level (-1 for the cloud).
+status * 1024 + occupancy in thousandths, where 4 is offline; then for each user lat, lon and level (-1 for
+the cloud, -2 if that is for its terms).
 Positions are in ten-millionths of a degree.
 """
 
@@ -13,7 +14,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from edgealloc.core.coverage import coordinates
 from edgealloc.core.model import STATUSES
 from edgealloc.engine.engine import Engine
 
@@ -50,11 +50,16 @@ async def _build(engine: Engine) -> tuple[bytes, float]:
     stride = max(1, -(-len(allocator.users) // MOST_USERS))
     everyone = list(allocator.users.values())[::stride]
     cost = time.perf_counter() - started
-    servers, users = [], []
+    servers, users, offline = [], [], engine.health.offline
     async for some in slices(list(allocator.servers.values()), 500):
         started = time.perf_counter()
         rows = [
-            (disc.lat * 1e7, disc.lon * 1e7, disc.radius_m, STATUSES.index(s.spec.status) * 1024 + 1000 * occupancy(s))
+            (
+                disc.lat * 1e7,
+                disc.lon * 1e7,
+                disc.radius_m,
+                (4 if s.id in offline else STATUSES.index(s.spec.status)) * 1024 + 1000 * occupancy(s),
+            )
             for s in some
             if (disc := s.spec.disc)
         ]
@@ -62,8 +67,8 @@ async def _build(engine: Engine) -> tuple[bytes, float]:
         cost += time.perf_counter() - started
     async for few in slices(everyone, 2_000):
         started = time.perf_counter()
-        located = [user for user in few if user.named is None]
-        columns = np.column_stack([*coordinates(located), [user.level for user in located]])
+        located = [(*at, -2 if user.reason == "no_match" else user.level) for user in few if (at := user.position)]
+        columns = np.array(located).reshape(-1, 3)
         users.append(np.rint(columns * (1e7, 1e7, 1)).astype("<i4").tobytes())
         cost += time.perf_counter() - started
     pause_s = max(0.5, cost / _SHARE_OF_TIME)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -26,24 +27,42 @@ def _text(families: Iterable[Metric]) -> bytes:
     return generate_latest(_Families(families))
 
 
+def _level_label(name: str, names: list[str]) -> str:
+    """`cloud` stands for the cloud, so a level of that name gets another."""
+    if name == "cloud":
+        name = "cloud_level"
+        while name in names:
+            name += "_"
+    return name
+
+
 def _families(pipeline: Pipeline) -> Iterable[Metric]:
     engine = pipeline.engine
-    allocator = engine.allocator
+    allocator, limit = engine.allocator, engine.settings.limits.server_series
     events = CounterMetricFamily("edgealloc_events", "Events by type and outcome.", labels=["type", "outcome"])
     # Series that alerts watch exist from the start, so that their first rise shows.
     for labels, count in sorted({("invalid", "refused"): 0, ("invalid", "failed"): 0, **engine.outcomes}.items()):
         events.add_metric(labels, count)
     yield events
+    names, tally = [level.name for level in allocator.model.levels], engine.journal.tally
     users = GaugeMetricFamily("edgealloc_users", "Users by level, or in the cloud.", labels=["level"])
-    for level, count in zip(allocator.model.levels, allocator.state.counts, strict=True):
-        users.add_metric([level.name], count)
+    for level, count in zip(allocator.model.levels, allocator.counts, strict=True):
+        users.add_metric([_level_label(level.name, names)], count)
     users.add_metric(["cloud"], len(allocator.users) - allocator.served)
     yield users
+    for name, text, counts in (("users", "Users", tally.users), ("served", "Users on a server", tally.served)):
+        by_priority = GaugeMetricFamily(f"edgealloc_priority_{name}", f"{text}, by priority.", labels=["priority"])
+        for priority in sorted({"1", *tally.users}):
+            by_priority.add_metric([priority], counts[priority])
+        yield by_priority
     for name, text, value in (
         ("qoe", "Total QoE.", allocator.total_qoe),
         ("backlog", "Messages received and not yet acknowledged.", len(pipeline.inbox)),
         ("unpublished", "Committed changes and notices not yet sent.", len(pipeline.outbox)),
         ("servers", "Known servers.", len(allocator.servers)),
+        ("servers_offline", "Servers that say, or show by silence, that they are offline.", len(engine.health.offline)),
+        ("servers_held", "Offline servers whose users stay because many went together.", engine.health.held),
+        ("servers_unlisted", "Servers past limits.server_series.", max(0, len(allocator.servers) - limit)),
         ("gateways", "Known gateways.", len(engine.gateways.known)),
         ("draining_users", "Users on draining servers.", sum(allocator.servers[s].size for s in engine.fleet.draining)),
     ):
@@ -51,6 +70,11 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
     for name, text, value in (
         ("moves", "Moves of a user from one server to another.", engine.journal.moves),
         ("level_changes", "Changes of a user's level on its server.", engine.journal.level_changes),
+        ("stays", "Stays that have begun.", tally.stays),
+        ("changes", "Changes of a user's server or level after its first assignment.", tally.changes),
+        ("changes_undone", "Changes that the next one reversed within hold_s.", tally.undone),
+        ("cloud_waits", "Spells in the cloud that have ended.", tally.waits),
+        ("cloud_wait_seconds", "Their summed length.", tally.waited_s),
         ("published", "Assignments and clears published.", pipeline.outbox.published),
         ("unreported_errors", "Bad inputs counted and not answered one by one.", engine.complaints.unreported),
         ("overflows", "Messages passed over because the backlog was full.", pipeline.inbox.dropped),
@@ -79,7 +103,7 @@ async def render(daemon: Daemon) -> bytes:
     if daemon.pipeline is not None:
         allocator = daemon.pipeline.engine.allocator
         parts.append(_text(_families(daemon.pipeline)))
-        servers = list(allocator.servers.values())
+        servers = list(islice(allocator.servers.values(), daemon.settings.limits.server_series))
         parts += await _by_server(
             "utilisation", "Used share of the tightest resource.", servers, partial(utilisation, allocator.model)
         )

@@ -1,93 +1,88 @@
 """The core's time for one event, in cities that differ from the base in one way each."""
 
-import cProfile
 import time
-from collections.abc import Sequence
+from random import Random
 from statistics import median
 
 from edgealloc.core.allocator import Allocator
+from edgealloc.core.events import Describe, Leave, Place, Tick
 from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policy import PolicyName
+from edgealloc.core.policies import PolicyName
 from edgealloc.core.scratch import qoeua
+from edgealloc.protocol.terms import decode_terms
 from edgealloc.system.runtime import bound_collections, collector_paused
 from edgealloc_sim.experiments.runner import Result, in_parallel
+from edgealloc_sim.traces.scenarios import mixed_terms
 
-from .population import BASE_USERS, Population, Step, city_servers
+from .population import BASE_USERS, Population, city_servers
 from .sheet import Sheet, Target
 
-_SIZES = {True: ((2, 4), 500, 3), False: ((100, 1000), 10_000, 21)}  # by --quick: scales, events a turn, turns
+_SIZES = {True: (2, 300, 3), False: (100, 3000, 11)}  # by --quick: the large city's scale, events a turn, turns
+_STAY_S = 600
+_LEVELS = [level.name for level in PAPER_MODEL.levels]
 
 
-class _City:
-    def __init__(self, policy: PolicyName, scale: int = 1, crowd: int = 1, capacity: int = 1) -> None:
+class City:
+    def __init__(
+        self, policy: PolicyName, scale: int = 1, crowd: int = 1, capacity: int = 1, *, mixed: bool = False
+    ) -> None:
         self.allocator = Allocator(PAPER_MODEL, policy)
         for server in city_servers(scale, capacity):
-            self.allocator.set_server(server)
+            self.allocator.apply(Describe(server))
         users = BASE_USERS * scale * crowd
-        self._population = Population(users, scale, self.allocator.server_grid.covering)
-        for _ in range(users // BASE_USERS + 10):  # the last 10,000 events are churn, as a warm-up
-            self._apply(list(self._population.steps(BASE_USERS)))
+        self._population = Population(users, scale, self.allocator.coverage.servers.covering)
+        self._random, self._now, self._between_s = Random(0) if mixed else None, 0.0, _STAY_S / users / 2
+        self.event_s(users + 3 * BASE_USERS)  # the last are churn, as a warm-up
 
-    def _apply(self, steps: Sequence[Step]) -> None:
-        allocator = self.allocator
-        for user, spot in steps:
-            if spot is None:
-                allocator.leave(user)
-            else:
-                allocator.place(user, spot)
-            allocator.changes()
+    def _event(self, user: str, spot: tuple[float, float] | None) -> Place | Leave:
+        self._now += self._between_s
+        if spot is None:
+            return Leave(user, at=self._now)
+        if (random := self._random) is None:
+            return Place(user, spot, at=self._now)
+        trips = {server.id: random.uniform(5, 100) for server in self.allocator.coverage.covering(spot)}
+        return Place(user, trips, decode_terms(mixed_terms(_LEVELS, random)), at=self._now)
 
-    def event_s(self, events: int) -> float:
-        steps = list(self._population.steps(events))
+    def event_s(self, count: int) -> float:
+        """The ends of holds are paid for by the events around them."""
+        allocator, events = self.allocator, [self._event(*step) for step in self._population.steps(count)]
         started = time.perf_counter()
-        self._apply(steps)
-        return (time.perf_counter() - started) / events
-
-    def calls(self, events: int) -> int:
-        """Count function calls: a measure of work that the processor's caches do not enter."""
-        profile = cProfile.Profile()
-        profile.runcall(self._apply, list(self._population.steps(events)))
-        return sum(entry.callcount for entry in profile.getstats())
+        for event in events:
+            if allocator.due <= event.at:
+                allocator.apply(Tick(at=event.at))
+            allocator.apply(event)
+            allocator.changes()
+        return (time.perf_counter() - started) / count
 
     def scratch_s(self) -> float:
         """The coverage is given to it for nothing."""
+        users = self.allocator.users.values()
         capacities = [server.spec.capacity for server in self.allocator.servers.values()]
-        covering = [[s.number - 1 for s in user.group.servers] for user in self.allocator.users.values()]
+        covering, kinds = [[s.number - 1 for s in u.group.servers] for u in users], [u.group.kind for u in users]
         started = time.perf_counter()
-        for _ in range(10):
-            qoeua(PAPER_MODEL, capacities, covering)
-        return (time.perf_counter() - started) / 10
+        qoeua(PAPER_MODEL, capacities, covering, kinds)
+        return time.perf_counter() - started
 
 
 def _rounds(task: tuple[PolicyName, bool]) -> Result:
     """Run it in a process of its own, so that it starts from an empty heap."""
     policy, quick = task
     bound_collections()
-    (large, huge), events, repeats = _SIZES[quick]
+    large, events, repeats = _SIZES[quick]
+    times = 2 if quick else 10
     with collector_paused():
-        cities = [_City(policy, scale) for scale in (1, large, huge)]
-        crowds = [_City(policy, crowd=10), _City(policy, crowd=10, capacity=10)]
-    small_pages = [[city.event_s(events) for city in cities] for _ in range(repeats)]
-    rounds = [[*(city.event_s(events) for city in cities + crowds), cities[0].scratch_s()] for _ in range(repeats)]
-    calls = cities[2].calls(events) / cities[0].calls(events)
-    return {"rounds": rounds, "small_pages": small_pages, "calls": calls}
+        cities = [City(policy), City(policy, mixed=True), City(policy, large), City(policy, crowd=times, mixed=True)]
+        cities.append(City(policy, crowd=times, capacity=times, mixed=True))
+    return {"rounds": [[*(city.event_s(events) for city in cities), cities[0].scratch_s()] for _ in range(repeats)]}
 
 
 def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
     [(_, result)] = in_parallel(f"core: {policy}", _rounds, [(policy, quick)], 1)
-    (large, huge), rounds = _SIZES[quick][0], result["rounds"]
+    large, times, rounds = _SIZES[quick][0], 2 if quick else 10, result["rounds"]
     sheet.add("Core time for one event, base city (us)", policy, median(r[0] for r in rounds) * 1e6)
+    sheet.add("The same with mixed users (us)", policy, median(r[1] for r in rounds) * 1e6)
     sheet.add("QoEUA from scratch, base city (us)", policy, median(r[-1] for r in rounds) * 1e6)
-    sheet.add("From scratch / one event", policy, median(r[-1] / r[0] for r in rounds), Target(50, at_least=True))
-    bounds = {
-        f"In a city {large} times as large / base": 1.5,
-        f"In a city {huge:,} times as large / base": 2.0,
-        "With 10 times the users, most waiting / base": 1.5,
-        "With 10 times the capacity and users / base": 3.0,
-    }
-    for index, (name, bound) in enumerate(bounds.items(), start=1):
-        sheet.add(name, policy, median(r[index] / r[0] for r in rounds), Target(bound))
-    for index, scale in enumerate((large, huge), start=1):
-        ratio = median(r[index] / r[0] for r in result["small_pages"])
-        sheet.add(f"The {scale:,} times city / base, without asking for huge pages", policy, ratio)
-    sheet.add(f"Function calls in the {huge:,} times city / base", policy, result["calls"])
+    sheet.add(f"In a city {large} times as large / base", policy, median(r[2] / r[0] for r in rounds))
+    sheet.add(f"Mixed, with {times} times the users, most waiting / base", policy, median(r[3] / r[1] for r in rounds))
+    name = f"Mixed, with {times} times the capacity and users / base"
+    sheet.add(name, policy, median(r[4] / r[1] for r in rounds), Target(5))

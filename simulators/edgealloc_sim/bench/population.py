@@ -7,6 +7,7 @@ from random import Random
 from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
+from edgealloc.core.events import Describe
 from edgealloc.core.model import PAPER_MODEL, UNIT, ServerSpec, exact
 from edgealloc_sim.cities import BASE_SITES, Spot, draw_servers, random_spot, synthetic_city
 
@@ -26,8 +27,8 @@ def city_servers(scale: int, capacity_factor: int = 1) -> list[ServerSpec]:
 def coverage_of(servers: list[ServerSpec]) -> Callable[[float, float], object]:
     allocator = Allocator(PAPER_MODEL)
     for server in servers:
-        allocator.set_server(server)
-    return allocator.server_grid.covering
+        allocator.apply(Describe(server))
+    return allocator.coverage.servers.covering
 
 
 class Population:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from edgealloc.cli.common import AsJson, Config, console, table
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 from edgealloc.files.table import write_table
 from edgealloc.settings.load import load_settings
 from edgealloc.system.errors import EdgeallocError
@@ -38,6 +38,7 @@ def _result(problem: Problem, name: str, solution: Solution) -> dict[str, Any]:
     return {
         "approach": name,
         "total_qoe": round(solution.total_qoe, 6),
+        "value": round(solution.value, 6),
         "served": solution.served,
         "users": len(problem.users),
         "levels": dict(zip(problem.levels, solution.level_counts, strict=True)),
@@ -75,12 +76,20 @@ def solve(
         for result in results:
             print(json.dumps(result))
         return
-    rows = table("approach", "total QoE", "served", *problem.levels, "CPU", "exact")
+    rows = table("approach", "total QoE", "value", "served", *problem.levels, "CPU", "exact")
     for r in results:
         proof = "" if r["proven"] is None else "proven" if r["proven"] else f"not proven, gap {r['gap']:.2%}"
         served = f"{r['served']} ({r['served'] / r['users']:.1%})"
         cpu = f"{r['cpu_s'] * 1000:.1f} ms"
-        rows.add_row(r["approach"], f"{r['total_qoe']:.2f}", served, *map(str, r["levels"].values()), cpu, proof)
+        rows.add_row(
+            r["approach"],
+            f"{r['total_qoe']:.2f}",
+            f"{r['value']:.2f}",
+            served,
+            *map(str, r["levels"].values()),
+            cpu,
+            proof,
+        )
     console.print(rows)
 
 
@@ -89,6 +98,7 @@ class Experiment(StrEnum):
     online = "online"
     quality = "quality"
     regions = "regions"
+    steadiness = "steadiness"
 
 
 def experiment(
@@ -109,20 +119,28 @@ def experiment(
 ) -> None:
     """Run an experiment.
 
-    paper: the paper's three sets. online: one trace through the three policies, against the optimum.
+    paper: the paper's three sets. online: one trace through the policies, against the optimum.
     quality: the policies after 5,000 events, against QoEUA from scratch and the optimum.
-    regions: what splitting the city costs.
+    regions: what splitting the city costs. steadiness: value and changes a stay, for users who differ.
     """
-    from edgealloc_sim.experiments import online, paper, quality, regions
+    from edgealloc_sim.experiments import online, paper, quality, regions, steadiness
     from edgealloc_sim.experiments.runner import Setup
 
     setup = Setup(load_city(eua), load_settings(config), seed, time_limit, out, jobs or os.cpu_count() or 1)
     out.mkdir(parents=True, exist_ok=True)
     console.print(f"Data: {trace or setup.city.name}." + ("" if eua or trace else " Give --eua DIR for the paper's."))
     if which == Experiment.paper:
-        paper.run(setup, sets or [1, 2, 3], _approaches(approach or ["all"]), draws or 100, slow_draws)
+        paper.run(
+            setup,
+            sets or [1, 2, 3],
+            _approaches(approach or [name for name in approaches.APPROACHES if name != "steady"]),
+            draws or 100,
+            slow_draws,
+        )
     elif which == Experiment.online:
         online.run(setup, trace)
+    elif which == Experiment.steadiness:
+        steadiness.run(setup, draws or 10)
     else:
         (quality if which == Experiment.quality else regions).run(setup, draws or 10)
     console.print(f"Results are in {out}.")

@@ -30,7 +30,7 @@ from .options import Eua, Seed
 def demo(
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", min=0.1, help="Default: until Ctrl-C.")] = None,
     users: Annotated[int, typer.Option(metavar="N", min=1, help="Users present on average.")] = 1000,
-    policy: Annotated[str, typer.Option(metavar="NAME", help="qoeua, max-qoe or max-served.")] = "qoeua",
+    policy: Annotated[str, typer.Option(metavar="NAME", help="qoeua, steady, max-qoe or max-served.")] = "qoeua",
     eua: Eua = None,
     seed: Seed = 0,
 ) -> None:

@@ -1,38 +1,24 @@
-"""One trace through the three policies, sampled over time against the exact optimum."""
+"""One trace through the policies, sampled over time against the exact optimum."""
 
 from functools import partial
 from pathlib import Path
 from statistics import fmean
 
 from edgealloc.cli.common import console, table
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 from edgealloc.files.inventory import read_servers
 from edgealloc.files.table import write_table
 from edgealloc_sim.cities import covered_spots, draw_servers
-from edgealloc_sim.live.player import changed
-from edgealloc_sim.live.replay import check_trace
 from edgealloc_sim.offline.approaches import solve
 from edgealloc_sim.offline.problem import Problem
+from edgealloc_sim.offline.run import Run
 from edgealloc_sim.traces import scenarios
-from edgealloc_sim.traces.trace import TraceEvent, read_trace, servers_beside
+from edgealloc_sim.traces.trace import check_trace, read_trace, servers_beside
 
 from . import plots
-from .driving import Run
 from .runner import Result, Setup, in_parallel
 
 _SAMPLES = 60
-
-
-def _apply(run: Run, event: TraceEvent) -> None:
-    allocator, user = run.allocator, str(event.user)
-    if event.type == "server":
-        if server := allocator.servers.get(str(event.server)):
-            allocator.set_server(changed(server.spec, event, allocator.model))
-    elif event.type != "leave":
-        allocator.place(user, event.where)
-    elif user in allocator.users:
-        allocator.leave(user)
-    run.count(user)
 
 
 def _optimum(time_limit: float, task: tuple[float, Problem]) -> Result:
@@ -65,7 +51,7 @@ def run(setup: Setup, trace: Path | None) -> None:
         t, first = events[0].t + (events[-1].t - events[0].t) * sample / _SAMPLES, done
         while done < len(events) and (events[done].t <= t or sample == _SAMPLES):
             for each in runs.values():
-                _apply(each, events[done])
+                each.play(events[done])
             done += 1
         for policy, each in runs.items():
             now, moves = each.allocator, each.moves / max(1, done - first)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ _STYLES = {
     "qoeua": ("#d55e00", "s"),
     "max-qoe": ("#0072b2", "^"),
     "max-served": ("#009e73", "v"),
+    "steady": ("#7b3fbf", "*"),
     "icsoc19": ("#cc79a7", "D"),
     "icsoc18": ("#e69f00", "P"),
     "tpds20": ("#56b4e9", "X"),
@@ -78,3 +79,21 @@ def online(path: Path, title: str, rows: Sequence[Result]) -> None:
                 own = [row for row in rows if row["policy"] == policy and row[measure] is not None]
                 panel.plot([row["t"] for row in own], [row[measure] for row in own], **_style(policy) | {"marker": ""})
             panel.set(xlabel="Time (s)", ylabel=name)
+
+
+def levels(
+    path: Path, title: str, stays: Mapping[str, Mapping[str, Sequence[tuple[float, int]]]], names: Sequence[str]
+) -> None:
+    """`stays` has, for each user and policy, the times at which its assignment changed, and the level from then."""
+    with _panels(path, title, len(stays), 1, (11, 1 + 1.5 * len(stays))) as panels:
+        for panel, (user, policies) in zip(panels, stays.items(), strict=False):
+            for offset, (policy, steps) in zip((-0.06, 0.06), policies.items(), strict=True):
+                times, heights = [t for t, _ in steps], [level + offset for _, level in steps]
+                panel.step(
+                    times, heights, where="post", **_style(policy) | {"markersize": 3, "markevery": slice(1, -1)}
+                )
+            panel.set_yticks(range(-1, len(names)), ["cloud", *names], parse_math=False)
+            panel.set_ylim(-1.4, len(names) - 0.6)
+            panel.set_title(user, loc="left", fontsize=10, parse_math=False)
+        for panel in panels[-1:]:
+            panel.set_xlabel("Time (s); a mark is a change of level or server")

@@ -3,16 +3,18 @@
 from statistics import fmean
 
 from edgealloc.cli.common import console, table
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.events import Leave, Place
+from edgealloc.core.policies import POLICIES
 from edgealloc.files.table import write_table
 from edgealloc_sim.cities import covered_spots, draw_servers
 from edgealloc_sim.offline.approaches import solve
+from edgealloc_sim.offline.run import Run
 
-from .driving import Run
 from .runner import Result, Setup, run_draws
 
 SETTINGS = ((200, 62), (500, 62), (1000, 62), (500, 125), (1000, 125))
 EVENTS = 5_000
+_STAY_S = 600  # which only a policy that knows time can tell
 
 
 def draw(setup: Setup, task: tuple[int, int, int]) -> Result:
@@ -27,8 +29,8 @@ def draw(setup: Setup, task: tuple[int, int, int]) -> Result:
         if joining:
             present.append(user)
         for each in runs.values():
-            each.allocator.place(user, spot) if joining else each.allocator.leave(user)
-            each.count(user)
+            each.wait_until(max(step, 0) * _STAY_S / users / 2)
+            each.apply(Place(user, spot, at=each.now) if joining else Leave(user, at=each.now))
             if step < 0:
                 each.moves = each.changes = 0
     problem = runs["qoeua"].problem()

@@ -3,13 +3,14 @@
 from statistics import fmean
 
 from edgealloc.cli.common import console, table
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.events import Place
+from edgealloc.core.policies import POLICIES
 from edgealloc.files.table import write_table
 from edgealloc.regions.routing import Router, describe
 from edgealloc.regions.split import split_servers
 from edgealloc_sim.cities import covered_spots, draw_servers
+from edgealloc_sim.offline.run import Run
 
-from .driving import Run
 from .runner import Result, Setup, run_draws
 
 _USERS = 1000
@@ -27,7 +28,7 @@ def _draw(setup: Setup, task: tuple[int, int]) -> Result:
     for policy in POLICIES:
         allocators = [Run(setup.settings, policy, part).allocator for part in parts]
         for user, spot in enumerate(spots):
-            allocators[int(router.route(spot, None))].place(str(user), spot)
+            allocators[int(router.route(spot, None))].apply(Place(str(user), spot))
         result[policy] = sum(a.total_qoe for a in allocators), sum(a.served for a in allocators) / _USERS
     return result
 

@@ -35,7 +35,7 @@ class Setup:
 
     def fingerprint(self) -> str:
         """Everything beside the task that a result depends on."""
-        parts = self.city, self.settings.model(), self.settings.move_cost, self.seed, self.time_limit
+        parts = self.city, self.settings.model(), self.settings.tuning(), self.seed, self.time_limit
         return hashlib.sha256(repr((parts, metadata.version("edgealloc"))).encode()).hexdigest()[:12]
 
 

@@ -9,6 +9,7 @@ import msgspec
 from msgspec.structs import asdict
 
 from edgealloc.client import Assignment, Gateway, watch
+from edgealloc.core.model import Where
 from edgealloc.files.inventory import plain
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import stay_connected
@@ -16,7 +17,6 @@ from edgealloc.mqtt.wire import Identity
 from edgealloc.protocol.topics import Topics
 from edgealloc.service.daemon import Daemon
 from edgealloc.service.rivals import RivalError
-from edgealloc_sim.live.audit import Whereabouts
 
 from .disk import Disk, ModelStore
 from .processes import Process
@@ -72,10 +72,10 @@ class GatewayActor(Actor):
 
     def __init__(self, world: World, name: str) -> None:
         super().__init__(world, name)
-        self.users: dict[str, Whereabouts] = {}
-        self._said: asyncio.Queue[tuple[str, Whereabouts | None]] = asyncio.Queue()
+        self.users: dict[str, Where] = {}
+        self._said: asyncio.Queue[tuple[str, Where | None]] = asyncio.Queue()
 
-    def say(self, user: str, where: Whereabouts | None) -> None:
+    def say(self, user: str, where: Where | None) -> None:
         if where is None:
             del self.users[user]
         else:

@@ -11,7 +11,7 @@ from typing import Any
 
 import structlog
 
-from edgealloc.core.policy import POLICIES
+from edgealloc.core.policies import POLICIES
 
 from . import faults as kinds
 from .actors import DaemonActor, DeviceActor

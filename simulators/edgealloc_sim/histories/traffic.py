@@ -4,8 +4,7 @@ from random import Random
 
 from msgspec.structs import replace
 
-from edgealloc.core.model import Disc, ServerSpec, Status, exact
-from edgealloc_sim.live.audit import Whereabouts
+from edgealloc.core.model import Disc, ServerSpec, Status, Where, exact
 
 from .actors import GatewayActor, PlainGatewayActor, ServersActor
 from .world import World
@@ -28,7 +27,7 @@ class Traffic:
     def _capacity(self) -> tuple[int, ...]:
         return (exact(self._random.choice((4, 10, 20, 35))),) * 4
 
-    def _where(self) -> Whereabouts:
+    def _where(self) -> Where:
         random = self._random
         if random.random() < 0.3:
             return random.sample([*self._world.servers, "unknown"], random.randint(0, 2))

@@ -5,9 +5,9 @@ import hashlib
 from dataclasses import dataclass
 from random import Random
 
-from edgealloc.core.model import ServerSpec
+from edgealloc.core.model import ServerSpec, Terms, Where
+from edgealloc.core.policies import PolicyName
 from edgealloc.settings.schema import Settings
-from edgealloc_sim.live.audit import Whereabouts
 
 from .broker import Habits, ModelBroker
 from .disk import Disk
@@ -21,7 +21,7 @@ GRACE_S = 20
 class Setup:
     """What a seed fixes for a whole history."""
 
-    policy: str
+    policy: PolicyName
     habits: Habits
     faults: tuple[str, ...]
     plain: bool  # gateways that neither number nor answer, and so only faults in which the broker loses nothing
@@ -39,14 +39,15 @@ class World:
         self.network = Network(self.broker)
         self.settings = Settings(
             broker="mqtt://model",
-            policy=setup.policy,  # type: ignore[arg-type]
+            policy=setup.policy,
             gateway_grace_s=GRACE_S,
             max_in_flight=setup.max_in_flight,
             publish_rate=setup.publish_rate,
         )
         self.disk = Disk("the state", self.settings.lease_s if setup.standby else None)
         # The truth, as the gateways and servers know it.
-        self.users: dict[str, Whereabouts] = {}
+        self.users: dict[str, Where] = {}
+        self.terms: dict[str, Terms] = {}
         self.servers: dict[str, ServerSpec] = {}
         self.story: list[str] = []
         self.failures: list[str] = []

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from edgealloc.client import Assignment
-from edgealloc.core.model import Model, ServerSpec
+from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Where
 
-Whereabouts = tuple[float, float] | list[str]
 _SLACK_M = 0.001
 
 
@@ -29,15 +28,31 @@ def haversine_m(lat1: float, lon1: float, lat2: float, lon2: float) -> float:
     return 2 * 6_371_008.8 * math.asin(min(1.0, math.sqrt(h)))
 
 
-def _covers(server: ServerSpec, where: Whereabouts, slack_m: float) -> bool:
-    if isinstance(where, list):
+def _covers(server: ServerSpec, where: Where, slack_m: float) -> bool:
+    if not isinstance(where, tuple):
         return server.id in where
     disc = server.disc
     return disc is not None and haversine_m(*where, disc.lat, disc.lon) <= disc.radius_m + slack_m
 
 
+def _unmet(server: ServerSpec, where: Where, terms: Terms, ms_per_km: float, slack_ms: float) -> str | None:
+    if not set(terms.labels) <= set(server.labels):
+        return "labels"
+    rtt_ms = (where.get(server.id) or 0) if isinstance(where, Mapping) else 0.0
+    if isinstance(where, tuple) and server.disc:
+        rtt_ms = ms_per_km * haversine_m(*where, server.disc.lat, server.disc.lon) / 1000
+    else:
+        slack_ms = 0
+    return "max_rtt_ms" if terms.max_rtt_ms is not None and rtt_ms and rtt_ms > terms.max_rtt_ms + slack_ms else None
+
+
 def audit(
-    users: Mapping[str, Whereabouts], servers: Mapping[str, ServerSpec], model: Model, heard: Sequence[Assignment]
+    users: Mapping[str, Where],
+    servers: Mapping[str, ServerSpec],
+    model: Model,
+    heard: Sequence[Assignment],
+    terms: Mapping[str, Terms] | None = None,
+    ms_per_km: float = 0.0,
 ) -> Audit:
     held = Counter(assignment.user for assignment in heard)
     result = Audit([user for user in users if user not in held], [user for user in held if user not in users])
@@ -48,10 +63,13 @@ def audit(
         user, where = assignment.user, users.get(assignment.user)
         if where is None:
             continue
+        own = (terms or {}).get(user, NO_TERMS)
         if assignment.server is None:
-            covered = (s.status != "removed" and _covers(s, where, -_SLACK_M) for s in servers.values())
-            if assignment.reason == "no_coverage" and any(covered):
+            covering = (s for s in servers.values() if s.status != "removed" and _covers(s, where, -_SLACK_M))
+            if assignment.reason == "no_coverage" and any(covering):
                 result.broken.append(f"{user} is told no_coverage, but is covered")
+            if assignment.reason == "no_match" and not all(_unmet(s, where, own, ms_per_km, -1e-3) for s in covering):
+                result.broken.append(f"{user} is told no_match, but a server meets its terms")
             continue
         server, level = servers.get(assignment.server), levels.get(assignment.level or "")
         if server is None or server.status in ("down", "removed"):
@@ -63,6 +81,10 @@ def audit(
         else:
             if not _covers(server, where, _SLACK_M):
                 result.broken.append(f"{user} is on {server.id}, which does not cover it")
+            if unmet := _unmet(server, where, own, ms_per_km, 1e-3):
+                result.broken.append(f"{user} is on {server.id}, against its {unmet}")
+            if own.max_level in levels and list(levels).index(level.name) > list(levels).index(own.max_level):
+                result.broken.append(f"{user} has {level.name}, above its max_level")
             used.update({(server.id, resource): need for resource, need in enumerate(level.demand)})
     for (name, resource), amount in used.items():
         if amount > servers[name].capacity[resource]:

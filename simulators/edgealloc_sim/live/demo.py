@@ -67,7 +67,12 @@ async def demo(city: City, users: int, settings: Settings, duration_s: float | N
     # Its gateways have names of their own, so that a visitor's g1 does not evict one.
     life = (
         replace(event, gateway=f"demo-{event.gateway}")
-        for event in events(Life(Scenario.mixed, users, math.inf, 180, _GATEWAYS), servers, spots, random)
+        for event in events(
+            Life(Scenario.mixed, users, math.inf, 180, _GATEWAYS, [level.name for level in model.levels]),
+            servers,
+            spots,
+            random,
+        )
     )
     async with (
         own_daemon(settings, servers, usual_ports=True) as (daemon, mqtt),

@@ -29,7 +29,7 @@ class Listener:
         self.moves = self.level_changes = 0
         self.revs_back: list[str] = []
         self.errors: list[str] = []
-        self.on_assignment: Callable[[str], None] = lambda user: None
+        self.on_assignment: Callable[[Assignment], None] = lambda assignment: None
         self.on_online: Callable[[str], None] = lambda prefix: None
         self._retained: set[str] = set()  # held, but not heard live on this connection
         self._revs: dict[str, int] = {}
@@ -101,7 +101,7 @@ class Listener:
         if before is not None and before.server and now.server:
             self.moves += before.server != now.server
             self.level_changes += before.server == now.server and before.level != now.level
-        self.on_assignment(now.user)
+        self.on_assignment(now)
 
 
 def _identity() -> Identity:

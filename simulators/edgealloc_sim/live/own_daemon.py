@@ -16,13 +16,31 @@ from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.ports import free_port
 
 # What decides allocations. Nothing that points at a real broker or state is passed on.
-_PASSED_ON = ("policy", "move_cost", "drain_rate", "cloud_endpoint", "resources", "levels", "qoe", "limits")
+_PASSED_ON = (
+    "policy",
+    "move_cost",
+    "level_cost",
+    "hold_s",
+    "serve_bonus",
+    "rtt_loss",
+    "rtt_ms_per_km",
+    "drain_rate",
+    "cloud_endpoint",
+    "resources",
+    "levels",
+    "qoe",
+    "limits",
+)
 
 
 def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_toml(key)} = {_toml(v)}" for key, v in value.items() if v is not None) + "}"
-    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)
+    return (
+        f"[{', '.join(map(_toml, value))}]"
+        if isinstance(value, list | tuple)
+        else json.dumps(value, ensure_ascii=False)
+    )
 
 
 def _address(usual: str, wanted: bool) -> Address:

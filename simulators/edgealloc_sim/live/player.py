@@ -10,17 +10,19 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 
 from edgealloc.client import Assignment, Broker, Gateway
-from edgealloc.core.model import Model, ServerSpec, exact
+from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Tuning, Where
+from edgealloc.engine.tally import Tally
 from edgealloc.files.inventory import plain
+from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
 from edgealloc.regions.routing import Router
 from edgealloc.system.errors import EdgeallocError
-from edgealloc_sim.traces.trace import TraceEvent
+from edgealloc_sim.traces.trace import TraceEvent, changed
 
-from .audit import Audit, Whereabouts, audit
+from .audit import Audit, audit
 from .listener import Listener
 
 _PROBE = "edgealloc-probe-"
@@ -35,20 +37,18 @@ class Target:
     regions: Path | None = None
 
 
-def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:
-    """Return the server after a trace's event about it."""
-    given = event.capacity or {}
-    capacity = tuple(
-        exact(given[r]) if r in given else a for r, a in zip(model.resources, server.capacity, strict=True)
-    )
-    return replace(server, capacity=capacity, status=event.status or server.status)
-
-
 class Player:
     """With `shared`, others may add users and change servers, so only the presence of our users is judged."""
 
     def __init__(
-        self, target: Target, servers: Sequence[ServerSpec], model: Model, *, batch: int = 1, shared: bool = False
+        self,
+        target: Target,
+        servers: Sequence[ServerSpec],
+        model: Model,
+        *,
+        batch: int = 1,
+        shared: bool = False,
+        tuning: Tuning | None = None,
     ) -> None:
         self._target, self.model, self._batch, self._shared = target, model, batch, shared
         self._router = Router.load(target.regions) if target.regions else None
@@ -56,7 +56,12 @@ class Player:
         self.listener = Listener(target.broker, self.prefixes)
         self.listener.on_assignment, self.listener.on_online = self._answered, self._announce_servers
         self.servers = {server.id: server for server in servers}
-        self.users: dict[str, Whereabouts] = {}
+        self.users: dict[str, Where] = {}
+        self.terms: dict[str, Terms] = {}
+        self._tuning, self._levels = tuning or Tuning(), [level.name for level in model.levels]
+        self.tally = Tally(self._tuning.hold_s)  # as the devices hear it, on the wall clock
+        self.unanswered = 0  # users who left before their first assignment came
+        self.on_step: Callable[[], None] = lambda: None  # after each event sent, and each assignment heard
         self.events = 0
         self.seconds = 0.0
         self.latencies: deque[float] = deque(maxlen=2_000_000)
@@ -114,11 +119,17 @@ class Player:
                 "capacity": dict(zip(self.model.resources, map(plain, server.capacity), strict=True)),
                 "endpoint": server.endpoint,
                 "status": server.status,
+                **({"labels": dict(server.labels)} if server.labels else {}),
                 "seq": time.time_ns() // 1000,
             }
             self.listener.link.publish(Topics(prefix).server(server.id, "state"), msgspec.json.encode(state))
 
-    def _answered(self, user: str) -> None:
+    def _answered(self, assignment: Assignment) -> None:
+        user, now = assignment.user, time.perf_counter()
+        if user in self.users:
+            seat = (assignment.server, assignment.level or "") if assignment.server else None
+            self.tally.see(user, seat, self.terms[user].priority, now)
+            self.on_step()
         if (due := self._due.pop(user, None)) is not None:
             self._answered_at = time.perf_counter()
             if not user.startswith(_PROBE):
@@ -135,6 +146,7 @@ class Player:
                 await asyncio.sleep(0)
             self.events += 1
             await self._send(event, due)
+            self.on_step()
 
     async def _send(self, event: TraceEvent, due: float) -> None:
         if event.type == "server":
@@ -145,7 +157,9 @@ class Player:
         old = self._owners.pop(user, None)
         if event.type == "leave":
             self.users.pop(user, None)
-            self._due.pop(user, None)
+            self.terms.pop(user, None)
+            self.tally.leave(user, time.perf_counter())
+            self.unanswered += self._due.pop(user, None) is not None
             if old is not None:
                 await old.leave(user)
             return
@@ -153,8 +167,10 @@ class Player:
         where = self.users[user] = event.where
         if old is None:
             self._due[user] = min(due, time.perf_counter())
-        say = new.move if old is new else new.join
-        await (say(user, *where) if isinstance(where, tuple) else say(user, servers=where))
+        terms = self.terms[user] = event.terms_after(self.terms.get(user), self._levels)
+        stated = terms_json(terms) if terms != NO_TERMS or isinstance(event.terms, dict) else None
+        say = new.move if old is new and event.type == "move" else new.join
+        await (say(user, *where, terms=stated) if isinstance(where, tuple) else say(user, servers=where, terms=stated))
         if old is not None and old is not new:
             await old.leave(user)
 
@@ -185,7 +201,7 @@ class Player:
         return [a for a in self.listener.held.values() if not a.user.startswith(_PROBE)]
 
     def judge(self, heard: Sequence[Assignment]) -> Audit:
-        result = audit(self.users, self.servers, self.model, heard)
+        result = audit(self.users, self.servers, self.model, heard, self.terms, self._tuning.rtt_ms_per_km)
         return Audit(lost=result.lost) if self._shared else result
 
     async def settle(self, patience_s: float = 10) -> Audit:

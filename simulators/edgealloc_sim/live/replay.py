@@ -5,25 +5,14 @@ import contextlib
 from collections.abc import Sequence
 
 from edgealloc.client import Broker
-from edgealloc.core.model import Model, ServerSpec
+from edgealloc.core.model import ServerSpec
 from edgealloc.settings.schema import Settings
-from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.progress import note, progress_bar
-from edgealloc_sim.traces.trace import TraceEvent
+from edgealloc_sim.traces.trace import TraceEvent, check_trace
 
 from .own_daemon import own_daemon
 from .player import Pace, Player, Target
-from .summary import Figures, figures, standing
-
-
-def check_trace(events: Sequence[TraceEvent], servers: Sequence[ServerSpec], model: Model) -> None:
-    known = {server.id for server in servers}
-    for event in events:
-        if event.type == "server":
-            if event.server not in known:
-                raise EdgeallocError(f"at t={event.t} the trace names {event.server}, which is not in the servers file")
-            if unknown := set(event.capacity or ()) - set(model.resources):
-                raise EdgeallocError(f"at t={event.t} the trace names the unknown resource {min(unknown)}")
+from .summary import Figures, Peak, figures
 
 
 def gateways_of(events: Sequence[TraceEvent]) -> list[str | int]:
@@ -47,18 +36,17 @@ async def replay(
             daemon, mqtt = await stack.enter_async_context(own_daemon(settings, servers, usual_ports=False))
             target = Target(Broker(f"mqtt://{mqtt}"))
             note(f"Live map: http://{daemon.http}/")
-        player = await stack.enter_async_context(Player(target, servers, model, batch=batch))
+        player = await stack.enter_async_context(Player(target, servers, model, batch=batch, tuning=settings.tuning()))
         await player.connect(gateways_of(events), patience_s)
         if others := len(player.assignments()):
             note(f"{others} users of others are here, and will count as ghosts; --own-daemon avoids that.")
-        peak = standing(player)
+        peak = Peak(player)
+        player.on_step = peak.look
         with progress_bar("replaying", len(events)) as show:
             playing = asyncio.create_task(player.play(events, pace))
             while not playing.done():
                 await asyncio.wait([playing], timeout=0.2)
                 show(player.events)
-                if len(player.listener.held) > 1.05 * peak["users"]:  # a table of visits ends with nobody there
-                    peak = standing(player)
             playing.result()
             result = await player.settle(patience_s)
-        return figures(player, player.seconds, result) | {"peak": peak}
+        return figures(player, player.seconds, result) | peak.figures()

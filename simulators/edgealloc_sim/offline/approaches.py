@@ -5,33 +5,44 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.model import ServerSpec
-from edgealloc.core.policy import PolicyName
+from edgealloc.core.events import Describe, Place
+from edgealloc.core.model import ServerSpec, Terms, Tuning
+from edgealloc.core.policies import PolicyName
 from edgealloc.core.scratch import qoeua
 from edgealloc.system.errors import suggestion
 
 from . import baselines, exact
+from .polish import polished
 from .problem import Answer, Placement, Problem, Solution, checked
 
 Approach = Callable[[Problem, Random], Sequence[Placement]]
 
 
 def _qoeua(problem: Problem) -> Answer:
-    placements, passes = qoeua(problem.model, problem.capacity, problem.covering)
+    placements, passes = qoeua(
+        problem.model, problem.capacity, problem.covering, [*map(problem.kind, range(len(problem.users)))]
+    )
     return Answer(placements, passes=passes)
 
 
 def _live(problem: Problem, policy: PolicyName) -> Answer:
-    """Let the users join the daemon's policy one by one. Offline, a move costs nothing."""
-    allocator = Allocator(problem.model, policy, move_cost=0)
+    """Let the users join the daemon's policy one by one, the higher priority first. Offline, a change costs nothing."""
+    # With this table, a round trip is its own loss.
+    tuning = Tuning(move_cost=0, level_cost=0, hold_s=0, rtt_loss=((0, 0), (1e4, 1e4)))
+    allocator, users = Allocator(problem.model, policy, tuning), range(len(problem.users))
     for number, capacity in enumerate(problem.capacity):
-        allocator.set_server(ServerSpec(str(number), capacity))
-    users = [allocator.place(str(n), list(map(str, covering))) for n, covering in enumerate(problem.covering)]
-    return Answer([(int(user.server.id), user.level) if user.server else None for user in users])
+        allocator.apply(Describe(ServerSpec(str(number), capacity)))
+    for user in sorted(users, key=lambda user: -problem.kind(user).priority):
+        priority, top = problem.kind(user)
+        where = dict(zip(map(str, problem.covering[user]), problem.losses(user), strict=True))
+        allocator.apply(Place(str(user), where, Terms(priority, problem.levels[top])))
+    placed = (allocator.users[str(user)] for user in users)
+    placements: list[Placement] = [(int(user.server.id), user.level) if user.server else None for user in placed]
+    return Answer(polished(problem, placements) if policy == "max-qoe" else placements)
 
 
 def _levels(problem: Problem, random: Random) -> list[int]:
-    return [random.randrange(len(problem.levels)) for _ in problem.users]
+    return [random.randrange(problem.kind(user).top + 1) for user in range(len(problem.users))]
 
 
 _OURS: dict[str, Callable[[Problem, Random, float], Answer]] = {
@@ -39,6 +50,7 @@ _OURS: dict[str, Callable[[Problem, Random, float], Answer]] = {
     "qoeua": lambda problem, *_: _qoeua(problem),
     "max-qoe": lambda problem, *_: _live(problem, "max-qoe"),
     "max-served": lambda problem, *_: _live(problem, "max-served"),
+    "steady": lambda problem, *_: _live(problem, "steady"),
     "icsoc19": lambda problem, *_: Answer(baselines.icsoc19(problem)),
     "icsoc18": lambda problem, random, limit: exact.icsoc18(problem, _levels(problem, random), limit),
     "tpds20": lambda problem, random, _: Answer(baselines.tpds20(problem, _levels(problem, random), random)),

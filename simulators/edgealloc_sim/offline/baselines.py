@@ -18,8 +18,8 @@ class _Room:
     def fits(self, server: int, level: int) -> bool:
         return all(map(le, self._demand[level], self.free[server]))
 
-    def levels(self, server: int) -> list[int]:
-        return [level for level in range(len(self._demand)) if self.fits(server, level)]
+    def levels(self, server: int, top: int) -> list[int]:
+        return [level for level in range(top + 1) if self.fits(server, level)]
 
     def take(self, server: int, level: int) -> Placement:
         self.free[server] = tuple(map(sub, self.free[server], self._demand[level]))
@@ -31,19 +31,23 @@ class _Room:
 
 def at_random(problem: Problem, random: Random) -> list[Placement]:
     room, placements = _Room(problem), list[Placement]()
-    for covering in problem.covering:
+    for user, covering in enumerate(problem.covering):
         candidates = [server for server in covering if room.fits(server, 0)]
         server = random.choice(candidates) if candidates else None
-        placements.append(None if server is None else room.take(server, random.choice(room.levels(server))))
+        placements.append(
+            None if server is None else room.take(server, random.choice(room.levels(server, problem.kind(user).top)))
+        )
     return placements
 
 
 def icsoc19(problem: Problem) -> list[Placement]:
     room, placements = _Room(problem), list[Placement]()
-    for covering in problem.covering:
+    for user, covering in enumerate(problem.covering):
         candidates = [server for server in covering if room.fits(server, 0)]
         server = max(candidates, key=lambda s: problem.model.volume(room.free[s]), default=None)
-        placements.append(None if server is None else room.take(server, room.levels(server)[-1]))
+        placements.append(
+            None if server is None else room.take(server, room.levels(server, problem.kind(user).top)[-1])
+        )
     return placements
 
 

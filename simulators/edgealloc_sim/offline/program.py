@@ -14,6 +14,7 @@ class Outcome(NamedTuple):
     values: list[int]
     proven: bool
     gap: float
+    bound: float  # that no values can exceed
 
 
 class Program:
@@ -49,7 +50,7 @@ class Program:
     def maximise(self, prices: Mapping[int, float], time_limit: float, start: list[int] | None = None) -> Outcome:
         """Return the best values found in time. All zeros, or `start`, must be feasible."""
         if not self._upper:
-            return Outcome([], True, 0.0)
+            return Outcome([], True, 0.0, 0.0)
         solver, whole = self._load(), _indexes(self._whole)
         solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
         solver.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
@@ -62,16 +63,30 @@ class Program:
         if not proven and status != highspy.HighsModelStatus.kTimeLimit:
             raise EdgeallocError(f"HiGHS gave up ({solver.modelStatusToString(status)}); try coarser amounts")
         found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        values = self._vertex(np.array(solver.getSolution().col_value)) if found else start or [0] * len(self._upper)
+        values = (
+            self._vertex(np.array(solver.getSolution().col_value), prices) if found else start or [0] * len(self._upper)
+        )
         reached, bound = sum(price * values[i] for i, price in prices.items()), -info.mip_dual_bound
         gap = abs(bound - reached) / max(abs(bound), abs(reached), 1e-9) if found and math.isfinite(bound) else 1.0
-        return Outcome(values, proven, 0.0 if proven else gap)
+        return Outcome(values, proven, 0.0 if proven else gap, reached if proven else bound)
 
-    def _vertex(self, values: Any) -> list[int]:
+    def relax(self, prices: Mapping[int, float]) -> tuple[float, list[float]] | None:
+        """Return the maximum and its values when none need be whole, or None if the rows cannot all hold."""
+        if not self._rows:
+            return 0.0, [0.0] * len(self._upper)
+        solver = self._load()
+        solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
+        solver.run()
+        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        return -solver.getInfo().objective_function_value, list(solver.getSolution().col_value)
+
+    def _vertex(self, values: Any, prices: Mapping[int, float]) -> list[int]:
         """Keep the whole variables, and find whole flows for them."""
         if np.abs(values - np.rint(values)).max() > 1e-6:
             solver, whole = self._load(), _indexes(self._whole)
             solver.changeColsBounds(len(whole), whole, np.rint(values[whole]), np.rint(values[whole]))
+            solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
             solver.setOptionValue("solver", "simplex")
             solver.run()
             values = np.array(solver.getSolution().col_value)

@@ -36,6 +36,15 @@ class Life:
     duration_s: float  # may be infinite, and then no crowd or outage ever comes
     stay_s: float
     gateways: int
+    levels: Sequence[str] = ()  # given these, users have mixed terms
+
+
+def mixed_terms(levels: Sequence[str], random: Random) -> dict[str, object]:
+    """A fifth have priority 3. Half can use the highest level; of the rest, three in ten only the lowest."""
+    terms: dict[str, object] = {"priority": 3} if random.random() < 0.2 else {}
+    if (draw := random.random()) < 0.5 and len(levels) > 1:
+        terms["max_level"] = levels[0] if draw < 0.15 else random.choice(levels[1:-1] or levels[:1])
+    return terms
 
 
 def events(life: Life, servers: Sequence[ServerSpec], spots: Sequence[Spot], random: Random) -> Iterator[TraceEvent]:
@@ -60,7 +69,8 @@ def events(life: Life, servers: Sequence[ServerSpec], spots: Sequence[Spot], ran
             break
         yield from until(t)
         commuter = random.random() < _COMMUTERS.get(life.scenario, 0)
-        follow(_visit(f"u{number}", t, t + stay_s, spot, spots if commuter else (), life.gateways, random))
+        terms = mixed_terms(life.levels, random) if life.levels else None
+        follow(_visit(f"u{number}", t, t + stay_s, spot, spots if commuter else (), life.gateways, terms, random))
     yield from until(life.duration_s)
 
 
@@ -91,9 +101,10 @@ def _outage(life: Life, servers: Sequence[ServerSpec], spot: Spot) -> Iterator[T
 
 
 def _visit(
-    user: str, t: float, end: float, spot: Spot, goals: Sequence[Spot], gateways: int, random: Random
+    user: str, t: float, end: float, spot: Spot, goals: Sequence[Spot], gateways: int, terms: object, random: Random
 ) -> Iterator[TraceEvent]:
     event = sighting(t, "join", user, spot, gateways)
+    event.terms = terms or None
     yield event
     goal = spot
     while goals and (t := t + (pause_s := _REPORT_EVERY_S * random.uniform(0.3, 1.7))) < end:

@@ -1,18 +1,18 @@
 """The trace format: JSON Lines, one event a line, in order of time."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 
-from edgealloc.core.entities import Where
 from edgealloc.core.geometry import Cells
-from edgealloc.core.model import MAX_AMOUNT, Status
+from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, Model, ServerSpec, Status, Terms, Where, exact
 from edgealloc.files.text import read_text
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
+from edgealloc.protocol.terms import decode_terms
 from edgealloc.settings.schema import Limits
 from edgealloc.system.errors import EdgeallocError
 
@@ -27,14 +27,45 @@ class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
     gateway: str | int = ""
     lat: float | None = None
     lon: float | None = None
-    servers: list[str] | None = None
+    servers: list[str] | dict[str, float | None] | None = None
     server: str | int = ""
     status: Status | None = None
     capacity: dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]] | None = None
+    terms: Any = None  # an object; anything else is an extra key, as in the protocol
+
+    def terms_after(self, before: Terms | None, levels: Sequence[str] = ()) -> Terms:
+        """Return the user's terms after this join or move. `before` is None for a user who was not there."""
+        if isinstance(self.terms, dict):
+            return decode_terms(self.terms, levels)
+        return before if before is not None and self.type == "move" else NO_TERMS
 
     @property
     def where(self) -> Where:
         return decode.where({"lat": self.lat, "lon": self.lon, "servers": self.servers}, _LIMITS)
+
+
+def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:
+    """Return the server after a trace's event about it."""
+    given = event.capacity or {}
+    capacity = tuple(
+        exact(given[r]) if r in given else a for r, a in zip(model.resources, server.capacity, strict=True)
+    )
+    return msgspec.structs.replace(server, capacity=capacity, status=event.status or server.status)
+
+
+def check_trace(events: Iterable[TraceEvent], servers: Sequence[ServerSpec], model: Model) -> None:
+    known, levels = {server.id for server in servers}, [level.name for level in model.levels]
+    for event in events:
+        if event.type == "server":
+            if event.server not in known:
+                raise EdgeallocError(f"at t={event.t} the trace names {event.server}, which is not in the servers file")
+            if unknown := set(event.capacity or ()) - set(model.resources):
+                raise EdgeallocError(f"at t={event.t} the trace names the unknown resource {min(unknown)}")
+        elif event.terms:
+            try:
+                event.terms_after(None, levels)
+            except ValueError as error:
+                raise EdgeallocError(f"at t={event.t} in the trace, for {event.user}: {error}") from None
 
 
 def gateway_at(lat: float, lon: float, gateways: int) -> str:
@@ -74,7 +105,7 @@ def read_trace(path: Path) -> list[TraceEvent]:
                 event.user = identifier(event.user, "user")
                 event.gateway = identifier("g1" if event.gateway == "" else event.gateway, "gateway")
                 if event.type != "leave":
-                    _ = event.where
+                    _ = event.where, event.terms_after(None)
         except (msgspec.MsgspecError, ValueError, RecursionError) as error:
             raise EdgeallocError(f"{path}, line {number}: {error}") from None
         events.append(event)

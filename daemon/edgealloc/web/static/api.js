@@ -11,6 +11,8 @@ const json = async (path) => (await get(path))?.json() ?? null;
 
 export const status = () => json("api/status");
 export const details = (kind, id) => json(`api/${kind}s?${new URLSearchParams({ id })}`);
+export const history = () => json("map/history");
+export const attention = () => json("map/attention");
 export const idsAt = (kind, lat, lon) => json(`map/at?${new URLSearchParams({ kind, lat, lon })}`);
 
 // The layout is described in frame.py.

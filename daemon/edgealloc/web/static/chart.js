@@ -12,6 +12,10 @@ export class Chart {
     this.format = format;
   }
 
+  fill(points) {
+    this.#points = [...points, ...this.#points];
+  }
+
   add(value, text = this.format(value)) {
     const now = performance.now();
     this.#points = [...this.#points.filter((point) => now - point.at < SPAN_MS), { at: now, value }];

@@ -3,7 +3,7 @@
 import * as api from "./api.js";
 import { Chart } from "./chart.js";
 import { CityMap, colourOf, statusColour } from "./map.js";
-import { element, link, serverPanel, userPanel } from "./panel.js";
+import { attentionPanel, element, link, serverPanel, userPanel } from "./panel.js";
 
 const byId = (id) => document.getElementById(id);
 const count = (value) => Math.round(value).toLocaleString("en");
@@ -13,6 +13,7 @@ export const map = new CityMap(byId("map"), (found) => pick(found).catch(lost));
 
 let selected = null; // { kind, id, others: [{ kind, id }] }
 let shown = "";
+let listed = "";
 let previous = null;
 let stride = 1;
 let lastAnswer = null;
@@ -33,8 +34,9 @@ function legend({ levels, level_names: names, cloud }) {
   const entries = [
     ...names.map((name, i) => ["●", colourOf(i, names.length), `${name} ${count(levels[name])}`]),
     ["✕", colourOf(-1), `cloud ${count(cloud)}`],
+    ["✕", colourOf(-2), "of them: no server meets its terms"],
     ["⬓", statusColour(0), "server, filled by its users"],
-    ...["cordoned", "draining", "down"].map((name, i) => ["□", statusColour(i + 1), name]),
+    ...["cordoned", "draining", "down", "offline"].map((name, i) => ["□", statusColour(i + 1), name]),
     ...(stride > 1 ? [["", "", `1 user in ${stride} is drawn`]] : []),
   ];
   byId("legend").replaceChildren(...entries.map(([mark, colour, text]) => {
@@ -62,6 +64,25 @@ async function refreshStatus() {
   previous = { at, events: status.events };
   map.redraw();
   await refreshDetails();
+  await refreshAttention();
+}
+
+async function refreshAttention() {
+  const entries = await api.attention(), state = JSON.stringify(entries);
+  if (state === listed) return;
+  listed = state;
+  byId("attention").hidden = !entries.length;
+  byId("attention").replaceChildren(...attentionPanel(entries));
+}
+
+async function fillCharts() {
+  const now = performance.now(), samples = (await api.history()).map((each) => ({ ...each, at: now - 1000 * each.age_s }));
+  charts.qoe.fill(samples.map(({ at, total_qoe: value }) => ({ at, value })));
+  charts.served.fill(samples.filter(({ users }) => users).map(({ at, users, served }) => ({ at, value: served / users })));
+  charts.rate.fill(samples.slice(1).map(({ at, events }, i) => (
+    { at, value: Math.max(0, (1000 * (events - samples[i].events)) / (at - samples[i].at)) }
+  )));
+  previous = samples.at(-2) ?? null;
 }
 
 async function refreshDetails(centre = false) {
@@ -114,14 +135,14 @@ byId("search").addEventListener("submit", (event) => {
   event.preventDefault();
   search(byId("query").value.trim()).catch(lost);
 });
-byId("details").addEventListener("click", ({ target: { dataset: { kind, id } } }) => {
+document.querySelector("aside").addEventListener("click", ({ target: { dataset: { kind, id } } }) => {
   if (kind) select([{ kind, id }], true).catch(lost);
 });
 byId("zoom-in").addEventListener("click", () => map.view.zoom(1.6));
 byId("zoom-out").addEventListener("click", () => map.view.zoom(1 / 1.6));
 byId("fit").addEventListener("click", () => map.fit());
 
-repeat(() => refreshStatus().catch(lost).then(() => 1000));
+fillCharts().catch(lost).then(() => repeat(() => refreshStatus().catch(lost).then(() => 1000)));
 repeat(async () => {
   try {
     const frame = await api.frame();

@@ -3,14 +3,15 @@
 import { METRES_PER_DEGREE, Viewport } from "./viewport.js";
 
 const CLOUD = [214, 31, 38];
+const NO_MATCH = [190, 60, 170];
 const RAMP = [[240, 178, 20], [38, 166, 130], [44, 72, 186]];
-const STATUS_COLOURS = ["#39434f", "#c76a00", "#9334e6", "#aab1ba"]; // up, cordoned, draining, down
+const STATUS_COLOURS = ["#39434f", "#c76a00", "#9334e6", "#aab1ba", "#8c1d18"]; // up, cordoned, draining, down, offline
 const MOST_SHAPES = 4000;
 const MOST_SERVER_SHAPES = 1200;
 const TURN = 2 * Math.PI;
 
 function levelColour(level, levels) {
-  if (level < 0) return CLOUD;
+  if (level < 0) return level === -1 ? CLOUD : NO_MATCH;
   const at = levels > 1 ? (2 * level) / (levels - 1) : 2, low = Math.min(1, Math.floor(at));
   return RAMP[low].map((value, i) => Math.round(value + (RAMP[low + 1][i] - value) * (at - low)));
 }
@@ -153,7 +154,7 @@ export class CityMap {
   #drawUsers(pen, { scale, left, top }, visible) {
     const { raw, x, y } = this.users;
     pen.lineWidth = 2;
-    for (let level = this.levels - 1; level >= -1; level--) {
+    for (let level = this.levels - 1; level >= -2; level--) {
       pen.fillStyle = pen.strokeStyle = colourOf(level, this.levels);
       for (const i of visible) {
         if (raw[3 * i + 2] !== level) continue;
@@ -195,8 +196,8 @@ export class CityMap {
       const state = this.servers.raw[4 * i + 3];
       dot(this.servers, i, state >> 10 ? 7 : size, state >> 10 ? marks[state >> 10] : greys[state]);
     }
-    const cloud = pixelOf(CLOUD); // last, so that nothing hides it
-    for (const i of users) if (raw[3 * i + 2] < 0) dot(this.users, i, size + 1, cloud);
+    const clouds = [NO_MATCH, CLOUD].map(pixelOf); // last, so that nothing hides them
+    for (const i of users) if (raw[3 * i + 2] < 0) dot(this.users, i, size + 1, clouds[raw[3 * i + 2] + 2]);
     this.#layer.getContext("2d").putImageData(this.#image, 0, 0);
     pen.drawImage(this.#layer, 0, 0);
   }

@@ -22,18 +22,36 @@ const amounts = (values) => Object.entries(values).map(([name, amount]) => `${na
 const place = ({ server, level }) => (server === null ? "the cloud" : `${server} at ${level}`);
 const section = (title, headers, rows) => (rows.length ? [element("h3", title), table(headers, rows)] : []);
 
-export function userPanel({ user, gateway, assignment, why, next_level: next, covering, history }) {
+const standing = ({ status, health, leaving }) => [status, health, leaving && "leaving"].filter(Boolean).join(", ");
+const termsText = (terms) => Object.entries(terms)
+  .map(([name, value]) => `${name} ${typeof value === "object" ? amounts(value) : value}`).join("; ");
+
+const TROUBLES = {
+  offline: (users) => (users ? `is offline, still with ${users} users` : "is offline"),
+  held: (users) => `went offline with many others; its ${users} users are held`,
+  stuck: (users) => `is stuck in a drain, with ${users} left`,
+  full: (users) => `turns ${users} away`,
+};
+
+export function attentionPanel(entries) {
+  const items = entries.map(({ server, trouble, users }) => element("li", link("server", server), ` ${TROUBLES[trouble](users)}`));
+  return [element("h3", "Needs attention"), element("ul", ...items)];
+}
+
+export function userPanel({ user, gateway, terms, assignment, why, next_level: next, covering, history }) {
   const where = assignment.server === null
     ? [`In the cloud (${assignment.reason})`]
     : ["On ", link("server", assignment.server), ` at ${assignment.level}, QoE ${assignment.qoe}`];
   return [
     element("h2", `User ${user}`),
     element("p", ...where, `, through gateway ${gateway}.`),
+    ...(Object.keys(terms).length ? [element("p", `Terms: ${termsText(terms)}.`)] : []),
     element("p", element("b", why)),
     ...section("Covering servers", ["server", "free", next ? `lacks for ${next}` : ""], covering.map((entry) => [
-      element("span", link("server", entry.server), entry.status === "up" ? "" : ` ${entry.status}`),
+      element("span", link("server", entry.server), entry.status === "up" && entry.health !== "offline" ? "" : ` ${standing(entry)}`,
+        entry.rtt_ms ? ` ${entry.rtt_ms}\u00a0ms` : ""),
       amounts(entry.free),
-      amounts(entry.short_by) || (next ? "nothing" : ""),
+      (entry.ruled_out_by.length ? `ruled out by ${entry.ruled_out_by.join(" and ")}` : amounts(entry.short_by)) || (next ? "nothing" : ""),
     ])),
     ...section("Last changes", ["time", "became", "after"], history.toReversed().map((entry) => [
       new Date(entry.at).toLocaleTimeString([], { hourCycle: "h23" }), place(entry), entry.event,
@@ -46,7 +64,9 @@ export function serverPanel(server) {
   return [
     element("h2", `Server ${server.id}`),
     table(null, [
-      ["status", server.status],
+      ["status", standing(server)],
+      ...(server.empties_in_s === null ? [] : [["emptied in", `${Math.ceil(server.empties_in_s)} s${server.held ? " (held)" : ""}`]]),
+      ...(Object.keys(server.labels).length ? [["labels", amounts(server.labels)]] : []),
       ["users", `${server.users} of at most ${server.most_users} (${amounts(server.levels)})`],
       ["waiting", `${server.waiting} in its coverage`],
       ["in use", `${Math.round(100 * server.utilisation)}% of its tightest resource`],
@@ -55,6 +75,6 @@ export function serverPanel(server) {
       ["endpoint", server.endpoint ?? "none"],
     ]),
     ...section(listed.length < server.users ? `First ${listed.length} users` : "Users", ["user", "level", "could move"],
-      listed.map((entry) => [link("user", entry.user), entry.level, entry.can_move ? "yes" : "no"])),
+      listed.map((entry) => [link("user", entry.user), entry.level, entry.can_move ? "yes" : entry.pinned ? "pinned" : "no"])),
   ];
 }

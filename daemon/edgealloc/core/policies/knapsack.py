@@ -16,7 +16,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from .model import Amounts, Model, shared
+from edgealloc.core.model import Amounts, Model
+
 from .simplex import maximise
 
 Ints = NDArray[np.int64]
@@ -46,9 +47,8 @@ class Trials(NamedTuple):
 
 
 class Planner:
-    def __init__(self, model: Model, bonus: float = 0.0) -> None:
+    def __init__(self, model: Model) -> None:
         self.model = model
-        self.bonus = bonus  # added to every gain
         demands = np.array([level.demand for level in model.levels], dtype=np.int64)
         self.qoe = np.array([level.qoe for level in model.levels])
         self.least: Ints = demands[0]
@@ -57,6 +57,40 @@ class Planner:
         self._needed, self._divisors = second > 0, np.maximum(second, 1)
         self._tables: WeakValueDictionary[bytes, Table] = WeakValueDictionary()
         self._small_trials = lru_cache(maxsize=512)(self._every_trial)
+        self._candidates = lru_cache(maxsize=4096)(self._fitting_candidates)
+        self.capped = lru_cache(maxsize=1 << 16)(self._capped)
+
+    def _capped(self, capacity: Amounts, eligible: Counts) -> tuple[float, list[int]]:
+        """Return the best QoE and its counts, when only so many users may have each level."""
+        upper = self._candidates(capacity, self.model.limits(capacity))
+        if upper is None or len(upper) > _WINDOW:
+            upper = self.around([self.relaxed(capacity, eligible)[1][1:]], capacity)
+        above = np.cumsum(upper[:, ::-1], axis=1)[:, ::-1]
+        upper = upper[(above <= eligible[2:]).all(axis=1)]
+        [counts], [uncapped] = self.complete(capacity, self.trials(np.array(eligible[:1]), upper))
+        if len(eligible) > 1:
+            surplus = np.maximum(0, counts[:, 1:].sum(axis=1) - eligible[1])
+            counts[:, 0] += surplus
+            counts[:, 1] -= surplus
+        values = np.where(np.isfinite(uncapped), counts @ self.qoe, -np.inf)
+        return float(values.max()), counts[values.argmax()].tolist()
+
+    def relaxed(self, capacity: Amounts, eligible: Counts) -> tuple[float, list[float]]:
+        """Return the linear relaxation's QoE, and its counts from the second level up."""
+        size, width = eligible[0], len(self.extra)
+        rows = [[float(level >= lowest) for level in range(width)] for lowest in range(width)]
+        left = [have - size * need for have, need in zip(capacity, self.least.tolist(), strict=True)]
+        value, counts = maximise(
+            (self.qoe[1:] - self.qoe[0]).tolist(), rows + self.extra.T.astype(float).tolist(), [*eligible[1:], *left]
+        )
+        return value + size * float(self.qoe[0]), counts
+
+    def around(self, centres: Sequence[Sequence[float]], capacity: Amounts) -> Ints:
+        """Return the candidates near these."""
+        whole = np.array(centres, dtype=np.int64)
+        # The row of zeros always fits, whatever rounding has done to the others.
+        upper = np.concatenate([*(centre + self.window for centre in whole), whole[:1] * 0])
+        return upper[((upper >= 0) & (upper <= self.model.limits(capacity)[2:])).all(axis=1)]
 
     def plan(self, capacity: Amounts) -> Plan:
         limits = self.model.limits(capacity)
@@ -73,7 +107,7 @@ class Planner:
         # Servers of different capacity often have the same table, and share it.
         key = best.astype(np.int16).tobytes()
         if (table := self._tables.get(key)) is None:
-            table = self._tables[key] = Table(map(tuple, best.tolist()), most.ravel().tolist(), self.bonus)
+            table = self._tables[key] = Table(map(tuple, best.tolist()), most.ravel().tolist())
         return table
 
     def _every_trial(self, bounds: Counts) -> Trials:
@@ -134,8 +168,8 @@ class Table:
 
     __slots__ = ("__weakref__", "_best", "_gains")
 
-    def __init__(self, best: Iterable[Counts], values: list[float], bonus: float) -> None:
-        self._best = tuple(shared(tuple(equals)) for _, equals in groupby(best, key=sum))  # by size
+    def __init__(self, best: Iterable[Counts], values: list[float]) -> None:
+        self._best = tuple(tuple(equals) for _, equals in groupby(best, key=sum))  # by size
         hull: list[int] = []
         for n, value in enumerate(values):
             while len(hull) > 1:
@@ -146,8 +180,8 @@ class Table:
             hull.append(n)
         gains: list[float] = []
         for a, b in pairwise(hull):
-            gains += [shared(round((values[b] - values[a]) / (b - a), 9) + bonus)] * (b - a)
-        self._gains = shared(tuple(gains))
+            gains += [round((values[b] - values[a]) / (b - a), 9)] * (b - a)
+        self._gains = tuple(gains)
 
     def gain(self, size: int) -> float:
         return self._gains[size]
@@ -171,22 +205,15 @@ class Relaxation:
         if size not in self._solved:
             if len(self._solved) > 256:
                 self._solved.clear()
-            planner = self._planner
-            rows = [[1.0] * len(planner.extra), *planner.extra.T.astype(float).tolist()]
-            left = [have - size * need for have, need in zip(self._capacity, planner.least.tolist(), strict=True)]
-            value, counts = maximise((planner.qoe[1:] - planner.qoe[0]).tolist(), rows, [size, *left])
-            self._solved[size] = value + size * float(planner.qoe[0]), counts
+            self._solved[size] = self._planner.relaxed(self._capacity, (size,) * len(self._planner.qoe))
         return self._solved[size]
 
     def gain(self, size: int) -> float:
-        return round(self._solve(size + 1)[0] - self._solve(size)[0], 7) + self._planner.bonus
+        return round(self._solve(size + 1)[0] - self._solve(size)[0], 7)
 
     def levels(self, size: int, present: Sequence[int]) -> list[int]:
         planner = self._planner
-        centres = np.array([self._solve(size)[1][1:], present[2:]], dtype=np.int64)
-        # The row of zeros always fits, whatever rounding has done to the others.
-        upper = np.concatenate([centres[0] + planner.window, centres[1] + planner.window, centres[:1] * 0])
-        upper = upper[((upper >= 0) & (upper <= planner.model.limits(self._capacity)[2:])).all(axis=1)]
+        upper = planner.around([self._solve(size)[1][1:], present[2:]], self._capacity)
         counts, values = planner.complete(self._capacity, planner.trials(np.array([size]), upper))
         kept = np.minimum(counts[0], present).sum(axis=1)
         best: list[int] = counts[0, np.argmax(values[0] + 1e-7 * kept)].tolist()

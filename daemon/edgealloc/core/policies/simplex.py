@@ -1,4 +1,8 @@
-"""A linear program of a few variables, so that the daemon need not load a solver."""
+"""A linear program of a few variables.
+
+HiGHS would do it too, but a live event solves several of these. A call into a general solver costs more in setting
+up than this takes in all, and would load its library and threads into the daemon for five rows.
+"""
 
 from collections.abc import Sequence
 

@@ -1,0 +1,72 @@
+"""A server's users, from the daemon's roster messages."""
+
+import asyncio
+from collections import OrderedDict
+
+import msgspec
+
+from edgealloc.system.host import host
+
+LINGER_S = 2.0
+
+
+class Message(msgspec.Struct):
+    seq: int
+    users: dict[str, str | None]
+    full: bool = False
+    more: bool = False
+
+
+class Roster:
+    def __init__(self) -> None:
+        self.users: dict[str, str] = {}  # with their levels
+        self.current = False  # a full one has come, and every message since
+        self.news = asyncio.Event()  # replaced after each change
+        self.followers: list[dict[str, str | None]] = []  # for each reader of changes, those it has yet to read
+        self._seq: int | None = None
+        self._coming: dict[str, str] | None = None  # a full one, part by part
+        self._gone: OrderedDict[str, tuple[str, float]] = OrderedDict()  # lately, with level and time
+        self._now = host().monotonic
+
+    def hear(self, message: Message) -> bool:
+        """Return False if the message shows that an earlier one was missed."""
+        if message.seq == self._seq and not message.full:
+            return True
+        follows, self._seq = self._seq == message.seq - 1, message.seq
+        if message.full:
+            self._coming = {}
+        elif not follows:
+            self._coming, self.current = None, False
+        changes = message.users
+        if self._coming is not None:
+            self._coming |= {user: level for user, level in changes.items() if level is not None}
+            if not message.more:
+                changes = dict.fromkeys(self.users.keys() - self._coming.keys()) | changes
+                self._coming, self.current = None, True
+        self._apply(changes)
+        return message.full or follows
+
+    def _apply(self, changes: dict[str, str | None]) -> None:
+        now = self._now()
+        for user, level in sorted(changes.items()):
+            if level == self.users.get(user):
+                continue
+            self._gone.pop(user, None)
+            if level is None:
+                self._gone[user] = self.users.pop(user), now
+            else:
+                self.users[user] = level
+            for unread in self.followers:
+                unread[user] = level
+        while self._gone and next(iter(self._gone.values()))[1] < now - LINGER_S:
+            self._gone.popitem(last=False)
+        self.wake()
+
+    def wake(self) -> None:
+        self.news.set()
+        self.news = asyncio.Event()
+
+    def level(self, user: str) -> str | None:
+        """Return the level of a user who is on the roster, or was a moment ago."""
+        level, at = self._gone.get(user, (None, 0.0))
+        return self.users.get(user) or (level if self._now() - at <= LINGER_S else None)

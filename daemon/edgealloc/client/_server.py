@@ -1,0 +1,257 @@
+"""The server's side of the protocol."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator, Callable, Mapping
+from os import PathLike
+from types import MappingProxyType
+from typing import Any, Self
+
+import msgspec
+
+from edgealloc.mqtt.broker import Broker
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.reconnect import client_id
+from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.protocol.decode import decode_server
+from edgealloc.protocol.fields import identifier
+from edgealloc.protocol.messages import OFFLINE, ONLINE, Refusal
+from edgealloc.protocol.topics import Topics
+from edgealloc.settings.schema import Limits
+from edgealloc.system.host import host
+
+from . import _roster
+from ._connection import Connection, log
+from ._target import DEFAULT_BROKER, resolve
+
+_LIMITS = Limits(radius_m=20_100_000)  # the daemon's own limit is the daemon's to enforce
+_ASK_AGAIN_S = 2.0
+_REPEAT_S = 30.0  # without a heartbeat, for a report that the broker lost
+_UNCHANGED: Any = object()
+
+
+class Server:
+    """Registers a server, keeps it known to be alive, and follows who its users are. Use it with `async with`.
+
+    It reconnects by itself, and never touches the status that an operator has set. A bad value raises `ValueError`.
+
+    Args:
+        name: this server's id.
+        broker: an address such as `mqtt://HOST:1883`, or a `Broker`.
+        capacity: the total of each resource given to this service. A server in the servers file needs none.
+        lat, lon, radius_m: its coverage, unless gateways name it.
+        endpoint: what devices are told to connect to.
+        labels: what users can ask for in their terms.
+        heartbeat_s: how often to speak; after three silences the daemon takes it for offline. None for never.
+        drain_s: on a clean exit, drain first, and wait up to so long for the users to be moved.
+        prefix: the daemon's topic prefix.
+        regions: a `regions.json` that lists this server, in place of the prefix.
+        timeout: seconds to try the first connection before raising `BrokerError`.
+        on_error: called with each error that the daemon reports, and with what keeps the server from the
+            broker for more than a few seconds. By default they are logged.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        broker: str | Broker = DEFAULT_BROKER,
+        *,
+        capacity: Mapping[str, float] | None = None,
+        lat: float | None = None,
+        lon: float | None = None,
+        radius_m: float | None = None,
+        endpoint: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        heartbeat_s: float | None = 5.0,
+        drain_s: float = 0.0,
+        prefix: str = "edgealloc",
+        regions: str | PathLike[str] | None = None,
+        timeout: float = 10.0,
+        on_error: Callable[[str], None] | None = None,
+    ) -> None:
+        name = identifier(name, "server")
+        broker, _, router = resolve(broker, prefix, regions)
+        if router is not None:
+            if name not in router.homes:
+                raise ValueError(f"{regions} does not list the server {name}; give its region's prefix instead")
+            prefix = router.homes[name]
+        self._topics = Topics(prefix)
+        self._state, self._status, self._roster_topic, self._errors = (
+            self._topics.server(name, leaf) for leaf in ("state", "status", "roster", "errors")
+        )
+        given = {
+            "capacity": capacity,
+            "lat": lat,
+            "lon": lon,
+            "radius_m": radius_m,
+            "endpoint": endpoint,
+            "labels": labels,
+        }
+        self._fields = _checked(
+            {key: value for key, value in given.items() if value is not None}
+            | {"heartbeat_s": heartbeat_s or 0, "roster": True}
+        )
+        report = on_error or (lambda error: log.warning("server %s: %s", name, error))
+        self._connection = Connection(
+            broker, Identity(client_id("server", prefix, name), (self._status, b"offline")), report
+        )
+        self._roster = _roster.Roster()
+        self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
+        self._now = host().monotonic
+        self._boot, self._seq = host().token(), 0
+        self._said_online = self._reported = 0.0
+        self._last_error = ""
+        self._closed = False
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._connection.open(self._attend, self._timeout)
+        except BaseException:
+            await self._connection.close()
+            raise
+        return self
+
+    async def __aexit__(self, error_type: type[BaseException] | None = None, *_: object) -> None:
+        """Go offline. The daemon takes the users off after its grace time, unless a drain has moved them."""
+        try:
+            if self._drain_s and error_type in (None, asyncio.CancelledError, KeyboardInterrupt):
+                await self.drain(self._drain_s)
+        finally:
+            self._closed = True
+            self._roster.wake()
+            await self._connection.close()
+
+    @property
+    def users(self) -> Mapping[str, str]:
+        """The users that this server is to serve, each with its level. The view stays current."""
+        return MappingProxyType(self._roster.users)
+
+    async def admit(self, user: str, timeout: float = 1.0) -> str | None:
+        """Return the level at which to serve a request, or None for a stranger.
+
+        A device and its server hear by different connections. So this waits a moment for a user who is not on the
+        roster yet, and still answers for two seconds after one has been moved away.
+        """
+        await self._until(lambda: self._roster.level(user) is not None, timeout)
+        return self._roster.level(user)
+
+    async def changes(self) -> AsyncGenerator[tuple[str, str | None], None]:
+        """Yield each present user with its level, and then each change; None for a user who has gone.
+
+        A slow caller gets only the latest for each user.
+        """
+        unread: dict[str, str | None] = dict(self._roster.users)
+        self._roster.followers.append(unread)
+        try:
+            while await self._until(lambda: bool(unread), None):
+                user = next(iter(unread))
+                yield user, unread.pop(user)
+        finally:
+            self._roster.followers = [each for each in self._roster.followers if each is not unread]
+
+    async def update(
+        self,
+        *,
+        capacity: Mapping[str, float] | None = None,
+        labels: Mapping[str, str] | None = None,
+        endpoint: str | None = _UNCHANGED,
+    ) -> None:
+        """Change the resources that are named, all the labels, or the endpoint."""
+        fields = dict(self._fields)
+        if capacity is not None:
+            fields["capacity"] = {**fields.get("capacity", {}), **capacity}
+        if labels is not None:
+            fields["labels"] = labels
+        if endpoint is not _UNCHANGED:
+            fields["endpoint"] = endpoint
+        self._fields = _checked(fields)
+        self._report()
+
+    async def drain(self, timeout: float | None = None) -> bool:
+        """Have the users moved off at the daemon's pace. Return whether all are gone in time.
+
+        It is this run that drains, and not the server for good: the next `Server` of this name takes users again.
+        """
+        self._fields["leaving"] = True
+        self._report()
+        return await self._until(lambda: self._roster.current and not self._roster.users, timeout)
+
+    async def _until(self, condition: Callable[[], bool], timeout: float | None) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while not (condition() or self._closed):
+                    await self._roster.news.wait()
+        return condition()
+
+    async def _attend(self, link: Link) -> None:
+        link.on_message, link.on_room = self._received, self._connection.working
+        async with link:
+            await link.subscribe([self._roster_topic, self._errors])
+            await link.grants([self._topics.status], 0)
+            self._connection.link = link
+            self._connection.progress.set()
+            try:
+                self._greet()
+                while True:
+                    due_s = max(self._reported + self._every_s - self._now(), 0.001)
+                    await link.last(due_s if self._roster.current else min(due_s, _ASK_AGAIN_S))
+                    if not self._roster.current and self._now() - self._said_online >= _ASK_AGAIN_S:
+                        self._greet()
+                    elif self._now() >= self._reported + self._every_s:
+                        self._report()
+            finally:
+                self._connection.link, self._roster.current = None, False
+
+    def _greet(self) -> None:
+        if (link := self._connection.link) and not self._closed:
+            self._said_online = self._now()
+            self._report()
+            link.publish(self._status, b"online", retain=True)
+
+    def _report(self) -> None:
+        """Send the whole state, so that any one report makes up for all that were lost."""
+        self._reported = self._now()
+        if (link := self._connection.link) and not self._closed:
+            self._seq += 1
+            state = {"leaving": False, **self._fields, "boot": self._boot, "seq": self._seq}
+            link.publish(self._state, msgspec.json.encode(state))
+
+    def _received(self, message: Message) -> None:
+        with contextlib.suppress(msgspec.MsgspecError, ValueError, KeyError, TypeError, RecursionError):
+            if message.topic == self._roster_topic:
+                in_order = self._roster.hear(msgspec.json.decode(message.payload, type=_roster.Message))
+                if not in_order and self._now() - self._said_online > 0.1:
+                    self._greet()
+            elif message.topic == self._errors:
+                error = msgspec.json.decode(message.payload)
+                self._refused(str(error["error"]), error.get("field"))
+            elif message.payload == ONLINE and not message.retained:  # it may have started with another state
+                self._roster.current = False
+                self._greet()
+            elif message.payload == OFFLINE:
+                log.warning("the daemon of %s is offline; the roster stays as it is", self._topics.prefix)
+
+    def _refused(self, error: str, field: object) -> None:
+        if field == "status" and "say online" in error:
+            if self._now() - self._said_online >= _ASK_AGAIN_S / 2:
+                self._greet()
+        elif field == "boot":  # a straggler from an earlier run has passed for newer than this one
+            self._boot, self._seq = host().token(), 0
+        elif field != "seq" and error != self._last_error:  # a report that was overtaken says nothing new
+            self._last_error = error
+            self._connection.report(error)
+
+
+def _checked(fields: dict[str, Any]) -> dict[str, Any]:
+    plain = {key: dict(value) if isinstance(value, Mapping) else value for key, value in fields.items()}
+    if 0 < len(plain.keys() & {"lat", "lon", "radius_m"}) < 3:
+        raise ValueError("give all of lat, lon and radius_m, or none")
+    try:
+        payload = msgspec.json.encode(plain, enc_hook=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"a value is neither text nor a number: {error}") from None
+    resources = tuple(map(str, plain["capacity"])) if isinstance(plain.get("capacity"), dict) else ()
+    for found in decode_server(payload, resources, _LIMITS):
+        if isinstance(found, Refusal):
+            raise ValueError(f"{found.field}: {found.cause.partition(';')[0]}")
+    return dict(msgspec.json.decode(payload))

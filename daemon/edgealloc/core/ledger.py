@@ -1,0 +1,78 @@
+"""What has changed: within the present event, and since the changes were last taken."""
+
+from operator import attrgetter
+from typing import NamedTuple
+
+from .entities import Server, User
+from .events import Change
+
+_by_order = attrgetter("order")
+
+
+class Told(NamedTuple):
+    """All that an assignment says."""
+
+    server: Server | None
+    level: int
+    detail: str | None  # the endpoint, or the reason for the cloud
+
+
+def _told(user: User) -> Told:
+    server = user.server
+    return Told(server, user.level, user.reason if server is None else server.spec.endpoint)
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self._in_event: dict[User, Told | None] = {}  # what each had before; None for a newcomer
+        self._pending: dict[User, tuple[Told | None, object]] = {}  # None: reported whatever it has; with the cause
+        self._departed: dict[str, User] = {}  # those that were reported before they left
+        self._unreported: set[User] = set()
+
+    def touch(self, user: User) -> None:
+        """Call it before the user changes."""
+        if user not in self._in_event:
+            self._in_event[user] = _told(user)
+
+    def arrive(self, user: User) -> None:
+        self._in_event[user] = None
+        if self._departed.pop(user.id, None) is None:
+            self._unreported.add(user)
+
+    def depart(self, user: User) -> None:
+        self._in_event.pop(user, None)
+        self._pending.pop(user, None)
+        if user in self._unreported:
+            self._unreported.remove(user)
+        else:
+            self._departed[user.id] = user
+
+    def announce(self, user: User, cause: object) -> None:
+        self._pending[user] = None, cause
+
+    def close_event(self, cause: object) -> list[User]:
+        """Return the users, newcomers apart, whose server or level the event has changed."""
+        changed, pending = [], self._pending
+        for user, before in self._in_event.items():
+            if before is not None and (before.server is not user.server or before.level != user.level):
+                changed.append(user)
+            elif before == _told(user):
+                continue
+            pending[user] = pending[user][0] if user in pending else before, cause
+        self._in_event.clear()
+        return changed
+
+    def take(self) -> list[Change]:
+        changes = [Change(0, user, True, False, False, None) for user in self._departed.values()]
+        for user, (before, cause) in self._pending.items():
+            server = user.server
+            if before is None:
+                changes.append(Change(4 if server else 1, user, False, False, False, cause))
+            elif before != _told(user):
+                moved = server is not None and before.server is not None and server is not before.server
+                relevelled = server is before.server and user.level != before.level
+                order = 3 if moved else 1 if server is None else 2 if user.level < before.level else 4
+                changes.append(Change(order, user, False, moved, relevelled, cause))
+        self._pending, self._departed, self._unreported = {}, {}, set()
+        changes.sort(key=_by_order)
+        return changes

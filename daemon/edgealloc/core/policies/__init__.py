@@ -1,0 +1,26 @@
+"""The policies by name. A new one is a file with a `Policy`, and a line here."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, get_args
+
+from edgealloc.core.model import Tuning
+from edgealloc.core.state import State
+
+from .augmenting import Augmenting
+from .base import Policy
+from .qoeua import Qoeua
+from .steady import Steady
+
+PolicyName = Literal["qoeua", "max-qoe", "max-served", "steady"]
+POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
+_MAKERS: dict[PolicyName, Callable[[State, Tuning], Policy]] = {
+    "qoeua": Qoeua,
+    "max-qoe": partial(Augmenting, serve_all=False),
+    "max-served": partial(Augmenting, serve_all=True),
+    "steady": Steady,
+}
+
+
+def make_policy(name: PolicyName, state: State, tuning: Tuning) -> Policy:
+    return _MAKERS[name](state, tuning)

@@ -1,0 +1,66 @@
+"""What a policy must decide.
+
+It acts through `State`: `lift`, `seat`, `enqueue` and the two calls for levels. Terms are half kept for it, since
+a user's group lists only the servers that may serve it, and a pinned user gives its server no exit. It must keep
+each user at or below `kind.top`, move no pinned one by choice, and ask `admits` before it adds to a server.
+"""
+
+from abc import ABC, abstractmethod
+from math import inf
+
+from edgealloc.core.entities import Server, User
+from edgealloc.core.model import Tuning
+from edgealloc.core.state import State
+
+
+class Policy(ABC):
+    weighs_round_trips = False  # whether groups carry their `losses`
+    due = inf  # when to call `wake`
+
+    def __init__(self, state: State, tuning: Tuning) -> None:
+        self._state, self._tuning = state, tuning
+
+    @abstractmethod
+    def admit(self, user: User) -> None:
+        """Seat a user who is nowhere, or enqueue it."""
+
+    @abstractmethod
+    def refill(self, server: Server, *, may_move: bool) -> bool:
+        """Bring in one user from the cloud, or from another server if that is allowed. Return whether one came."""
+
+    @abstractmethod
+    def relieve(self, server: Server, *, least: bool) -> None:
+        """Take users off a server that has shrunk until the rest fit; with `least`, no more than that."""
+
+    @abstractmethod
+    def drain(self, server: Server) -> None:
+        """Move one user to another server, if any can go."""
+
+    @abstractmethod
+    def settle(self, server: Server) -> None:
+        """Give the users of a server that has changed their levels, within its capacity."""
+
+    @abstractmethod
+    def forget(self, server: Server) -> None:
+        """Drop whatever was worked out about a server, which has changed."""
+
+    # Only a policy that knows time needs the rest.
+
+    def reconsider(self, user: User) -> None:
+        """A user who can stay on its server has new terms, round trips or servers."""
+        return
+
+    def hold(self, user: User) -> None:
+        """The user was changed at `changed_at`."""
+        return
+
+    def release(self, user: User) -> None:
+        """The user has left."""
+        return
+
+    def held_until(self, user: User) -> float | None:
+        return None
+
+    def wake(self) -> None:
+        """Do the first thing that is due."""
+        return

@@ -1,0 +1,388 @@
+"""The policy `steady`: the users' weighted value, less a price on each change. docs/policies.md has the model.
+
+Each server's `Ladder` says what a seat costs there and what room is worth, and is kept until the server changes.
+From those prices an event picks the best short chain: a user takes a seat, and perhaps the one who had it moves on
+or goes to the cloud. The prices are estimates, so the chain's gain is worked out exactly before it is made.
+"""
+
+from heapq import heappop, heappush
+from math import inf
+from operator import add, gt, sub
+from typing import NamedTuple
+
+from edgealloc.core.entities import CLOUD, Kind, Server, User, by_room
+from edgealloc.core.model import Amounts, Tuning
+from edgealloc.core.state import GLANCE, State
+
+from .base import Policy
+from .ladder import Ladder, Rungs
+
+MOVE_COST = 1.0
+HELD_COST = 5.0
+_EPSILON = 1e-6
+import os
+from functools import cache
+@cache
+def X(k): return float(os.environ.get(k,0))
+_RESIDENTS = 16  # of a larger server, so many are considered for a move
+_PRICED_SERVERS = 20_000
+
+
+class Step(NamedTuple):
+    user: User
+    server: Server | None
+    level: int
+
+
+class _Resident(NamedTuple):
+    user: User
+    stake: float  # its value here, and the cost of moving it
+
+
+class _Prices:
+    """One server's prices, each worked out when it is first asked for."""
+
+    def __init__(self, ladder: Ladder, demands: list[Amounts], qoe: list[float]) -> None:
+        self.ladder, self._demands, self._qoe = ladder, demands, qoe
+        self._swaps: dict[tuple[int, int], float] = {}
+        self.offers: dict[tuple[Kind, int], tuple[float, int]] = {}
+        self.residents: list[_Resident] | None = None  # those who may be moved
+        self.idle = self.swap(CLOUD, CLOUD)
+
+    def swap(self, coming: int, going: int) -> float:
+        """Return what the others gain if a user comes at one level and one goes at another. CLOUD: nobody."""
+        if (coming, going) not in self._swaps:
+            free = tuple(map(sub, map(add, self.ladder.free, self._demands[going]), self._demands[coming]))
+            self._swaps[coming, going] = self.ladder.best(free)[0]
+        return self._swaps[coming, going]
+
+    def offer(self, kind: Kind, going: int = CLOUD) -> tuple[float, int]:
+        """Return the best weighted QoE, less the price of the seat, that a user can have here, and its level."""
+        key = kind, going
+        if key not in self.offers:
+            best = -inf, 0
+            for level in range(kind.top + 1):
+                value = kind.priority * self._qoe[level] + self.swap(level, going)
+                if value > best[0]:
+                    best = value, level
+            self.offers[key] = best
+        return self.offers[key]
+
+
+class Steady(Policy):
+    weighs_round_trips = True
+
+    def __init__(self, state: State, tuning: Tuning) -> None:
+        super().__init__(state, tuning)
+        model = state.model
+        self._rungs = Rungs(model)
+        self._qoe = [level.qoe for level in model.levels]
+        self._demands = [*(level.demand for level in model.levels), (0,) * len(model.resources)]  # the last: CLOUD
+        self._bonus, self._level_cost = tuning.serve_bonus, tuning.level_cost + _EPSILON
+        self._move_cost = (MOVE_COST if tuning.move_cost is None else tuning.move_cost) + _EPSILON
+        self._held_cost = max(HELD_COST, 2 * self._level_cost, 2 * self._move_cost)
+        self._priced: dict[Server, _Prices] = {}
+        self._held: dict[User, float] = {}  # until when
+        self._ends: list[tuple[float, int, str]] = []  # a heap of the holds' ends, with arrival and user
+
+    # Holds
+
+    def hold(self, user: User) -> None:
+        until = user.changed_at + self._tuning.hold_s
+        if until > self._state.now:
+            self._held[user] = until
+            heappush(self._ends, (until, user.arrival, user.id))
+            self.due = self._ends[0][0]
+            self._priced.pop(user.server, None)  # type: ignore[arg-type]
+
+    def release(self, user: User) -> None:
+        self._held.pop(user, None)
+
+    def held_until(self, user: User) -> float | None:
+        return self._held.get(user)
+
+    def wake(self) -> None:
+        until, _, user_id = heappop(self._ends)
+        self.due = self._ends[0][0] if self._ends else inf
+        user = self._state.users.get(user_id)
+        if user is not None and self._held.get(user) == until:
+            del self._held[user]
+            self.reconsider(user)
+
+    def _relevel_cost(self, user: User) -> float:
+        return self._held_cost if user in self._held else self._level_cost+X("L")
+
+    def _cost(self, user: User) -> float:
+        """Return the cost of giving the user another server, or none."""
+        if user in self._held:
+            return self._held_cost + (self._bonus*X('A') if user.server is None else 0)
+        return self._level_cost+X("C") if user.server is None else self._move_cost+X("B")
+
+    # Prices
+
+    def forget(self, server: Server) -> None:
+        self._priced.pop(server, None)
+
+    def _prices(self, server: Server) -> _Prices:
+        if server not in self._priced:
+            if len(self._priced) >= _PRICED_SERVERS:
+                self._priced.clear()
+            self._priced[server] = _Prices(Ladder(self._rungs, server, self._relevel_cost), self._demands, self._qoe)
+        return self._priced[server]
+
+    def _value(self, user: User, server: Server | None, level: int) -> float:
+        if server is None:
+            return 0.0
+        return user.group.kind.priority * (self._qoe[level] - user.group.loss(server)) + self._bonus
+
+    def _residents(self, server: Server) -> list[_Resident]:
+        prices = self._prices(server)
+        if prices.residents is None:
+            users = self._state.some_users(server, _RESIDENTS)
+            prices.residents = [
+                _Resident(user, self._value(user, server, user.level) + self._cost(user))
+                for user in users
+                if not user.group.pinned
+            ]
+        return prices.residents
+
+    def _seat_for(self, user: User, but: Server | None, *, draining: bool = False) -> tuple[float, Server | None, int]:
+        """Return the user's best value less the price of the seat, with that server and level."""
+        group = user.group
+        kind, losses = group.kind, group.losses
+        best, where, level = -inf, None, CLOUD
+        for index, server in enumerate(group.servers):
+            if server.headroom and server is not but and (draining or self._state.admits(server)):
+                value, offered = self._prices(server).offer(kind)
+                if losses:
+                    value -= kind.priority * losses[index]
+                if value > best + _EPSILON or (where and value > best - _EPSILON and by_room(server) > by_room(where)):
+                    best, where, level = value, server, offered
+        return best + self._bonus, where, level
+
+    def _first_waiting(self, server: Server, going: int = CLOUD) -> tuple[float, Step | None]:
+        """Return the waiting user who gains most by a seat, after its price and the cost of the change."""
+        best, step, prices = -inf, None, self._prices(server)
+        for kind, queue in server.waiting.items():
+            offer, level = prices.offer(kind, going)
+            for loss, _, group in queue[:GLANCE]:
+                value = offer - kind.priority * loss + self._bonus
+                if value - self._level_cost < best - _EPSILON:
+                    break
+                assert group.waiting is not None
+                user = (
+                    min(group.waiting[:_RESIDENTS], key=self._cost)
+                    if group.waiting[0] in self._held
+                    else group.waiting[0]
+                )
+                value -= self._cost(user)
+                if value > best + _EPSILON or (step and value > best - _EPSILON and user.arrival < step.user.arrival):
+                    best, step = value, Step(user, server, level)
+        return best, step
+
+    # Chains
+
+    def _make(self, chain: list[Step], bar: float, *, free_first: bool = False) -> bool:
+        """Make the chain if its exact gain is above the bar. No server is left, or entered, by two of its users."""
+        leaving = {step.user.server: step.user for step in chain if step.user.server is not None}
+        entering = {step.server: step.level for step in chain if step.server is not None}
+        gain, levels = self._cost(chain[0].user) if free_first else 0.0, dict[User, int]()
+        for user, server, level in chain:
+            gain += self._value(user, server, level) - self._value(user, user.server, user.level) - self._cost(user)
+        for server in {**entering, **leaving}:
+            if server in leaving:
+                ladder = Ladder(self._rungs, server, self._relevel_cost, without=leaving[server])
+            else:
+                ladder = self._prices(server).ladder
+            extra, changed = ladder.changes(tuple(map(sub, ladder.free, self._demands[entering.get(server, CLOUD)])))
+            gain += extra
+            levels |= changed
+        if gain <= bar:
+            return False
+        self._set_levels(levels)
+        for step in chain[free_first:]:
+            self._state.lift(step.user)
+        for user, server, level in chain:
+            self._put(user, server, level)
+        return True
+
+    def _put(self, user: User, server: Server | None, level: int) -> None:
+        state = self._state
+        if server is not None:
+            state.seat(user, server, level)
+            return
+        if user.level != CLOUD:  # its wait begins now
+            state.arrivals += 1
+            user.arrival = state.arrivals
+        state.enqueue(user)
+
+    def _set_levels(self, levels: dict[User, int]) -> None:
+        for user, level in levels.items():
+            server = user.server
+            assert server is not None
+            band = server.bands[user.group.kind]
+            self._state.take_level(user, server, band)
+            self._state.give_level(user, server, band, level)
+            self.forget(server)
+
+    def _making_room(self, user: User, bar: float) -> list[Step] | None:
+        """Return the best chain above the bar in which the user takes the place of another."""
+        group, chain = user.group, None
+        kind, qoe = group.kind, self._qoe
+        for server in group.servers[:GLANCE]:
+            if not server.open or server is user.server:
+                continue
+            prices, own = self._prices(server), self._bonus - kind.priority * group.loss(server)
+            for other, stake in self._residents(server):
+                other_kind = other.group.kind
+                displaceable = other_kind.priority < kind.priority
+                if not displaceable and len(other.group.servers) == 1:
+                    continue
+                offer, level = prices.offer(kind, other.level)
+                gain = own + offer - stake
+                if gain + other_kind.priority * qoe[other_kind.top] + self._bonus <= bar:
+                    continue
+                elsewhere, target, other_level = self._seat_for(other, server)
+                if displaceable and elsewhere < 0:
+                    elsewhere, target, other_level = 0.0, None, CLOUD
+                if gain + elsewhere > bar + _EPSILON and (target is None or target is not user.server):
+                    bar, chain = gain + elsewhere, [Step(user, server, level), Step(other, target, other_level)]
+        return chain
+
+    # Decisions
+
+    def admit(self, user: User) -> None:
+        value, server, level = self._seat_for(user, None)
+        bar = max(value, 0.0)
+        if (chain := self._making_room(user, bar)) and self._make(chain, bar, free_first=True):
+            return
+        if not (value > 0 and self._make([Step(user, server, level)], 0, free_first=True)):
+            self._put(user, None, CLOUD)
+
+    def reconsider(self, user: User) -> None:
+        home = user.server
+        if home is not None:
+            self.forget(home)
+            self.settle(home)
+            if user.group.pinned or home.spec.status == "draining":
+                return
+        stake = self._value(user, home, user.level) + self._cost(user)
+        if home is not None:
+            stake -= self._prices(home).swap(CLOUD, user.level)
+        value, server, level = self._seat_for(user, home)
+        chain = self._making_room(user, max(value, stake))
+        made = chain and self._make(chain, max(value - stake, 0))
+        if (made or (value > stake and self._make([Step(user, server, level)], 0))) and home is not None:
+            self.refill(home, may_move=False)
+
+    def refill(self, server: Server, *, may_move: bool) -> bool:
+        if not (server.waiting or (may_move and server.feeders)) or not self._state.admits(server):
+            return False
+        idle = max(self._prices(server).idle, 0.0)
+        gain, step = self._first_waiting(server)
+        chains = [[step]] if step and gain > idle else []
+        if may_move and (pulled := self._pull(server, max(gain, idle))):
+            chains.insert(0, pulled)
+        for chain in chains:
+            source = chain[0].user.server
+            if self._make(chain, idle):
+                if source is not None:
+                    self._follow(source)
+                return True
+        return False
+
+    def _follow(self, server: Server) -> None:
+        while self.refill(server, may_move=False):
+            pass
+
+    def _pull(self, server: Server, bar: float) -> list[Step] | None:
+        """Return the best chain above the bar that brings a neighbour's user here."""
+        prices, chain = self._prices(server), None
+        for source in self._state.some_feeders(server):
+            if source.spec.status not in ("up", "cordoned"):
+                continue
+            sequels: dict[int, tuple[float, Step | None]] = {}  # what the source does with the room, by its level
+            for user, stake in self._residents(source):
+                group = user.group
+                if server not in group.servers:
+                    continue
+                offer, level = prices.offer(group.kind)
+                if user.level not in sequels:
+                    sequels[user.level] = self._sequel(source, user.level)
+                gain, sequel = sequels[user.level]
+                gain += offer - group.kind.priority * group.loss(server) + self._bonus - stake
+                if gain > bar + _EPSILON:
+                    bar, chain = gain, [Step(user, server, level), *filter(None, [sequel])]
+        return chain
+
+    def _sequel(self, server: Server, going: int) -> tuple[float, Step | None]:
+        rising = self._prices(server).swap(CLOUD, going)
+        if server.waiting and server.open and not self._state.draining:
+            gain, step = self._first_waiting(server, going)
+            if gain > rising:
+                return gain, step
+        return rising, None
+
+    def settle(self, server: Server) -> None:
+        while True:
+            prices = self._prices(server)
+            fits = min(prices.ladder.free) >= 0
+            if fits and prices.idle <= _EPSILON:
+                return
+            gain, levels = prices.ladder.changes(prices.ladder.free)
+            if fits and gain <= _EPSILON:
+                return
+            self._set_levels(levels or self._cheapest_cut(server))
+
+    def _cheapest_cut(self, server: Server) -> dict[User, int]:
+        """Return one step down, for a server that is further over its capacity than a ladder reaches."""
+        model = self._state.model
+        short = list(map(gt, model.used(server.counts), server.capacity))
+
+        def loss_for_room(user: User) -> float:
+            now, lower = model.levels[user.level], model.levels[user.level - 1]
+            freed = model.volume(
+                [(a - b) * lacking for a, b, lacking in zip(now.demand, lower.demand, short, strict=True)]
+            )
+            loss = user.group.kind.priority * (now.qoe - lower.qoe)
+            return loss / freed if freed else inf
+
+        user = min(
+            (users[-1] for band in server.bands.values() for users in band.levels[1:] if users), key=loss_for_room
+        )
+        return {user: user.level - 1}
+
+    def relieve(self, server: Server, *, least: bool) -> None:
+        while server.size > server.limits[0]:
+            users = [user for user in self._state.some_users(server) if not user.group.pinned]
+            users = (
+                users
+                or [user for user in server.users if not user.group.pinned][:GLANCE]
+                or list(server.users)[:GLANCE]
+            )
+            user = max(users, key=lambda user: self._worth_moving(user, server))
+            self._state.lift(user)
+            self._land(user)
+        self.settle(server)
+
+    def _worth_moving(self, user: User, server: Server) -> tuple[bool, float, float]:
+        elsewhere = self._seat_for(user, server)[0]
+        lost = self._value(user, server, 0) - max(elsewhere, 0)
+        return elsewhere > 0, 0 if elsewhere > 0 else -user.group.kind.priority, -lost
+
+    def _land(self, user: User) -> None:
+        value, server, level = self._seat_for(user, None)
+        if not (value > 0 and self._make([Step(user, server, level)], 0, free_first=True)):
+            self._put(user, None, CLOUD)
+
+    def drain(self, server: Server) -> None:
+        targets = [target for target in server.exits if target.headroom]
+        if not targets:
+            return
+        target = max(targets, key=by_room)
+        user = next(user for user in server.users if target in user.group.servers and not user.group.pinned)
+        _, best, level = self._seat_for(user, server, draining=True)
+        self._state.lift(user)
+        # It must go whatever that costs, so the levels there are made to fit afterwards.
+        self._state.seat(user, best or target, level if best else 0)
+        self.settle(best or target)

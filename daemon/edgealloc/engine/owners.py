@@ -1,0 +1,228 @@
+"""Which gateway owns which user, and what each kind of event does to that.
+
+Long work is a generator that yields now and then, so that other gateways are answered meanwhile.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
+
+import structlog
+
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.events import Leave, Place
+from edgealloc.core.model import NO_TERMS, Terms, Where
+from edgealloc.protocol.decode import decode_events, decode_members
+from edgealloc.protocol.fields import FieldError
+from edgealloc.protocol.messages import Beat, Departure, Placement, Refusal, Snapshot
+from edgealloc.settings.schema import Limits
+from edgealloc.system.host import host
+
+from .clock import Clock
+from .gateways import Gateway, Gateways
+from .journal import Cause
+
+log = structlog.get_logger()
+_RIVALS = 8
+
+
+class Owners:
+    def __init__(
+        self,
+        allocator: Allocator,
+        gateways: Gateways,
+        clock: Clock,
+        limits: Limits,
+        outcomes: Counter[tuple[str, str]],
+        refuse: Callable[[str, Refusal], None],
+    ) -> None:
+        self._allocator, self._gateways, self._clock, self._limits = allocator, gateways, clock, limits
+        self._outcomes, self._refuse = outcomes, refuse
+        self._levels = [level.name for level in allocator.model.levels]
+        self._slice = host().slice_size
+        self.of: dict[str, Gateway] = {}  # by user
+        self.dirty: set[str] = set()
+        # Gateways that lost a user to another, and have not said that it left them. Topics have no
+        # common order, so one of them may be where the user really is.
+        self._rivals: dict[str, tuple[str, ...]] = {}
+        self._overtaken: dict[Gateway, set[str]] = {}  # users heard of since a snapshot began
+
+    def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
+        for index, event in enumerate(decode_events(payload, self._limits, self._levels)):
+            if index and not index % self._slice:
+                yield
+            if isinstance(event, Beat):
+                self._gateways.beat(gateway, event)
+                self._outcomes["beat", "applied"] += 1
+                continue
+            if isinstance(event, Refusal):
+                self._bad(gateway, event)
+            elif isinstance(event, Snapshot):
+                outcome = self._objection(gateway, event) or (yield from self._part(gateway, event))
+                self._outcomes["snapshot", outcome] += 1
+            else:
+                outcome = self._objection(gateway, event) or self._single(gateway, event)
+                self._outcomes[event.type if isinstance(event, Placement) else "leave", outcome] += 1
+            self._gateways.dirty.add(gateway.id)
+        self._gateways.check_gap(gateway)
+
+    def _bad(self, gateway: Gateway, refusal: Refusal) -> None:
+        self._refuse(gateway.id, refusal)
+        if not refusal.remark:
+            self._outcomes["invalid", "refused"] += 1
+            number = refusal.number
+            counts = number is not None and self._gateways.accept_boot(gateway, number, snapshot=False)
+            if number is not None and counts and not gateway.ordering.seen(number.seq):
+                gateway.ordering.record(number.seq, None)
+
+    def _objection(self, gateway: Gateway, event: Placement | Departure | Snapshot) -> str | None:
+        """Return why a numbered event no longer counts, or None if it does."""
+        number = event.number
+        if number is None:
+            return None
+        if not self._gateways.accept_boot(gateway, number, snapshot=isinstance(event, Snapshot)):
+            return "stale"
+        ordering = gateway.ordering
+        if ordering.seen(number.seq):
+            if not number.boot and number.seq == 1 < ordering.floor:
+                cause = "1 has been seen before, so this is ignored; if the gateway restarted, it must send a new boot"
+                self._refuse(gateway.id, Refusal("seq", cause, getattr(event, "user", None), number))
+            return "duplicate"
+        if isinstance(event, Snapshot):
+            return None
+        terms = event.terms if isinstance(event, Placement) else NO_TERMS
+        stale = ordering.superseded(event.user, number.seq)
+        if stale and terms is not None:
+            self._late_terms(gateway, event.user, terms, number.seq)
+        ordering.record(number.seq, event.user, keeps_terms=terms is None)
+        return "stale" if stale else None
+
+    def _late_terms(self, gateway: Gateway, user_id: str, terms: Terms, seq: int) -> None:
+        """A move without terms has overtaken the event that says what they are."""
+        if self.of.get(user_id) is gateway and not gateway.ordering.terms_superseded(user_id, seq):
+            where = self._allocator.users[user_id].where
+            self._place(gateway, Placement("move", user_id, where, terms), Cause("move", user_id, gateway.id))
+
+    def _single(self, gateway: Gateway, event: Placement | Departure) -> str:
+        if isinstance(event, Departure):
+            return self._leave(gateway, event.user, Cause("leave", event.user, gateway.id))
+        for heard in self._overtaken.values():
+            heard.add(event.user)
+        return self._place(gateway, event, Cause(event.type, event.user, gateway.id))
+
+    def _over_limit(self, user_id: str, where: Where) -> tuple[str, str] | None:
+        limits, user, grid = self._limits, self._allocator.users.get(user_id), self._allocator.coverage.users
+        if user is None and len(self.of) >= limits.users:
+            return "user", f"there are {limits.users} users, which is the limit (limits.users)"
+        if isinstance(where, tuple):
+            return None
+        had = 0 if user is None or isinstance(user.where, tuple) else len(user.where)
+        if len(where) > had and grid.names + len(where) - had > limits.named_total:
+            return (
+                "servers",
+                f"users name {grid.names} servers in all, and {limits.named_total} is the limit (limits.named_total)",
+            )
+        if grid.distinct_names + len(where) > 2 * limits.servers + limits.named_servers and not all(
+            map(grid.is_named, where)
+        ):
+            return "servers", f"users name {grid.distinct_names} different servers, which is twice limits.servers"
+        return None
+
+    def _place(self, gateway: Gateway, event: Placement, cause: Cause) -> str:
+        name, owner = event.user, self.of.get(event.user)
+        if limit := self._over_limit(name, event.where):
+            self._refuse(gateway.id, Refusal(*limit, name, event.number))
+            return "refused"
+        terms = event.terms or (self._allocator.users[name].terms if owner else NO_TERMS)
+        if owner is not gateway:
+            if owner is not None:
+                del owner.users[name]
+                self._withdraw(gateway, name)
+                self._add_rival(owner.id, name)
+            self.of[name], gateway.users[name] = gateway, None
+        self.dirty.add(name)
+        self._allocator.apply(Place(name, event.where, terms, at=self._clock.wall, cause=cause))
+        return "applied"
+
+    def _add_rival(self, gateway_id: str, user_id: str) -> None:
+        others = [rival for rival in self._rivals.get(user_id, ()) if rival != gateway_id]
+        self._rivals[user_id] = (*others, gateway_id)[-_RIVALS:]
+
+    def _withdraw(self, gateway: Gateway, user_id: str) -> None:
+        if others := tuple(rival for rival in self._rivals.pop(user_id, ()) if rival != gateway.id):
+            self._rivals[user_id] = others
+
+    def _leave(self, gateway: Gateway, user_id: str, cause: Cause) -> str:
+        if self.of.get(user_id) is not gateway:
+            self._withdraw(gateway, user_id)
+            return "ignored"
+        del self.of[user_id], gateway.users[user_id]
+        self.dirty.add(user_id)
+        self._allocator.apply(Leave(user_id, at=self._clock.wall, cause=cause))
+        for rival in self._rivals.pop(user_id, ()):
+            if rival in self._gateways.known:
+                self._gateways.ask(self._gateways.known[rival], "handover")
+        return "applied"
+
+    def _part(self, gateway: Gateway, part: Snapshot) -> Generator[None, None, str]:
+        try:
+            snapshot = part if part.parts == 1 else self._gateways.part(gateway, part)
+        except FieldError as error:
+            self._refuse(gateway.id, Refusal(part.path + error.field, error.cause, None, part.number))
+            return "refused"
+        if snapshot is None:
+            return "part"
+        answers = gateway.request.serial if gateway.request.retry_s else None
+        self._overtaken[gateway] = set()
+        try:
+            yield from self._snapshot(gateway, snapshot)
+        finally:
+            del self._overtaken[gateway]
+        # Recorded last: after a crash half-way, the redelivered snapshot must still count.
+        if snapshot.number is not None:
+            gateway.ordering.record_snapshot(snapshot.number.seq)
+        self._gateways.snapshot_applied(gateway, snapshot, answers)
+        return "applied"
+
+    def _snapshot(self, gateway: Gateway, snapshot: Snapshot) -> Iterator[None]:
+        cause, overtaken = Cause("snapshot", None, gateway.id), self._overtaken[gateway]
+        members: dict[str, Placement | None] = {}  # None: a bad entry, whose user stays as it is
+        for index, member in enumerate(decode_members(snapshot, self._limits, self._levels), start=1):
+            if isinstance(member, Placement):
+                members[member.user] = member
+            else:
+                self._refuse(gateway.id, member)
+                if member.user is not None:
+                    members.setdefault(member.user, None)
+            if not index % (10 * self._slice):
+                yield
+        gone = [user for user in gateway.users if user not in members]
+        for index, user in enumerate([*gone, *members], start=1):
+            placement = members.get(user)
+            if snapshot.number and gateway.ordering.superseded(user, snapshot.number.seq):
+                if placement or user not in members:
+                    self._late_terms(gateway, user, (placement and placement.terms) or NO_TERMS, snapshot.number.seq)
+            elif user not in members:
+                self._leave(gateway, user, cause)
+            elif placement and self._is_news(gateway, placement):
+                if user in overtaken and user in self.of:
+                    self._add_rival(gateway.id, user)
+                else:
+                    self._place(gateway, placement, cause)
+            if not index % self._slice:
+                self._gateways.still_answering(gateway)
+                yield
+
+    def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
+        if self.of.get(placement.user) is not gateway:
+            return True
+        user = self._allocator.users[placement.user]
+        return (placement.where, placement.terms) != (user.where, user.terms)
+
+    def release(self, gateway: Gateway, heard_until: float) -> Iterator[None]:
+        if not self._gateways.give_up(gateway, heard_until):
+            return
+        log.warning("releasing the users of an offline gateway", gateway=gateway.id, users=len(gateway.users))
+        for index, user in enumerate(list(gateway.users), start=1):
+            self._leave(gateway, user, Cause("release", None, gateway.id))
+            if not index % self._slice:
+                yield

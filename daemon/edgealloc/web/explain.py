@@ -1,0 +1,113 @@
+"""Why a user has what it has, as JSON values."""
+
+from datetime import UTC, datetime
+from typing import cast
+
+import msgspec
+
+from edgealloc.core.coverage import ruled_out_by
+from edgealloc.core.entities import Server, User
+from edgealloc.core.geometry import distance_m, point
+from edgealloc.core.model import Level
+from edgealloc.engine.engine import Engine
+from edgealloc.engine.journal import Cause
+from edgealloc.files.inventory import plain
+from edgealloc.protocol.terms import terms_json
+
+from .views import Json, by_resource, free_on, standing
+
+
+def _moment(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).isoformat(timespec="milliseconds")
+
+
+def explanation(engine: Engine, user: User) -> Json:
+    allocator, position = engine.allocator, user.position
+    wanted = allocator.model.levels[user.level + 1] if user.level < user.group.kind.top else None
+    covering = [_covering(engine, user, server, wanted) for server in allocator.coverage.covering(user.where)]
+    held_until = allocator.held_until(user)
+    why = _why(engine, user, covering)
+    if held_until is not None:
+        why += f" It changed lately, so it is held for another {max(0, held_until - engine.clock.wall):.0f} s."
+    return {
+        "user": user.id,
+        "gateway": engine.owners.of[user.id].id,
+        "lat": position and position[0],
+        "lon": position and position[1],
+        "named_servers": None if position else list(user.where),
+        "terms": terms_json(user.terms),
+        "assignment": msgspec.to_builtins(engine.journal.assignment(user)),
+        "next_level": wanted and wanted.name,
+        "held_until": held_until and _moment(held_until),
+        "why": why,
+        "covering": covering,
+        "history": [
+            {"at": _moment(e.at), "rev": e.rev, "server": e.server, "level": e.level, "event": _event(e.cause)}
+            for e in engine.journal.stories.get(user.id, ())
+        ],
+    }
+
+
+def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) -> Json:
+    model, position, disc = engine.allocator.model, user.position, server.spec.disc
+    free, rtt_ms = free_on(model, server), engine.allocator.coverage.round_trip_ms(user, server)
+    held = model.levels[user.level].demand if server is user.server else (0,) * len(free)
+    needs = zip(model.resources, wanted.demand if wanted else held, free, held, strict=True)
+    short = {name: plain(need - left - own) for name, need, left, own in needs if need > left + own}
+    return {
+        "server": server.id,
+        **standing(engine, server),
+        "distance_m": position and disc and round(distance_m(point(*position), point(disc.lat, disc.lon)), 1),
+        "rtt_ms": round(rtt_ms, 1),
+        "ruled_out_by": ruled_out_by(user.terms, server.spec, rtt_ms),
+        "users": server.size,
+        "free": by_resource(model, free),
+        "blocked_by": list(short),
+        "short_by": short,
+    }
+
+
+def _why(engine: Engine, user: User, covering: list[Json]) -> str:
+    levels, policy, servers = engine.allocator.model.levels, engine.settings.policy, user.group.servers
+    if not covering:
+        return "No server covers this user." if user.position else "None of the named servers is registered."
+    if user.reason == "no_match":
+        terms = sorted({term for entry in covering for term in entry["ruled_out_by"]})
+        return f"Servers cover this user, but none meets its terms ({' and '.join(terms)})."
+    if user.level + 1 == len(levels):
+        return f"{levels[-1].name} is the highest level."
+    if user.level == user.group.kind.top:
+        return f"{levels[user.level].name} is the highest level that its terms allow (max_level)."
+    wanted = levels[user.level + 1].name
+    if user.server is not None:
+        if blocked := next((c["blocked_by"] for c in covering if c["server"] == user.server.id), None):
+            return f"{user.server.id} lacks {' and '.join(blocked)} for {wanted}."
+        if policy == "steady":
+            return f"{wanted} would fit on {user.server.id}, but gains less than the change costs."
+        return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
+    if not any(server.open for server in servers):
+        return "No covering server takes new users."
+    if not any(server.headroom for server in servers):
+        return f"Every covering server that takes new users is full, even with everyone at {wanted}."
+    if any(feeder.spec.status == "draining" for server in servers if server.headroom for feeder in server.feeders):
+        return "A drain nearby comes first for the room that there is."
+    if policy == "max-qoe":
+        return "Room could be made by lowering others, but max-qoe finds that this would not raise total QoE."
+    if policy == "steady":
+        return "Room could be made by lowering others, but steady finds that they would lose more than it gains."
+    return "A covering server could make room, and is offered to waiting users at its next change."
+
+
+def _event(cause: object) -> str:
+    kind, subject, gateway = cast("Cause", cause)
+    phrases = {
+        "server": f"update of server {subject}",
+        "health": f"change in the health of server {subject}",
+        "drain": f"drain of server {subject}",
+        "hold": "end of a hold",
+        "snapshot": f"snapshot from gateway {gateway}",
+        "release": f"release of offline gateway {gateway}",
+        "restart": "restart with changed settings or servers",
+        "reload": "reload of the settings or servers",
+    }
+    return phrases.get(kind) or f"{kind} of {subject} at gateway {gateway}"

@@ -1,0 +1,120 @@
+"""A trace through the real core, on the trace's own clock and with no broker."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from math import inf
+
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.events import Change, Describe, Drain, Event, Leave, Place, Tick
+from edgealloc.core.model import ServerSpec
+from edgealloc.core.policies import PolicyName
+from edgealloc.engine.tally import Tally
+from edgealloc.settings.schema import Settings
+from edgealloc_sim.traces.trace import TraceEvent, changed
+
+from .problem import Problem, problem_with_terms
+
+
+class Run:
+    def __init__(self, settings: Settings, policy: PolicyName, servers: Sequence[ServerSpec]) -> None:
+        self.allocator = Allocator(settings.model(), policy, settings.tuning())
+        self.tally = Tally(settings.hold_s)
+        self.on_change: Callable[[Change], None] = lambda change: None
+        self.now = 0.0
+        self._levels = [level.name for level in self.allocator.model.levels]
+        self._specs = {server.id: server for server in servers}
+        self._drain_s = 1 / settings.drain_rate
+        self._drains: dict[str, float] = {}  # when each draining server moves its next user
+        self.restart()
+        for server in servers:
+            self.allocator.apply(Describe(server))
+
+    def restart(self) -> None:
+        """Count afresh from here."""
+        self.tally.restart()
+        self.tally.stays = len(self.tally.present)  # those under way count too
+        self.moves = self.changes = 0  # of users other than an event's own
+        # The time that users have spent present and served, by priority, and at each level.
+        self.present_s: dict[str, float] = defaultdict(float)
+        self.served_s: dict[str, float] = defaultdict(float)
+        self.level_s = [0.0] * len(self._levels)
+
+    def play(self, event: TraceEvent) -> None:
+        self.wait_until(event.t)
+        allocator, name = self.allocator, str(event.user)
+        user = allocator.users.get(name)
+        if event.type == "server":
+            spec = self._specs[str(event.server)] = changed(self._specs[str(event.server)], event, allocator.model)
+            self.apply(Describe(spec, at=self.now))
+        elif event.type != "leave":
+            self.apply(Place(name, event.where, event.terms_after(user.terms if user else None, self._levels), at=self.now))
+        elif user is not None:
+            self.apply(Leave(name, at=self.now))
+
+    def wait_until(self, t: float) -> None:
+        while (due := min(self.allocator.due, *self._drains.values(), inf)) <= t:
+            self._pass_time(due)
+            if due == self.allocator.due:
+                self.apply(Tick(at=due))
+            else:
+                self._drain(min(self._drains, key=self._drains.__getitem__))
+        self._pass_time(t)
+
+    def _drain(self, server_id: str) -> None:
+        server = self.allocator.servers.get(server_id)
+        size = server.size if server and server.spec.status == "draining" else 0
+        if server is not None and size:
+            self.apply(Drain(server_id, at=self.now))
+        del self._drains[server_id]
+        if server is not None and server.size < size:  # otherwise it waits for the next event
+            self._drains[server_id] = self.now + self._drain_s
+
+    def _pass_time(self, t: float) -> None:
+        if (seconds := t - self.now) > 0:
+            self.now = t
+            for priority, users in self.tally.users.items():
+                self.present_s[priority] += users * seconds
+                self.served_s[priority] += self.tally.served[priority] * seconds
+            for level, users in enumerate(self.allocator.counts):
+                self.level_s[level] += users * seconds
+
+    def apply(self, event: Event) -> None:
+        self.allocator.apply(event)
+        subject = event.user if isinstance(event, Place | Leave) else None
+        for change in self.allocator.changes():
+            user = change.user
+            if change.left:
+                self.tally.leave(user.id, self.now)
+            else:
+                self._see(user.id)
+            if user.id != subject:
+                self.changes += 1
+                self.moves += change.moved
+            self.on_change(change)
+        if isinstance(event, Place):
+            self._see(event.user)  # its priority may have changed alone
+        if not isinstance(event, Drain):
+            for server in self.allocator.draining:
+                self._drains.setdefault(server.id, self.now + self._drain_s)
+
+    def _see(self, user_id: str) -> None:
+        user = self.allocator.users[user_id]
+        self.tally.see(
+            user_id, (user.server.id, self._levels[user.level]) if user.server else None, user.terms.priority, self.now
+        )
+
+    def value(self) -> float:
+        """Return the sum of priority x (QoE - the loss at the round trip) over the users who are served."""
+        allocator = self.allocator
+        levels, round_trip_ms = allocator.model.levels, allocator.coverage.round_trip_ms
+        return sum(
+            user.terms.priority * (levels[user.level].qoe - allocator.tuning.loss(round_trip_ms(user, user.server)))
+            for user in allocator.users.values()
+            if user.server
+        )
+
+    def problem(self) -> Problem:
+        """Return the present users and servers, to be solved from scratch."""
+        allocator = self.allocator
+        users = {user.id: (user.where, user.terms) for user in allocator.users.values()}
+        return problem_with_terms(allocator.model, allocator.tuning, list(self._specs.values()), users)
