@@ -47,7 +47,9 @@ class Run:
             spec = self._specs[str(event.server)] = changed(self._specs[str(event.server)], event, allocator.model)
             self.apply(Describe(spec, at=self.now))
         elif event.type != "leave":
-            self.apply(Place(name, event.where, event.terms_after(user.terms if user else None, self._levels), at=self.now))
+            self.apply(
+                Place(name, event.where, event.terms_after(user.terms if user else None, self._levels), at=self.now)
+            )
         elif user is not None:
             self.apply(Leave(name, at=self.now))
 

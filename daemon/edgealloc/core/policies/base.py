@@ -15,7 +15,6 @@ from edgealloc.core.state import State
 
 class Policy(ABC):
     weighs_round_trips = False  # whether groups carry their `losses`
-    due = inf  # when to call `wake`
 
     def __init__(self, state: State, tuning: Tuning) -> None:
         self._state, self._tuning = state, tuning
@@ -45,6 +44,11 @@ class Policy(ABC):
         """Drop whatever was worked out about a server, which has changed."""
 
     # Only a policy that knows time needs the rest.
+
+    @property
+    def due(self) -> float:
+        """When to call `wake`."""
+        return inf
 
     def reconsider(self, user: User) -> None:
         """A user who can stay on its server has new terms, round trips or servers."""

@@ -27,8 +27,9 @@ Offsets = tuple[int, ...]  # for each rung above the lowest: so many more holder
 class Rungs:
     """What follows from the levels alone."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, regret: float) -> None:
         self.model = model
+        self.regret = regret  # a fall costs so much more, since it is followed by a rise
         self.qoe = [high.qoe - low.qoe for low, high in pairwise(model.levels)]
         self._demands = [tuple(map(sub, high.demand, low.demand)) for low, high in pairwise(model.levels)]
         upper = max(0, len(self.qoe) - 1)
@@ -94,7 +95,7 @@ class Ladder:
                         for rung in range(top):
                             worth = priority * self._rungs.qoe[rung]
                             if rung < level:
-                                sides[rung][0].append((worth + cost, user))
+                                sides[rung][0].append((worth + cost + self._rungs.regret, user))
                             else:
                                 sides[rung][1].append((worth - cost, user))
         return [_Rung(holders, others, sum(counts[rung + 1 :])) for rung, (holders, others) in enumerate(sides)]
@@ -153,4 +154,5 @@ class Ladder:
             old, new = model.levels[user.level], model.levels[level]
             free = tuple(map(sub, map(add, free, old.demand), new.demand))
             gain += user.group.kind.priority * (new.qoe - old.qoe) - (self._cost(user) if level != user.level else 0)
+            gain -= self._rungs.regret if level < user.level else 0
         return (gain, levels) if min(free) >= 0 else (-inf, {})

@@ -5,25 +5,22 @@ From those prices an event picks the best short chain: a user takes a seat, and 
 or goes to the cloud. The prices are estimates, so the chain's gain is worked out exactly before it is made.
 """
 
-from heapq import heappop, heappush
 from math import inf
-from operator import add, gt, sub
+from operator import gt, sub
 from typing import NamedTuple
 
-from edgealloc.core.entities import CLOUD, Kind, Server, User, by_room
-from edgealloc.core.model import Amounts, Tuning
+from edgealloc.core.entities import CLOUD, Server, User, by_room
+from edgealloc.core.model import Tuning
 from edgealloc.core.state import GLANCE, State
 
+from .alarms import Alarms
 from .base import Policy
 from .ladder import Ladder, Rungs
+from .prices import Prices, Resident
 
 MOVE_COST = 1.0
 HELD_COST = 5.0
 _EPSILON = 1e-6
-import os
-from functools import cache
-@cache
-def X(k): return float(os.environ.get(k,0))
 _RESIDENTS = 16  # of a larger server, so many are considered for a move
 _PRICED_SERVERS = 20_000
 
@@ -34,66 +31,36 @@ class Step(NamedTuple):
     level: int
 
 
-class _Resident(NamedTuple):
-    user: User
-    stake: float  # its value here, and the cost of moving it
-
-
-class _Prices:
-    """One server's prices, each worked out when it is first asked for."""
-
-    def __init__(self, ladder: Ladder, demands: list[Amounts], qoe: list[float]) -> None:
-        self.ladder, self._demands, self._qoe = ladder, demands, qoe
-        self._swaps: dict[tuple[int, int], float] = {}
-        self.offers: dict[tuple[Kind, int], tuple[float, int]] = {}
-        self.residents: list[_Resident] | None = None  # those who may be moved
-        self.idle = self.swap(CLOUD, CLOUD)
-
-    def swap(self, coming: int, going: int) -> float:
-        """Return what the others gain if a user comes at one level and one goes at another. CLOUD: nobody."""
-        if (coming, going) not in self._swaps:
-            free = tuple(map(sub, map(add, self.ladder.free, self._demands[going]), self._demands[coming]))
-            self._swaps[coming, going] = self.ladder.best(free)[0]
-        return self._swaps[coming, going]
-
-    def offer(self, kind: Kind, going: int = CLOUD) -> tuple[float, int]:
-        """Return the best weighted QoE, less the price of the seat, that a user can have here, and its level."""
-        key = kind, going
-        if key not in self.offers:
-            best = -inf, 0
-            for level in range(kind.top + 1):
-                value = kind.priority * self._qoe[level] + self.swap(level, going)
-                if value > best[0]:
-                    best = value, level
-            self.offers[key] = best
-        return self.offers[key]
-
-
 class Steady(Policy):
     weighs_round_trips = True
 
     def __init__(self, state: State, tuning: Tuning) -> None:
         super().__init__(state, tuning)
         model = state.model
-        self._rungs = Rungs(model)
+        self._rungs = Rungs(model, tuning.level_cost)
         self._qoe = [level.qoe for level in model.levels]
         self._demands = [*(level.demand for level in model.levels), (0,) * len(model.resources)]  # the last: CLOUD
         self._bonus, self._level_cost = tuning.serve_bonus, tuning.level_cost + _EPSILON
         self._move_cost = (MOVE_COST if tuning.move_cost is None else tuning.move_cost) + _EPSILON
-        self._held_cost = max(HELD_COST, 2 * self._level_cost, 2 * self._move_cost)
-        self._priced: dict[Server, _Prices] = {}
+        self._held_cost = max(HELD_COST, 2 * self._level_cost, 2 * self._move_cost) + self._bonus / 3
+        self._priced: dict[Server, Prices] = {}
         self._held: dict[User, float] = {}  # until when
-        self._ends: list[tuple[float, int, str]] = []  # a heap of the holds' ends, with arrival and user
+        self._rising: set[Server] = set()  # whose spare room is soon handed out
+        self._alarms: Alarms[User | Server] = Alarms()
 
     # Holds
+
+    @property
+    def due(self) -> float:
+        return self._alarms.due
 
     def hold(self, user: User) -> None:
         until = user.changed_at + self._tuning.hold_s
         if until > self._state.now:
             self._held[user] = until
-            heappush(self._ends, (until, user.arrival, user.id))
-            self.due = self._ends[0][0]
-            self._priced.pop(user.server, None)  # type: ignore[arg-type]
+            self._alarms.set(until, user)
+            if user.server is not None:
+                self.forget(user.server)
 
     def release(self, user: User) -> None:
         self._held.pop(user, None)
@@ -102,32 +69,34 @@ class Steady(Policy):
         return self._held.get(user)
 
     def wake(self) -> None:
-        until, _, user_id = heappop(self._ends)
-        self.due = self._ends[0][0] if self._ends else inf
-        user = self._state.users.get(user_id)
-        if user is not None and self._held.get(user) == until:
-            del self._held[user]
-            self.reconsider(user)
+        at, subject = self._alarms.pop()
+        if isinstance(subject, Server):
+            self._rising.remove(subject)
+            if subject.size and subject.spec.status not in ("down", "removed"):
+                self._relevel(subject)
+        elif self._held.get(subject) == at:
+            del self._held[subject]
+            self.reconsider(subject)
 
     def _relevel_cost(self, user: User) -> float:
-        return self._held_cost if user in self._held else self._level_cost+X("L")
+        return self._held_cost if user in self._held else self._level_cost
 
     def _cost(self, user: User) -> float:
         """Return the cost of giving the user another server, or none."""
         if user in self._held:
-            return self._held_cost + (self._bonus*X('A') if user.server is None else 0)
-        return self._level_cost+X("C") if user.server is None else self._move_cost+X("B")
+            return self._held_cost
+        return self._level_cost if user.server is None else self._move_cost
 
     # Prices
 
     def forget(self, server: Server) -> None:
         self._priced.pop(server, None)
 
-    def _prices(self, server: Server) -> _Prices:
+    def _prices(self, server: Server) -> Prices:
         if server not in self._priced:
             if len(self._priced) >= _PRICED_SERVERS:
                 self._priced.clear()
-            self._priced[server] = _Prices(Ladder(self._rungs, server, self._relevel_cost), self._demands, self._qoe)
+            self._priced[server] = Prices(Ladder(self._rungs, server, self._relevel_cost), self._demands, self._qoe)
         return self._priced[server]
 
     def _value(self, user: User, server: Server | None, level: int) -> float:
@@ -135,12 +104,12 @@ class Steady(Policy):
             return 0.0
         return user.group.kind.priority * (self._qoe[level] - user.group.loss(server)) + self._bonus
 
-    def _residents(self, server: Server) -> list[_Resident]:
+    def _residents(self, server: Server) -> list[Resident]:
         prices = self._prices(server)
         if prices.residents is None:
             users = self._state.some_users(server, _RESIDENTS)
             prices.residents = [
-                _Resident(user, self._value(user, server, user.level) + self._cost(user))
+                Resident(user, self._value(user, server, user.level) + self._cost(user))
                 for user in users
                 if not user.group.pinned
             ]
@@ -189,6 +158,8 @@ class Steady(Policy):
         gain, levels = self._cost(chain[0].user) if free_first else 0.0, dict[User, int]()
         for user, server, level in chain:
             gain += self._value(user, server, level) - self._value(user, user.server, user.level) - self._cost(user)
+            if user.server and server and level != user.level:
+                gain -= self._level_cost
         for server in {**entering, **leaving}:
             if server in leaving:
                 ladder = Ladder(self._rungs, server, self._relevel_cost, without=leaving[server])
@@ -324,6 +295,17 @@ class Steady(Policy):
         return rising, None
 
     def settle(self, server: Server) -> None:
+        prices = self._prices(server)
+        # With a bonus, the next to come would take spare room back at once, so a small rise waits a little.
+        crowded = self._bonus and server.size > 2 and min(prices.ladder.free) >= 0
+        if crowded and self._tuning.hold_s and _EPSILON < prices.idle < self._qoe[-1]:
+            if server not in self._rising:
+                self._rising.add(server)
+                self._alarms.set(self._state.now + self._tuning.hold_s / 6, server)
+        else:
+            self._relevel(server)
+
+    def _relevel(self, server: Server) -> None:
         while True:
             prices = self._prices(server)
             fits = min(prices.ladder.free) >= 0
@@ -385,4 +367,4 @@ class Steady(Policy):
         self._state.lift(user)
         # It must go whatever that costs, so the levels there are made to fit afterwards.
         self._state.seat(user, best or target, level if best else 0)
-        self.settle(best or target)
+        self._relevel(best or target)
