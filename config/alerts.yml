@@ -16,6 +16,7 @@ groups:
           summary: The daemon at {{ $labels.instance }} cannot be scraped.
       - alert: EdgeallocFallingBehind
         expr: min_over_time(edgealloc_backlog[5m]) > 500
+        for: 1m
         labels: { severity: page }
         annotations:
           summary: Events come faster than they are answered. Check commit latency, or split the region.
@@ -33,6 +34,25 @@ groups:
           summary: Input is being refused. The log names the sender and the field.
       - alert: EdgeallocBrokerFlapping
         expr: increase(edgealloc_reconnects_total[15m]) > 5
+        for: 2m
         labels: { severity: ticket }
         annotations:
-          summary: The broker connection keeps breaking. Is a second daemon using the same prefix?
+          summary: The broker connection keeps breaking. The daemon's log says why.
+      - alert: EdgeallocServersHeld
+        expr: edgealloc_servers_held > 0
+        for: 15s
+        labels: { severity: page }
+        annotations:
+          summary: Many servers went offline together. Their users stay for server_hold_s. Check the network.
+      - alert: EdgeallocServerOffline
+        expr: edgealloc_servers_offline > 0
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: Servers are offline. `edgealloc status` names them.
+      - alert: EdgeallocDrainStuck
+        expr: edgealloc_draining_users > 0 and delta(edgealloc_draining_users[5m]) == 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: A drain has users left with nowhere to go. `edgealloc server ID` lists them.

@@ -59,6 +59,20 @@ async def nats(tmp_path, stack):
 
 
 @pytest.fixture
+def start_mosquitto(tmp_path, stack):
+    """Stock Mosquitto, with these further lines."""
+
+    async def start(*lines):
+        require(find_mosquitto(), "Mosquitto")
+        process = stack.enter_context(BrokerProcess("stock-mosquitto", tmp_path / uuid4().hex[:8]))
+        process.config += "".join(f"{line}\n" for line in lines)
+        await process.start()
+        return process
+
+    return start
+
+
+@pytest.fixture
 def make_daemon(tmp_path, stack):
     def make(url, *flags, servers=CONFIG / "servers.csv", **options):
         flags = ["--broker", url, *flags] if url else list(flags)

@@ -91,7 +91,8 @@ class Desk:
             self.store.commit(batch.records)
         for user, payload in batch.assignments.items():
             self.held[user] = json.loads(payload) if payload else None
-        self.notices += [(topic.removeprefix("edgealloc/"), json.loads(payload)) for topic, payload in batch.notices]
+        said = (*batch.rosters, *batch.notices)
+        self.notices += [(topic.removeprefix("edgealloc/"), json.loads(payload)) for topic, payload in said]
         return batch
 
     def send(self, topic, payload, retained=False):

@@ -5,16 +5,17 @@ import contextlib
 import getpass
 import shutil
 import subprocess
+import sys
 
 import pytest
 import trustme
 
-from edgealloc.client import Broker, BrokerError, Gateway, watch
+from edgealloc.client import Broker, BrokerError, EdgeallocError, Gateway, Server, watch
 from edgealloc.mqtt import nats_cluster
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
-from tests.support import CONFIG, HERE, join, peer, require, run
+from tests.support import CONFIG, HERE, join, one_line, peer, require, run
 
 ACCOUNTS = {"edgealloc": "DAEMON", "operator": "OPERATOR", "g1": "G1", "s1": "S1", "u1": "U1"}
 
@@ -32,12 +33,13 @@ class Site:
         for name in ("mosquitto.acl", "nats-users.conf"):
             shutil.copy(CONFIG / name, folder)
 
-    async def start(self, file, edits=(), name="node"):
+    async def start(self, file, edits=(), name="node", **passwords):
         kind = "mosquitto" if "mosquitto" in file else "nats"
         process = self.process = self.stack.enter_context(BrokerProcess(kind, self.folder / name))
         text = (CONFIG / file).read_text()
         for old, new in (
             *edits,
+            ("# persistence_location", "persistence_location"),
             (f"/etc/{kind}", str(self.folder)),
             (f"/var/lib/{kind}", str(process.data)),
             ("listener 8883", f"user {getpass.getuser()}\nlistener {process.port} 127.0.0.1"),
@@ -49,6 +51,10 @@ class Site:
             text = text.replace(old, new)
         process.config = text
         process.variables = {"NODE": name} | {f"{v}_PASSWORD": f"secret-of-{user}" for user, v in ACCOUNTS.items()}
+        if passwords:
+            process.variables |= passwords
+            if name == "launched":
+                process.command = [sys.executable, "-m", "edgealloc", "broker", process.command[-1]]
         if kind == "mosquitto":
             (self.folder / "passwords").write_text("".join(f"{user}:secret-of-{user}\n" for user in ACCOUNTS))
             program = require(shutil.which("mosquitto_passwd"), "mosquitto_passwd")
@@ -92,6 +98,8 @@ async def test_each_account_can_do_its_own_part_and_no_more(kind, site, start_da
             ("g1", "users/u1/assignment"),
             ("g1", "servers/s1/state"),
             ("s1", "servers/s2/state"),
+            ("s1", "servers/s2/status"),
+            ("s1", "servers/s1/roster"),
             ("u1", "users/u1/assignment"),
             ("u1", "gateways/u1/events"),
             ("u1", "status"),
@@ -163,3 +171,41 @@ async def test_the_shipped_cluster_forms_and_the_daemon_replicates_its_retained_
             return all(map(nats_cluster.is_replicated, await nats_cluster.feeds(client)))
 
         await until(none_left, "every feed to be replicated")
+
+
+async def test_a_server_reads_only_its_own_roster(kind, site, start_daemon):
+    await site.start(f"{kind}.conf")
+    await start_daemon(site.url, **site.login("edgealloc"))
+    async with peer(site.broker("s1"), ()) as nosy, peer(site.broker("edgealloc")) as everything:
+        for topic in ("edgealloc/servers/s2/roster", "edgealloc/servers/+/roster", "edgealloc/users/+/assignment"):
+            with contextlib.suppress(BrokerError):
+                await nosy.link.subscribe([topic])
+        async with Server("s1", site.broker("s1")) as own:
+            await everything.send("servers/s2/state", {"roster": True})
+            await everything.events(join("theirs", "s2"))
+            await everything.hear("servers/s2/roster", lambda roster: "theirs" in roster["users"])
+            await everything.events(join("ours", "s1"))
+            assert await own.admit("ours", 30) == "W3"
+    assert not [message for message in nosy.messages if b"theirs" in message.payload]
+
+
+async def test_nats_does_not_start_on_an_empty_password(site):
+    for variable in ACCOUNTS.values():
+        with pytest.raises(EdgeallocError, match="ended with code"):
+            await site.start("nats.conf", name=variable, **{f"{variable}_PASSWORD": ""})
+
+
+@pytest.mark.parametrize("password", ['abc;#"\\é', "12345"])
+async def test_the_launcher_passes_a_password_on_exactly(site, password):
+    await site.start("nats.conf", name="launched", G1_PASSWORD=password)
+    async with peer(Broker(site.url, **site.login("g1") | {"password": password}), ()):
+        pass
+    with pytest.raises(BrokerError, match="password"):
+        await peer(Broker(site.url, **site.login("g1") | {"password": password[:3]}), ()).__aenter__()
+
+
+@pytest.mark.parametrize("password", ["", "abc #d", "$2a$11$abc"])
+async def test_the_launcher_refuses_a_password_that_nats_would_change(password):
+    variables = {f"{name}_PASSWORD": "fine" for name in ACCOUNTS.values()} | {"S1_PASSWORD": password}
+    line = one_line(await run("edgealloc", "broker", CONFIG / "nats.conf", **variables))
+    assert ("S1_PASSWORD" in line, "abc" in line) == (True, False)

@@ -2,54 +2,73 @@
 
 from collections import Counter
 
-from edgealloc.core.entities import CLOUD
+from edgealloc.core.entities import CLOUD, in_turn
 from edgealloc_sim.live.audit import haversine_m
 
 
 def covers(spec, user):
-    if user.named is not None:
-        return spec.id in user.named
-    return bool(spec.disc) and haversine_m(user.lat, user.lon, spec.disc.lat, spec.disc.lon) <= spec.disc.radius_m
+    if user.position is None:
+        return spec.id in user.where
+    return bool(spec.disc) and haversine_m(*user.position, spec.disc.lat, spec.disc.lon) <= spec.disc.radius_m
+
+
+def meets(spec, user, ms_per_km):
+    terms = user.terms
+    if user.position:
+        rtt_ms = ms_per_km * haversine_m(*user.position, spec.disc.lat, spec.disc.lon) / 1000
+    else:
+        rtt_ms = (user.where.get(spec.id) or 0) if isinstance(user.where, dict) else 0
+    return set(terms.labels) <= set(spec.labels) and (terms.max_rtt_ms is None or rtt_ms <= terms.max_rtt_ms)
 
 
 def validate(allocator):
-    state, model = allocator.state, allocator.model
+    state, model = allocator._state, allocator.model
     users, servers = list(state.users.values()), sorted(state.servers.values(), key=lambda s: s.number)
+    names = [level.name for level in model.levels]
     assert not state.unsettled
     for user in users:
-        assert user.group.servers == tuple(s for s in servers if covers(s.spec, user))
+        covering = [server for server in servers if covers(server.spec, user)]
+        assert user.covered == bool(covering)
+        assert user.group.servers == tuple(s for s in covering if meets(s.spec, user, allocator.tuning.rtt_ms_per_km))
+        top = names.index(user.terms.max_level) if user.terms.max_level in names else len(names) - 1
+        assert (user.group.kind, user.group.pinned) == ((user.terms.priority, top), user.terms.pinned)
+        assert user.level <= top
         assert (user.server is None) == (user.level == CLOUD)
         assert user.server is None or (user.server in user.group.servers and user.server.spec.status != "down")
     assert {group: group.size for group in state.groups.values()} == Counter(user.group for user in users)
-    for key, group in state.groups.items():
-        waiting = sorted((u for u in users if u.group is group and not u.server), key=lambda u: u.arrival)
-        assert key == group.servers
-        assert group.waiting == (waiting if waiting and key else None)
+    waiting = {}
+    for user in sorted((user for user in users if not user.server and user.group.servers), key=lambda u: u.arrival):
+        waiting.setdefault(user.group, []).append(user)
+    assert {group: group.waiting for group in state.groups.values() if group.waiting is not None} == waiting
     for server in servers:
-        own = [user for user in users if user.server is server]
-        order = sorted(own, key=lambda u: (u.level, len(u.group.servers), u.group.rank, u.arrival))
-        assert list(server.users) == order
-        assert server.size == len(own)
-        assert server.counts == [sum(user.level == level for user in own) for level in range(len(model.levels))]
-        for resource, have in enumerate(server.spec.capacity):
-            assert sum(model.levels[user.level].demand[resource] for user in own) <= have
-        exits = Counter(other for user in own for other in user.group.servers if other is not server)
-        assert server.exits == sorted(exits, key=lambda other: other.number)
-        assert list(server.exit_users) == [other.number << 32 | exits[other] for other in server.exits]
-        assert Counter(server.feeders) == Counter(other for other in servers if server in other.exits)
-        queues = [group for group in state.groups.values() if group.waiting and server in group.servers]
-        assert list(server.waiting or ()) == sorted(queues, key=lambda group: (len(group.servers), group.rank))
-        assert (server.waiting is None) == (not queues)
-        fits = [
-            all((len(own) + 1) * d <= c for d, c in zip(lv.demand, server.spec.capacity, strict=True))
-            for lv in model.levels
-        ]
-        assert server.headroom == (sum(fits) if server.spec.status == "up" else 0)
-    assert [server for _, server in state.by_room()] == sorted(servers, key=lambda s: (s.headroom, s.spare, -s.number))
-    assert state.counts == [sum(user.level == level for user in users) for level in range(len(model.levels))]
-    grid = allocator.user_grid
-    assert Counter(u for cell in grid._grid.values() for u in cell) == Counter(u for u in users if u.named is None)
-    assert all(user.slot == slot for cell in grid._grid.values() for slot, user in enumerate(cell))
-    assert {(n, u) for n, named in grid._naming.items() for u in named} == {
-        (n, u) for u in users for n in u.named or ()
-    }
+        _validate_server(model, server, [user for user in users if user.server is server])
+        assert set(server.feeders) == {other for other in servers if server in other.exits}
+        queued = sorted((g.kind, g.loss(server), g.order) for g in waiting if server in g.servers)
+        assert [(kind, *entry[:2]) for kind, queue in sorted(server.waiting.items()) for entry in queue] == queued
+        assert all(server.waiting.values())
+    assert [s for _, s in state.room.in_order()] == sorted(servers, key=lambda s: (s.headroom, s.spare, -s.number))
+    assert state.counts == [sum(user.level == level for user in users) for level in range(len(names))]
+    grid = allocator.coverage.users
+    listed = Counter(user for lot in grid._lots.values() for user in lot)
+    assert listed == +Counter({user: 1 if user.position else len(user.where) for user in users})
+    assert grid.names == sum(len(user.where) for user in users if not user.position)
+
+
+def _validate_server(model, server, own):
+    levels = range(len(model.levels))
+    assert (server.size, server.capacity) == (len(own), server.spec.capacity)
+    assert set(server.bands) == {user.group.kind for user in own}
+    for kind, band in server.bands.items():
+        alike = sorted((user for user in own if user.group.kind == kind), key=in_turn)
+        assert (band.levels, band.size) == ([[u for u in alike if u.level == level] for level in levels], len(alike))
+    assert server.counts == [sum(user.level == level for user in own) for level in levels]
+    assert server.tops == [sum(user.group.kind.top == level for user in own) for level in levels]
+
+    def fit(chosen):
+        return all(sum(model.levels[lv].demand[r] for lv in chosen) <= have for r, have in enumerate(server.capacity))
+
+    assert fit([user.level for user in own])
+    free = [user for user in own if not user.terms.pinned]
+    assert server.exits == Counter(other for user in free for other in user.group.servers if other is not server)
+    reached = sum(fit([level, *(min(level, user.group.kind.top) for user in own)]) for level in levels)
+    assert server.headroom == (reached if server.spec.status == "up" else 0)

@@ -3,16 +3,16 @@ from random import Random
 import numpy as np
 import pytest
 
-from edgealloc.core.allocator import Allocator
 from edgealloc.core.model import PAPER_MODEL
+from tests.core.door import Door
 from tests.core.invariants import covers
 from tests.support import server
 
 
 @pytest.mark.parametrize("centre", [(0, 0), (-37.8, 145), (12, 180), (78, -180), (89.999, 30), (-90, 0)])
 @pytest.mark.parametrize("radius", [150, 4000, 190_000])
-def test_the_grids_and_their_bulk_form_agree_with_great_circle_distance(centre, radius):
-    random, allocator = Random(f"{centre}{radius}"), Allocator(PAPER_MODEL)
+def test_the_grids_agree_with_great_circle_distance(centre, radius):
+    random, allocator = Random(f"{centre}{radius}"), Door(PAPER_MODEL)
 
     def spot():
         reach = 2 * radius / 111_195
@@ -27,18 +27,17 @@ def test_the_grids_and_their_bulk_form_agree_with_great_circle_distance(centre, 
     users = list(allocator.users.values())
     expected = [tuple(s for s in allocator.servers.values() if covers(s.spec, user)) for user in users]
     assert [user.group.servers for user in users] == expected
-    assert allocator.server_grid.covering_many(*np.array([(u.lat, u.lon) for u in users]).T) == expected
     assert len(set(expected)) > 5
 
 
 def test_both_names_of_the_180th_meridian_are_one_place():
-    allocator = Allocator(PAPER_MODEL)
+    allocator = Door(PAPER_MODEL)
     allocator.set_server(server("s", disc=(10, 180, 5)))
     assert allocator.place("east", (10, 180.0)).server is allocator.place("west", (10, -180.0)).server is not None
 
 
 def test_a_named_server_may_register_later():
-    allocator = Allocator(PAPER_MODEL)
+    allocator = Door(PAPER_MODEL)
     user = allocator.place("u", ["late"])
     allocator.set_server(server("late"))
     assert user.server.id == "late"

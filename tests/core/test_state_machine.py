@@ -13,10 +13,10 @@ from hypothesis.stateful import (
 )
 from msgspec.structs import replace
 
-from edgealloc.core.allocator import Allocator
-from edgealloc.core.entities import User
-from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec, exact, make_model
+from edgealloc.core.events import Describe, Restore, Saved
+from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec, Tuning, exact, make_model
 from edgealloc.core.policies import POLICIES
+from tests.core.door import Door
 from tests.core.invariants import validate
 
 MODELS = [
@@ -31,7 +31,19 @@ USERS = st.integers(0, 40).map(str)
 SPOTS = st.tuples(
     st.integers(0, 8).map(lambda i: 70 + i * 0.0003), st.integers(-5, 5).map(lambda i: (i * 0.001 + 360) % 360 - 180)
 )
-WHERES = SPOTS | st.lists(NAMES, max_size=4)
+WHERES = SPOTS | st.lists(NAMES, max_size=4) | st.dictionaries(NAMES, st.sampled_from([5, 60, None]), max_size=4)
+LABELS = st.sampled_from([(), (("gpu", "a"),), (("gpu", "a"), ("zone", "b"))])
+TERMS = st.just({}) | st.fixed_dictionaries(
+    {},
+    optional={
+        "priority": st.sampled_from([0.5, 3]),
+        "max_level": st.sampled_from(["W1", "W2", "L2", "L4", "mid"]),
+        "labels": LABELS,
+        "max_rtt_ms": st.just(30),
+        "pinned": st.just(True),
+    },
+)
+TUNINGS = st.builds(Tuning, serve_bonus=st.sampled_from([0, 10]), rtt_ms_per_km=st.sampled_from([0, 317]))
 DISCS = st.none() | st.builds(
     lambda spot, radius: Disc(*spot, radius), SPOTS, st.sampled_from([41.3, 107.7, 201.9, 5000])
 )
@@ -39,17 +51,19 @@ CAPACITIES = st.lists(st.sampled_from([0, 2, 4.5, 7, 12, 20.1, 35, 4000]).map(ex
 
 
 def place_of(user):
-    return user.server and (user.server.id, user.server.spec.endpoint, user.level), bool(user.group.servers)
+    return user.server and (user.server.id, user.server.spec.endpoint, user.level), user.reason
 
 
 class Machine(RuleBasedStateMachine):
     policy = "qoeua"
 
     @initialize(
-        model=st.sampled_from(MODELS), servers=st.lists(st.tuples(NAMES, CAPACITIES, DISCS), min_size=2, max_size=5)
+        model=st.sampled_from(MODELS),
+        servers=st.lists(st.tuples(NAMES, CAPACITIES, DISCS), min_size=2, max_size=5),
+        tuning=TUNINGS,
     )
-    def start(self, model, servers):
-        self.allocator, self.published = Allocator(model, self.policy), {}
+    def start(self, model, servers, tuning):
+        self.allocator, self.published = Door(model, self.policy, tuning), {}
         for server in servers:
             self.describe(*server)
 
@@ -63,7 +77,7 @@ class Machine(RuleBasedStateMachine):
     @rule(
         name=NAMES,
         field=st.fixed_dictionaries(
-            {}, optional={"status": st.sampled_from(STATUSES), "disc": DISCS, "endpoint": NAMES}
+            {}, optional={"status": st.sampled_from(STATUSES), "disc": DISCS, "endpoint": NAMES, "labels": LABELS}
         ),
     )
     def update(self, name, field):
@@ -76,31 +90,61 @@ class Machine(RuleBasedStateMachine):
             amounts = tuple(min(int(amount * factor), exact(1e6)) for amount in server.spec.capacity)
             self.allocator.set_server(replace(server.spec, capacity=amounts))
 
-    @rule(users=st.lists(USERS, min_size=1, max_size=12), where=WHERES)
-    def place(self, users, where):
+    def check_bystanders(self, before, subject=None):
+        """Nobody gives up a place or a server for another, but as the terms allow."""
+        users, after = self.allocator.users, self.homes()
+        highest = max((user.terms.priority for user in users.values()), default=0)
+        for name, home in before.items():
+            if name != subject and after.get(name) is not home:
+                assert not users[name].terms.pinned
+                assert name in after or (self.policy == "steady" and users[name].terms.priority < highest)
+        closed = {s for s in self.allocator.servers.values() if s.spec.status != "up"}
+        assert all(before.get(name) is home for name, home in after.items() if home in closed)
+
+    @rule(users=st.lists(USERS, min_size=1, max_size=12), where=WHERES, terms=TERMS)
+    def place(self, users, where, terms):
         for name in users:
-            before = self.homes()
-            user, after = self.allocator.place(name, where), self.homes()
-            assert before.keys() - {name} <= after.keys(), "a served user went to the cloud to admit another"
-            if name in before and before[name] in user.group.servers:
-                assert after == before, "a user moved within its server's coverage, and someone was moved for it"
-            closed = {s for s in self.allocator.servers.values() if s.spec.status != "up"}
-            assert all(before.get(name) is home for name, home in after.items() if home in closed)
+            before, had = self.homes(), name in self.allocator.users and self.allocator.users[name].terms
+            user = self.allocator.place(name, where, **terms)
+            self.check_bystanders(before, name)
+            if before.get(name) in user.group.servers:
+                assert user.server is before[name] or not user.terms.pinned
+                if self.policy != "steady" and had == user.terms:
+                    assert self.homes() == before, "a user moved within coverage, and someone was moved for it"
 
     @rule(name=USERS)
     def leave(self, name):
         if name in self.allocator.users:
             before = self.homes()
             self.allocator.leave(name)
-            assert before.keys() - {name} <= self.homes().keys()
+            self.check_bystanders(before, name)
+
+    @rule(seconds=st.sampled_from([1, 61]))
+    def wait(self, seconds):
+        before = self.homes()
+        self.allocator.wait(seconds)
+        self.check_bystanders(before)
 
     @rule(name=NAMES)
     def drain(self, name):
         if server := self.allocator.servers.get(name):
             self.allocator.set_server(replace(server.spec, status="draining"))
-            before, size = self.homes(), server.size
-            moved = self.allocator.drain(name)
-            assert (server.size, self.homes().keys()) == (size - moved, before.keys())
+            before, size, able = self.homes(), server.size, any(target.headroom for target in server.exits)
+            self.allocator.drain(name)
+            assert server.size == size - able
+            self.check_bystanders(before)
+
+    @rule(
+        name=NAMES, disc=DISCS, status=st.sampled_from(STATUSES), between=st.lists(st.tuples(USERS, st.none() | WHERES))
+    )
+    def change_in_slices(self, name, disc, status, between):
+        if server := self.allocator.servers.get(name):
+            for _ in self.allocator.slices(Describe(replace(server.spec, disc=disc, status=status)), 1):
+                user, where = between.pop() if between else ("", None)
+                if where is not None:
+                    self.allocator.place(user, where)
+                elif user in self.allocator.users:
+                    self.allocator.leave(user)
 
     @rule()
     def publish(self):
@@ -117,13 +161,15 @@ class Machine(RuleBasedStateMachine):
     @rule()
     def restart(self):
         self.publish()
-        old, new = self.allocator, Allocator(self.allocator.model, self.policy)
+        old, new = self.allocator, Door(self.allocator.model, self.policy, self.allocator.tuning)
+        new.now = old.now
         for server in reversed(old.servers.values()):
             new.set_server(server.spec, server.number)
-        copies = [User(user.id, user.arrival) for user in old.users.values()]
-        for copy, user in zip(copies, old.users.values(), strict=True):
-            copy.position, copy.named, copy.level = user.position, user.named, user.level
-        new.restore(zip(copies, (user.server and user.server.id for user in old.users.values()), strict=True))
+        users = old.users.values()
+        saved = [
+            Saved(u.id, u.arrival, u.where, u.terms, u.server and u.server.id, u.level, u.changed_at) for u in users
+        ]
+        new.apply(Restore(saved, at=new.now))
         assert new.changes() == []
         self.allocator = new
 
@@ -133,7 +179,7 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def nobody_waits_beside_room(self):
-        if self.policy != "max-qoe":
+        if self.policy in ("qoeua", "max-served") and not self.allocator.draining:
             assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.headroom]
 
     def teardown(self):

@@ -37,7 +37,7 @@ def test_any_duplication_and_order_give_the_same_users_and_positions(steps, data
     desk = Desk()
     for event in data.draw(st.permutations(events + data.draw(st.lists(st.sampled_from(events), max_size=8)))):
         desk.events(event)
-    assert {name: user.lat for name, user in desk.users.items()} == expected
+    assert {name: user.where[0] for name, user in desk.users.items()} == expected
     assert not desk.engine.gateways.known["g"].ordering.ahead
 
 
@@ -75,7 +75,7 @@ def test_a_long_snapshot_does_not_take_back_a_user_who_has_since_joined_elsewher
     next(work)
     desk.events(join("299"), "h")
     list(work)
-    assert (len(desk.users), desk.users["299"].gateway) == (300, "h")
+    assert (len(desk.users), desk.engine.owners.of["299"].id) == (300, "h")
 
 
 def test_a_gap_is_asked_about_until_it_closes():
@@ -160,7 +160,7 @@ def test_users_and_gateways_past_their_limits_are_refused_until_there_is_room():
     desk.events([join("a"), join("b"), join("a", lat=5)])
     desk.events(join("c"), "h")
     assert [body["error"].split("(")[1] for _, body in desk.take("errors")] == ["limits.users)", "limits.gateways)"]
-    assert desk.users["a"].lat == 5
+    assert desk.users["a"].where[0] == 5
     desk.events(leave("a"))
     desk.wait(61)
     desk.events(join("c"), "h")
@@ -184,3 +184,127 @@ def test_a_gateway_that_restarts_its_seq_without_a_boot_is_told():
     desk.send("gateways/g/status", b"offline")
     desk.events(join("c", seq=1))
     assert "c" in desk.users
+
+
+def parts(*lots, seq=1):
+    fields = {"type": "snapshot_part", "parts": len(lots), "answers_resync": True, "boot": "b", "seq": seq}
+    return [fields | {"part": n, "users": [join(user) for user in lot]} for n, lot in enumerate(lots, start=1)]
+
+
+def test_a_user_who_passes_through_another_gateway_during_a_snapshot_is_not_lost():
+    desk = Desk()
+    desk.events(join("299"), "h")
+    work = desk.engine.handle("edgealloc/gateways/g/events", encoded(snapshot(*map(str, range(300)))))
+    next(work)
+    desk.events([join("299"), leave("299")], "h")
+    list(work)
+    assert "299" in desk.users
+
+
+def test_events_restart_the_grace_time():
+    desk = Desk()
+    desk.events(join("a"))
+    desk.send("gateways/g/status", b"offline")
+    desk.wait(50)
+    desk.events(join("b"))
+    desk.wait(50)
+    assert len(desk.users) == 2
+    desk.wait(11)
+    assert not desk.users
+
+
+def test_a_grace_time_ends_only_once_all_that_was_sent_before_has_been_heard():
+    desk = Desk()
+    desk.events(join("a"))
+    desk.send("gateways/g/status", b"offline")
+    desk.engine.clock.now += 500
+    assert desk.engine.tick(1, heard_until=desk.now + 59) == []
+
+
+@given(st.permutations(parts("ab", "c", "d", seq=2) * 2))
+def test_parts_in_any_order_clear_nobody_until_all_are_there(order):
+    desk = Desk()
+    desk.events(numbered(snapshot("a", "d", "gone"), 1))
+    for index, part in enumerate(order, start=1):
+        desk.events(part)
+        whole = len({each["part"] for each in order[:index]}) == 3
+        assert set(desk.users) == (set("abcd") if whole else {"a", "d", "gone"})
+
+
+def test_a_snapshot_that_is_cut_short_is_asked_for_again_but_not_while_it_comes():
+    desk = Desk()
+    for part in parts(*"abcde")[:-1]:
+        desk.events(part)
+        assert reasons(desk, 5) == []
+    assert reasons(desk, 10) == [("g", "gap")]
+
+
+def test_a_beat_shows_a_lost_tail_and_its_absence_a_lost_will():
+    desk, beat = Desk(), {"type": "beat", "boot": "b", "last": 1, "beat_s": 15}
+    desk.events(numbered(snapshot("a", answers_resync=True), 1))
+    assert not desk.events(beat).records
+    assert reasons(desk) == []
+    desk.events(beat | {"last": 5})
+    assert reasons(desk) == [("g", "gap")]
+    desk.events(numbered(snapshot("a", answers_resync=True, beat_s=15), 6))
+    assert reasons(desk, 44) == []
+    assert reasons(desk, 2) == [("g", "silence")]
+    desk.wait(61)
+    assert not desk.users
+
+
+def test_large_gateways_are_asked_in_turn_and_their_grace_time_starts_then(monkeypatch):
+    monkeypatch.setattr("edgealloc.engine.resyncs._AWAITED_USERS", 5)
+    desk = Desk(gateway_grace_s=3)
+    for name in "ghi":
+        desk.events(snapshot(*(f"{name}{n}" for n in range(4)), answers_resync=True), name)
+    desk.engine.reconnected()
+    for name in "ghi":
+        assert reasons(desk, 1.5) == [(name, "reconnect")]
+        desk.events(snapshot(*(f"{name}{n}" for n in range(4)), answers_resync=True), name)
+    assert len(desk.users) == 12
+
+
+def test_the_names_that_users_hold_are_bounded():
+    desk = Desk(limits=Limits(named_total=3))
+    desk.events([join("a", "x", "y"), join("b", "x", "y"), join("a", "y", "z"), join("c", "x")])
+    assert set(desk.users) == {"a", "c"}
+    assert "limits.named_total" in desk.take("errors")[0][1]["error"]
+
+
+TERMS = st.sampled_from([{}, {"priority": 2}, {"priority": 3}])
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["join", "move", "bare move", "leave", "snapshot", "empty"]), TERMS), max_size=7
+    ),
+    st.data(),
+)
+def test_any_order_gives_the_same_terms(steps, data):
+    events, expected = [], None
+    for seq, (kind, terms) in enumerate(steps, start=1):
+        event = {
+            "bare move": join("u", type="move"),
+            "leave": leave("u"),
+            "snapshot": {"type": "snapshot", "users": [join("u", terms=terms)]},
+            "empty": snapshot(),
+        }.get(kind) or join("u", type=kind, terms=terms)
+        events.append(numbered(event, seq))
+        expected = (
+            None if kind in ("leave", "empty") else (expected or 1) if kind == "bare move" else terms.get("priority", 1)
+        )
+    desk = Desk()
+    for event in data.draw(st.permutations(events)):
+        desk.events(event)
+    assert (desk.users["u"].terms.priority if desk.users else None) == expected
+
+
+def test_terms_of_another_type_are_ignored_and_a_bad_term_refuses_its_event():
+    desk = Desk()
+    bad = [{"priority": 0}, {"max_level": "W9"}, {"labels": []}, {"max_rtt_ms": -1}, {"pinned": 2}]
+    desk.events([join("old", terms="v2"), join("odd", terms={"accepted": True}), *(join("u", terms=t) for t in bad)])
+    assert set(desk.users) == {"old", "odd"}
+    fields = [body["field"].partition(".")[2] for _, body in desk.take("errors")]
+    assert fields == ["terms", *(f"terms.{name}" for terms in bad for name in terms)]

@@ -4,13 +4,16 @@ import shutil
 from pathlib import Path
 from random import Random
 
+import msgspec
 import pytest
 
+from edgealloc.core.model import ServerSpec, exact
+from edgealloc.core.policies import POLICIES
 from edgealloc.engine.recovery import recover
 from edgealloc.settings.schema import LevelSettings, Limits, Resource, Settings
 from edgealloc.store.sqlite import SqliteStore
 from tests.core.invariants import validate
-from tests.support import Desk, capacity, join, leave, server
+from tests.support import Desk, capacity, encoded, join, leave, server
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FILE = [server("a", 14, (0, 0, 100)), server("b", 14, (0, 0.001, 100))]
@@ -38,7 +41,7 @@ def places(desk):
     return {name: (held["server"], held["level"]) for name, held in payloads(desk).items()}
 
 
-@pytest.mark.parametrize("policy", ["qoeua", "max-qoe", "max-served"])
+@pytest.mark.parametrize("policy", POLICIES)
 def test_a_restart_changes_nothing_even_under_another_policy(start, policy):
     first = start()
     first.events([join(f"u{n}", lat=0, lon=n / 20_000) for n in range(30)] + [join("named", "b"), leave("u3")])
@@ -138,13 +141,103 @@ def test_a_cloud_user_gets_a_new_rev_when_coverage_is_edited_but_not_capacity(st
     assert third.held["far"]["rev"] > first.held["far"]["rev"]
 
 
-@pytest.mark.parametrize("chunk", [1, 7, 5000])
-def test_users_restored_in_bulk_are_as_they_were_placed_one_by_one(start, monkeypatch, chunk):
-    monkeypatch.setattr("edgealloc.core.allocator._CHUNK", chunk)
-    random = Random(chunk)
+def test_restored_users_are_as_they_were_placed(start):
+    random = Random(1)
     servers = [server(f"s{n}", 20, (random.uniform(0, 0.02), random.uniform(0, 0.003), 250)) for n in range(20)]
     first = start(servers)
     first.events([join(f"u{n}", lat=random.uniform(0, 0.02), lon=random.uniform(0, 0.005)) for n in range(300)])
     first.events([join(f"named{n}", f"s{n}", "s0") for n in range(20)])
     assert payloads(start(servers)) == payloads(first)
     assert 0 < first.engine.allocator.served < 320
+
+
+def sized(*amounts, **fields):
+    return [ServerSpec("s", tuple(map(exact, amounts)), **fields)]
+
+
+def crowd(count):
+    return [join(f"u{n}", "s") for n in range(count)]
+
+
+def test_a_smaller_server_keeps_all_who_fit(start):
+    start(sized(40, 80, 40, 80), policy="max-served").events(crowd(40))
+    assert start(sized(39, 80, 80, 80), policy="max-qoe").engine.allocator.served == 39
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_users_rise_on_a_server_that_the_file_has_enlarged(start, policy):
+    start(sized(10, 20, 10, 20)).events(crowd(10))
+    assert start(sized(50, 70, 60, 60), policy=policy, hold_s=0).engine.allocator.counts[0] == 0
+
+
+def test_those_who_waited_under_one_policy_come_first_under_the_next(start):
+    first = start(sized(20, 40, 40, 40), policy="max-qoe")
+    first.events(crowd(20))
+    assert first.engine.allocator.served == 10
+    second = start(sized(20, 40, 40, 40))
+    second.events(join("late", "s"))
+    assert (second.engine.allocator.served, second.held["late"]["server"]) == (20, None)
+
+
+def test_an_endpoint_edited_across_a_restart_gets_a_new_rev(start):
+    first = start(sized(9, 9, 9, 9, endpoint="old"))
+    first.events(crowd(1))
+    now = start(sized(9, 9, 9, 9, endpoint="new")).held["u0"]
+    assert (now["endpoint"], now["rev"] > first.held["u0"]["rev"]) == ("new", True)
+
+
+@pytest.mark.parametrize("boot", [{}, {"boot": "b"}])
+def test_a_servers_seq_outlasts_a_restart(start, boot):
+    start().server("a", status="cordoned", seq=5, **boot)
+    second = start()
+    second.server("a", status="up", seq=4, **boot)
+    assert second.engine.allocator.servers["a"].spec.status == "cordoned"
+
+
+def test_terms_round_trips_labels_and_holds_outlast_a_restart(start):
+    first = start(None, policy="steady")
+    first.server("s", capacity=capacity(8), labels={"gpu": "a10"})
+    terms = {"priority": 2, "labels": {"gpu": "a10"}, "max_rtt_ms": 60, "pinned": True}
+    first.events([join("u", servers={"s": 12, "t": None}, terms=terms), join("v", "s", terms={"priority": 2})])
+    second = start(None, policy="steady")
+    was, now = first.users["u"], second.users["u"]
+    assert (now.where, now.terms, second.first.assignments) == (was.where, was.terms, {})
+    assert second.engine.allocator.held_until(now) == pytest.approx(first.engine.allocator.held_until(was), abs=0.01)
+
+
+def test_a_label_edited_in_the_file_leaves_the_others_alone(start):
+    start(sized(9, 9, 9, 9, labels=(("a", "1"), ("b", "1")))).server("s", labels={"a": "2", "b": "1", "c": "1"})
+    assert start(sized(9, 9, 9, 9, labels=(("a", "1"),))).engine.fleet.specs["s"].labels == (("a", "2"), ("c", "1"))
+
+
+def test_a_change_to_a_server_that_a_crash_cut_short_reaches_every_user(start):
+    first = start(None)
+    first.server("s", capacity=capacity(9000), endpoint="old")
+    first.events(crowd(500))
+    next(first.engine.handle("edgealloc/servers/s/state", encoded({"endpoint": "new"})))
+    first.harvest()
+    assert {held["endpoint"] for held in first.held.values()} == {"old", "new"}
+    assert [held["endpoint"] for held in start(None).held.values()] == ["new"] * 500
+
+
+def test_a_commit_behind_many_gaps_is_in_proportion_to_its_batch(start):
+    desk = start()
+    desk.events([leave(f"u{seq}", boot="b", seq=seq) for seq in range(2, 4000, 2)])
+    assert len(msgspec.json.encode(desk.events(leave("one more", boot="b", seq=5000)).records)) < 500
+    second = start()
+    second.events(join("u3998", boot="b", seq=3997))
+    assert not second.users
+    second.events({"type": "snapshot", "users": [], "boot": "b", "seq": 5001})
+    assert not list(second.store.load("ahead"))
+
+
+def test_health_outlasts_a_restart_and_time_away_does_not_count(start):
+    first = start()
+    first.events(join("u", "a"))
+    first.send("servers/a/status", b"offline")
+    first.wait(9)
+    second = start()
+    second.wait(9)
+    assert (second.engine.health.word("a"), places(second)["u"][0]) == ("offline", "a")
+    second.wait(2)
+    assert second.held["u"]["server"] is None

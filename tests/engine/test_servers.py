@@ -55,6 +55,7 @@ def test_a_state_with_an_older_seq_is_ignored():
     desk.server("s", capacity=capacity(35), status="down", seq=2)
     desk.server("s", status="up", seq=1)
     assert desk.engine.allocator.servers["s"].spec.status == "down"
+    assert [body["field"] for _, body in desk.take("errors")] == ["seq"]
 
 
 def test_the_limit_on_servers():
@@ -66,7 +67,7 @@ def test_the_limit_on_servers():
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_a_drain_keeps_its_pace_lowers_levels_for_room_and_sends_nobody_to_the_cloud(policy):
-    desk = Desk(policy=policy)
+    desk = Desk(policy=policy, move_cost=1 if policy == "steady" else None)
     desk.server("old", capacity=capacity(300))
     desk.events([join(f"u{n}", "old", "new") for n in range(30)] + [join("stuck", "old")])
     desk.server("new", capacity=capacity(60))

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgealloc.core.model import PAPER_RESOURCES
+from edgealloc.core.model import NO_TERMS, PAPER_RESOURCES
 from edgealloc.protocol.decode import decode_events, decode_server
 from edgealloc.protocol.messages import Departure, Number, Placement, Refusal, ServerUpdate, Snapshot
 from edgealloc.settings.schema import Limits
@@ -26,7 +26,7 @@ def decode(payload, **limits):
     ],
 )
 def test_what_gateways_really_send_is_accepted(payload):
-    assert decode(payload) == [Placement("join", "7", (1.5, -2.0))]
+    assert decode(payload) == [Placement("join", "7", (1.5, -2.0), NO_TERMS)]
 
 
 def test_boot_and_seq_may_be_numbers_or_text():
@@ -97,7 +97,7 @@ def test_a_limit_is_named(limit, payload):
     ],
 )
 def test_a_bad_server_state_names_its_field(payload, field):
-    assert decode_server(encoded(payload), PAPER_RESOURCES, Limits()).field == field
+    assert decode_server(encoded(payload), PAPER_RESOURCES, Limits())[0].field == field
 
 
 KEYS = "type user users lat lon servers boot seq capacity cpu radius_m status endpoint".split()  # noqa: SIM905
@@ -117,7 +117,7 @@ DAMAGED = st.builds(
 @given(st.binary(max_size=60) | (JSON | DAMAGED).map(lambda value: json.dumps(value).encode()))
 def test_any_payload_gives_only_events_or_errors_and_the_engine_goes_on(payload):
     assert all(isinstance(event, Placement | Departure | Snapshot | Refusal) for event in decode(payload))
-    assert isinstance(decode_server(payload, PAPER_RESOURCES, Limits()), ServerUpdate | Refusal)
+    assert isinstance(decode_server(payload, PAPER_RESOURCES, Limits())[-1], ServerUpdate | Refusal)
     desk = Desk()
     for topic in ("servers/s/state", "gateways/g/events", "gateways/g/status"):
         msgspec.json.encode(desk.send(topic, payload).records)  # as the store would

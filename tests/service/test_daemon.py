@@ -151,3 +151,19 @@ async def test_a_second_daemon_on_the_same_state_is_refused(nats, start_daemon):
     result = await run("edgealloc", "run", "--broker", nats.url, "--http", "off", cwd=first.folder)
     assert "another daemon has locked the state" in one_line(result)
     assert await first.ready()
+
+
+async def test_a_password_that_the_embedded_broker_would_misread_is_refused(tmp_path):
+    login = {"EDGEALLOC_USERNAME": "me", "EDGEALLOC_PASSWORD": "$2a$11$abc"}
+    result = await run(
+        "edgealloc", "run", "--listen", f"127.0.0.1:{free_port()}", "--http", "off", cwd=tmp_path, **login
+    )
+    assert "bcrypt" in one_line(result)
+
+
+async def test_a_level_named_cloud_has_a_series_of_its_own(nats, start_daemon, tmp_path):
+    (tmp_path / "e.toml").write_text('[[levels]]\nname = "cloud"\ndemand = { cpu = 1 }')
+    daemon = await start_daemon(nats.url, "--config", tmp_path / "e.toml")
+    series = [line.split()[0] for line in (await daemon.get("/metrics"))[1].decode().splitlines() if line[0] != "#"]
+    assert len(set(series)) == len(series)
+    assert 'edgealloc_users{level="cloud_level"}' in series

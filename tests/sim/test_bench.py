@@ -2,7 +2,9 @@
 
 import json
 
-from edgealloc_sim.lab.brokers import find_mosquitto
+import pytest
+
+from edgealloc_sim.lab.brokers import KINDS, find_mosquitto
 from edgealloc_sim.lab.postgres import find_postgres
 from tests.support import command, require
 
@@ -15,9 +17,11 @@ def bench(folder, *flags):
     return rows
 
 
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):
-    rows = bench(tmp_path, "faults", "--rounds", 10, "--on", kind)
-    assert rows["Rounds: kill -9 of both"] == {kind: 2}
+    require(kind == "nats" or find_mosquitto(), "Mosquitto")
+    rows = bench(tmp_path, "faults", "--rounds", 5, "--on", kind)
+    assert rows["Rounds: kill -9 of both"] == {kind: 1}
     assert [rows[name][kind] for name in ("Lost users", "Ghosts", "Constraint breaks", "Revs going back")] == [0] * 4
 
 

@@ -14,9 +14,11 @@ from edgealloc.store.base import DeposedError, StoreUnavailableError
 from edgealloc.store.opening import copy_state, open_store
 from edgealloc.store.sqlite import SqliteStore
 from edgealloc.system.errors import EdgeallocError
+from edgealloc_sim.lab.ports import free_port
+from edgealloc_sim.lab.postgres import PostgresProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import Desk, join, server
+from tests.support import Desk, command, join, one_line, server
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -159,3 +161,66 @@ def test_a_sqlite_state_is_copied_whole_and_only_into_an_empty_prefix(postgres, 
         copy_state(tmp_path, settings)
     journal = recover(opened(postgres.url), settings, None).journal
     assert {user: json.loads(journal.payload(user)) for user in "ab"} == desk.held
+
+
+def test_a_database_in_another_encoding_holds_any_id(postgres, opened):
+    with psycopg.connect(postgres.url, autocommit=True) as db:
+        db.execute("CREATE DATABASE latin ENCODING 'LATIN1' TEMPLATE template0")
+    url = postgres.url.removesuffix("postgres") + "latin"
+    first = opened(url)
+    sql(url, "INSERT INTO edgealloc_records VALUES ('edgealloc', 'user', 'é', '[0]')")  # as the first release wrote it
+    assert contents(first) == {"é": [0]}
+    first.commit({"user": {"用户": ["😀"], "é": [1], "ü": [2]}})
+    first.commit({"user": {"ü": None}})
+    first.close()
+    assert contents(opened(url)) == {"用户": ["😀"], "é": [1]}
+
+
+async def test_statements_behind_a_lock_are_cancelled_and_do_not_cost_the_lease(postgres, stack):
+    store = stack.enter_context(contextlib.closing(open_store(Settings(state=postgres.url), patience_s=0.05)))
+    await until(lambda: succeeds(store.acquire), "the schema")
+    with psycopg.connect(postgres.url) as locker:
+        locker.execute("LOCK edgealloc_records")
+        for _ in range(3):
+            with pytest.raises(StoreUnavailableError, match="holding a lock"):
+                store.commit({"user": {"u": [1]}})
+        assert locker.execute("SELECT count(*) FROM pg_locks WHERE NOT granted").fetchone() == (0,)
+        committing = asyncio.create_task(
+            until(lambda: asyncio.to_thread(succeeds, store.commit, {"user": {"u": [1]}}), "it")
+        )
+        await until(lambda: locker.execute("SELECT 1 FROM pg_locks WHERE NOT granted").fetchone(), "the commit to wait")
+        store.renew()
+    await committing
+    assert contents(store) == {"u": [1]}
+
+
+def succeeds(call, *arguments):
+    with contextlib.suppress(StoreUnavailableError):
+        call(*arguments)
+        return True
+    return False
+
+
+async def test_a_host_that_cannot_be_written_to_is_passed_over(postgres, stack, opened):
+    replica = stack.enter_context(PostgresProcess())
+    replica.command += ["-c", "default_transaction_read_only=on"]
+    await replica.start()
+    opened(postgres.url.replace("@", f"@127.0.0.1:{replica.port},")).commit({"user": {"u": [1]}})
+    assert contents(opened(postgres.url, acquire=False)) == {"u": [1]}
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://me:hunter@2@127.0.0.1:{port}/db",
+        "postgresql://me:hunter/2@127.0.0.1:{port}/db",
+        "postgresql://me:hunter%zz@127.0.0.1:{port}/db",
+        "postgresql://me:hunter?2@127.0.0.1:{port}/db",
+        "postgresql://me@127.0.0.1:{port}/db?password=hunter2",
+        "postgresql://me@127.0.0.1:{port}/db&password=hunter2",
+        "host=127.0.0.1 port={port} password=hunter2",
+    ],
+)
+def test_a_password_in_the_address_reaches_no_message(url, tmp_path):
+    result = command("edgealloc", "backup", "out", "--state", url.format(port=free_port()), cwd=tmp_path)
+    assert "hunter" not in one_line(result)

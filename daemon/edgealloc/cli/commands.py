@@ -158,6 +158,14 @@ def restore(file: Path, config: Config = None, state: State = None, prefix: Pref
     console.print(f"restored {users} users from {file}" + (f"; the state before is kept in {aside}" if aside else ""))
 
 
+@app.command("broker")
+def run_broker(file: Path) -> None:
+    """Run NATS on a configuration such as config/nats.conf, with each password variable taken exactly."""
+    from edgealloc.mqtt.launch import run_nats
+
+    run_nats(file)
+
+
 @app.command("copy-state")
 def copy_state(
     source: Annotated[Path, typer.Argument(metavar="DIR")],

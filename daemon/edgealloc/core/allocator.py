@@ -220,8 +220,9 @@ class Allocator:
         self.unannounced.update(told)
         server.spec = spec
         state.resize(server, server.capacity)
-        yield from self._recover(server, self.coverage.update(server, old))
+        concerned = self.coverage.update(server, old)
         yield from self._resize(server)
+        yield from self._recover(server, concerned)
         for user in told:
             self.unannounced.discard(user)
             if self._is_here(user):

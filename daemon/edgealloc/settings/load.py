@@ -101,7 +101,7 @@ def _from_environment(environ: Mapping[str, str]) -> list[tuple[str, Raw]]:
             *tables, key = _VARIABLES[name]
             raw: Raw = {key: _value(name, key, text)}
             layers.append((name, {tables[0]: raw} if tables else raw))
-        elif name.startswith("EDGEALLOC_") and name not in _VARIABLES:
+        elif name.startswith("EDGEALLOC_") and name not in _VARIABLES and not re.search("_SERVICE_|_PORT", name):
             # Only near misses: a container platform may set variables of its own under our name.
             known = [variable.removeprefix("EDGEALLOC_") for variable in _VARIABLES]
             if hint := suggestion(name.removeprefix("EDGEALLOC_"), known):

@@ -8,12 +8,13 @@ from typing import Any
 import msgspec
 from msgspec.structs import asdict
 
-from edgealloc.client import Assignment, Gateway, watch
+from edgealloc.client import Assignment, Gateway, Server, watch
 from edgealloc.core.model import Where
 from edgealloc.files.inventory import plain
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import stay_connected
 from edgealloc.mqtt.wire import Identity
+from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
 from edgealloc.service.daemon import Daemon
 from edgealloc.service.rivals import RivalError
@@ -24,7 +25,8 @@ from .world import World
 
 TOPICS = Topics("edgealloc")
 _FOR_EVER = 1e6
-_REPORT_S = 20
+_REPORT_S = 15
+HEARTBEAT_S = 10
 
 
 class Actor:
@@ -91,12 +93,13 @@ class GatewayActor(Actor):
         async with client as gateway:
             while True:
                 user, where = await said.get()
+                terms = terms_json(self.world.terms[user])
                 if where is None:
                     await gateway.leave(user)
                 elif isinstance(where, tuple):
-                    await gateway.join(user, *where)
+                    await gateway.join(user, *where, terms=terms)
                 else:
-                    await gateway.join(user, servers=where)
+                    await gateway.join(user, servers=where, terms=terms)
 
 
 async def _connected(world: World, identity: Identity, session: Callable[[Link], Awaitable[None]]) -> None:
@@ -123,31 +126,60 @@ class PlainGatewayActor(GatewayActor):
                 user, where = await self._said.get()
                 event: dict[str, Any] = {"type": "leave" if where is None else "join", "user": user}
                 event |= {"lat": where[0], "lon": where[1]} if isinstance(where, tuple) else {"servers": where}
+                event["terms"] = terms_json(self.world.terms[user])
                 link.publish(TOPICS.gateway(self.name, "events"), msgspec.json.encode(event))
 
         await _connected(self.world, Identity(self.name), send)
 
 
-class ServersActor(Actor):
-    """The servers' agents, which send their whole state on each change, and again now and then."""
+class ServerActor(Actor):
+    def __init__(self, world: World, name: str) -> None:
+        super().__init__(world, name)
+        self.server: Server | None = None
+        self._changed = asyncio.Event()
+
+    def _fields(self) -> dict[str, Any]:
+        spec = self.world.servers[self.name]
+        capacity = dict(zip(self.world.settings.resources, map(plain, spec.capacity), strict=True))
+        return {"capacity": capacity, "endpoint": spec.endpoint, "labels": dict(spec.labels)}
+
+    def report(self) -> None:
+        self._changed.set()
+
+    async def main(self) -> None:
+        disc, changed = self.world.servers[self.name].disc, asyncio.Event()
+        assert disc is not None
+        self._changed, network = changed, self.world.network
+        options = {**self._fields(), **asdict(disc), "heartbeat_s": HEARTBEAT_S, "timeout": _FOR_EVER}
+        async with Server(self.name, network, on_error=self.world.tell, **options) as self.server:
+            while True:
+                await changed.wait()
+                changed.clear()
+                await self.server.update(**self._fields())
+
+
+class OperatorActor(Actor):
+    """Sets statuses, and repeats them, as a person would who sees that one has not taken."""
 
     _link: Link | None = None
-    _seq = 0
 
-    def report(self, name: str) -> None:
-        server, self._seq = self.world.servers[name], self._seq + 1
-        capacity = dict(zip(self.world.settings.resources, map(plain, server.capacity), strict=True))
-        state = {"capacity": capacity, "endpoint": server.endpoint, "status": server.status, "seq": self._seq}
-        if self._link is not None:
-            payload = msgspec.json.encode(state | (asdict(server.disc) if server.disc else {}))
-            self._link.publish(TOPICS.server(name, "state"), payload, retain=True)
+    def __init__(self, world: World, name: str) -> None:
+        super().__init__(world, name)
+        self._touched: dict[str, None] = {}
+
+    def set_status(self, name: str) -> None:
+        self._touched[name] = None
+        if self._link is not None and name in self.world.servers:
+            self._link.publish(
+                TOPICS.server(name, "state"), b'{"status": "%b"}' % self.world.servers[name].status.encode()
+            )
 
     async def main(self) -> None:
         async def repeat(link: Link) -> None:
             self._link = link
             while True:
-                for name in self.world.servers:
-                    self.report(name)
+                for name in self._touched:
+                    self.set_status(name)
                 await link.last(_REPORT_S)
 
         await _connected(self.world, Identity(self.name), repeat)

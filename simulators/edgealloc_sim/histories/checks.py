@@ -11,7 +11,7 @@ from edgealloc.store.base import Records
 from edgealloc.store.records import ClearRecord, ServerRecord, UserRecord, read
 from edgealloc_sim.live.audit import audit
 
-from .actors import DeviceActor
+from .actors import DeviceActor, ServerActor
 from .broker import Client
 from .disk import Disk
 from .network import ModelWire
@@ -26,6 +26,7 @@ class Checks:
         self._demands = {level.name: level.demand for level in self._model.levels}
         self._published: dict[str, Assignment] = {}
         self._committed: set[tuple[str, int]] = set()  # users and revs
+        self._rosters: dict[tuple[Client, str | None], dict[str, str | None]] = {}  # as sent on each connection
         self.muzzled: set[str] = set()  # processes that must assign nobody
         world.broker.on_publish = self._after_publish
         self.watch_disk(world.disk)
@@ -52,6 +53,10 @@ class Checks:
     def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
         world = self._world
         world.digest.update(b"%f %b %b" % (world.loop.time(), topic.encode(), payload))
+        if topic.endswith("/roster"):
+            roster, key = msgspec.json.decode(payload), (client, topic.split("/")[2])
+            if roster.get("full") or key in self._rosters:
+                self._rosters[key] = ({} if roster.get("full") else self._rosters[key]) | roster["users"]
         if not (topic.endswith("/assignment") and payload):
             return
         assert isinstance(client, ModelWire)
@@ -59,12 +64,14 @@ class Checks:
         self._published[topic], user = now, now.user[:4]
         if client.process.name in self.muzzled:
             world.fail(f"{client.process.name} assigned {user} beside the first")
+        if (client, now.server) in self._rosters and self._rosters[client, now.server].get(now.user) != now.level:
+            world.fail(f"{user} was told of {now.server} before its roster had it")
         if (now.user, now.rev) not in self._committed:
             world.fail(f"{user} was told of rev {now.rev} before it was committed")
         if before is not None and (now.rev < before.rev or (now.rev == before.rev and now != before)):
             world.fail(f"rev going back: {user} got {now.rev} after {before.rev}")
 
-    def untruths(self, devices: Sequence[DeviceActor]) -> list[str]:
+    def untruths(self, devices: Sequence[DeviceActor], agents: Sequence[ServerActor]) -> list[str]:
         """Return how what devices have heard, or would hear now, differs from the truth."""
         world = self._world
         held = {a.user: a for t, p in world.broker.retained.items() if t.endswith("/assignment") and (a := _decode(p))}
@@ -75,4 +82,8 @@ class Checks:
             if a.server in world.servers and a.endpoint != world.servers[a.server].endpoint:
                 found.append(f"{a.user} has an old endpoint of {a.server}")
         found += [f"{d.name} does not hear what is retained" for d in devices if d.assignment != held.get(d.user)]
+        for agent in agents:
+            told = {a.user: a.level for a in held.values() if a.server == agent.name}
+            if agent.server is None or agent.server.users != told:
+                found.append(f"the roster of {agent.name} differs from what devices hear")
         return [text.replace("_" * 116, "") for text in found]

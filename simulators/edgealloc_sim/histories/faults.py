@@ -27,6 +27,8 @@ ALL = (
     "broker_wipe",
     "gateway_restart",
     "gateway_death",
+    "server_restart",
+    "server_death",
     "second_daemon",
     "lost_state",
     "restore",
@@ -69,7 +71,14 @@ class Faults:
         return next((each for each in self._daemons if each.process is self._world.disk.holder), self._daemons[0])
 
     def _anyone(self) -> Actor:
-        return self._random.choice([self._leader(), *self._traffic.gateways])
+        return self._random.choice(
+            [
+                self._leader(),
+                self._leader(),
+                *self._traffic.gateways,
+                self._random.choice([*self._traffic.agents.values()]),
+            ]
+        )
 
     def _busy(self) -> None:
         self._traffic.crowd(self._random.choice(self._traffic.gateways))
@@ -193,6 +202,26 @@ class Faults:
             gateway = self._random.choice(self._traffic.gateways)
             self._traffic.retire(gateway)
             gateway.process.kill()
+
+    async def _server_restart(self) -> None:
+        """One agent, or all, as when their network fails."""
+        agents = list(self._traffic.agents.values())
+        agents = self._random.sample(agents, self._random.choice((1, len(agents))))
+        for agent in agents:
+            agent.process.kill()
+        await self._pause(2, 3 * GRACE_S)
+        for agent in agents:
+            if agent.name in self._traffic.agents:
+                agent.start()
+
+    async def _server_death(self) -> None:
+        """Killed, or frozen with its connection open."""
+        if len(self._traffic.agents) > 1:
+            agent = self._traffic.agents.pop(self._random.choice(list(self._traffic.agents)))
+            del self._world.servers[agent.name]
+            for wire in self._world.network.of(agent.process) if self._random.random() < 0.5 else ():
+                wire.silence(1000, 1000)
+            agent.process.kill()
 
     async def _second_daemon(self) -> None:
         async with self._daemon_turn:

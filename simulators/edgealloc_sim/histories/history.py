@@ -65,7 +65,7 @@ async def _live(world: World) -> float:
     for daemon in daemons:
         daemon.start()
     await asyncio.sleep(2)
-    for actor in (traffic.agents, *traffic.gateways, *devices):
+    for actor in (traffic.operator, *traffic.agents.values(), *traffic.gateways, *devices):
         actor.start()
     traffic.crowd(traffic.gateways[0])
     await asyncio.sleep(1)
@@ -84,7 +84,7 @@ async def _live(world: World) -> float:
 
     calm = true_since = world.loop.time()
     while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
-        if untruths := checks.untruths(devices):
+        if untruths := checks.untruths(devices, list(traffic.agents.values())):
             true_since = now + 2
             for text in untruths if now > calm + HEALING_S else ():
                 world.fail(text)

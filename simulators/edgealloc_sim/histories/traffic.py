@@ -4,11 +4,12 @@ from random import Random
 
 from msgspec.structs import replace
 
-from edgealloc.core.model import Disc, ServerSpec, Status, Where, exact
+from edgealloc.core.model import NO_TERMS, Disc, ServerSpec, Status, Terms, Where, exact
 
-from .actors import GatewayActor, PlainGatewayActor, ServersActor
+from .actors import GatewayActor, OperatorActor, PlainGatewayActor, ServerActor
 from .world import World
 
+_GPU = (("gpu", "a10"),)
 _STATUSES: tuple[Status, ...] = ("up", "up", "up", "cordoned", "draining", "down")
 
 
@@ -17,12 +18,13 @@ class Traffic:
         self._world, self._random = world, random
         kind = PlainGatewayActor if world.setup.plain else GatewayActor
         self.gateways = [kind(world, f"g{n}") for n in range(random.randint(2, 3))]
-        self.agents = ServersActor(world, "servers")
+        self.operator = OperatorActor(world, "operator")
         # Long ids, so that a few dozen users need several parts.
         self.names = [f"u{n:03}".ljust(120, "_") for n in range(random.choice((6, 20, 60)))]
         self._homes: dict[str, GatewayActor] = {}
         for n in range(random.randint(2, 5)):
             world.servers[f"s{n}"] = ServerSpec(f"s{n}", self._capacity(), Disc(0, n / 1000, 150), f"s{n}:0")
+        self.agents = {name: ServerActor(world, name) for name in world.servers}
 
     def _capacity(self) -> tuple[int, ...]:
         return (exact(self._random.choice((4, 10, 20, 35))),) * 4
@@ -30,8 +32,16 @@ class Traffic:
     def _where(self) -> Where:
         random = self._random
         if random.random() < 0.3:
-            return random.sample([*self._world.servers, "unknown"], random.randint(0, 2))
+            names = random.sample([*self._world.servers, "unknown"], random.randint(0, 2))
+            return {name: random.randint(5, 100) for name in names} if random.random() < 0.5 else names
         return 0.0, round(random.uniform(-0.002, 0.005), 5)
+
+    def _terms(self) -> Terms:
+        pick = self._random.choice
+        some = Terms(
+            pick((1, 3)), pick((None, "W1", "W2")), pick(((), (), _GPU)), pick((None, 50)), pick((False, False, True))
+        )
+        return pick((NO_TERMS, some))
 
     def act(self) -> None:
         random, chance = self._random, self._random.random()
@@ -56,7 +66,7 @@ class Traffic:
             old.say(name, None)
         elif new in self.gateways:
             self._homes[name] = new
-            world.users[name] = self._where()
+            world.users[name], world.terms[name] = self._where(), self._terms()
             new.say(name, world.users[name])
             if old not in (None, new) and old is not None:
                 old.say(name, None)
@@ -82,6 +92,7 @@ class Traffic:
                 [{"capacity": self._capacity()}],
                 [{"status": random.choice(_STATUSES)}],
                 [{"endpoint": endpoint}],
+                [{"labels": random.choice(((), _GPU))}],
                 [{"disc": Disc(0, random.uniform(0, 0.004), random.choice((100, 300)))}],
                 [{"status": "down"}, {"status": "up", "endpoint": endpoint}],
             )
@@ -89,4 +100,9 @@ class Traffic:
         for change in changes:
             servers[name] = replace(servers[name], **change)
             self._world.tell(f"{name} reports {', '.join(change)} ({servers[name].status})")
-            self.agents.process.context.copy().run(self.agents.report, name)
+            if "status" in change:
+                self.operator.process.context.copy().run(self.operator.set_status, name)
+            if "disc" in change:  # an agent is told its place when it starts
+                self.agents[name].process.kill()
+                self.agents[name].start()
+            self.agents[name].report()

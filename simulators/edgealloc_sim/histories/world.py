@@ -41,6 +41,8 @@ class World:
             broker="mqtt://model",
             policy=setup.policy,
             gateway_grace_s=GRACE_S,
+            server_hold_s=2 * GRACE_S,
+            hold_s=GRACE_S,
             max_in_flight=setup.max_in_flight,
             publish_rate=setup.publish_rate,
         )

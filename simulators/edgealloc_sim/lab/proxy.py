@@ -1,14 +1,16 @@
-"""A TCP relay on loopback whose connections can be cut, or fall silent without closing."""
+"""A TCP relay on loopback whose connections can be slow, be cut, or fall silent without closing."""
 
 import asyncio
 import contextlib
+import math
 from typing import Self
 
 from .ports import free_port
 
 
 class Proxy:
-    def __init__(self, target_port: int) -> None:
+    def __init__(self, target_port: int, bytes_per_s: float = math.inf) -> None:
+        self._bytes_per_s = bytes_per_s  # in each direction of each connection
         self._target_port, self.port = target_port, free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.refusing = False
@@ -48,10 +50,11 @@ class Proxy:
 
     async def _copy(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(OSError):
-            while (data := await reader.read(1 << 16)) and not writer.is_closing():
+            while (data := await reader.read(int(min(1 << 16, self._bytes_per_s / 20)))) and not writer.is_closing():
                 if writer not in self._silent:
                     writer.write(data)
                     await writer.drain()
+                    await asyncio.sleep(len(data) / self._bytes_per_s)
         if writer not in self._silent:
             self._open.discard(writer)
             writer.close()

@@ -1,0 +1,125 @@
+import asyncio
+import contextlib
+import json
+
+import pytest
+
+from edgealloc.client import Gateway, Server
+from edgealloc.client._roster import Message, Roster
+from edgealloc_sim.lab.process import until
+from edgealloc_sim.lab.proxy import Proxy
+from tests.support import capacity, join, peer, run
+
+
+async def details(daemon, name):
+    return json.loads((await daemon.get(f"/api/servers/{name}"))[1])
+
+
+async def test_a_server_registers_follows_its_users_and_changes_itself(broker, start_daemon):
+    await start_daemon(broker.url, servers=None)
+    async with (
+        Server("s", broker.url, capacity=capacity(8), endpoint="a:1") as server,
+        contextlib.aclosing(server.changes()) as changes,
+        Gateway("g", broker.url) as gateway,
+        peer(broker.url) as client,
+    ):
+        await gateway.join("u", servers={"s": 9}, terms={"labels": {"gpu": "a10"}})
+        await client.assignment("u", lambda now: now.get("reason") == "no_match")
+        await server.update(labels={"gpu": "a10"}, endpoint="b:2")
+        assert await anext(changes) == ("u", "W3")
+        await server.update(capacity={"cpu": 2})
+        assert await anext(changes) == ("u", "W2")
+        await client.assignment("u", lambda now: (now["level"], now["endpoint"]) == ("W2", "b:2"))
+        topics = [message.topic.rpartition("/")[2] for message in client.messages if b'"W3"' in message.payload]
+        assert topics[:2] == ["roster", "assignment"]
+        assert (dict(server.users), await server.admit("stranger", 0.01)) == ({"u": "W2"}, None)
+        await gateway.leave("u")
+        assert await anext(changes) == ("u", None)
+        assert (dict(server.users), await server.admit("u", 0)) == ({}, "W2")
+
+
+async def test_flaps_and_restarts_move_nobody_and_a_drain_outlasts_them(broker, start_daemon):
+    daemon, names = await start_daemon(broker.url, servers=None), ["a", "b", "c"]
+    async with contextlib.AsyncExitStack() as stack:
+        proxy = await stack.enter_async_context(Proxy(broker.port))
+        servers = [await stack.enter_async_context(Server(name, proxy.url, capacity=capacity(35))) for name in names]
+        gateway = await stack.enter_async_context(Gateway("g", broker.url))
+        await until(lambda: all(server._roster.current for server in servers), "the servers")
+        for number in range(9):
+            await gateway.join(f"u{number}", servers=names)
+        await gateway.join("pinned", servers=["a"], terms={"pinned": True})
+        await until(lambda: sum(len(server.users) for server in servers) == 10, "the rosters")
+        before, moves = [dict(server.users) for server in servers], await daemon.metric("edgealloc_moves_total")
+
+        async def come_back():
+            await until(lambda: not any(server._roster.current for server in servers), "the loss to show")
+            proxy.refusing = False
+            await until(lambda: all(server._roster.current for server in servers), "the servers to be back")
+
+        for _ in range(3):
+            proxy.refusing = True
+            proxy.cut()
+            await come_back()
+        proxy.refusing = True
+        broker.stop()
+        await broker.start()
+        await come_back()
+        assert await daemon.metric("edgealloc_moves_total") == moves
+        assert [dict(server.users) for server in servers] == before
+
+        assert (await run("edgealloc", "server", "a", "drain", "--broker", broker.url)).returncode == 0
+        daemon.kill()
+        proxy.refusing = True
+        proxy.cut()
+        await daemon.start()
+        await come_back()
+        await until(lambda: list(servers[0].users) == ["pinned"], "the drain")
+        assert [(await details(daemon, "a"))[key] for key in ("status", "health")] == ["draining", "online"]
+
+
+@pytest.mark.parametrize("how", ["killed", "frozen", "drained"])
+async def test_a_server_that_goes_is_emptied(nats, start_daemon, how):
+    daemon = await start_daemon(nats.url, server_grace_s=0.3 if how != "drained" else 600)
+    async with Proxy(nats.port) as proxy, peer(nats.url) as client:
+        options = {
+            "capacity": capacity(99),
+            "heartbeat_s": 0.3 if how == "frozen" else None,
+            "drain_s": 30 * (how == "drained"),
+        }
+        async with Server("s", proxy.url, **options) as server:
+            await until(lambda: server._roster.current, "the registration")
+            await client.events(join("u", "s", "s1"))
+            await client.assignment("u", lambda now: now["server"] == "s")
+            if how != "drained":
+                proxy.refusing = True
+                proxy.cut() if how == "killed" else proxy.silence()
+                await client.assignment("u", lambda now: now["server"] == "s1")
+                assert "1 offline (s)" in (await run("edgealloc", "status", "--http", daemon.http)).stdout
+                assert json.loads((await daemon.get("/map/attention"))[1]) == [
+                    {"server": "s", "trouble": "offline", "users": 0}
+                ]
+        await client.assignment("u", lambda now: now["server"] == "s1")
+
+
+async def test_what_the_daemon_refuses_reaches_the_caller(nats, start_daemon):
+    await start_daemon(nats.url)
+    errors = asyncio.Queue()
+    async with Server("s", nats.url, capacity={"gpu": 1}, on_error=errors.put_nowait):
+        assert "capacity.gpu" in await errors.get()
+
+
+@pytest.mark.parametrize("options", [{"lat": 1}, {"capacity": {"cpu": -1}}, {"labels": {"a": []}}, {"heartbeat_s": -1}])
+def test_a_bad_value_raises_at_once(options):
+    with pytest.raises(ValueError, match=r"lat|cpu|labels|heartbeat_s"):
+        Server("s", **options)
+
+
+async def test_a_roster_notices_a_gap_and_drops_nobody_until_a_full_one_is_whole():
+    roster = Roster()
+    assert roster.hear(Message(1, {"a": "W1", "b": "W1"}, full=True))
+    assert not roster.hear(Message(3, {"c": "W2"}))
+    assert not roster.current
+    roster.hear(Message(4, {"c": "W2"}, full=True, more=True))
+    assert set(roster.users) == set("abc")
+    roster.hear(Message(5, {"a": "W3"}))
+    assert (roster.users, roster.current) == ({"a": "W3", "c": "W2"}, True)

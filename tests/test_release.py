@@ -1,0 +1,112 @@
+"""The first promise and the second, against the released program itself, installed from this repository's history."""
+
+import asyncio
+import json
+import subprocess
+import sys
+
+import pytest
+from filelock import FileLock
+
+from edgealloc.client import Gateway
+from edgealloc_sim.lab.process import until
+from tests.support import HERE, ROOT, join, peer, require, run
+
+RELEASE = "19c51a3"
+CLIENT = """
+import asyncio, sys
+from edgealloc.client import Gateway, watch
+async def main():
+    async with Gateway("old", sys.argv[1], on_error=sys.exit) as gateway:
+        await gateway.join("u", lat=-37.8136, lon=144.9631)
+        async for assignment in watch("u", sys.argv[1]):
+            if assignment is None:
+                break
+            print(assignment.level, sys.modules["edgealloc"].__file__)
+            await gateway.leave("u")
+asyncio.run(main())
+"""
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """The variables under which Python runs the release."""
+    shared = tmp_path_factory.getbasetemp().parent / f"release-{RELEASE}"
+    with FileLock(f"{shared}.lock"):
+        if not (shared / "site" / "edgealloc_sim").exists():
+            archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+            require(archive.returncode == 0, f"The history with commit {RELEASE}")
+            (shared / "source").mkdir(parents=True, exist_ok=True)
+            subprocess.run(["tar", "-x"], input=archive.stdout, cwd=shared / "source", check=True)
+            flags = "--no-deps", "--no-index", "--no-build-isolation", "--target", shared / "site"
+            subprocess.run([sys.executable, "-m", "pip", "install", "-q", *flags, shared / "source"], check=True)
+    return {"PYTHONPATH": str(shared / "site")}
+
+
+@pytest.fixture
+def start_release(release, make_daemon):
+    async def start(*arguments, **options):
+        daemon = make_daemon(*arguments, **options)
+        daemon.variables |= release
+        await daemon.start()
+        assert "health" not in await daemon.status()
+        return daemon
+
+    return start
+
+
+async def test_the_released_replay_and_client_work_against_this_daemon(broker, release, start_daemon, tmp_path):
+    daemon = await start_daemon(broker.url, servers=None)
+    await run("edgealloc_sim", "generate", "--scenario", "mixed", "--users", 60, cwd=tmp_path, **release)
+    flags = "--broker", broker.url, "--rate", 1500, "--json"
+    result = await run("edgealloc_sim", "replay", "trace.jsonl", *flags, cwd=tmp_path, **release)
+    figures = json.loads(result.stdout)
+    assert (figures["audit"]["passed"], figures["errors"], "changes_per_stay" in figures) == (True, [], False)
+    assert "role" in (await run("edgealloc", "status", "--http", daemon.http, cwd=tmp_path, **release)).stdout
+    command = [sys.executable, "-c", CLIENT, broker.url]
+    result = await asyncio.to_thread(subprocess.run, command, env=release, capture_output=True, text=True, timeout=60)
+    assert (result.returncode, release["PYTHONPATH"] in result.stdout) == (0, True), result.stderr
+
+
+@pytest.mark.parametrize("store", ["sqlite", "postgres"])
+async def test_a_released_daemons_state_and_queue_are_taken_over_whole(
+    nats, postgres, start_release, start_daemon, tmp_path, store
+):
+    state = postgres.url if store == "postgres" else tmp_path / "state"
+    old = await start_release(nats.url, "--state", state)
+    async with peer(nats.url) as client:
+        await client.send("servers/s2/state", {"status": "cordoned", "seq": 7})
+        await client.events([join(f"u{n}", boot="b", seq=2 * n + 1) for n in range(40)])
+        await client.assignment("u39")
+        before = {f"u{n}": json.loads((await old.get(f"/api/users/u{n}"))[1])["assignment"] for n in range(40)}
+        old.stop()
+        await client.events([join("queued", lat=0), join("u39", lat=0, boot="b", seq=2)])
+        await client.send("servers/s1/state", {"status": "cordoned"})
+        new = await start_daemon(nats.url, "--state", state)
+        await client.assignment("queued")
+        assert {name: json.loads((await new.get(f"/api/users/{name}"))[1])["assignment"] for name in before} == before
+
+        async def both_cordoned():
+            return (await new.get("/api/servers"))[1].count(b"cordoned") == 2
+
+        await until(both_cordoned, "the queued report")
+
+
+async def test_this_client_works_against_the_released_daemon_which_misreads_no_part(nats, start_release):
+    old, errors = await start_release(nats.url), []
+    gateway = Gateway("g", nats.url, message_bytes=4000, on_error=errors.append)
+    for number in range(300):
+        await gateway.join(f"u{number}", **HERE)
+    async with peer(nats.url) as client, gateway:
+        await client.assignment("u299")
+        await client.hear("gateways/g/errors", lambda error: "beat" in error["error"])
+        assert ((await old.status())["users"], errors) == (300, [])
+        assert all(message.payload for message in client.messages)
+
+
+async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make_daemon):
+    old = await start_release(nats.url)
+    new = make_daemon(nats.url)
+    new.spawn()
+    await until(lambda: new.exit_code is not None, "the later one to end")
+    assert ("gives way" in new.output, await old.metric("edgealloc_reconnects_total")) == (True, 0)
