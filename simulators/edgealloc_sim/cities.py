@@ -80,6 +80,16 @@ def covered_spots(city: City, servers: Sequence[ServerSpec]) -> list[Spot]:
     return spots
 
 
+def spots_under(servers: Sequence[ServerSpec], random: Random) -> list[Spot]:
+    """Return positions spread over the servers' coverage, wherever they stand: as many under each."""
+    discs, spots = [server.disc for server in servers if server.disc], []
+    for disc in discs * min(16 + 2000 // len(discs), 1 + 200_000 // len(discs)):
+        metres, angle = 0.98 * disc.radius_m * math.sqrt(random.random()), random.uniform(0, math.tau)
+        lat, lon = offset((disc.lat, disc.lon), metres * math.cos(angle), metres * math.sin(angle))
+        spots.append((lat, round((lon + 180) % 360 - 180, 7)) if abs(lat) < 89 and metres else (disc.lat, disc.lon))
+    return spots
+
+
 def draw_problem(city: City, random: Random, users: int, servers: int, capacity: float, model: Model) -> Problem:
     chosen = draw_servers(city, random, servers, capacity, model)
     spots = random.choices(covered_spots(city, chosen), k=users)

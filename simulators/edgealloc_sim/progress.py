@@ -30,3 +30,24 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
                 note(f"{label}: {done}/{total}")
 
         yield show
+
+
+@contextlib.contextmanager
+def ticker(label: str, unit: str, *, plain: bool = False) -> Iterator[Callable[[int], None]]:
+    """Like `progress_bar`, for work of unknown length. The function is cheap enough to call for every item.
+
+    `plain` is for work in several processes, which cannot share one line.
+    """
+    last = time.monotonic()
+    with _console.status(label) if _console.is_terminal and not plain else contextlib.nullcontext() as status:
+
+        def show(done: int) -> None:
+            nonlocal last
+            if not done % 10_000:
+                if status is not None:
+                    status.update(f"{label}: {done:,} {unit}")
+                elif time.monotonic() - last > _LINE_EVERY_S / 3:
+                    last = time.monotonic()
+                    note(f"{label}: {done:,} {unit}")
+
+        yield show

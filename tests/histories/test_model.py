@@ -78,7 +78,7 @@ async def test_nats_skips_a_message_when_another_subscription_has_filled_the_win
             client.link.ack(message.packet)
         await sender.send("t", "second")
         await until(lambda: "first" in client.heard("t"), "the skipped message")
-        assert [m.redelivered for m in client.messages if m.payload == b'"first"'][0]
+        assert next(m.redelivered for m in client.messages if m.payload == b'"first"')
 
 
 async def test_only_nats_refuses_a_space_and_a_second_connection_evicts_the_first(broker):

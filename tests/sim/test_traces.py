@@ -9,10 +9,12 @@ from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
 from edgealloc_sim.offline.problem import covering_servers
-from edgealloc_sim.traces import scenarios, tables
+from edgealloc_sim.traces import scenarios
+from edgealloc_sim.traces.intake import Intake
 from edgealloc_sim.traces.scenarios import Life, Scenario
 from edgealloc_sim.traces.times import TimeOptions
 from edgealloc_sim.traces.trace import read_trace
+from edgealloc_sim.traces.visits import read_visits, visit_events
 from tests.support import command, one_line
 
 
@@ -41,8 +43,8 @@ def test_a_scenario_is_seeded_in_order_and_has_its_character(scenario):
 def visits(tmp_path):
     def read(text, named=None, **options):
         (tmp_path / "v.csv").write_text(text, encoding="utf-8")
-        steps = tables.read_visits(tmp_path / "v.csv", named or {}, TimeOptions(**options), None)
-        return [(event.t, event.type, event.user) for event in tables.to_events(steps, 1)]
+        found = read_visits(Intake(tmp_path / "v.csv", named or {}, TimeOptions(**options)))
+        return [(event.t, event.type, event.user) for event in visit_events(found, 1)]
 
     return read
 

@@ -2,7 +2,6 @@
 
 import json
 from enum import StrEnum
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +17,9 @@ from edgealloc.system.errors import EdgeallocError
 from . import remote, report
 from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app
 
-app = make_app("Allocate users to edge servers, live, over MQTT.")
+app = make_app(
+    "Allocate users to edge servers, live, over MQTT. Flags beat EDGEALLOC_* variables, which beat the settings file."
+)
 
 Servers = Annotated[Path | None, typer.Option(metavar="CSV", help="Servers file.")]
 Policy = Annotated[str | None, typer.Option(metavar="NAME", help="qoeua (default), steady, max-qoe or max-served.")]
@@ -36,19 +37,6 @@ class Action(StrEnum):
     drain = "drain"
     up = "up"
     down = "down"
-
-
-def _version(wanted: bool) -> None:
-    if wanted:
-        console.print(metadata.version("edgealloc"))
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    _: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
-) -> None:
-    """Flags beat EDGEALLOC_* variables, which beat the settings file."""
 
 
 def _servers(settings: Settings) -> list[ServerSpec] | None:

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
@@ -21,10 +22,24 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 160)
 
 
+def _version(wanted: bool) -> None:
+    if wanted:
+        console.print(metadata.version("edgealloc"))
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
 def make_app(purpose: str) -> typer.Typer:
-    return typer.Typer(
+    app = typer.Typer(
         help=purpose, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
+    app.callback()(_options)
+    return app
 
 
 def table(*headers: str) -> Table:

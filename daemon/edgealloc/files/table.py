@@ -1,26 +1,46 @@
 """The one reader of tables, and the writer that goes with it."""
 
 import csv
-import io
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from edgealloc.system.errors import EdgeallocError
 
-from .text import GARBLED, read_any_text
+from .sheets import Sheet, rejoin_times, sheets_of
+from .source import Source
+from .text import GARBLED
 
 LAT_NAMES = ("lat", "latitude", "latdeg", "latitudedeg", "breitengrad", "latitud")
 LON_NAMES = ("lon", "lng", "long", "longitude", "londeg", "longitudedeg", "langengrad", "longitud")
+POSITION_NAMES = (
+    "position",
+    "location",
+    "geometry",
+    "geom",
+    "the geom",
+    "wkt",
+    "point",
+    "coordinates",
+    "coords",
+    "latlon",
+    "latlng",
+    "latlong",
+    "lonlat",
+    "lnglat",
+)
 Columns = Mapping[str, Sequence[str]]  # for each field, its names; those after a "|" are only a last resort
 
-_HEADER_LINES = 50
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _UNAMBIGUOUS = re.compile(r"-?\d+(?:\.(?:\d{4,}|\d\d?))?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?\d{1,3}(?:([., '\u2019])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_DECIMAL = re.compile(r"[+-]?\d+[.,]\d+")
+_WKT = re.compile(r"(?:SRID=4326;)?\s*POINT\s*Z?M?\s*\(\s*(\S+)\s+([^\s)]+)[^)]*\)", re.IGNORECASE)
+_PAIR = re.compile(r"[(\[]?\s*([^\s;]+?)\s*(?:;\s*|,\s+|\s+)([^\s;]+?)\s*[)\]]?|[(\[]?([^\s,]+),([^\s,]+?)[)\]]?")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -29,34 +49,88 @@ def squash(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name))).casefold()
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
+class RowError(EdgeallocError):
+    """One row cannot be used, whatever the others hold."""
+
+    def __init__(self, message: str, cause: str = "unparsable") -> None:
+        super().__init__(message)
+        self.cause = cause
 
 
 class Table:
-    def __init__(self, path: Path, columns: Columns, encoding: str | None = None) -> None:
-        self.path = path
-        content, self.guessed_code_page = read_any_text(path, encoding)
-        lines = content.split("\n")
+    def __init__(
+        self,
+        path: Path,
+        columns: Columns,
+        encoding: str | None = None,
+        *,
+        named: Mapping[str, str] | None = None,
+        sheets: Sequence[Sheet] | None = None,
+    ) -> None:
+        """`named` gives some fields their column, by header or else by number. None: there is no such flag."""
+        self.path, self._named = path, named
+        given = dict(named or {})
+        columns = {**columns, **{field: (name,) for field, name in given.items()}}
+        numbers = {field: int(name) for field, name in given.items() if name.isdecimal()}
+        sheets = sheets_of(Source(path), encoding) if sheets is None else sheets
+        self.sheet, self.header_line, self.header = self._layout(sheets, columns, numbers)
+        self.index: dict[str, int] = {}
+        for field, names in columns.items():
+            if field.endswith("position") and field.replace("position", "lat") in self.index and field not in given:
+                continue
+            if (index := self._find(field, names)) is None and field in numbers:
+                index = numbers[field] - 1 if 0 < numbers[field] <= (len(self.header) or self.sheet.width) else None
+            if index is not None:
+                self.index[field] = index
+            elif field in given:
+                raise self.error(f"no column {given[field]} for {field}{self._preview(self.sheet)}")
+        for field in [field for field in given if field.endswith("position")]:
+            for axis in ("lat", "lon"):
+                self.index.pop(field.replace("position", axis), None)
+
+    def _layout(
+        self, sheets: Sequence[Sheet], columns: Columns, numbers: Mapping[str, int]
+    ) -> tuple[Sheet, int, list[str]]:
+        """Return how to read the file, with its header's line and cells; 0 and none if it has no header."""
         known = {squash(name) for names in columns.values() for name in names} - {""}
-        # The header is the first line, and the delimiter the first, that give the most known names.
-        score, line, self._delimiter = max(
-            (
-                (len(known.intersection(map(squash, _cells(text, delimiter)))), -number, delimiter)
-                for number, text in enumerate(lines[:_HEADER_LINES])
-                for delimiter in ",;\t|"
-            ),
-            key=lambda found: found[:2],
+        lines = [
+            (len({name for name in map(squash, cells) if name in known and not name.isdecimal()}), sheet, number, cells)
+            for sheet in sheets
+            for number, cells in sheet.head
+            if not any(map(_DECIMAL.fullmatch, cells)) or not numbers
+        ]
+        # The header is the first line that has the most known names. A title has words parted by spaces too.
+        tidy = [line for line in lines if line[1].delimiter != " "]
+        if max((line[0] for line in tidy), default=0) < 2:
+            tidy += [
+                line for line in lines if line[1].delimiter == " " and line[0] > 1 and len(line[3]) <= line[1].width
+            ]
+        best = max(tidy, key=lambda line: (line[0], -line[2], len(line[3])), default=None)
+        if best and best[0] and (not numbers or len(best[3]) > 1):
+            return best[1:]
+        wide = (sheet for sheet in sheets if sheet.width >= max([2, *numbers.values()]))
+        sheet = next(wide, None) or max(sheets, key=lambda sheet: sheet.width, default=None)
+        if sheet is None or not sheet.width:
+            raise EdgeallocError(f"{self.path}: is empty, with no header line and no rows")
+        if not numbers:
+            remedy = "" if self._named is None else ", or name them with --column FIELD=NUMBER"
+            raise EdgeallocError(
+                f"{self.path}: found no header line; it needs columns such as {', '.join(islice(columns, 6))}"
+                f"{remedy}{self._preview(sheet)}"
+            )
+        number, first = next(line for line in sheet.head if any(line[1]))
+        is_header = not any(map(_DECIMAL.search, first)) and (
+            {*map(str, numbers.values())} <= {*first} or not any(char.isdigit() for cell in first for char in cell)
         )
-        if not score:
-            raise EdgeallocError(f"{path}: found no header line; expected columns such as {', '.join(columns)}")
-        self.header_line = 1 - line
-        self.header = [cell.strip() for cell in _cells(lines[-line], self._delimiter)]
-        self.index = {f: i for f, names in columns.items() if (i := self._find(f, names)) is not None}
-        self._body = "\n".join(lines[self.header_line :])
+        return (sheet, number, first) if is_header else (sheet, 0, [])
+
+    def _preview(self, sheet: Sheet) -> str:
+        if self._named is None:
+            return ""
+        rows = [[repr(cell[:26])[1:-1] for cell in cells[:12]] for _, cells in sheet.head if any(cells)][:3]
+        rows.insert(0, [str(number) for number in range(1, max(map(len, rows)) + 1)])
+        widths = [max(len(row[i]) for row in rows if i < len(row)) for i in range(len(rows[0]))]
+        return ". It begins:" + "".join("\n  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
     def _find(self, field: str, names: Sequence[str]) -> int | None:
         usual, _, last_resort = " ".join(name if name == "|" else squash(name) for name in names).partition("|")
@@ -70,72 +144,83 @@ class Table:
         return None
 
     def error(self, cause: str) -> EdgeallocError:
-        return EdgeallocError(f"{self.path}, line {self.header_line}: {cause}")
+        return EdgeallocError(
+            f"{self.path}{f', {self.sheet.unit} {self.header_line}' if self.header_line else ''}: {cause}"
+        )
+
+    def has(self, field: str) -> bool:
+        return field in self.index or re.sub(r"(lat|lon)$", "position", field) in self.index
 
     def require(self, field: str, remedy: str = "add it") -> None:
-        if field not in self.index:
-            raise self.error(f"no column {field} among {', '.join(filter(None, self.header))}; {remedy}")
+        if not self.has(field):
+            among = f" among {', '.join(filter(None, self.header))}" if self.header else ""
+            raise self.error(f"no column {field}{among}; {remedy}{'' if self.header else self._preview(self.sheet)}")
+
+    def column(self, field: str) -> str:
+        index = self.index[field]
+        return f"column {index + 1}" + (f" ({self.header[index]})" if self.header else "")
 
     def __iter__(self) -> Iterator["Row"]:
-        reader = csv.reader(io.StringIO(self._body), delimiter=self._delimiter, skipinitialspace=True)
-        line = self.header_line + 1
-        try:
-            for raw in reader:
-                cells = [cell.strip() for cell in raw]
-                if any(cells[len(self.header) :]):
-                    raise EdgeallocError(
-                        f"{self.path}, line {line}, column {len(self.header) + 1}: more cells than the header "
-                        f"has; put quotes around any value that contains {self._delimiter!r}"
-                    )
-                if self._swallows_rows(cells):
-                    raise EdgeallocError(f"{self.path}, line {line}: a quote is opened and not closed")
-                if any(cells) and cells != self.header:
-                    yield Row(self, line, cells)
-                line = self.header_line + reader.line_num + 1
-        except csv.Error as error:
-            raise EdgeallocError(f"{self.path}, line {line}: {error}; is a quote left open?") from None
-
-    def _swallows_rows(self, cells: list[str]) -> bool:
-        # A cell may have several lines, but not lines that are themselves rows.
-        return any(
-            part.count(self._delimiter) >= len(self.header) - 1
-            for cell in cells
-            if "\n" in cell
-            for part in cell.split("\n")[1:]
-        )
+        header, spaced = self.header, self.sheet.delimiter == " "
+        for line, cells in self.sheet.lines(self.header_line):
+            if any(cells) and cells != header:
+                apart = spaced and len(cells) > len(header)
+                yield Row(self, line, rejoin_times(cells, keep_places=not header) if apart else cells)
 
     @cached_property
     def decimal_mark(self) -> str:
         """The mark that the file's coordinates use, which are never in thousands."""
-        for row in self:
+        for row in islice(self, 1000):
             for field in ("lat", "lon"):
-                if found := re.search(r"[.,]", row.text(field)):
+                if found := re.search(r"[.,]", row.cell(field)):
                     return found[0]
-        return "," if self._delimiter == ";" else "."
+        return "," if self.sheet.delimiter == ";" else "."
 
 
 class Row:
+    __slots__ = ("_cells", "line", "table")
+
     def __init__(self, table: Table, line: int, cells: list[str]) -> None:
         self.table, self.line, self._cells = table, line, cells
 
-    def error(self, field: str, cause: str) -> EdgeallocError:
-        index = self.table.index[field]
-        place = f"{self.table.path}, line {self.line}, column {index + 1} ({self.table.header[index]})"
-        return EdgeallocError(f"{place}: {cause}")
+    @property
+    def place(self) -> str:
+        return f"{self.table.path}, {self.table.sheet.unit} {self.line}"
+
+    def error(self, field: str, cause: str, kind: str = "unparsable") -> RowError:
+        field = field if field in self.table.index else re.sub(r"(lat|lon)$", "position", field)
+        return RowError(f"{self.place}, {self.table.column(field)}: {cause}", kind)
+
+    def doubt(self, field: str, cause: str) -> EdgeallocError:
+        """Return an error about the whole file, which this row shows."""
+        return EdgeallocError(str(self.error(field, cause)))
+
+    def check_width(self) -> None:
+        table = self.table
+        if table.header and table.sheet.delimiter and any(self._cells[len(table.header) :]):
+            raise RowError(
+                f"{self.place}, column {len(table.header) + 1}: more cells than the header "
+                f"has; put quotes around any value that contains {table.sheet.delimiter!r}"
+            )
+
+    def cell(self, field: str) -> str:
+        """Return the cell as it stands, or nothing if the row or the table lacks it."""
+        index = self.table.index.get(field, len(self._cells))
+        return self._cells[index] if index < len(self._cells) else ""
 
     def text(self, field: str) -> str:
-        """Return the cell, or nothing if the row or the table lacks it."""
-        index = self.table.index.get(field, len(self._cells))
-        cell = self._cells[index] if index < len(self._cells) else ""
-        if self.table.guessed_code_page and GARBLED.search(cell):
-            raise self.error(field, "is neither UTF-8 nor Western European text; set encoding, or save it as UTF-8")
+        cell = self.cell(field)
+        if not cell.isascii():
+            if self.table.sheet.guessed_code_page and GARBLED.search(cell):
+                raise self.doubt(field, "is neither UTF-8 nor Western European text; set encoding, or save it as UTF-8")
+            cell = unicodedata.normalize("NFC", cell)
         # The two ways in which a cell tells a spreadsheet that it is text.
         if cell.startswith('="') and cell.endswith('"'):
             return cell[2:-1]
         return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
-    def number(self, field: str, low: float, high: float) -> float:
-        cell = self.text(field)
+    def number(self, field: str, low: float, high: float, cell: str | None = None) -> float:
+        cell = self.text(field) if cell is None else cell
         if not cell:
             raise self.error(field, "is empty; give a number")
         whole = cell.isascii() and cell.isdigit()
@@ -145,7 +230,7 @@ class Row:
         if high >= 1000:
             found = _MAYBE_THOUSANDS.fullmatch(spelt)
             if found and found[1] != self.table.decimal_mark:
-                raise self.error(field, f"{cell} could be thousands or a fraction; write it without {found[1]!r}")
+                raise self.doubt(field, f"{cell} could be thousands or a fraction; write it without {found[1]!r}")
             if not found and (grouped := _GROUPED.fullmatch(spelt)) and not re.fullmatch(r"[+-]?0[.,]\d+", spelt):
                 spelt = spelt.replace(grouped[1], "")
         spelt = spelt.replace(",", ".")
@@ -154,11 +239,26 @@ class Row:
         value = float(spelt)
         if not low <= value <= high:
             swapped = "; are latitude and longitude swapped?" if high == 90 and abs(value) <= 180 else ""
-            raise self.error(field, f"{cell} is not between {low:g} and {high:g}{swapped}")
+            raise self.error(field, f"{cell} is not between {low:g} and {high:g}{swapped}", "out of range")
         return value
 
-    def position(self, lat: str = "lat", lon: str = "lon") -> tuple[float, float]:
-        return self.number(lat, -90, 90), self.number(lon, -180, 180)
+    def position(self, prefix: str = "") -> tuple[float, float]:
+        """Return the position in the fields lat and lon, or position, with this before their names."""
+        if f"{prefix}lat" in self.table.index:
+            return self.number(f"{prefix}lat", -90, 90), self.number(f"{prefix}lon", -180, 180)
+        field = f"{prefix}position"
+        cell, name = self.text(field), squash(self.table.column(field))
+        if found := _WKT.fullmatch(cell):
+            lon, lat = found.groups()
+        elif found := _PAIR.fullmatch(cell):
+            lat, lon = filter(None, found.groups())
+            if re.search("(lon|lng|long|longitude)lat", name):
+                lat, lon = lon, lat
+            elif cell.startswith("[") and "lat" not in name:  # GeoJSON has the longitude first, and others last
+                raise self.doubt(field, f"{cell} could be in either order; call the column latlon or lonlat")
+        else:
+            raise self.error(field, f"{cell!r} is not a position such as '47.2, 15.3' or 'POINT (15.3 47.2)'")
+        return self.number(field, -90, 90, lat), self.number(field, -180, 180, lon)
 
 
 def write_table(path: Path, header: Collection[str], rows: Iterable[Iterable[object]]) -> None:

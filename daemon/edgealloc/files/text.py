@@ -2,14 +2,19 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import structlog
 
 from edgealloc.system.errors import EdgeallocError
 
+from .source import Source
+
 # What another script, or UTF-8 with a stray byte, looks like when it is read as Windows-1252.
 GARBLED = re.compile(r"[^\x00-\x7f]{3}|[\xc2\xc3][\x80-\xbf]|\ufffd")
+_LINE_END = re.compile(r"\r\r?\n|\r")
+_LONGEST_LINE = 1 << 26
 # UTF-32 comes first, since one of its marks starts like UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,45 +25,75 @@ _MARKS = (
 )
 
 
+class Text:
+    """It is read again for each pass, so a file of any size costs no memory."""
+
+    def __init__(self, source: Source, encoding: str | None = None) -> None:
+        """`encoding` is for a file that is not Unicode."""
+        self._source, self.path = source, source.path
+        if source.is_workbook:
+            raise EdgeallocError(f"{self.path}: is a workbook, where text is needed")
+        self._encoding = _unicode_form(source) or encoding
+        self.guessed = self._encoding is None  # its code page
+        if self.guessed:
+            structlog.get_logger().warning(f"{self.path} is not UTF-8, so it is read as Windows-1252")
+
+    def pieces(self) -> Iterator[str]:
+        """Yield the text in pieces of any length, with each line ending in a line feed."""
+        decoder = codecs.getincrementaldecoder(self._encoding or "cp1252")("replace" if self.guessed else "strict")
+        held, lines, first = "", 0, True
+        for chunk in _then_none(self._source.chunks()):
+            try:
+                text = held + decoder.decode(chunk or b"", final=chunk is None)
+            except UnicodeError as error:
+                line = lines + (chunk or b"").count(b"\n", 0, getattr(error, "start", 0)) + 1
+                raise EdgeallocError(
+                    f"{self.path}, line {line}: is not {self._encoding} text; save it as UTF-8, or set encoding"
+                ) from None
+            text, first = text.lstrip("\ufeff") if first else text, False
+            # A line's end, or the mark of the file's, may go on in the next chunk.
+            kept = text.rstrip("\x1a" if chunk is None else "\r\x1a")
+            held, text = text[len(kept) :], _LINE_END.sub("\n", kept) if "\r" in kept else kept
+            lines += text.count("\n")
+            yield text
+
+    def lines(self) -> Iterator[str]:
+        rest = ""
+        for piece in self.pieces():
+            *whole, rest = (rest + piece).split("\n")
+            yield from whole
+            if len(rest) > _LONGEST_LINE:
+                raise EdgeallocError(f"{self.path}: has a line of over {_LONGEST_LINE >> 20} MiB, so it is no table")
+        yield rest
+
+    def strict_lines(self) -> Iterator[str]:
+        """Yield the lines, but refuse one that a guessed code page garbles."""
+        for number, line in enumerate(self.lines(), start=1):
+            if self.guessed and GARBLED.search(line):
+                raise EdgeallocError(f"{self.path}, line {number}: is not UTF-8 text; save it as UTF-8")
+            yield line
+
+
+def _then_none(chunks: Iterator[bytes]) -> Iterator[bytes | None]:
+    yield from chunks
+    yield None
+
+
 def read_text(path: Path) -> str:
-    text, guessed = read_any_text(path, None)
-    if guessed and (found := GARBLED.search(text)):
-        line = text.count("\n", 0, found.start()) + 1
-        raise EdgeallocError(f"{path}, line {line}: is not UTF-8 text; save it as UTF-8")
-    return text
+    return "\n".join(Text(Source(path)).strict_lines())
 
 
-def read_any_text(path: Path, encoding: str | None) -> tuple[str, bool]:
-    """Return the text, with each line ending in a line feed, and whether its code page is a guess.
-
-    `encoding` is for a file that is not Unicode.
-    """
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise EdgeallocError(f"{path}: cannot be read: {error.strerror}") from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise EdgeallocError(f"{path}: is a workbook or an archive; save or unpack it as CSV")
-    known = _unicode_form(data) or encoding
-    try:
-        text = data.decode(known) if known else data.decode("cp1252", "replace")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise EdgeallocError(f"{path}, line {line}: is not {known} text; save it as UTF-8, or set encoding") from None
-    if known is None:
-        structlog.get_logger().warning(f"{path} is not UTF-8, so it is read as Windows-1252")
-    return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")), known is None
-
-
-def _unicode_form(data: bytes) -> str | None:
+def _unicode_form(source: Source) -> str | None:
     for mark, name in _MARKS:
-        if data.startswith(mark):
+        if source.head.startswith(mark):
             return name
-    head = data[:400]
+    head = source.head[:400]
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        data.decode()
+        for chunk in _then_none(source.chunks()):
+            decoder.decode(chunk or b"", final=chunk is None)
     except UnicodeDecodeError:
         return None
     return "utf-8"

@@ -70,6 +70,7 @@ class PahoWire:
                 await asyncio.wait([connecting])  # a refusal arrives just before the close
         except asyncio.CancelledError:
             connecting.add_done_callback(self._abandon)
+            await asyncio.wait([connecting], timeout=0.2)  # so that a program that is ending leaves no socket open
             raise
         if not connecting.done() or connecting.exception():
             error = connecting.exception() if connecting.done() else None

@@ -2,12 +2,21 @@
 
 from edgealloc.cli.common import make_app, run_app
 
-from . import research, traffic
+from . import planning, research, traffic
 
 __all__ = ["main"]
 
-app = make_app("Simulate users for edgealloc, compare approaches, and measure the daemon.")
-for _command in (traffic.demo, traffic.generate, traffic.replay, research.solve, research.experiment, research.bench):
+app = make_app("Simulate users for edgealloc, plan capacity, compare approaches, and measure the daemon.")
+for _command in (
+    traffic.demo,
+    traffic.generate,
+    planning.simulate,
+    planning.plan,
+    traffic.replay,
+    research.solve,
+    research.experiment,
+    research.bench,
+):
     app.command()(_command)
 
 

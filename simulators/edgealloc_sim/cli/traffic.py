@@ -8,23 +8,27 @@ from typing import Annotated
 
 import typer
 
-from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console
+from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console, facts
 from edgealloc.files.inventory import read_servers, write_servers
 from edgealloc.settings.load import broker_of, load_settings
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
-from edgealloc_sim.cities import covered_spots, draw_servers, load_city
+from edgealloc_sim.cities import covered_spots, draw_servers, load_city, spots_under
 from edgealloc_sim.live import summary
 from edgealloc_sim.live.demo import demo as run_demo
 from edgealloc_sim.live.player import Pace, Target
 from edgealloc_sim.live.replay import replay as run_replay
-from edgealloc_sim.traces import scenarios, tables
+from edgealloc_sim.traces import columns, scenarios
+from edgealloc_sim.traces.fixes import fix_events, read_fixes
+from edgealloc_sim.traces.intake import Intake
 from edgealloc_sim.traces.placing import place_servers
 from edgealloc_sim.traces.scenarios import Life, Scenario
+from edgealloc_sim.traces.survey import Survey, intake_facts
 from edgealloc_sim.traces.times import TimeOptions
 from edgealloc_sim.traces.trace import TraceEvent, read_trace, servers_beside, write_trace
+from edgealloc_sim.traces.visits import read_visits, visit_events
 
-from .options import Eua, Seed
+from .options import Capacity, Eua, Seed, TraceServers, check_output
 
 
 def demo(
@@ -42,7 +46,7 @@ def demo(
 def _named_columns(pairs: list[str], fields: Iterable[str]) -> dict[str, str]:
     named = {field.strip(): header for field, _, header in (pair.partition("=") for pair in pairs)}
     if not all(named.values()) or named.keys() - set(fields):
-        raise EdgeallocError(f"--column: write FIELD=HEADER, where FIELD is one of {', '.join(fields)}")
+        raise EdgeallocError(f"--column: write FIELD=HEADER or FIELD=NUMBER, where FIELD is one of {', '.join(fields)}")
     return named
 
 
@@ -55,19 +59,36 @@ def generate(
     sites: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Servers to draw (default 62), or to place over a table.")
     ] = None,
-    capacity: Annotated[float, typer.Option(metavar="N", min=0, max=1e6, help="Their mean capacity.")] = 35,
+    capacity: Annotated[
+        float | None,
+        typer.Option(
+            metavar="N", min=0, max=1e6, help="Their mean capacity (35), or that of listed sites without any."
+        ),
+    ] = None,
     servers: Annotated[Path | None, typer.Option(metavar="CSV", help="Use these servers instead.")] = None,
     gateways: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Gateways to share the users.")] = 8,
     visits: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="A table of visits, in place of a scenario.")
+        Path | None, typer.Option(metavar="FILE", help="A table of visits, or a folder, in place of a scenario.")
     ] = None,
-    fixes: Annotated[Path | None, typer.Option(metavar="CSV", help="A table of GPS fixes, likewise.")] = None,
+    fixes: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="GPS fixes: a table, GPX, GeoJSON, .plt, FCD or a folder.")
+    ] = None,
     column: Annotated[
-        list[str] | None, typer.Option(metavar="FIELD=HEADER", help="Name a column that is not guessed; repeatable.")
+        list[str] | None, typer.Option(metavar="FIELD=HEADER", help="Name a column, or give its number; repeatable.")
     ] = None,
     day_first: Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")] = None,
     timezone: Annotated[str | None, typer.Option(metavar="NAME", help="For times that have no zone.")] = None,
-    time_unit: Annotated[str | None, typer.Option(metavar="UNIT", help="For numbers: s, ms, us, ns or days.")] = None,
+    time_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="For numbers: s, ms, us, ns, days, hhmmss or hhmm.")
+    ] = None,
+    repeated_hour: Annotated[
+        str | None,
+        typer.Option(metavar="first|second", help="At the end of daylight saving, where the file does not tell."),
+    ] = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Refuse a bad row instead of skipping it.")] = False,
+    terms: Annotated[
+        bool, typer.Option("--terms", help="Give a scenario's users mixed priorities and levels.")
+    ] = False,
     gap: Annotated[
         float, typer.Option(metavar="SECONDS", min=0, help="A user with no fix for so long has left.")
     ] = 300,
@@ -80,39 +101,49 @@ def generate(
     settings, random = load_settings(config, encoding=encoding), Random(seed)
     if visits and fixes:
         raise EdgeallocError("give --visits or --fixes, not both")
-    inputs = {path.resolve() for path in (visits, fixes) if path}
-    if out.resolve() in inputs | {servers and servers.resolve()} or servers_beside(out).resolve() in inputs:
-        raise EdgeallocError(f"--out {out} would overwrite an input; choose another name")
-    specs = read_servers(servers, settings) if servers else None
-    events: Iterable[TraceEvent]
+    check_output("--out", out, visits, fixes, servers)
+    check_output("--out", servers_beside(out), visits, fixes)
+    specs = read_servers(servers, settings, any_sites=True, capacity=capacity) if servers else None
+    model, survey, mean = settings.model(), Survey(), 35 if capacity is None else capacity
+    levels, understood = [level.name for level in model.levels], dict[str, object]()
     if source := visits or fixes:
-        options = TimeOptions(day_first, timezone, time_unit)
-        named = _named_columns(column or [], tables.VISITS if visits else tables.FIXES)
-        if visits:
-            steps = tables.read_visits(source, named, options, settings.encoding)
-        else:
-            steps = tables.read_fixes(source, named, options, settings.encoding, gap)
-        events = list(tables.to_events(steps, gateways))
-        specs = specs or place_servers(events, sites, capacity, settings, random)
-        origin, duration = f"{source}", events[-1].t
+        named = _named_columns(column or [], columns.VISITS if visits else columns.FIXES)
+        times = TimeOptions(day_first, timezone, time_unit, repeated_hour)
+        intake = Intake(source, named, times, settings.encoding, strict, levels)
+        first, events = _from_files(intake, gateways, None if visits else gap)
+        write_trace(out, survey.watch(events))
+        del events
+        specs = specs or place_servers(survey, sites, mean, settings, random)
+        origin, duration, understood = f"{source}", survey.seconds, intake_facts(intake, first, survey.seconds)
     else:
         city = load_city(eua, sites or 0)
-        specs = specs or draw_servers(city, random, sites or 62, capacity, settings.model())
-        life = Life(scenario, users, duration, stay, gateways)
-        events, origin = scenarios.events(life, specs, covered_spots(city, specs), random), f"{scenario}, {city.name}"
-    out.parent.mkdir(parents=True, exist_ok=True)
-    count = write_trace(out, events)
+        own = specs is not None and eua is None
+        specs = specs or draw_servers(city, random, sites or 62, mean, model)
+        spots = spots_under(specs, random) if own else covered_spots(city, specs)
+        life = Life(scenario, users, duration, stay, gateways, levels if terms else ())
+        write_trace(out, survey.watch(scenarios.events(life, specs, spots, random)))
+        origin = f"{scenario}, {f'spread over {servers}' if own else city.name}"
     if not (servers and servers.resolve() == servers_beside(out).resolve()):
-        write_servers(servers_beside(out), specs, settings.model())
-    print(f"{out}: {count} events over {duration:.0f} s ({origin})\n{servers_beside(out)}: {len(specs)} servers")
+        write_servers(servers_beside(out), specs, model)
     print(
-        f"Next: edgealloc-sim replay {out} --own-daemon" + (f" --speed {duration / 30:.0f}" if duration > 120 else "")
+        f"{out}: {survey.events} events over {duration:.0f} s ({origin})\n{servers_beside(out)}: {len(specs)} servers"
     )
+    console.print(facts(understood | survey.facts(specs)))
+    print(f"Next: edgealloc-sim simulate {out} --report report.html")
+
+
+def _from_files(intake: Intake, gateways: int, gap_s: float | None) -> tuple[float, Iterable[TraceEvent]]:
+    """Return the time of the first event, and the events. Without a gap, the rows are visits."""
+    if gap_s is None:
+        visits = read_visits(intake)
+        return visits[0].start, visit_events(visits, gateways)
+    tracks = read_fixes(intake)
+    return min(min(track.fixes[::3]) for track in tracks.values()), fix_events(tracks, gap_s, gateways)
 
 
 def replay(
     trace: Path,
-    servers: Annotated[Path | None, typer.Option(metavar="CSV", help="Default: the file beside the trace.")] = None,
+    servers: TraceServers = None,
     speed: Annotated[float | None, typer.Option(metavar="X", min=1e-6, help="A multiple of recorded speed.")] = None,
     rate: Annotated[
         float | None, typer.Option(metavar="N", min=1e-6, help="A fixed number of events a second.")
@@ -123,6 +154,7 @@ def replay(
     regions: Annotated[Path | None, typer.Option(metavar="FILE", help="A regions.json from edgealloc split.")] = None,
     own_daemon: Annotated[bool, typer.Option("--own-daemon", help="Start a throwaway daemon and broker.")] = False,
     policy: Annotated[str | None, typer.Option(metavar="NAME", help="The policy of --own-daemon.")] = None,
+    capacity: Capacity = None,
     broker: BrokerUrl = None,
     prefix: Prefix = None,
     config: Config = None,
@@ -134,7 +166,10 @@ def replay(
     if (broker or prefix or regions) if own_daemon else policy:
         raise EdgeallocError("--policy goes with --own-daemon, and --broker, --prefix and --regions without it")
     settings, events = load_settings(config, broker=broker, prefix=prefix, policy=policy), read_trace(trace)
-    specs, first = read_servers(servers or servers_beside(trace), settings), events[0].t
+    specs, first = (
+        read_servers(servers or servers_beside(trace), settings, any_sites=True, capacity=capacity),
+        events[0].t,
+    )
     pace: Pace = None if flat_out else lambda number, event: number / rate if rate else (event.t - first) / (speed or 1)
     target = None if own_daemon else Target(broker_of(settings), settings.prefix, regions)
     figures = runtime.run(run_replay(target, events, specs, settings, pace, batch, patience))

@@ -13,7 +13,7 @@ from edgealloc_sim.offline.approaches import solve
 from edgealloc_sim.offline.problem import Problem
 from edgealloc_sim.offline.run import Run
 from edgealloc_sim.traces import scenarios
-from edgealloc_sim.traces.trace import check_trace, read_trace, servers_beside
+from edgealloc_sim.traces.trace import checked_trace, read_trace, servers_beside
 
 from . import plots
 from .runner import Result, Setup, in_parallel
@@ -36,7 +36,7 @@ def run(setup: Setup, trace: Path | None) -> None:
     model, random = setup.settings.model(), setup.random("online")
     if trace:
         events, servers = read_trace(trace), read_servers(servers_beside(trace), setup.settings)
-        check_trace(events, servers, model)
+        events = list(checked_trace(events, servers, model))
         title = trace.name
     else:
         servers = draw_servers(setup.city, random, 62, 35, model)

@@ -19,6 +19,7 @@ from edgealloc_sim.progress import note, progress_bar
 
 Task = TypeVar("Task", bound=tuple[Any, ...])
 Result = dict[str, Any]
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,13 @@ class Setup:
         return hashlib.sha256(repr((parts, metadata.version("edgealloc"))).encode()).hexdigest()[:12]
 
 
-def _call(function: Callable[[Task], Result], task: Task) -> tuple[Task, Result]:
+def _call(function: Callable[[Task], Outcome], task: Task) -> tuple[Task, Outcome]:
     return task, function(task)
 
 
 def in_parallel(
-    label: str, function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int
-) -> Iterator[tuple[Task, Result]]:
+    label: str, function: Callable[[Task], Outcome], tasks: Sequence[Task], jobs: int
+) -> Iterator[tuple[Task, Outcome]]:
     if not tasks:
         return
     context = multiprocessing.get_context("spawn")

@@ -87,6 +87,7 @@ def moments(run: Run, events: Sequence[TraceEvent]) -> Iterator[None]:
 
 
 def felt(run: Run) -> Result:
+    run.sum_up()
     tally = run.tally
     shares = {
         f"served_priority_{name}": run.served_s[name] / seconds for name, seconds in run.present_s.items() if seconds

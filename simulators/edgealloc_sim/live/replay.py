@@ -8,7 +8,7 @@ from edgealloc.client import Broker
 from edgealloc.core.model import ServerSpec
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.progress import note, progress_bar
-from edgealloc_sim.traces.trace import TraceEvent, check_trace
+from edgealloc_sim.traces.trace import TraceEvent, checked_trace
 
 from .own_daemon import own_daemon
 from .player import Pace, Player, Target
@@ -30,7 +30,7 @@ async def replay(
 ) -> Figures:
     """Without a target, play against a daemon started for the purpose."""
     model = settings.model()
-    check_trace(events, servers, model)
+    events = list(checked_trace(events, servers, model))
     async with contextlib.AsyncExitStack() as stack:
         if target is None:
             daemon, mqtt = await stack.enter_async_context(own_daemon(settings, servers, usual_ports=False))

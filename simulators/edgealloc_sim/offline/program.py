@@ -30,6 +30,10 @@ class Program:
         self._upper.append(upper)
         return len(self._upper) - 1
 
+    @property
+    def size(self) -> int:
+        return len(self._upper)
+
     def row(self, terms: Mapping[int, float], low: float = -math.inf, high: float = math.inf) -> None:
         self._rows.append((terms, low, high))
 

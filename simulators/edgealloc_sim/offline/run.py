@@ -6,7 +6,7 @@ from math import inf
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Change, Describe, Drain, Event, Leave, Place, Tick
-from edgealloc.core.model import ServerSpec
+from edgealloc.core.model import ServerSpec, Terms
 from edgealloc.core.policies import PolicyName
 from edgealloc.engine.tally import Tally
 from edgealloc.settings.schema import Settings
@@ -25,6 +25,8 @@ class Run:
         self._specs = {server.id: server for server in servers}
         self._drain_s = 1 / settings.drain_rate
         self._drains: dict[str, float] = {}  # when each draining server moves its next user
+        self._terms: dict[str, Terms] = {}
+        self._counts = self.allocator.counts.copy()
         self.restart()
         for server in servers:
             self.allocator.apply(Describe(server))
@@ -33,6 +35,7 @@ class Run:
         """Count afresh from here."""
         self.tally.restart()
         self.tally.stays = len(self.tally.present)  # those under way count too
+        self._summed = self.now
         self.moves = self.changes = 0  # of users other than an event's own
         # The time that users have spent present and served, by priority, and at each level.
         self.present_s: dict[str, float] = defaultdict(float)
@@ -55,12 +58,12 @@ class Run:
 
     def wait_until(self, t: float) -> None:
         while (due := min(self.allocator.due, *self._drains.values(), inf)) <= t:
-            self._pass_time(due)
+            self.now = max(self.now, due)
             if due == self.allocator.due:
                 self.apply(Tick(at=due))
             else:
                 self._drain(min(self._drains, key=self._drains.__getitem__))
-        self._pass_time(t)
+        self.now = max(self.now, t)
 
     def _drain(self, server_id: str) -> None:
         server = self.allocator.servers.get(server_id)
@@ -71,36 +74,46 @@ class Run:
         if server is not None and server.size < size:  # otherwise it waits for the next event
             self._drains[server_id] = self.now + self._drain_s
 
-    def _pass_time(self, t: float) -> None:
-        if (seconds := t - self.now) > 0:
-            self.now = t
+    def sum_up(self) -> None:
+        """Bring the sums of time up to now. It is needed only before something changes, and before they are read."""
+        seconds, self._summed = self.now - self._summed, self.now
+        if seconds:
             for priority, users in self.tally.users.items():
                 self.present_s[priority] += users * seconds
                 self.served_s[priority] += self.tally.served[priority] * seconds
-            for level, users in enumerate(self.allocator.counts):
+            for level, users in enumerate(self._counts):
                 self.level_s[level] += users * seconds
 
     def apply(self, event: Event) -> None:
         self.allocator.apply(event)
         subject = event.user if isinstance(event, Place | Leave) else None
-        for change in self.allocator.changes():
+        changes, new_terms = (
+            self.allocator.changes(),
+            isinstance(event, Place) and event.terms != self._terms.get(event.user),
+        )
+        if changes or new_terms:
+            self.sum_up()
+            self._counts = self.allocator.counts.copy()
+        for change in changes:
             user = change.user
             if change.left:
                 self.tally.leave(user.id, self.now)
+                del self._terms[user.id]
             else:
                 self._see(user.id)
             if user.id != subject:
                 self.changes += 1
                 self.moves += change.moved
             self.on_change(change)
-        if isinstance(event, Place):
-            self._see(event.user)  # its priority may have changed alone
-        if not isinstance(event, Drain):
+        if new_terms and subject is not None:  # its priority may have changed alone
+            self._see(subject)
+        if self.allocator.draining and not isinstance(event, Drain):
             for server in self.allocator.draining:
                 self._drains.setdefault(server.id, self.now + self._drain_s)
 
     def _see(self, user_id: str) -> None:
         user = self.allocator.users[user_id]
+        self._terms[user_id] = user.terms
         self.tally.see(
             user_id, (user.server.id, self._levels[user.level]) if user.server else None, user.terms.priority, self.now
         )

@@ -1,7 +1,8 @@
 """The trace format: JSON Lines, one event a line, in order of time."""
 
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,7 +10,8 @@ import msgspec
 
 from edgealloc.core.geometry import Cells
 from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, Model, ServerSpec, Status, Terms, Where, exact
-from edgealloc.files.text import read_text
+from edgealloc.files.source import Source
+from edgealloc.files.text import Text
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
 from edgealloc.protocol.terms import decode_terms
@@ -41,6 +43,9 @@ class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
 
     @property
     def where(self) -> Where:
+        lat, lon = self.lat, self.lon
+        if self.servers is None and lat is not None and lon is not None and abs(lat) <= 90 and abs(lon) <= 180:
+            return lat, lon
         return decode.where({"lat": self.lat, "lon": self.lon, "servers": self.servers}, _LIMITS)
 
 
@@ -53,7 +58,8 @@ def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:
     return msgspec.structs.replace(server, capacity=capacity, status=event.status or server.status)
 
 
-def check_trace(events: Iterable[TraceEvent], servers: Sequence[ServerSpec], model: Model) -> None:
+def checked_trace(events: Iterable[TraceEvent], servers: Sequence[ServerSpec], model: Model) -> Iterator[TraceEvent]:
+    """Yield the events, and refuse one that these servers and levels know nothing of."""
     known, levels = {server.id for server in servers}, [level.name for level in model.levels]
     for event in events:
         if event.type == "server":
@@ -66,6 +72,7 @@ def check_trace(events: Iterable[TraceEvent], servers: Sequence[ServerSpec], mod
                 event.terms_after(None, levels)
             except ValueError as error:
                 raise EdgeallocError(f"at t={event.t} in the trace, for {event.user}: {error}") from None
+        yield event
 
 
 def gateway_at(lat: float, lon: float, gateways: int) -> str:
@@ -83,18 +90,17 @@ def servers_beside(trace: Path) -> Path:
     return trace.with_suffix(".servers.csv")
 
 
-def write_trace(path: Path, events: Iterable[TraceEvent]) -> int:
-    count, encode = 0, msgspec.json.Encoder().encode
+def write_trace(path: Path, events: Iterable[TraceEvent]) -> None:
+    encode = msgspec.json.Encoder().encode
     with path.open("wb") as file:
         for event in events:
             file.write(encode(event) + b"\n")
-            count += 1
-    return count
 
 
-def read_trace(path: Path) -> list[TraceEvent]:
-    events, decoder = [], msgspec.json.Decoder(TraceEvent, strict=False)
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+def stream_trace(path: Path) -> Iterator[TraceEvent]:
+    """Yield the events in the order of the file."""
+    decoder, checked, empty = msgspec.json.Decoder(TraceEvent, strict=False), lru_cache(4096)(identifier), True
+    for number, line in enumerate(Text(Source(path)).strict_lines(), start=1):
         if not line.strip():
             continue
         try:
@@ -102,13 +108,18 @@ def read_trace(path: Path) -> list[TraceEvent]:
             if event.type == "server":
                 event.server = identifier(event.server, "server")
             else:
-                event.user = identifier(event.user, "user")
-                event.gateway = identifier("g1" if event.gateway == "" else event.gateway, "gateway")
+                event.user = checked(event.user, "user")
+                event.gateway = checked("g1" if event.gateway == "" else event.gateway, "gateway")
                 if event.type != "leave":
                     _ = event.where, event.terms_after(None)
         except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-            raise EdgeallocError(f"{path}, line {number}: {error}") from None
-        events.append(event)
-    if not events:
+            hint = "; make a trace with edgealloc-sim generate" if empty and not line.lstrip().startswith("{") else ""
+            raise EdgeallocError(f"{path}, line {number}: {error}{hint}") from None
+        empty = False
+        yield event
+    if empty:
         raise EdgeallocError(f"{path}: has no events; make a trace with edgealloc-sim generate")
-    return sorted(events, key=lambda event: event.t)
+
+
+def read_trace(path: Path) -> list[TraceEvent]:
+    return sorted(stream_trace(path), key=lambda event: event.t)

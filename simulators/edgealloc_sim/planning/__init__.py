@@ -1,0 +1,1 @@
+"""What a trace means for capacity: `simulate`, its report, and `plan`."""

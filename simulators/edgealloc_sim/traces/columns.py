@@ -1,0 +1,38 @@
+"""The names under which tables of visits and of fixes have their fields."""
+
+from collections.abc import Sequence
+
+from edgealloc.files.inventory import TERM_COLUMNS
+from edgealloc.files.table import LAT_NAMES, LON_NAMES, POSITION_NAMES
+
+
+def _variants(words: str, names: Sequence[str]) -> list[str]:
+    return [joined for word in words.split() for name in names for joined in (word + name, name + word)]
+
+
+_TIMES = ("", "time", "at", "datetime", "timestamp", "ts", "timeutc")
+_START = "start started begin pickup arrival arrived arrive checkin from origin"
+_END = "end ended stop dropoff departure departed depart checkout to finish until destination"
+_IDS = ("user id", "user", "device id", "device", "visitor id", "visitor", "vehicle id", "taxi id", "uid", "id")
+VISITS = {
+    "id": ("|", *_IDS, "visit id", "trip id", "ride id"),
+    "start": (*_variants(_START, _TIMES[1:]), "|", *_variants(_START, ("", "date")), "tpep pickup datetime"),
+    "end": (*_variants(_END, _TIMES[1:]), "|", *_variants(_END, ("", "date")), "tpep dropoff datetime"),
+    "date": ("date", "day"),
+    "lat": (*LAT_NAMES, *_variants(f"{_START} startstation", LAT_NAMES)),
+    "lon": (*LON_NAMES, *_variants(f"{_START} startstation", LON_NAMES)),
+    "end_lat": _variants(f"{_END} endstation", LAT_NAMES),
+    "end_lon": _variants(f"{_END} endstation", LON_NAMES),
+    "position": ("|", *_variants(_START, POSITION_NAMES), *POSITION_NAMES),
+    "end_position": ("|", *_variants(_END, POSITION_NAMES)),
+    **TERM_COLUMNS,
+}
+FIXES = {
+    "id": ("|", *_IDS, "track id", "name"),
+    "time": ("time", "timestamp", "datetime", "|", "recorded at", "time utc", "ts", "t", "epoch", "unix time"),
+    "date": ("date", "day"),
+    "lat": LAT_NAMES,
+    "lon": LON_NAMES,
+    "position": ("|", *POSITION_NAMES),
+    **TERM_COLUMNS,
+}

@@ -1,0 +1,98 @@
+"""A trace from GPS fixes. They are held as plain numbers, 24 bytes each."""
+
+import heapq
+from array import array
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from operator import attrgetter
+
+import numpy as np
+
+from edgealloc.core.model import NO_TERMS, Terms
+from edgealloc.files.inventory import read_terms, settle_term_columns
+from edgealloc.files.table import Row
+from edgealloc.protocol.terms import terms_json
+
+from .columns import FIXES
+from .intake import Intake, spot_of, user_of
+from .times import Clock
+from .trace import TraceEvent, sighting
+from .visits import has_terms
+
+_NEAR_S = 1800
+
+
+class Track:
+    def __init__(self) -> None:
+        self.fixes = array("d")  # time, lat and lon of each, in the order of the file
+        self.terms: Terms = NO_TERMS  # as the last row that has any gives them
+        self.repeated: dict[int, tuple[float, Row]] = {}  # fixes whose time came twice, with the later reading
+
+
+def read_fixes(intake: Intake) -> dict[str, Track]:
+    intake.open(FIXES, ("time", "lat", "lon"))
+    for table, _ in intake.tables:
+        settle_term_columns(table, intake.levels)
+    clock, tracks = Clock(intake, ("time",), intake.times), defaultdict[str, Track](Track)
+    with_terms = {table for table, _ in intake.tables if has_terms(table)}
+    intake.dated = clock.dated
+
+    def use(row: Row, of_file: str) -> None:
+        spot, (first, second), user = spot_of(row), clock.moment(row, "time"), user_of(row, of_file)
+        terms = read_terms(row, intake.levels) if row.table in with_terms else NO_TERMS
+        track = tracks[user]
+        if first != second:
+            track.repeated[len(track.fixes)] = second, row
+        track.fixes.extend((first, *spot))
+        if terms != NO_TERMS:
+            track.terms = terms
+
+    intake.read(use)
+    for track in tracks.values():
+        nights = defaultdict[int, list[int]](list)
+        for index in track.repeated:
+            nights[int(track.fixes[index] // (100 * 86_400))].append(index)
+        for indexes in nights.values():
+            for index in _in_second_hour(clock, track, indexes):
+                track.fixes[index] = track.repeated[index][0]
+    return tracks
+
+
+def _in_second_hour(clock: Clock, track: Track, indexes: list[int]) -> list[int]:
+    """Return which fixes of a repeated hour came after the clocks were set back."""
+    times, readings = track.fixes, []
+    # In a file that is in order, either way round, the time jumps back exactly once.
+    for order in (indexes, indexes[::-1]):
+        jumps = [n for n, (a, b) in enumerate(pairwise(order), start=1) if times[b] < times[a]]
+        if len(jumps) == 1 and times[order[jumps[0] - 1]] - times[order[jumps[0]]] > _NEAR_S:
+            readings.append(order[jumps[0] :])
+    if len(readings) == 1:
+        return readings[0]
+    # Otherwise the fixes belong with the neighbour that they are close to.
+    others = [times[index] for index in (indexes[0] - 3, indexes[-1] + 3) if 0 <= index < len(times)]
+    before = any(0 <= min(times[i] for i in indexes) - t < _NEAR_S for t in others)
+    after = any(0 <= t - max(track.repeated[i][0] for i in indexes) < _NEAR_S for t in others)
+    second = after if before != after else clock.choose(track.repeated[indexes[0]][1], "time")
+    return indexes if second else []
+
+
+def fix_events(tracks: dict[str, Track], gap_s: float, gateways: int) -> Iterator[TraceEvent]:
+    """Yield the events from time 0. A user with no fix for `gap_s` has left."""
+    first = min(min(track.fixes[::3]) for track in tracks.values())
+    last = max(max(track.fixes[::3]) for track in tracks.values())
+
+    def story(user: str, track: Track) -> Iterator[TraceEvent]:
+        fixes, present = np.frombuffer(track.fixes).reshape(-1, 3), False
+        fixes = fixes[np.lexsort(fixes.T[::-1])]
+        for index, fix in enumerate(fixes, start=1):
+            t, lat, lon = fix.tolist()
+            event = sighting(t - first, "move" if present else "join", user, (lat, lon), gateways)
+            if not present and track.terms != NO_TERMS:
+                event.terms = terms_json(track.terms)
+            yield event
+            present = (fixes[index, 0] if index < len(fixes) else last) - t <= gap_s
+            if not present:
+                yield TraceEvent(round(t + gap_s - first, 3), "leave", user, event.gateway)
+
+    return heapq.merge(*(story(*pair) for pair in sorted(tracks.items())), key=attrgetter("t"))

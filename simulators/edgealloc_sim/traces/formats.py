@@ -1,0 +1,223 @@
+"""GPX, SUMO's FCD, GeoJSON and GeoLife's .plt, each laid out as a table of id, time, lat and lon."""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+from typing import Any
+from xml.sax import ContentHandler, SAXParseException
+from xml.sax.xmlreader import AttributesImpl
+
+import msgspec
+from defusedxml import DefusedXmlException
+from defusedxml.expatreader import create_parser
+
+from edgealloc.files.sheets import Line, Sheet, sheets_of
+from edgealloc.files.source import Source
+from edgealloc.files.text import Text
+from edgealloc.system.errors import EdgeallocError
+
+_FIELDS = ["id", "time", "lat", "lon"]
+_PLT_ROW = re.compile(r"[^,]*,[^,]*,[^,]*,[^,]*,[^,]*,\d{4}-\d\d-\d\d,\d\d:\d\d:\d\d")
+_LONGEST_TEXT = 10_000
+_LONGEST_TAG = 16 << 20
+_DEEPEST = 100
+_LARGEST_JSON = 1 << 30
+
+
+def any_sheets(source: Source, encoding: str | None) -> list[Sheet]:
+    """Return the ways to read a file, whose kind is told by its content."""
+    if source.is_workbook:
+        return sheets_of(source, encoding)
+    start = source.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if re.match(rb"<(\?xml|!--|!DOCTYPE|gpx|fcd-export|kml|html)", start, re.IGNORECASE):
+        return [_laid_out(_FIELDS, partial(_xml, source))]
+    if re.match(rb"\{\s*\"|\[\s*\{", start):
+        return [_geojson(source)]
+    lines = start.decode("latin-1").splitlines()
+    if source.name.lower().endswith(".plt") or (len(lines) > 6 and "WGS 84" in lines[1] and _PLT_ROW.match(lines[6])):
+        return [_laid_out(_FIELDS[1:], partial(_plt, Text(source, encoding)))]
+    return sheets_of(source, encoding)
+
+
+def _laid_out(header: list[str], rows: Callable[[], Iterator[Line]], unit: str = "line") -> Sheet:
+    return Sheet([(0, header)], lambda _: rows(), unit=unit)
+
+
+def _plt(text: Text) -> Iterator[Line]:
+    for number, line in enumerate(text.lines(), start=1):
+        if line.strip() and (number > 6 or _PLT_ROW.match(line)):
+            lat, lon, _, _, _, date, time = [*line.strip().split(","), *[""] * 6][:7]
+            yield number, [f"{date} {time}Z" if time else "", lat, lon]  # GeoLife's times are GMT
+
+
+class _Points(ContentHandler):
+    """Collects the points of GPX tracks, or of the vehicles and persons in FCD."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__()
+        self.rows: list[Line] = []
+        self.line: Callable[[], int] = lambda: 0
+        self.elements = 0
+        self._source = source
+        self._path: list[str] = []
+        self._text = self._track = self._time = ""
+        self._tracks = 0
+        self._point: Line | None = None
+
+    def startElement(self, name: str, attrs: AttributesImpl) -> None:  # noqa: N802
+        name, self._text = name.rpartition(":")[2], ""
+        self.elements += 1
+        self._path.append(name)
+        if len(self._path) > _DEEPEST:
+            raise self._refusal("is nested too deeply")
+        if self._path[0] not in ("gpx", "fcd-export"):
+            raise self._refusal(f"is XML of the kind <{name}>, and only GPX and SUMO's FCD can be read")
+        if name == "trk":
+            self._tracks += 1
+            self._track = "" if self._tracks == 1 else f"{self._source.name.rpartition('.')[0]}-{self._tracks}"
+        elif name == "trkpt":
+            self._point = self.line(), [self._track, "", attrs.get("lat", ""), attrs.get("lon", "")]
+        elif name == "timestep":
+            self._time = attrs.get("time", "")
+        elif self._path[-2:-1] == ["timestep"] and name in ("vehicle", "person", "container"):
+            x, y = attrs.get("x", ""), attrs.get("y", "")
+            if _in_metres(x, y):
+                raise self._refusal(f"x={x} and y={y} are metres, not degrees; run SUMO with --fcd-output.geo")
+            self.rows.append((self.line(), [attrs.get("id", ""), self._time, y, x]))
+
+    def characters(self, content: str) -> None:
+        self._text = (self._text + content)[:_LONGEST_TEXT]
+
+    def endElement(self, name: str) -> None:  # noqa: N802
+        if self._path[-2:] == ["trk", "name"]:
+            self._track = self._text.strip() or self._track
+        elif self._point and self._path[-2:] == ["trkpt", "time"]:
+            time = self._text.strip()
+            self._point[1][1] = time + "Z" * bool(re.search(r"T[\d:.]+$", time))  # GPX is in UTC
+        elif self._point and self._path[-1] == "trkpt":
+            self.rows.append(self._point)
+        self._path.pop()
+
+    def _refusal(self, cause: str) -> EdgeallocError:
+        return EdgeallocError(f"{self._source.path}, line {self.line()}: {cause}")
+
+
+def _in_metres(x: str, y: str) -> bool:
+    try:
+        return abs(float(x)) > 180 or abs(float(y)) > 90
+    except ValueError:
+        return False
+
+
+def _xml(source: Source) -> Iterator[Line]:
+    points, parser, idle = _Points(source), create_parser(), 0
+    parser.setContentHandler(points)
+    points.line = lambda: parser.getLineNumber() or 0
+    _refuse_a_grid(source)
+    try:
+        for chunk in source.chunks():
+            before = points.elements
+            parser.feed(chunk if before else chunk.lstrip())
+            idle = idle + len(chunk) if points.elements == before else 0
+            if idle > _LONGEST_TAG:
+                raise EdgeallocError(
+                    f"{source.path}, line {points.line()}: has an element of over {_LONGEST_TAG >> 20} MiB"
+                )
+            yield from points.rows
+            points.rows.clear()
+        parser.close()
+    except SAXParseException as error:
+        raise EdgeallocError(
+            f"{source.path}, line {error.getLineNumber()}: is not whole XML ({error.getMessage()})"
+        ) from None
+    except DefusedXmlException:
+        raise EdgeallocError(
+            f"{source.path}: defines entities, which can unpack without bound; remove its DOCTYPE"
+        ) from None
+    except (LookupError, ValueError) as error:
+        raise EdgeallocError(f"{source.path}: cannot be read as XML ({error}); save it as UTF-8") from None
+    yield from points.rows
+
+
+def _refuse_a_grid(source: Source) -> None:
+    """A small network in metres has numbers that could be degrees. SUMO's own header or its two decimals tell."""
+    head = next(source.chunks(), b"")
+    if b"<fcd-export" in head and not re.search(rb'geo value="(true|1)"', head):
+        numbers = re.findall(rb' [xy]="-?\d+\.?(\d*)"', head)
+        if numbers and max(map(len, numbers)) <= 2:
+            raise EdgeallocError(f"{source.path}: its x and y are metres, not degrees; run SUMO with --fcd-output.geo")
+
+
+class _Document(msgspec.Struct):
+    type: str
+    features: list[msgspec.Raw] = []
+    crs: Any = None
+
+
+def _geojson(source: Source) -> Sheet:
+    data = bytearray()
+    for piece in Text(source).pieces():
+        data += piece.encode()
+        if len(data) > _LARGEST_JSON:
+            raise EdgeallocError(f"{source.path}: is over 1 GiB, which is the limit for GeoJSON; save it as CSV")
+    try:
+        document = msgspec.json.decode(data, type=_Document)
+        features = [msgspec.Raw(data)] if document.type == "Feature" else document.features
+        names = dict.fromkeys(
+            name for feature in islice(features, 1000) for row in _feature_rows(feature) for name in row
+        )
+    except (msgspec.MsgspecError, RecursionError) as error:
+        raise EdgeallocError(f"{source.path}: is not a GeoJSON FeatureCollection ({error})") from None
+    if document.crs and not re.search("4326|CRS84", str(document.crs)):
+        raise EdgeallocError(f"{source.path}: its crs is not longitude and latitude; export it in WGS 84 (EPSG:4326)")
+    if not names:
+        raise EdgeallocError(f"{source.path}: has no features")
+
+    def rows() -> Iterator[Line]:
+        for number, feature in enumerate(features, start=1):
+            for row in _feature_rows(feature):
+                yield number, [row.get(name, "") for name in names]
+
+    return _laid_out(list(names), rows, "feature")
+
+
+def _feature_rows(raw: msgspec.Raw) -> Iterator[dict[str, str]]:
+    """A point is one row. A line with a time for each point is a row for each; any other is a trip from end to end."""
+    feature = msgspec.json.decode(raw)
+    properties, geometry = _member(feature, "properties"), _member(feature, "geometry")
+    row = {
+        key: "" if value is None else str(value)
+        for key, value in properties.items()
+        if not isinstance(value, list | dict) and not _is_axis(key)
+    }
+    if isinstance(feature, dict) and "id" in feature:
+        row["feature id"] = str(feature["id"])
+    points = geometry.get("coordinates")
+    if geometry.get("type") != "LineString" or not isinstance(points, list) or not points:
+        yield row | _spot(points if geometry.get("type") == "Point" else None)
+    elif times := next(
+        (properties[key] for key in ("times", "coordTimes", "timestamps") if isinstance(properties.get(key), list)),
+        None,
+    ):
+        row.pop("time", None)
+        row.setdefault("track id", row.get("feature id", ""))
+        for time, point in zip(times, points, strict=False):
+            yield {key: value for key, value in row.items() if value} | {"time": str(time)} | _spot(point)
+    else:
+        yield row | _spot(points[0]) | _spot(points[-1], "end_")
+
+
+def _member(feature: object, key: str) -> dict[str, Any]:
+    member = feature.get(key) if isinstance(feature, dict) else None
+    return member if isinstance(member, dict) else {}
+
+
+def _is_axis(name: str) -> bool:
+    """The geometry says where a feature is, so a property that says so too would only clash."""
+    return bool(re.search(r"(lat|latitude|lon|lng|long|longitude)$", name.lower()))
+
+
+def _spot(point: object, prefix: str = "") -> dict[str, str]:
+    lon, lat = map(str, point[:2]) if isinstance(point, list) and len(point) > 1 else ("", "")
+    return {f"{prefix}lat": lat, f"{prefix}lon": lon}

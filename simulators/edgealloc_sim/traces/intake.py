@@ -1,0 +1,125 @@
+"""The files behind a trace: finding them, opening each as a table, and accounting for the rows that are skipped."""
+
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from edgealloc.files.source import Source, is_clutter
+from edgealloc.files.table import Columns, Row, RowError, Table
+from edgealloc.protocol.topics import escape_id, id_problem
+from edgealloc.system.errors import EdgeallocError
+from edgealloc_sim.progress import ticker
+
+from .formats import any_sheets
+from .times import TimeOptions
+
+_FIRST_LINES = 3
+_PACKED = (".gz", ".bz2", ".xz", ".zip")
+_DATA = (".csv", ".tsv", ".txt", ".dat", ".plt", ".gpx", ".geojson", ".json", ".xml", ".xlsx", ".xls", ".ods", "")
+
+
+@dataclass
+class Intake:
+    """How to read, and afterwards what was read."""
+
+    path: Path
+    named: Mapping[str, str] = field(default_factory=dict)
+    times: TimeOptions = field(default_factory=TimeOptions)
+    encoding: str | None = None
+    strict: bool = False
+    levels: Sequence[str] = ()
+    rows: int = 0
+    files: int = 0
+    dated: bool = False
+    columns: dict[str, str] = field(default_factory=dict)
+    passed_over: list[Path] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+    first_skipped: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    tables: list[tuple[Table, str]] = field(default_factory=list)  # each with its user, should it have no ids
+    _first_errors: dict[str, RowError] = field(default_factory=dict)
+
+    def __iter__(self) -> Iterator[Row]:
+        """Yield every row of every file that has been opened, for what only the whole can settle."""
+        return (row for table, _ in self.tables for row in table)
+
+    def open(self, known: Columns, required: Sequence[str]) -> None:
+        for path, user in self._files():
+            source = Source(path)
+            if self.path.is_dir() and not (source.is_workbook or source.head.strip()):
+                continue
+            table = Table(path, known, named=self.named, sheets=any_sheets(source, self.encoding))
+            for name in required:
+                table.require(name, f"name it with --column {name}=HEADER or --column {name}=NUMBER")
+            self.tables.append((table, user or source.name.rpartition(".")[0] or source.name))
+        if not self.tables:
+            raise EdgeallocError(f"{self.path}: there is no table in this folder")
+        self.files, first = len(self.tables), self.tables[0][0]
+        self.columns = {name: first.header[i] if first.header else f"column {i + 1}" for name, i in first.index.items()}
+
+    def _files(self) -> list[tuple[Path, str]]:
+        if not self.path.is_dir():
+            return [(self.path, "")]
+        paths = sorted(path for path in self.path.rglob("*") if path.is_file())
+        paths = [path for path in paths if not is_clutter(PurePosixPath(path.relative_to(self.path)))]
+        kinds = {
+            path: Path(path.stem if path.suffix.lower() in _PACKED else path.name).suffix.lower() for path in paths
+        }
+        # GeoLife keeps tables of labels beside its tracks, and a trace may have been written into the folder.
+        wanted = (".plt",) if ".plt" in kinds.values() else _DATA
+        chosen = {
+            path: None
+            for path in paths
+            if kinds[path] in wanted and not path.name.endswith(".servers.csv") and not path.name.startswith("_")
+        }
+        self.passed_over = [path for path in paths if path not in chosen]
+        return [(path, parts[0] if len(parts := path.relative_to(self.path).parts) > 1 else "") for path in chosen]
+
+    def read(self, use: Callable[[Row, str], None]) -> None:
+        """Pass on each row with its file's user, skipping those for which that raises `RowError`."""
+        with ticker("reading", "rows") as tick:
+            for table, user in self.tables:
+                for row in table:
+                    self.rows += 1
+                    tick(self.rows)
+                    try:
+                        row.check_width()
+                        use(row, user)
+                    except RowError as error:
+                        self._skip(row, error)
+        bad = self.skipped.total()
+        if not self.rows:
+            raise EdgeallocError(f"{self.path}: there are no rows under the header, or no points in it")
+        if bad == self.rows or (bad > 3 and 5 * bad > self.rows):
+            first = self._first_errors[self.skipped.most_common(1)[0][0]]
+            raise EdgeallocError(f"{first} ({bad} of {self.rows} rows are bad, which is too many to skip)")
+
+    def _skip(self, row: Row, error: RowError) -> None:
+        if self.strict:
+            raise error
+        self.skipped[error.cause] += 1
+        self._first_errors.setdefault(error.cause, error)
+        if len(first := self.first_skipped[error.cause]) < _FIRST_LINES:
+            first.append(row.place if self.path.is_dir() else f"{row.table.sheet.unit} {row.line}")
+
+
+def user_of(row: Row, of_file: str) -> str:
+    """Return the row's id, made fit for a topic. A format whose ids are optional falls back on its file."""
+    name = row.text("id")
+    if not name and ("id" not in row.table.index or (not row.table.header_line and row.table.header)):
+        name = unicodedata.normalize("NFC", of_file)
+    user = escape_id(name)
+    if problem := id_problem(user):
+        cause = problem if user else "is empty; give an id"
+        raise (
+            row.error("id", cause) if "id" in row.table.index else EdgeallocError(f"{row.table.path}: its name {cause}")
+        )
+    return user
+
+
+def spot_of(row: Row, prefix: str = "") -> tuple[float, float]:
+    spot = row.position(prefix)
+    if spot == (0, 0):
+        raise row.error(f"{prefix}lat", "0,0 is what a receiver without a fix reports", "at 0,0")
+    return spot

@@ -1,0 +1,113 @@
+"""A trace from a table of visits or trips. The visits are held, and their events made as they are asked for."""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+from edgealloc.core.model import NO_TERMS, Terms
+from edgealloc.files.inventory import TERM_COLUMNS, read_terms, settle_term_columns
+from edgealloc.files.table import Row, Table
+from edgealloc.protocol.terms import terms_json
+from edgealloc_sim.cities import Spot
+
+from .columns import VISITS
+from .intake import Intake, spot_of, user_of
+from .scenarios import between
+from .times import Clock
+from .trace import TraceEvent, sighting
+
+_STEP_S = 30.0
+_MOST_STEPS = 20
+
+
+class Visit(NamedTuple):
+    start: float
+    end: float  # inf: still there
+    user: str  # empty: a user of its own
+    spot: Spot
+    goal: Spot
+    terms: Terms
+
+
+def has_terms(table: Table) -> bool:
+    return any(field in TERM_COLUMNS or field.startswith("label:") for field in table.index)
+
+
+def read_visits(intake: Intake) -> list[Visit]:
+    intake.open(VISITS, ("start", "end", "lat", "lon"))
+    for table, _ in intake.tables:
+        settle_term_columns(table, intake.levels)
+        if "lat" in table.index and "end_position" not in intake.named:  # beside coordinates, it names a place
+            table.index.pop("end_position", None)
+        if "end_lat" in table.index or "end_lon" in table.index:
+            for field in ("end_lat", "end_lon"):
+                table.require(field, f"name it with --column {field}=HEADER")
+    clock, visits, in_folder = Clock(intake, ("start", "end"), intake.times), [], intake.path.is_dir()
+    with_terms = {table for table, _ in intake.tables if has_terms(table)}
+    intake.dated = clock.dated
+
+    def use(row: Row, of_file: str) -> None:
+        spot = spot_of(row)
+        goal = spot_of(row, "end_") if row.cell("end_lat") or row.cell("end_lon") or row.cell("end_position") else spot
+        user = user_of(row, of_file) if in_folder or "id" in row.table.index else ""
+        terms = read_terms(row, intake.levels) if row.table in with_terms else NO_TERMS
+        visits.append(Visit(*_span(clock, row), user, spot, goal, terms))
+
+    intake.read(use)
+    visits.sort(key=lambda visit: visit[:5])
+    return visits
+
+
+def _span(clock: Clock, row: Row) -> tuple[float, float]:
+    starts, ends = clock.moment(row, "start"), clock.moment(row, "end") if row.text("end") else (inf, inf)
+    spans = sorted({(start, end) for start in starts for end in ends if start <= end})
+    if not spans:
+        raise row.error("end", f"{row.text('end')} is before the start, {row.text('start')}", "ending before its start")
+    if len(spans) == 1:
+        return spans[0]
+    return spans[-clock.choose(row, "start" if starts[0] != starts[1] else "end")]
+
+
+def _steps(number: int, visit: Visit) -> Iterator[tuple[float, int, int, Spot]]:
+    """Yield time, the visit's number, +1, 0 or -1 for its start, a move or its end, and the position."""
+    start, end, _, spot, goal, _ = visit
+    yield start, number, 1, spot
+    if end < inf:
+        count = 0 if goal == spot else max(1, min(_MOST_STEPS, int((end - start) / _STEP_S)))
+        for i in range(1, count + 1):
+            yield start + (end - start) * i / (count + 1), number, 0, between(spot, goal, i / count)
+        yield end, number, -1, goal
+
+
+def _in_order(visits: list[Visit]) -> Iterator[tuple[float, int, int, Spot]]:
+    under_way: list[tuple[tuple[float, int, int, Spot], Iterator[tuple[float, int, int, Spot]]]] = []
+    for number in range(len(visits) + 1):
+        until = visits[number].start if number < len(visits) else inf
+        while under_way and under_way[0][0][0] <= until:
+            step, rest = heapq.heappop(under_way)
+            yield step
+            if following := next(rest, None):
+                heapq.heappush(under_way, (following, rest))
+        if number < len(visits):
+            steps = _steps(number, visits[number])
+            heapq.heappush(under_way, (next(steps), steps))
+
+
+def visit_events(visits: list[Visit], gateways: int) -> Iterator[TraceEvent]:
+    """Yield the events from time 0. A user whose visits overlap stays until the last one ends."""
+    first, open_visits = visits[0].start, Counter[str]()
+    owners: dict[str, str | int] = {}
+    for t, number, step, spot in _in_order(visits):
+        user, terms = visits[number].user or f"v{number + 1}", visits[number].terms
+        open_visits[user] += step
+        if step >= 0:
+            event = sighting(t - first, "move" if user in owners else "join", user, spot, gateways)
+            if step and terms != NO_TERMS:
+                event.terms = terms_json(terms)
+            owners[user] = event.gateway
+            yield event
+        elif not open_visits[user]:
+            del open_visits[user]
+            yield TraceEvent(round(t - first, 3), "leave", user, owners.pop(user))
