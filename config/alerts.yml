@@ -14,6 +14,12 @@ groups:
         labels: { severity: page }
         annotations:
           summary: The daemon at {{ $labels.instance }} cannot be scraped.
+      - alert: EdgeallocStandbyCold
+        expr: edgealloc_leader == 0 and edgealloc_standby_warm == 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: The standby at {{ $labels.instance }} would be slow to take over. `edgealloc status` says why.
       - alert: EdgeallocFallingBehind
         expr: min_over_time(edgealloc_backlog[5m]) > 500
         for: 1m

@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from edgealloc_sim.lab.brokers import BrokerProcess, find_mosquitto
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess, find_postgres
+from edgealloc_sim.lab.rabbitmq import RabbitProcess, find_rabbitmq
 from tests.support import CONFIG, require
 
 settings.register_profile(
@@ -56,6 +57,12 @@ async def nats(tmp_path, stack):
     process = stack.enter_context(BrokerProcess("nats", tmp_path / "broker"))
     await process.start()
     return process
+
+
+@pytest.fixture
+def rabbit(tmp_path, stack):
+    require(find_rabbitmq(), "RabbitMQ")
+    return stack.enter_context(RabbitProcess(tmp_path / "rabbit"))
 
 
 @pytest.fixture

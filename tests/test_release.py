@@ -110,3 +110,21 @@ async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make
     new.spawn()
     await until(lambda: new.exit_code is not None, "the later one to end")
     assert ("gives way" in new.output, await old.metric("edgealloc_reconnects_total")) == (True, 0)
+
+
+async def test_a_rolling_upgrade_and_the_way_back(nats, postgres, start_release, make_daemon):
+    old = await start_release(nats.url, "--state", postgres.url)
+    new = make_daemon(nats.url, "--state", postgres.url)
+    new.spawn()
+    await until(lambda: "standbys cannot follow" in new.output, "the standby")
+    async with peer(nats.url) as client:
+        await client.events(join("before", "s1"))
+        before = await client.assignment("before")
+        assert await old.ready()
+        old.stop()
+        await client.events(join("during", "s2", terms={"priority": 2}))
+        await client.assignment("during")
+        new.stop()
+        await old.start()
+        assert (await old.status())["users"] == 2
+        assert all(heard == before for heard in client.heard("users/before/assignment"))

@@ -5,7 +5,8 @@ import json
 import pytest
 
 from edgealloc.client import Gateway, Server
-from edgealloc.client._roster import Message, Roster
+from edgealloc.client._roster import Residents
+from edgealloc.protocol.messages import Roster
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
 from tests.support import capacity, join, peer, run
@@ -115,11 +116,11 @@ def test_a_bad_value_raises_at_once(options):
 
 
 async def test_a_roster_notices_a_gap_and_drops_nobody_until_a_full_one_is_whole():
-    roster = Roster()
-    assert roster.hear(Message(1, {"a": "W1", "b": "W1"}, full=True))
-    assert not roster.hear(Message(3, {"c": "W2"}))
+    roster = Residents()
+    assert roster.hear(Roster(1, {"a": "W1", "b": "W1"}, full=True))
+    assert not roster.hear(Roster(3, {"c": "W2"}))
     assert not roster.current
-    roster.hear(Message(4, {"c": "W2"}, full=True, more=True))
+    roster.hear(Roster(4, {"c": "W2"}, full=True, more=True))
     assert set(roster.users) == set("abc")
-    roster.hear(Message(5, {"a": "W3"}))
+    roster.hear(Roster(5, {"a": "W3"}))
     assert (roster.users, roster.current) == ({"a": "W3", "c": "W2"}, True)

@@ -1,10 +1,15 @@
 import asyncio
+import json
 import re
 import shutil
 import subprocess
 import sys
 
+import aiohttp
+
 from edgealloc_sim.lab.brokers import MOSQUITTO_TUNING
+from edgealloc_sim.lab.ports import free_port
+from edgealloc_sim.lab.process import Process, listening, until
 from tests.support import CONFIG, ROOT, join, peer, require
 
 
@@ -36,3 +41,29 @@ async def test_promtool_accepts_the_rules_and_the_metrics_and_each_name_used_exi
     served = set(re.findall(r"^# TYPE (\w+)", metrics.decode(), re.MULTILINE))
     assert set(re.findall(r"edgealloc_\w+", (CONFIG / "alerts.yml").read_text())) <= served
     assert set(re.findall(r"`(edgealloc_\w+)", (ROOT / "docs" / "operations.md").read_text())) == served
+
+
+async def test_every_query_of_the_dashboard_finds_series_in_a_real_prometheus(nats, start_daemon, tmp_path, stack):
+    program, port = require(shutil.which("prometheus"), "Prometheus"), free_port()
+    daemon = await start_daemon(nats.url)
+    job = {"job_name": "edgealloc", "scrape_interval": "200ms", "static_configs": [{"targets": [str(daemon.http)]}]}
+    (tmp_path / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
+    flags = f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"
+    stack.enter_context(Process([program, *flags, f"--web.listen-address=127.0.0.1:{port}"], tmp_path / "log")).spawn()
+    await until(lambda: listening(port), "Prometheus")
+    panels = json.loads((CONFIG / "grafana.json").read_text())["panels"]
+    assert len(panels) > 10
+    for query in (target["expr"] for panel in panels for target in panel["targets"]):
+        parameters = {"query": query.replace("$job", "edgealloc").replace("$__rate_interval", "1m")}
+
+        async def answered(parameters=parameters):
+            async with aiohttp.request("GET", f"http://127.0.0.1:{port}/api/v1/query", params=parameters) as reply:
+                assert reply.status in (200, 503), await reply.text()
+                return reply.ok and (await reply.json())["data"]["result"]
+
+        await until(answered, query, 60)
+
+
+def test_every_alert_waits_before_it_fires():
+    rules = (CONFIG / "alerts.yml").read_text().split("- alert:")[1:]
+    assert len(rules) == sum("for:" in rule for rule in rules) > 5

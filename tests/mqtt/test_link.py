@@ -62,7 +62,7 @@ def test_a_bad_address_is_refused_without_being_repeated(url):
 @pytest.mark.parametrize("shortcuts", [True, False])
 async def test_the_same_messages_arrive_with_and_without_the_shortcuts(broker, monkeypatch, shortcuts):
     if not shortcuts:
-        monkeypatch.setattr("edgealloc.mqtt.paho_wire.take_shortcuts", lambda _: None)
+        monkeypatch.setattr("edgealloc.mqtt.paho_wire.take_shortcuts", lambda *_: None)
     random = Random(1)
     payloads = [random.randbytes(random.choice([0, 1, 100, 130, 20_000, 70_000])) for _ in range(400)]
     async with peer(broker.url) as client:

@@ -1,10 +1,13 @@
 import contextlib
 import json
 
+import psycopg
+
+from edgealloc.client import Server
 from edgealloc.mqtt.wire import BrokerError, Identity
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import join, link_to, one_line, peer, run
+from tests.support import join, leave, link_to, one_line, peer, run
 
 
 async def has_role(daemon, role):
@@ -83,3 +86,49 @@ async def test_a_daemon_carries_on_from_a_state_copied_into_postgresql(nats, pos
     assert "copied" in (await run(*copy)).stdout
     new = await start_daemon(nats.url, "--state", postgres.url)
     assert json.loads((await new.get("/api/users/u"))[1])["assignment"] == before
+
+
+async def is_warm(daemon):
+    return (await daemon.status()).get("warm")
+
+
+async def test_a_warm_standby_takes_over_from_a_dead_leader_without_waiting_out_the_lease(nats, postgres, make_daemon):
+    old, new = (make_daemon(nats.url, "--state", postgres.url, lease_s=600) for _ in range(2))
+    await old.start()
+    async with peer(nats.url) as client, Server("s1", nats.url) as agent:
+        await client.events([join("before"), join("leaves")])
+        new.spawn()
+        await until(lambda: is_warm(new), "the standby to be warm")
+        await client.send("servers/s2/state", {"status": "cordoned"})
+        await client.events([join("followed", servers={"s1": 5}, terms={"priority": 3}), leave("leaves")])
+        await client.cleared("leaves")
+        assert "warm, " in (await run("edgealloc", "status", "--http", new.http)).stdout
+        routes = "/api/servers", "/api/users/before", "/api/users/followed"
+        before = [json.loads((await old.get(route))[1]) for route in routes]
+        old.kill()
+        await until(new.ready, "the takeover")
+        after = [json.loads((await new.get(route))[1]) for route in routes]
+        assert (after[0], '"warm": true' in new.output) == (before[0], True)
+        assert [user | {"history": []} for user in before[1:]] == after[1:]
+        await client.events(join("after", "s1"))
+        assert await agent.admit("after", 30)
+
+
+async def test_a_standby_that_differs_or_has_missed_commits_says_so_and_loads_afresh(nats, postgres, make_daemon):
+    leader = make_daemon(nats.url, "--state", postgres.url)
+    await leader.start()
+    standby = make_daemon(nats.url, "--state", postgres.url, cloud_endpoint="other:1")
+    standby.spawn()
+    await until(lambda: "differ from the leader's" in standby.output, "the difference")
+    async with peer(nats.url) as client:
+        standby.child.suspend()
+        await client.events(join("missed", lat=0))
+        await client.assignment("missed")
+        with psycopg.connect(postgres.url, autocommit=True) as db:
+            db.execute("DELETE FROM edgealloc_feed")
+        standby.child.resume()
+        await until(lambda: "missed commits" in standby.output, "the gap")
+        assert await standby.metric("edgealloc_standby_warm") == 0
+        leader.kill()
+        await client.assignment("missed", lambda now: now["endpoint"] == "other:1")
+    assert '"warm": true' not in standby.output

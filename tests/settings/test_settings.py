@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from edgealloc.settings.load import check_exposure, load_settings
 from edgealloc.settings.schema import Limits, Settings
+from edgealloc.startup.load import check_exposure, load_settings
 from edgealloc.system.errors import EdgeallocError
 from tests.support import CONFIG, command, one_line
 

@@ -41,8 +41,8 @@ def test_takeovers_name_the_missing_extra(tmp_path):
 
 
 def test_the_speed_table_has_every_row(tmp_path):
-    require(find_mosquitto(), "Mosquitto")
-    rows = bench(tmp_path, "--quick", "--policy", "max-qoe")
-    assert rows.pop("Broker connections lost in those four cases") == {"max-qoe": 0}
-    assert len(rows) == 35
-    assert all(values["max-qoe"] > 0 for values in rows.values())
+    require(find_mosquitto() and find_postgres(), "Mosquitto or PostgreSQL")
+    rows = bench(tmp_path, "--quick", "--policy", "steady")
+    assert rows["Broker connections lost in those cases"] == rows["Commits for those heartbeats"] == {"steady": 0}
+    assert len(rows) > 40
+    assert all(values["steady"] > 0 for name, values in rows.items() if name.startswith(("Events/s", "Takeover")))

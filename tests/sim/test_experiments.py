@@ -1,11 +1,10 @@
 import csv
-from statistics import fmean
 
 import pytest
 
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import load_city
-from edgealloc_sim.experiments import quality
+from edgealloc_sim.experiments import quality, steadiness
 from edgealloc_sim.experiments.runner import Setup
 from edgealloc_sim.experiments.statistics import interval, student
 from tests.support import EUA, command, needs_eua
@@ -21,13 +20,12 @@ def test_intervals_follow_students_t():
 
 
 @needs_eua
-@pytest.mark.parametrize(("users", "servers"), quality.SETTINGS)
+@pytest.mark.parametrize(("users", "servers"), [(200, 62), (500, 62)])
 def test_the_policies_keep_their_quality_on_the_eua_data(users, servers, tmp_path):
-    setup = Setup(load_city(EUA), Settings(), 0, 60, tmp_path, 1)
-    draws = [quality.draw(setup, (users, servers, number)) for number in range(10)]
-    qoeua, max_qoe, max_served = (
-        {measure: fmean(draw[policy][measure] for draw in draws) for measure in draws[0][policy]} for policy in draws[0]
-    )
+    """One draw. `edgealloc-sim experiment quality` has ten, in five settings."""
+    draw = quality.draw(Setup(load_city(EUA), Settings(), 0, 60, tmp_path, 1), (users, servers, 0))
+    qoeua, max_qoe, max_served, steady = draw.values()
+    assert steady["of_optimum"] >= 0.98
     assert qoeua["of_scratch"] >= 0.98
     assert abs(qoeua["served_points_over_scratch"]) <= 1
     assert qoeua["moves_per_event"] <= 0.25
@@ -63,3 +61,16 @@ def test_splitting_costs_a_little_qoe(tmp_path):
     command("edgealloc_sim", "experiment", "regions", "--draws", 1, "--out", tmp_path)
     shares = [float(row["qoe_of_one_daemon"]) for row in rows(tmp_path / "regions.csv") if row["policy"] == "max-qoe"]
     assert 1 == shares[0] > shares[-1] > 0.9
+
+
+def test_steady_is_worth_more_than_qoeua_and_undoes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(steadiness, "CITIES", [(120, 14, "mixed")])
+    monkeypatch.setattr(steadiness, "PLOTTED", (120, 14, "mixed", 0))
+    steadiness.run(Setup(load_city(None), Settings(), 0, 1, tmp_path, 1), draws=1)
+    qoeua, _, steady, bonus = (
+        {k: float(v) for k, v in row.items() if v[0].isdigit()} for row in rows(tmp_path / "steadiness.csv")
+    )
+    assert steady["of_optimum"] > 0.96 > qoeua["of_optimum"]
+    assert max(steady["undone_per_stay"], bonus["undone_per_stay"]) < 0.03 < qoeua["undone_per_stay"]
+    assert bonus["served_share"] > steady["served_share"]
+    assert (tmp_path / "steadiness.png").exists()

@@ -9,8 +9,8 @@ import typer
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.files.inventory import read_servers
-from edgealloc.settings.load import check_exposure, is_postgres, load_settings
-from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
+from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings, is_postgres
+from edgealloc.startup.load import check_exposure, load_settings
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 
@@ -55,15 +55,20 @@ def run(
     listen: Listen = None,
 ) -> None:
     """Run the daemon. With no --broker it starts the embedded one; --http off serves no HTTP."""
-    from edgealloc.service.main import serve
+    runtime.ignore_hangups()
+    from .serve import serve
 
-    settings = load_settings(
-        config, broker=broker, servers=servers, prefix=prefix, policy=policy, state=state, http=http, listen=listen
-    )
-    check_exposure(settings)
+    def read_settings() -> Settings:
+        settings = load_settings(
+            config, broker=broker, servers=servers, prefix=prefix, policy=policy, state=state, http=http, listen=listen
+        )
+        check_exposure(settings)
+        return settings
+
+    settings = read_settings()
     runtime.configure_logs(settings.log_level, settings.log_format)
     runtime.bound_collections()
-    runtime.run(serve(settings, _servers(settings)))
+    runtime.run(serve(settings, _servers(settings), read_settings, _servers))
 
 
 @app.command()
@@ -77,13 +82,37 @@ def check(
     http: Http = None,
     listen: Listen = None,
     users: Annotated[Path | None, typer.Option(metavar="CSV", help="Also check a users file.")] = None,
+    connect: Annotated[bool, typer.Option("--connect", help="Also try the broker and the database.")] = False,
 ) -> None:
-    """Validate settings and files without starting."""
+    """Validate settings and files without starting. Exit 1 if the daemon could not keep its promises."""
     settings = load_settings(
         config, broker=broker, servers=servers, prefix=prefix, policy=policy, state=state, http=http, listen=listen
     )
     check_exposure(settings)
     report.checked(settings, _servers(settings), users)
+    if connect:
+        from edgealloc.startup.checkup import check_up
+
+        findings = runtime.run(check_up(settings))
+        for finding in findings:
+            console.print(f"{finding.verdict:5} {finding.subject}: {finding.text}", soft_wrap=True)
+        if faults := [finding.subject for finding in findings if finding.verdict == "FAULT"]:
+            raise EdgeallocError(f"the check found a fault in: {', '.join(faults)}")
+    console.print("ok")
+
+
+@app.command()
+def reload(config: Config = None, http: Http = None) -> None:
+    """Have the running daemon read its settings and servers file again, as SIGHUP does."""
+    report.reloaded(remote.get(load_settings(config, http=http), "reload", method="POST"))
+
+
+@app.command()
+def asyncapi(config: Config = None, prefix: Prefix = None) -> None:
+    """Print the protocol as an AsyncAPI 3 document, with a JSON Schema for every topic."""
+    from edgealloc.protocol.contract import document
+
+    print(json.dumps(document(load_settings(config, prefix=prefix)), indent=2))
 
 
 @app.command()
@@ -149,7 +178,7 @@ def restore(file: Path, config: Config = None, state: State = None, prefix: Pref
 @app.command("broker")
 def run_broker(file: Path) -> None:
     """Run NATS on a configuration such as config/nats.conf, with each password variable taken exactly."""
-    from edgealloc.mqtt.launch import run_nats
+    from edgealloc.startup.launch import run_nats
 
     run_nats(file)
 

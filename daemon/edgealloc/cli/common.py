@@ -14,7 +14,9 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.runtime import configure_logs
 
 Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Settings file (TOML).")]
-BrokerUrl = Annotated[str | None, typer.Option("--broker", metavar="URL", help="mqtt[s]://[USER@]HOST[:PORT][,...]")]
+BrokerUrl = Annotated[
+    str | None, typer.Option("--broker", metavar="URL", help="mqtt[s]://[USER@]HOST[:PORT][,...], or ws[s]://...")
+]
 Prefix = Annotated[str | None, typer.Option("--prefix", metavar="P", help="Topic prefix (default: edgealloc).")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

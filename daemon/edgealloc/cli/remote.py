@@ -14,23 +14,25 @@ from edgealloc.mqtt.reconnect import once
 from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.messages import ONLINE
 from edgealloc.protocol.topics import Topics, id_problem
-from edgealloc.settings.load import broker_of, http_address
 from edgealloc.settings.schema import Settings
+from edgealloc.startup.load import broker_of, http_address
 from edgealloc.system.errors import EdgeallocError
 
 _OBJECTION_S = 1.0
 _STUCK_S = 1.0
 
 
-def get(settings: Settings, route: str, name: str | None = None) -> dict[str, Any]:
+def get(settings: Settings, route: str, name: str | None = None, method: str = "GET") -> dict[str, Any]:
     address = http_address(settings)
     if address is None:
         raise EdgeallocError("http is off in these settings; give the daemon's address with --http")
     path = f"/api/{route}" + ("" if name is None else "?" + urlencode({"id": name}, errors="replace"))
     headers = {"Authorization": f"Bearer {settings.http_token.text}".encode()} if settings.http_token else {}
     try:
-        with contextlib.closing(http.client.HTTPConnection(*address.reachable(), timeout=10)) as connection:
-            connection.request("GET", path, headers=headers)
+        with contextlib.closing(
+            http.client.HTTPConnection(*address.reachable(), timeout=10 if method == "GET" else 120)
+        ) as connection:
+            connection.request(method, path, headers=headers)
             response = connection.getresponse()
             answer: dict[str, Any] = json.loads(response.read())
     except (OSError, ValueError, http.client.HTTPException) as error:

@@ -32,7 +32,6 @@ def checked(settings: Settings, servers: Sequence[ServerSpec] | None, users: Pat
     if len(model.levels) > 1 and model.levels[-1].qoe - model.levels[0].qoe < 1e-3:
         rows["warning"] = "all levels have the same QoE; set each resource's scale, or each level's qoe"
     console.print(facts(rows))
-    console.print("ok")
 
 
 def status(summary: Json) -> None:
@@ -42,6 +41,8 @@ def status(summary: Json) -> None:
         "prefix": summary["prefix"],
         "policy": summary["policy"],
     }
+    if summary.get("lag_s") is not None:
+        rows["copy"] = f"{'warm' if summary['warm'] else 'not warm'}, {summary['lag_s']:.1f} s behind the leader"
     if "users" in summary:
         share = f" ({summary['served_share']:.1%} served)" if summary["users"] else ""
         rows["users"] = f"{summary['users']}{share}"
@@ -133,3 +134,13 @@ def split(settings: Settings, out: Path, parts: Mapping[str, Sequence[ServerSpec
         rows.add_row(f"{settings.prefix}/{name}", str(len(part)), f"{share:.1%}", str(out / f"{name}.csv"))
     console.print(rows)
     console.print(f"{cut:.1%} of the coverage overlap was cut. Gateways and devices need {out / 'regions.json'}.")
+
+
+def reloaded(outcome: Json) -> None:
+    rows: dict[str, object] = {
+        "applied": ", ".join(outcome["applied"]) or "no setting differs",
+        "servers edited": outcome["servers_edited"],
+    }
+    if outcome["need_restart"]:
+        rows["need a restart"] = ", ".join(outcome["need_restart"])
+    console.print(facts(rows))

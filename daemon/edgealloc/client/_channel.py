@@ -105,7 +105,7 @@ class Channel:
         if message.topic == self._resync:
             self._snapshot_due = self._beats = True
             self._pump()
-        elif message.topic == self._errors:
+        elif message.topic.endswith("/errors"):  # a broker may have respelt it, which is then the error
             with contextlib.suppress(ValueError, KeyError, TypeError):
                 self._refused(str(json.loads(message.payload)["error"]))
         elif message.payload == OFFLINE:

@@ -84,6 +84,10 @@ async def watch(
         if message.topic in topics:  # NATS takes the id * for a wildcard, and sends everyone's
             follower.hear(message.topic, message.payload)
             news.set()
+        elif message.topic in (topic.replace(".", "/") for topic in topics):
+            log.warning(
+                "ignored a message on %s: this broker turns a dot in an id or a prefix into a level", message.topic
+            )
 
     async def attend(link: Link) -> None:
         nonlocal give_up_at, connected

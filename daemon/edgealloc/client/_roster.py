@@ -3,21 +3,13 @@
 import asyncio
 from collections import OrderedDict
 
-import msgspec
-
+from edgealloc.protocol.messages import Roster
 from edgealloc.system.host import host
 
 LINGER_S = 2.0
 
 
-class Message(msgspec.Struct):
-    seq: int
-    users: dict[str, str | None]
-    full: bool = False
-    more: bool = False
-
-
-class Roster:
+class Residents:
     def __init__(self) -> None:
         self.users: dict[str, str] = {}  # with their levels
         self.current = False  # a full one has come, and every message since
@@ -28,7 +20,7 @@ class Roster:
         self._gone: OrderedDict[str, tuple[str, float]] = OrderedDict()  # lately, with level and time
         self._now = host().monotonic
 
-    def hear(self, message: Message) -> bool:
+    def hear(self, message: Roster) -> bool:
         """Return False if the message shows that an earlier one was missed."""
         if message.seq == self._seq and not message.full:
             return True

@@ -15,13 +15,13 @@ from edgealloc.mqtt.reconnect import client_id
 from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.decode import decode_server
 from edgealloc.protocol.fields import identifier
-from edgealloc.protocol.messages import OFFLINE, ONLINE, Refusal
+from edgealloc.protocol.messages import OFFLINE, ONLINE, Refusal, Roster
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host
 
-from . import _roster
 from ._connection import Connection, log
+from ._roster import Residents
 from ._target import DEFAULT_BROKER, resolve
 
 _LIMITS = Limits(radius_m=20_100_000)  # the daemon's own limit is the daemon's to enforce
@@ -95,7 +95,7 @@ class Server:
         self._connection = Connection(
             broker, Identity(client_id("server", prefix, name), (self._status, b"offline")), report
         )
-        self._roster = _roster.Roster()
+        self._roster = Residents()
         self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
         self._now = host().monotonic
         self._boot, self._seq = host().token(), 0
@@ -219,10 +219,10 @@ class Server:
     def _received(self, message: Message) -> None:
         with contextlib.suppress(msgspec.MsgspecError, ValueError, KeyError, TypeError, RecursionError):
             if message.topic == self._roster_topic:
-                in_order = self._roster.hear(msgspec.json.decode(message.payload, type=_roster.Message))
+                in_order = self._roster.hear(msgspec.json.decode(message.payload, type=Roster))
                 if not in_order and self._now() - self._said_online > 0.1:
                     self._greet()
-            elif message.topic == self._errors:
+            elif message.topic.endswith("/errors"):
                 error = msgspec.json.decode(message.payload)
                 self._refused(str(error["error"]), error.get("field"))
             elif message.payload == ONLINE and not message.retained:  # it may have started with another state

@@ -13,7 +13,7 @@ from operator import gt, lt
 
 from .coverage import Coverage
 from .entities import CLOUD, Kind, Losses, Server, User
-from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Review, Saved, Tick
+from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Retune, Review, Saved, Tick
 from .model import Amounts, Model, Terms, Tuning, Where
 from .policies import PolicyName, make_policy
 from .state import State
@@ -25,10 +25,13 @@ _USERS_A_RESIZE = 200
 
 
 class Allocator:
-    def __init__(self, model: Model, policy: PolicyName = "qoeua", tuning: Tuning | None = None) -> None:
+    def __init__(
+        self, model: Model, policy: PolicyName = "qoeua", tuning: Tuning | None = None, *, passive: bool = False
+    ) -> None:
+        """A passive one decides nothing until a `Retune`."""
         self.model, self.tuning = model, tuning or Tuning()
         state = self._state = State(model)
-        self._policy = make_policy(policy, state, self.tuning)
+        self._policy = make_policy(policy, state, self.tuning, passive=passive)
         state.on_change = self._policy.forget
         self._servers_made = 0
         # For reading only.
@@ -100,6 +103,8 @@ class Allocator:
                     self._state.ledger.announce(user, event.cause)
             case Restore():
                 self._restore(event.users, event.cause)
+            case Retune():
+                yield from self._retune(event)
             case Review():
                 for server in map(self.servers.__getitem__, event.servers):
                     if event.relevel:
@@ -290,11 +295,34 @@ class Allocator:
         if shrinks:
             self._policy.relieve(server, least=False)
 
-    # Restart
+    # Other settings, and restarts
+
+    def _retune(self, event: Retune) -> Steps:
+        state, old, weighed = self._state, self.tuning, self._policy.weighs_round_trips
+        self.tuning, self.coverage.ms_per_km = event.tuning, event.tuning.rtt_ms_per_km
+        policy = self._policy = make_policy(event.policy, state, event.tuning)
+        state.on_change = policy.forget
+        if policy.holds:
+            since = state.now - event.tuning.hold_s
+            for user in [user for user in self.users.values() if user.changed_at > since]:
+                policy.hold(user)
+        if (old.rtt_loss, old.rtt_ms_per_km, weighed) != (
+            self.tuning.rtt_loss,
+            self.tuning.rtt_ms_per_km,
+            policy.weighs_round_trips,
+        ):
+            for user in list(self.users.values()):
+                if self._is_here(user):
+                    state.ledger.touch(user)
+                    if self._regroup(user, self._choices(user)):
+                        self._policy.admit(user)
+                yield 1
 
     def _restore(self, saved: Iterable[Saved], cause: object) -> None:
-        state, adrift = self._state, []
+        state, adrift, homes = self._state, [], dict[Server, None]()
         for each in saved:
+            if each.user in self.users:
+                self._leave(self.users[each.user])
             state.arrivals = max(state.arrivals, each.arrival)
             user = self._add(each.user, each.arrival, each.where, each.terms)
             user.level, user.changed_at = min(each.level, user.group.kind.top), min(each.changed_at, state.now)
@@ -307,11 +335,12 @@ class Allocator:
                 adrift.append(user)
             else:
                 state.seat(user, home, max(user.level, 0))
+                homes[home] = None
                 if each.level == CLOUD or each.level != user.level:
                     state.ledger.announce(user, cause)
                     state.unsettled[home] = None
-        for server in self.servers.values():
-            if server.size and any(map(gt, self.model.used(server.counts), server.capacity)):
+        for server in homes:
+            if any(map(gt, self.model.used(server.counts), server.capacity)):
                 state.unsettled[server] = None
                 self._policy.relieve(server, least=True)
         for user in sorted(adrift, key=_first_to_admit):

@@ -26,7 +26,7 @@ def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float) -> list[str]:
 
 class Coverage:
     def __init__(self, servers: Mapping[str, Server], ms_per_km: float) -> None:
-        self._servers, self._ms_per_km = servers, ms_per_km
+        self._servers, self.ms_per_km = servers, ms_per_km
         self.servers: ServerGrid[Server] = ServerGrid()
         self.users = UserGrid()
 
@@ -39,10 +39,10 @@ class Coverage:
         return tuple(known)
 
     def round_trip_ms(self, user: User, server: Server) -> float:
-        return round_trip_ms(user.where, server.spec, self._ms_per_km)
+        return round_trip_ms(user.where, server.spec, self.ms_per_km)
 
     def has_round_trips(self, user: User) -> bool:
-        return bool(self._ms_per_km) if isinstance(user.where, tuple) else not isinstance(user.where, list)
+        return bool(self.ms_per_km) if isinstance(user.where, tuple) else not isinstance(user.where, list)
 
     def meeting(self, user: User, servers: tuple[Server, ...]) -> tuple[Server, ...]:
         terms = user.terms

@@ -5,11 +5,15 @@ nothing with the cause but hand it back with the changes.
 """
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
 from .entities import User
-from .model import NO_TERMS, ServerSpec, Terms, Where
+from .model import NO_TERMS, ServerSpec, Terms, Tuning, Where
+
+if TYPE_CHECKING:
+    from .policies import PolicyName
 
 
 class Event(Struct, frozen=True, kw_only=True, gc=False):
@@ -64,7 +68,7 @@ class Saved(Struct, gc=False):
 
 
 class Restore(Event, frozen=True):
-    """Put users back as they were, once the servers are described, and repair only what is not valid now."""
+    """Put users back as they were, in place of any of the same id, and repair only what is not valid now."""
 
     users: Iterable[Saved]
 
@@ -74,6 +78,13 @@ class Review(Event, frozen=True):
 
     servers: list[str]
     relevel: bool = False  # and decide their levels again
+
+
+class Retune(Event, frozen=True):
+    """From now on this policy decides. Nobody is moved for it, unless its terms now rule its server out."""
+
+    policy: "PolicyName"
+    tuning: Tuning
 
 
 class Change(Struct, gc=False):

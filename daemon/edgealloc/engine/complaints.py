@@ -14,7 +14,7 @@ _LOGGED_PER_SECOND = 20
 
 class Complaints:
     def __init__(self, per_second: int, notices: list[tuple[str, bytes]]) -> None:
-        self._per_second = per_second
+        self.per_second = per_second
         self._notices = notices
         self._second = 0.0
         self._counts: Counter[str] = Counter()
@@ -23,8 +23,8 @@ class Complaints:
         self.unreported = 0
 
     def report(self, topic: str, refusal: Refusal) -> None:
-        budget = self._per_second * _SENDERS
-        if self._counts[topic] >= self._per_second or self._sent >= budget:
+        budget = self.per_second * _SENDERS
+        if self._counts[topic] >= self.per_second or self._sent >= budget:
             self.unreported += 1
             if topic in self._held or len(self._held) < budget:
                 self._held[topic] += 1

@@ -11,7 +11,7 @@ from edgealloc.core.events import Tick
 from edgealloc.protocol.decode import decode_presence, decode_server
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Refusal, ServerUpdate
-from edgealloc.protocol.topics import Topics, id_problem
+from edgealloc.protocol.topics import DOTS, Topics, id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Records
 from edgealloc.store.records import RevRecord
@@ -38,12 +38,12 @@ class Batch(NamedTuple):
 
 
 class Engine:
-    def __init__(self, settings: Settings, clock: Clock) -> None:
+    def __init__(self, settings: Settings, clock: Clock, *, passive: bool = False) -> None:
         self.settings, self.clock = settings, clock
         self.state_id = ""
         self.sweep_due = False
         self.topics = Topics(settings.prefix)
-        self.allocator = Allocator(settings.model(), settings.policy, settings.tuning())
+        self.allocator = Allocator(settings.model(), settings.policy, settings.tuning(), passive=passive)
         self.outcomes: Counter[tuple[str, str]] = Counter()
         self.meta: dict[str, object] = {}  # records to write with the next batch
         self._notices: list[tuple[str, bytes]] = []
@@ -76,6 +76,10 @@ class Engine:
             case ["servers", server_id, "status"] if payload:
                 outcome = yield from self._health(server_id, payload, retained)
                 self.outcomes["health", outcome] += 1
+            case ["gateways" | "servers" as kind, *levels, "events" | "state"] if len(levels) > 1:
+                refusal = Refusal(kind.removesuffix("s"), f"{'.'.join(levels)} {DOTS}")
+                self.complaints.report(f"{topic.rpartition('/')[0]}/errors", refusal)
+                self.outcomes["invalid", "refused"] += 1
 
     def _refuse(self, gateway_id: str, refusal: Refusal) -> None:
         self._complain(self.topics.gateway(gateway_id, "errors"), refusal)
@@ -222,6 +226,15 @@ class Engine:
             yield from self.allocator.slices(Tick(at=self.clock.wall, cause=Cause("hold")), self._slice // 4)
         finally:
             self._waking = False
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Take the settings that need no work. `reloading` has the rest."""
+        self.settings = self.journal.settings = self.health.settings = self.fleet.settings = settings
+        self.gateways.settings, self.owners.limits = settings, settings.limits
+        self.gateways.parts.most_users = settings.limits.users
+        self.complaints.per_second = settings.limits.errors_per_second
+        self.journal.tally.undo_s = settings.hold_s
+        self.health.reschedule()
 
     def record_rev(self) -> None:
         self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, sweep=self.sweep_due)

@@ -243,7 +243,12 @@ class Fleet:
                         lacking.add(name)
             spec = self._spec(server_id, fields)
             spec = rows[server_id] if spec == rows.get(server_id) else spec  # then the two share their memory
-            self._note(server_id, fields)
+            self._reports.pop(server_id, None)
+            self._rows.pop(server_id, None)
+            unsaid = {"heartbeat_s": 0, "roster": False, "leaving": False}
+            self._note(
+                server_id, replace(fields, **{key: getattr(fields, key) or none for key, none in unsaid.items()})
+            )
             if record.retired:
                 self._reports[server_id].retired = record.retired
             for _ in self._set(spec, RESTART, record.number):

@@ -40,8 +40,7 @@ class Gateway:
 
 class Gateways:
     def __init__(self, settings: Settings, clock: Clock) -> None:
-        self._limits, self._clock = settings.limits, clock
-        self._grace_s = settings.gateway_grace_s
+        self.settings, self._clock = settings, clock
         self.known: dict[str, Gateway] = {}
         self.dirty: set[str] = set()
         self.parts = Parts(settings.limits.users)
@@ -54,16 +53,22 @@ class Gateways:
 
     # Records
 
+    def stand_in(self, gateway_id: str) -> Gateway:
+        """Return a gateway that can own users before its record is restored."""
+        if gateway_id not in self.known:
+            self.known[gateway_id] = Gateway(gateway_id, Ordering(self.settings.limits.reorder_window))
+        return self.known[gateway_id]
+
     def restore(self, gateway_id: str, record: GatewayRecord, ahead: dict[int, AheadRecord]) -> None:
         entries = {seq: Ahead(user) for seq, user in record.ahead.items()}
         entries |= {
             n: Ahead(a.user, a.keeps_terms) for n, a in ahead.items() if a.boot == record.boot and n > record.floor
         }
-        gateway = Gateway(gateway_id, Ordering(self._limits.reorder_window, record.floor, entries))
+        gateway = self.stand_in(gateway_id)
+        gateway.ordering = Ordering(self.settings.limits.reorder_window, record.floor, entries)
         gateway.boot, gateway.retired = record.boot, record.retired
         gateway.offline, gateway.answers_resync = record.offline, record.answers_resync
         gateway.heard = self._clock.now
-        self.known[gateway_id] = gateway
         if changed := {*record.ahead, *(ahead.keys() - entries.keys())}:
             gateway.ordering.changed = changed
             self.dirty.add(gateway_id)
@@ -85,7 +90,7 @@ class Gateways:
 
     def _discard_ordering(self, gateway: Gateway) -> None:
         self._obsolete += [f"{gateway.id}/{seq}" for seq in {*gateway.ordering.ahead, *gateway.ordering.changed}]
-        gateway.ordering = Ordering(self._limits.reorder_window)
+        gateway.ordering = Ordering(self.settings.limits.reorder_window)
 
     # What gateways say
 
@@ -93,11 +98,11 @@ class Gateways:
         """Return the gateway that a message came from, or None if there are too many."""
         gateway = self.known.get(gateway_id)
         if gateway is None:
-            if len(self.known) >= self._limits.gateways:
+            if len(self.known) >= self.settings.limits.gateways:
                 self._sweep(_IDLE_AT_LIMIT_S, every_s=1)
-                if len(self.known) >= self._limits.gateways:
+                if len(self.known) >= self.settings.limits.gateways:
                     return None
-            gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self._limits.reorder_window))
+            gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self.settings.limits.reorder_window))
             self.dirty.add(gateway_id)
         gateway.heard = self._clock.now
         # Events that were queued can outlast their gateway, so they restart the grace time and do not end it.
@@ -233,7 +238,7 @@ class Gateways:
     # Silence
 
     def _release_later(self, gateway: Gateway) -> None:
-        gateway.release_at = self._clock.now + self._grace_s
+        gateway.release_at = self._clock.now + self.settings.gateway_grace_s
         self.next_release = min(self.next_release, gateway.release_at)
         self._timed[gateway] = None
 

@@ -63,7 +63,9 @@ class Health:
     # Records
 
     def restore(self, server_id: str, record: HealthRecord) -> None:
-        vitals = self.of[server_id] = Vitals(self._clock.now)
+        vitals = self.of.setdefault(server_id, Vitals(self._clock.now))
+        if self.offline.pop(server_id, None) is None:
+            vitals.since = self._clock.now
         vitals.offline, vitals.held, vitals.emptied = record.offline, record.held, record.emptied
         if vitals.offline:
             self.offline[server_id] = vitals
@@ -147,6 +149,9 @@ class Health:
             vitals.since = min(now, vitals.since + deaf_s + self.settings.server_grace_s) if vitals.held else now
         self._silence_at = inf
 
+    def reschedule(self) -> None:
+        self._emptying_at = min(map(self.empties_at, self.offline.values()), default=inf)
+
     def due(self, heard_until: float) -> list[str]:
         """Draw the consequences of silence up to a moment. Return the servers whose health has changed."""
         now, changed = self._clock.now, []
@@ -167,5 +172,5 @@ class Health:
                     vitals.emptied = True
                     self.dirty.add(server_id)
                     changed.append(server_id)
-            self._emptying_at = min(map(self.empties_at, self.offline.values()), default=inf)
+            self.reschedule()
         return changed

@@ -39,7 +39,7 @@ class Entry(msgspec.Struct, gc=False):
 
 class Journal:
     def __init__(self, allocator: Allocator, settings: Settings, clock: Clock) -> None:
-        self._allocator, self._settings, self._clock = allocator, settings, clock
+        self._allocator, self.settings, self._clock = allocator, settings, clock
         self._levels = allocator.model.levels
         self._qoe = [round(level.qoe, 3) for level in self._levels]
         # Starting from the clock keeps revs rising even after a state was deleted or restored.
@@ -59,7 +59,7 @@ class Journal:
     def assignment(self, user: User) -> Assignment:
         rev = self.revs.get(user.id, 0)
         if user.server is None:
-            cloud = self._settings.cloud_endpoint
+            cloud = self.settings.cloud_endpoint
             return Assignment(user=user.id, server=None, endpoint=cloud, level=None, qoe=0, reason=user.reason, rev=rev)
         level, qoe, spec = self._levels[user.level].name, self._qoe[user.level], user.server.spec
         return Assignment(user=user.id, server=spec.id, endpoint=spec.endpoint, level=level, qoe=qoe, rev=rev)
@@ -119,7 +119,7 @@ class Journal:
     def expire_clears(self, unconfirmed: set[str]) -> list[str]:
         """Forget the clears that are too old or too many, as far as the broker has confirmed them."""
         expired: list[str] = []
-        excess, cutoff = len(self.clears) - self._settings.limits.recent_clears, self._clock.wall - CLEAR_AGE_S
+        excess, cutoff = len(self.clears) - self.settings.limits.recent_clears, self._clock.wall - CLEAR_AGE_S
         for user_id, at in self.clears.items():
             if user_id in unconfirmed or (len(expired) >= excess and at > cutoff):
                 break

@@ -14,6 +14,7 @@ from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.protocol.decode import decode_events, decode_members
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Beat, Departure, Placement, Refusal, Snapshot
+from edgealloc.protocol.topics import DOTS
 from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host
 
@@ -35,11 +36,12 @@ class Owners:
         outcomes: Counter[tuple[str, str]],
         refuse: Callable[[str, Refusal], None],
     ) -> None:
-        self._allocator, self._gateways, self._clock, self._limits = allocator, gateways, clock, limits
+        self._allocator, self._gateways, self._clock, self.limits = allocator, gateways, clock, limits
         self._outcomes, self._refuse = outcomes, refuse
         self._levels = [level.name for level in allocator.model.levels]
         self._slice = host().slice_size
         self.of: dict[str, Gateway] = {}  # by user
+        self.refuses_dots = False  # for the broker's sake
         self.dirty: set[str] = set()
         # Gateways that lost a user to another, and have not said that it left them. Topics have no
         # common order, so one of them may be where the user really is.
@@ -47,7 +49,7 @@ class Owners:
         self._overtaken: dict[Gateway, set[str]] = {}  # users heard of since a snapshot began
 
     def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
-        for index, event in enumerate(decode_events(payload, self._limits, self._levels)):
+        for index, event in enumerate(decode_events(payload, self.limits, self._levels)):
             if index and not index % self._slice:
                 yield
             if isinstance(event, Beat):
@@ -109,8 +111,10 @@ class Owners:
             heard.add(event.user)
         return self._place(gateway, event, Cause(event.type, event.user, gateway.id))
 
-    def _over_limit(self, user_id: str, where: Where) -> tuple[str, str] | None:
-        limits, user, grid = self._limits, self._allocator.users.get(user_id), self._allocator.coverage.users
+    def _no_place_for(self, user_id: str, where: Where) -> tuple[str, str] | None:
+        limits, user, grid = self.limits, self._allocator.users.get(user_id), self._allocator.coverage.users
+        if self.refuses_dots and "." in user_id:
+            return "user", DOTS
         if user is None and len(self.of) >= limits.users:
             return "user", f"there are {limits.users} users, which is the limit (limits.users)"
         if isinstance(where, tuple):
@@ -129,7 +133,7 @@ class Owners:
 
     def _place(self, gateway: Gateway, event: Placement, cause: Cause) -> str:
         name, owner = event.user, self.of.get(event.user)
-        if limit := self._over_limit(name, event.where):
+        if limit := self._no_place_for(name, event.where):
             self._refuse(gateway.id, Refusal(*limit, name, event.number))
             return "refused"
         terms = event.terms or (self._allocator.users[name].terms if owner else NO_TERMS)
@@ -186,7 +190,7 @@ class Owners:
     def _snapshot(self, gateway: Gateway, snapshot: Snapshot) -> Iterator[None]:
         cause, overtaken = Cause("snapshot", None, gateway.id), self._overtaken[gateway]
         members: dict[str, Placement | None] = {}  # None: a bad entry, whose user stays as it is
-        for index, member in enumerate(decode_members(snapshot, self._limits, self._levels), start=1):
+        for index, member in enumerate(decode_members(snapshot, self.limits, self._levels), start=1):
             if isinstance(member, Placement):
                 members[member.user] = member
             else:

@@ -23,7 +23,7 @@ class _Pile:
 
 class Parts:
     def __init__(self, most_users: int) -> None:
-        self._most_users = most_users
+        self.most_users = most_users
         self._piles: dict[str, _Pile] = {}  # by gateway: its newest snapshot
         self._size = 0
 
@@ -40,10 +40,10 @@ class Parts:
             raise FieldError("parts", f"is {part.parts}, but another part of this snapshot said {pile.parts}")
         if part.part not in pile.users:
             size = max(len(part.users), 1)
-            if self._size + size > self._most_users:
+            if self._size + size > self.most_users:
                 self.drop(gateway_id)
                 raise FieldError(
-                    "users", f"unfinished snapshots are over the limit of {self._most_users} (limits.users)"
+                    "users", f"unfinished snapshots are over the limit of {self.most_users} (limits.users)"
                 )
             pile.users[part.part] = part.users
             pile.size += size

@@ -30,31 +30,38 @@ from .fleet import RESTART
 from .journal import CLEAR_AGE_S
 
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
-_META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
-_USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
+META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
+USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
 
 
-def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | None) -> Engine:
-    """Return the stored state. Any repairs are in its first batch."""
-    engine = Engine(settings, Clock(host().monotonic(), host().wall()))
-    allocator, fleet, model = engine.allocator, engine.fleet, engine.allocator.model
-    now = ModelRecord(
+def model_record(settings: Settings) -> ModelRecord:
+    model = settings.model()
+    return ModelRecord(
         {level.name: dict(zip(model.resources, level.demand, strict=True)) for level in model.levels},
         {level.name: level.qoe for level in model.levels},
         settings.cloud_endpoint,
         settings.policy,
         settings.rtt_ms_per_km,
     )
-    before, revs = now, RevRecord(0)
-    for _, record in read(store, "meta", _META):
-        if isinstance(record, RevRecord):
-            revs = record
-        else:
-            before = record
-    engine.meta["model"] = now
-    engine.journal.rev, engine.journal.stored_rev = max(engine.journal.rev, revs.rev), revs.rev
+
+
+def take_revs(engine: Engine, revs: RevRecord) -> None:
+    engine.journal.rev, engine.journal.stored_rev = max(int(engine.clock.wall * 1e6), revs.rev), revs.rev
     engine.state_id, engine.sweep_due = revs.state or host().token(), revs.sweep
+    engine.rosters.count_from(engine.journal.rev)
     engine.record_rev()
+
+
+def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | None) -> Engine:
+    """Return the stored state. Any repairs are in its first batch."""
+    engine = Engine(settings, Clock(host().monotonic(), host().wall()))
+    allocator, fleet, now = engine.allocator, engine.fleet, model_record(settings)
+    meta = dict(read(store, "meta", META))
+    before, revs = meta.get("model", now), meta.get("rev", RevRecord(0))
+    if not (isinstance(before, ModelRecord) and isinstance(revs, RevRecord)):
+        raise damaged(store.name, "its own records are of the wrong kind")
+    take_revs(engine, revs)
+    engine.meta["model"] = now
 
     for server_id, health in read(store, "health", msgspec.json.Decoder(HealthRecord)):
         engine.health.restore(server_id, health)
@@ -64,8 +71,9 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     for server_id, row in fleet.file_edits(servers).items() if servers is not None else ():
         for _ in fleet.apply_row(server_id, row, RESTART):
             pass
-    _gateways(store, engine)
-    allocator.apply(Restore(_users(store, engine), at=engine.clock.wall, cause=RESTART))
+    restore_gateways(engine, store)
+    restore_users(engine, store.name, read(store, "user", USERS))
+    engine.journal.tally.restart()
     _review(engine, before, now, stored)
     if revs.renumber:
         _announce(engine, allocator.users.values())
@@ -99,7 +107,7 @@ def _announce(engine: Engine, users: Iterable[User]) -> None:
     engine.allocator.apply(Announce(list(users), at=engine.clock.wall, cause=RESTART))
 
 
-def _gateways(store: Store, engine: Engine) -> None:
+def restore_gateways(engine: Engine, store: Store) -> None:
     ahead: dict[str, dict[int, AheadRecord]] = defaultdict(dict)
     for key, entry in read(store, "ahead", msgspec.json.Decoder(AheadRecord)):
         gateway_id, _, seq = key.partition("/")
@@ -108,28 +116,31 @@ def _gateways(store: Store, engine: Engine) -> None:
         engine.gateways.restore(gateway_id, gateway, ahead[gateway_id])
 
 
-def where_of(record: UserRecord) -> Where:
+def _where(record: UserRecord) -> Where:
     if record.position is not None:
         return record.position
     named = record.named or ()
     return list(named) if record.round_trips is None else dict(zip(named, record.round_trips, strict=False))
 
 
-def _users(store: Store, engine: Engine) -> Iterator[Saved]:
+def restore_users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | ClearRecord]]) -> None:
+    engine.allocator.apply(Restore(_users(engine, name, records), at=engine.clock.wall, cause=RESTART))
+
+
+def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | ClearRecord]]) -> Iterator[Saved]:
     levels: dict[str | None, int] = {level.name: i for i, level in enumerate(engine.allocator.model.levels)}
     journal, clears, now = engine.journal, [], engine.clock.now
-    for user_id, record in read(store, "user", _USERS):
+    for user_id, record in records:
         if isinstance(record, ClearRecord):
             clears.append((record.at, user_id))
             continue
         gateway = engine.gateways.known.get(record.gateway)
         if gateway is None:
-            raise damaged(store.name, f"the gateway of user {user_id!r} is missing")
+            raise damaged(name, f"the gateway of user {user_id!r} is missing")
         engine.owners.of[user_id], gateway.users[user_id], journal.revs[user_id] = gateway, None, record.rev
         terms, level = record.terms or NO_TERMS, levels.get(record.level, CLOUD)
-        yield Saved(user_id, record.arrival, where_of(record), terms, record.server, level, record.changed_at or -inf)
+        yield Saved(user_id, record.arrival, _where(record), terms, record.server, level, record.changed_at or -inf)
         journal.tally.see(user_id, journal.seat(engine.allocator.users[user_id]), terms.priority, now)
-    journal.tally.restart()
     latest = engine.clock.wall
     earliest = latest - CLEAR_AGE_S + _CLEARS_STAY_S
     journal.clears.update((user_id, min(max(at, earliest), latest)) for at, user_id in sorted(clears))

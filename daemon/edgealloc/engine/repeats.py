@@ -9,6 +9,7 @@ from math import inf
 from .journal import Journal
 from .owners import Owners
 
+RECENT = 5_000  # a crash can leave about so many changes committed but not published
 _PAUSE_S = 5.0  # for the devices to have subscribed
 
 

@@ -9,6 +9,7 @@ import msgspec
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Change
+from edgealloc.protocol.messages import Roster
 from edgealloc.protocol.topics import Topics
 
 _MESSAGE_BYTES = 100_000
@@ -32,6 +33,9 @@ class Rosters:
         elif server_id not in self._seqs:
             self._seqs[server_id] = self._first_seq
             self.owe(server_id)
+
+    def count_from(self, seq: int) -> None:
+        self._first_seq, self._seqs = seq, dict.fromkeys(self._seqs, seq)
 
     def owe(self, server_id: str) -> None:
         if server_id in self._seqs:
@@ -80,12 +84,8 @@ class Rosters:
         parts = list(_cut(levels))
         for index, part in enumerate(parts):
             self._seqs[server_id] += 1
-            message: dict[str, object] = {"seq": self._seqs[server_id]}
-            if full and not index:
-                message["full"] = True
-            if index < len(parts) - 1:
-                message["more"] = True
-            yield self._topics.server(server_id, "roster"), _encode(message | {"users": part})
+            message = Roster(self._seqs[server_id], part, full and not index, index < len(parts) - 1)
+            yield self._topics.server(server_id, "roster"), _encode(message)
 
 
 def _cut(levels: Levels) -> Iterator[Levels]:

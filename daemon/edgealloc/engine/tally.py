@@ -22,7 +22,7 @@ class Stay:
 
 class Tally:
     def __init__(self, undo_s: float) -> None:
-        self._undo_s = undo_s
+        self.undo_s = undo_s
         self._names: dict[float, str] = {}
         self.present: dict[str, Stay] = {}
         self.users: Counter[str] = Counter()  # by priority
@@ -61,7 +61,7 @@ class Tally:
     def _change(self, stay: Stay, seat: Seat, now: float) -> None:
         self._end_wait(stay, now)
         self.changes += 1
-        self.undone += seat == stay.before and now - stay.changed_at < self._undo_s
+        self.undone += seat == stay.before and now - stay.changed_at < self.undo_s
         stay.before, stay.seat, stay.changed_at, stay.since = stay.seat, seat, now, now
         stay.changes += 1
         self.most_changes = max(self.most_changes, stay.changes)

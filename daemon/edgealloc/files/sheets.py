@@ -10,9 +10,8 @@ from functools import partial
 from itertools import islice
 
 from edgealloc.system.errors import EdgeallocError
-
-from .source import Source
-from .text import Text
+from edgealloc.system.source import Source
+from edgealloc.system.text import Text
 
 HEAD_LINES = 50
 Line = tuple[int, list[str]]  # its number, and its cells

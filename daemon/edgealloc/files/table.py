@@ -9,10 +9,10 @@ from itertools import islice
 from pathlib import Path
 
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.source import Source
+from edgealloc.system.text import GARBLED
 
 from .sheets import Sheet, rejoin_times, sheets_of
-from .source import Source
-from .text import GARBLED
 
 LAT_NAMES = ("lat", "latitude", "latdeg", "latitudedeg", "breitengrad", "latitud")
 LON_NAMES = ("lon", "lng", "long", "longitude", "londeg", "longitudedeg", "langengrad", "longitud")

@@ -10,13 +10,19 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.net import Address
 
 File = str | PathLike[str] | None
-_FORM = "write it as mqtt://HOST:1883 or mqtts://USER@HOST:8883, with commas between several"
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_FORM = "write it as mqtt://HOST:1883, mqtts://USER@HOST:8883 or wss://USER@HOST/mqtt, with commas between several"
 
 
 class Node(NamedTuple):
     address: Address
     tls: bool
     username: str | None
+    path: str | None = None  # for a WebSocket
+
+    @property
+    def scheme(self) -> str:
+        return ("ws" if self.path else "mqtt") + "s" * self.tls
 
 
 class Login(NamedTuple):
@@ -31,7 +37,7 @@ class Login(NamedTuple):
 def parse_node(text: str, first: Node | None, username: str | None) -> Node:
     # No message repeats the text, which might hold a password.
     try:
-        parts = urlsplit(text if "://" in text else f"{'mqtts' if first and first.tls else 'mqtt'}://{text}")
+        parts = urlsplit(text if "://" in text else f"{first.scheme if first else 'mqtt'}://{text}")
         if parts.password is not None:
             raise EdgeallocError(
                 "broker: keep the password out of the address; use EDGEALLOC_PASSWORD or password_file"
@@ -40,11 +46,13 @@ def parse_node(text: str, first: Node | None, username: str | None) -> Node:
         (parts.hostname or "").encode("idna")
     except ValueError:
         raise EdgeallocError(f"broker: the host or port is not valid; {_FORM}") from None
-    if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.path not in ("", "/"):
+    web = parts.scheme in ("ws", "wss")
+    if parts.scheme not in _PORTS or not parts.hostname or not (web or parts.path in ("", "/")):
         raise EdgeallocError(f"broker: the address is not valid; {_FORM}")
-    tls = parts.scheme == "mqtts"
+    tls = parts.scheme in ("mqtts", "wss")
     user = unquote(parts.username) if parts.username else username or (first.username if first else None)
-    return Node(Address(parts.hostname, port or (8883 if tls else 1883)), tls, user)
+    path = (parts.path or (first and first.path) or "/mqtt") + f"?{parts.query}" * bool(parts.query) if web else None
+    return Node(Address(parts.hostname, port or _PORTS[parts.scheme]), tls, user, path)
 
 
 def tls_context(ca_file: File, cert_file: File, key_file: File) -> ssl.SSLContext:

@@ -8,9 +8,9 @@ from .wire import Identity, Listener, Wire
 
 
 class Broker:
-    """One broker, or the nodes of a cluster: `mqtt[s]://[USER@]HOST[:PORT][,...]`.
+    """One broker, or the nodes of a cluster: `mqtt[s]://[USER@]HOST[:PORT][,...]`, or `ws[s]://` with a path.
 
-    `mqtts` always verifies the broker's certificate, against `ca_file` or else the system's authorities.
+    `mqtts` and `wss` always verify the broker's certificate, against `ca_file` or else the system's authorities.
     """
 
     def __init__(
@@ -31,7 +31,9 @@ class Broker:
             raise EdgeallocError("broker: there is a password but no user; write mqtt://USER@HOST, or set username")
         tls = any(node.tls for node in nodes)
         if (ca_file or cert_file) and not all(node.tls for node in nodes):
-            raise EdgeallocError("broker: certificates are set, but an address is not mqtts://; change one of them")
+            raise EdgeallocError(
+                "broker: certificates are set, but an address is not mqtts:// or wss://; change one of them"
+            )
         self._nodes = nodes
         self._login = Login(password, tls_context(ca_file, cert_file, key_file) if tls else None, keepalive_s)
 
@@ -39,4 +41,4 @@ class Broker:
         return PahoWire(node, self._login, identity, link)
 
     def __repr__(self) -> str:
-        return ",".join(f"{'mqtts' if node.tls else 'mqtt'}://{node.address}" for node in self._nodes)
+        return ",".join(f"{node.scheme}://{node.address}" for node in self._nodes)

@@ -10,6 +10,7 @@ import time
 from collections.abc import AsyncIterator
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
@@ -19,6 +20,11 @@ from edgealloc.system.net import Address, bind_problem
 log = structlog.get_logger()
 LARGEST_PAYLOAD = 31 << 20  # JetStream stores no message over 32 MB, and drops the connection that sends one
 TETHER = Path(__file__).with_name("tether.py")
+
+
+class WebListener(NamedTuple):
+    address: Address
+    origins: tuple[str, ...]
 
 
 def nats_server() -> str:
@@ -42,7 +48,9 @@ def check_password(password: str, place: str) -> None:
         raise EdgeallocError(f"{place}: NATS would take this password for a bcrypt hash; choose another")
 
 
-def nats_config(address: Address, data: Path, login: tuple[str, str] | None = None, payload: int = 0) -> str:
+def nats_config(
+    address: Address, data: Path, login: tuple[str, str] | None = None, payload: int = 0, web: WebListener | None = None
+) -> str:
     # The limit is above the daemon's, so that the sender gets the daemon's error and not a cut connection.
     limit = min(max(2 * payload, 16 << 20), LARGEST_PAYLOAD)
     lines = [
@@ -54,6 +62,10 @@ def nats_config(address: Address, data: Path, login: tuple[str, str] | None = No
         f"jetstream {{ store_dir: {quoted(data.resolve())} }}",
         f'mqtt {{ listen: {quoted(address)}, ack_wait: "2s", max_ack_pending: 1000 }}',
     ]
+    if web:
+        # A page of any site could otherwise reach a broker on its visitor's own machine.
+        origins = ", ".join(map(quoted, web.origins or [f"http://{web.address.reachable()}"]))
+        lines.append(f"websocket {{ listen: {quoted(web.address)}, no_tls: true, allowed_origins: [{origins}] }}")
     if login:
         check_password(login[1], "password")
         lines.append(f"authorization {{ user: {quoted(login[0])}, password: {quoted(login[1])} }}")
@@ -62,7 +74,7 @@ def nats_config(address: Address, data: Path, login: tuple[str, str] | None = No
 
 @contextlib.asynccontextmanager
 async def embedded_broker(
-    address: Address, folder: Path, login: tuple[str, str] | None, payload: int
+    address: Address, folder: Path, login: tuple[str, str] | None, payload: int, web: WebListener | None
 ) -> AsyncIterator[None]:
     if payload > LARGEST_PAYLOAD:
         log.warning(
@@ -77,7 +89,9 @@ async def embedded_broker(
                 f"--listen, or use a broker that is there with --broker mqtt://{address.reachable()}"
             )
         await asyncio.sleep(0.05)
-    config = _prepare(folder, nats_config(address, folder, login, payload))
+    if web and (problem := bind_problem(web.address)):
+        raise EdgeallocError(f"the embedded broker cannot listen on {web.address} ({problem}); change listen_ws")
+    config = _prepare(folder, nats_config(address, folder, login, payload, web))
     process = await _start(config, address)
 
     async def supervise() -> None:

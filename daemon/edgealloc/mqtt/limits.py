@@ -1,11 +1,13 @@
-"""Why a broker drops a connection. MQTT 3.1.1 gives no reason, so it is found by trying one thing at a time."""
+"""What a broker cannot do. MQTT 3.1.1 gives no reasons, so they are found by trying one thing at a time."""
+
+import asyncio
 
 from edgealloc.system.host import host
 
 from .address import Node
 from .broker import Broker
 from .link import Link
-from .wire import BrokerError, Identity
+from .wire import REFUSED, BrokerError, Identity, Message
 
 _TRIES = 2  # once could be the network
 
@@ -38,3 +40,28 @@ async def find_limit(broker: Broker, node: Node, topic: str, payload: bytes) -> 
     except BrokerError:
         pass
     return None
+
+
+async def echo(link: Link, topic: str, payload: bytes, seconds: float) -> Message | None:
+    """Return a message as the broker hands it back, or None if it does not in time."""
+    heard, came, before = list[Message](), asyncio.Event(), link.on_message
+
+    def hear(message: Message) -> None:
+        if message.payload == payload:
+            heard.append(message)
+            came.set()
+
+    link.on_message = hear
+    try:
+        if await link.grants([topic], 0) != [REFUSED]:
+            link.publish(topic, payload)
+            await link.wait(came, seconds)
+    finally:
+        link.on_message = before
+    return next(iter(heard), None)
+
+
+async def turns_dots_into_levels(link: Link, under: str) -> bool:
+    """RabbitMQ does. A topic with a dot then matches other filters than it should, and arrives under another name."""
+    heard = await echo(link, f"{under}/a.b", host().token().encode(), 2)
+    return heard is not None and heard.topic != f"{under}/a.b"

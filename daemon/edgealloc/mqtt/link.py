@@ -34,11 +34,12 @@ class Link:
         self.bytes_in_flight = 0
         self._loop, self._now = asyncio.get_running_loop(), host().monotonic
         self.lost: asyncio.Future[str] = self._loop.create_future()  # with the reason
-        self._window, self._rate = quota or Quota()
+        self.quota = quota or Quota()
         self._next_send = 0.0
         self._pause: asyncio.TimerHandle | None = None  # set while the rate allows nothing
         self._queue: deque[tuple[str, bytes, bool]] = deque()
         self._patience = max(broker._login.keepalive_s, 2)
+        self.answer_s: float = self._patience  # for a subscription
         self._durable = identity.durable
         self._progress = 0.0
         self._idle = asyncio.Event()
@@ -132,9 +133,9 @@ class Link:
     async def _answer(self, request: Coroutine[Any, Any, T]) -> T:
         asking = asyncio.ensure_future(request)
         try:
-            await self.race(asking, self._patience)
-            while not (asking.done() or self.lost.done()) and self._now() - self._progress < self._patience:
-                await self.race(asking, self._patience)
+            await self.race(asking, self.answer_s)
+            while not (asking.done() or self.lost.done()) and self._now() - self._progress < self.answer_s:
+                await self.race(asking, self.answer_s)
         finally:
             if asking.done():
                 asking.exception()
@@ -170,7 +171,7 @@ class Link:
     @property
     def has_room(self) -> bool:
         """Whether a publish would go out at once."""
-        return len(self.in_flight) < self._window and self._pause is None and not self.lost.done()
+        return len(self.in_flight) < self.quota.in_flight and self._pause is None and not self.lost.done()
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Send at QoS 1 without waiting. Without room it queues, so a caller with much to say looks first."""
@@ -185,10 +186,10 @@ class Link:
             self._progress = self._now()
         self.in_flight[self._wire.publish(topic, payload, retain)] = topic, len(payload)
         self.bytes_in_flight += len(payload)
-        if self._rate is not None:
+        if self.quota.per_second is not None:
             now = self._now()
             # A timer is coarse, so a hundredth of a second's worth may go out together.
-            self._next_send = max(self._next_send, now - 0.01) + 1.01 / self._rate
+            self._next_send = max(self._next_send, now - 0.01) + 1.01 / self.quota.per_second
             if self._next_send > now:
                 self._pause = self._loop.call_later(self._next_send - now, self._end_pause)
 

@@ -23,6 +23,11 @@ _NEVER_S = 1e6  # the link bounds its own waits
 _quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
 
 
+def _without_origin(headers: dict[str, str]) -> dict[str, str]:
+    """An origin is what a browser says of a page. A broker that checks it lets other clients in without one."""
+    return {name: value for name, value in headers.items() if name != "Origin"}
+
+
 class PahoWire:
     def __init__(self, node: Node, login: Login, identity: Identity, link: Listener) -> None:
         self._node, self._link = node, link
@@ -39,6 +44,9 @@ class PahoWire:
             keepalive=login.keepalive_s,
             timeout=_CONNECT_S,
             tls_context=login.tls if node.tls else None,
+            transport="websockets" if node.path else "tcp",
+            websocket_path=node.path,
+            websocket_headers=_without_origin,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             max_inflight_messages=0,  # the link bounds it, and paho's own bound rescans its queue
             logger=_quiet,
@@ -77,7 +85,7 @@ class PahoWire:
             connecting.cancel()
             raise self._diagnose(error)
         self._paho.on_log = None
-        take_shortcuts(self._paho)
+        take_shortcuts(self._paho, self._link)
         self._paho.on_socket_register_write = lambda *_: self._write_soon()
 
     def _abandon(self, connecting: "asyncio.Future[Any]") -> None:
@@ -102,8 +110,14 @@ class PahoWire:
                     f"{where} refused the user name or password; check them (EDGEALLOC_PASSWORD, password_file)"
                 )
             return BrokerError(f"{where} is not ready ({error.rc}); see its log")
+        if "websocket handshake" in alert:
+            return BrokerError(
+                f"{where} does not speak MQTT over WebSocket at {self._node.path}; check the port and the path"
+            )
         if error is None or isinstance(cause, ssl.SSLError | ConnectionResetError):
-            check = "it speaks TLS there, and the client certificate" if self._node.tls else "it does not need mqtts://"
+            check = (
+                "it speaks TLS there, and the client certificate" if self._node.tls else "it does not need TLS or ws://"
+            )
             return BrokerError(f"{where} closed the connection at once; check that {check}")
         reason = cause.strerror if isinstance(cause, OSError) and cause.strerror else str(error)
         return BrokerError(f"cannot reach {where} ({reason.lower()}); start it, or correct the address")

@@ -9,7 +9,7 @@ from edgealloc.system.host import host
 
 from .broker import Broker
 from .limits import find_limit
-from .link import Link, Quota
+from .link import Link
 from .wire import BrokerError, BrokerRefusedError, Identity
 
 _FIRST_PAUSE_S = 0.05
@@ -27,7 +27,6 @@ async def stay_connected(
     session: Callable[[Link], Awaitable[None]],
     on_failure: Callable[[BrokerError], None],
     *,
-    quota: Quota | None = None,
     probe: tuple[str, bytes] | None = None,
 ) -> None:
     """Call `session` with each new link, which it opens, until it returns or `on_failure` raises.
@@ -38,7 +37,7 @@ async def stay_connected(
     for node in itertools.cycle(broker._nodes):
         started = here.monotonic()
         try:
-            await session(Link(broker, node, identity, quota))
+            await session(Link(broker, node, identity))
         except BrokerError as error:
             lasted = here.monotonic() - started > _LONGEST_PAUSE_S
             hung_up = isinstance(error, BrokerRefusedError) or "closed" in str(error)

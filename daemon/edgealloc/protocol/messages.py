@@ -8,6 +8,12 @@ from edgealloc.core.model import Labels, Status, Terms, Where
 
 ONLINE = b'{"status": "online"}'
 OFFLINE = b'{"status": "offline"}'
+MARKER = b'{"edgealloc_marker": '
+
+
+def marker(token: str) -> bytes:
+    """Return what the daemon sends to itself through its own subscriptions, and otherwise passes over."""
+    return b'%b"%b"}' % (MARKER, token.encode())
 
 
 class Number(Struct, frozen=True, gc=False):
@@ -92,3 +98,29 @@ class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False
     qoe: float
     reason: str | None = None
     rev: int
+
+
+class Claim(Struct, omit_defaults=True):
+    """What daemons say to each other, to find out whether two states share a prefix."""
+
+    state: str
+    daemon: str
+    since: float  # Unix time
+    has_led: bool
+    rev: int
+    calling: bool = False
+    answering: str | None = None  # the daemon that called
+
+    @property
+    def rank(self) -> tuple[bool, float, str]:
+        """The lower stays. Clocks differ, so having led counts first."""
+        return not self.has_led, self.since, self.daemon
+
+
+class Roster(Struct, omit_defaults=True):
+    """A server's users with their levels: all of them, or the changes, where null is a user who has gone."""
+
+    seq: int
+    users: dict[str, str | None]
+    full: bool = False
+    more: bool = False

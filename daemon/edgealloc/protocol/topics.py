@@ -3,6 +3,7 @@
 import re
 
 MAX_ID = 128
+DOTS = "contains a dot, which this broker turns into a level of the topic; use another character"
 SELF = "$daemon"  # stands for a gateway or a server in the topics of what the daemon sends to itself
 _NON_CHARACTERS = "".join(f"\\U{plane:04x}fffe\\U{plane:04x}ffff" for plane in range(17)) + r"\ufdd0-\ufdef"
 _FORBIDDEN = re.compile(rf"[/+#\s\x00-\x1f\x7f-\x9f\ud800-\udfff{_NON_CHARACTERS}]")

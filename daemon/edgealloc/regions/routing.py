@@ -13,9 +13,9 @@ from edgealloc.core.coverage import round_trip_ms, ruled_out_by
 from edgealloc.core.geometry import point
 from edgealloc.core.grids import ServerGrid
 from edgealloc.core.model import NO_TERMS, Disc, ServerSpec, Terms, Where
-from edgealloc.files.text import read_text
 from edgealloc.protocol.topics import prefix_problem
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.text import read_text
 
 
 class Site(msgspec.Struct, omit_defaults=True):

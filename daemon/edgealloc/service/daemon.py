@@ -13,10 +13,12 @@ import structlog
 from edgealloc.core.model import ServerSpec
 from edgealloc.engine.engine import Batch, Engine
 from edgealloc.engine.recovery import recover
+from edgealloc.engine.reloading import reload
+from edgealloc.engine.repeats import RECENT
 from edgealloc.mqtt.broker import Broker
-from edgealloc.mqtt.embedded import embedded_broker
-from edgealloc.settings.load import is_postgres
-from edgealloc.settings.schema import Settings
+from edgealloc.mqtt.embedded import WebListener, embedded_broker
+from edgealloc.protocol.messages import Claim
+from edgealloc.settings.schema import Settings, is_postgres
 from edgealloc.store.base import DeposedError, Store, StoreUnavailableError
 from edgealloc.store.records import ParkedRecord, RevRecord, read
 from edgealloc.system.host import host
@@ -25,13 +27,13 @@ from edgealloc.system.runtime import collect_garbage, collector_paused
 
 from .lease import Lease
 from .pipeline import Pipeline
-from .rivals import Claim, RivalError
+from .rivals import RivalError
 from .session import Session, SupersededError
+from .standby import Standby
 from .timings import Timings
 
 log = structlog.get_logger()
 _REV_MARGIN = 200_000  # a claim is up to a second old
-_RECENT = 5_000  # a crash can leave about so many changes committed but not published
 
 
 class Daemon:
@@ -40,20 +42,25 @@ class Daemon:
         self.timings = Timings()
         self.started = host().wall()
         self.role = "standby"
+        self.standing_by = False  # it has seen that another leads
         self.pipeline: Pipeline | None = None
-        self._servers = servers
         self._session: Session | None = None
         self._store, self._broker = store, broker
         self._claim = Claim("", host().token(), self.started, has_led=False, rev=0)
         self._store_worker, self._lease_worker = host().worker("store"), host().worker("lease")
         self._lease = Lease(self._store, self._lease_worker)
+        self.standby = Standby(store, self._store_worker, settings, servers)
+        self._servers = servers
+        self._reload_due = False
 
     def problem(self) -> str | None:
         """Return why the daemon cannot answer events now, or None if it can."""
         if self._lease.problem:
             return self._lease.problem
         if self.pipeline is None or self._session is None:
-            return "standing by" if self.role == "standby" else "loading the state"
+            trouble = self.standing_by and self.standby.trouble
+            standing_by = f"standing by, and not warm: {trouble}" if trouble else "standing by"
+            return standing_by if self.role == "standby" else "loading the state"
         return self.pipeline.problem or self._session.problem or (None if self._lease.valid else "no lease")
 
     def distrust_broker(self) -> None:
@@ -72,7 +79,12 @@ class Daemon:
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="edgealloc-broker-")))
             login = (settings.username, settings.password.text) if settings.username and settings.password else None
             address = parse_address(settings.listen, "listen")
-            await stack.enter_async_context(embedded_broker(address, folder, login, settings.limits.payload_bytes))
+            web = settings.listen_ws and WebListener(
+                parse_address(settings.listen_ws, "listen_ws"), settings.ws_origins
+            )
+            await stack.enter_async_context(
+                embedded_broker(address, folder, login, settings.limits.payload_bytes, web or None)
+            )
             log.info("started the embedded broker", address=f"mqtt://{address}")
 
     async def _close(self) -> None:
@@ -85,7 +97,7 @@ class Daemon:
     async def run(self) -> None:
         """Run until cancelled."""
         while True:
-            await self._lease.acquire()
+            await self._stand_by()
             self.role = "leader"
             keeping = asyncio.create_task(self._lease.keep())
             leading = asyncio.create_task(self._lead())
@@ -99,6 +111,27 @@ class Daemon:
                 self.role, self.pipeline, self._session = "standby", None, None
             collect_garbage()  # now, while it can cost no lease
 
+    async def _stand_by(self) -> None:
+        following: list[asyncio.Task[None]] = []
+
+        def begin() -> None:
+            self.standing_by = True
+            following.append(asyncio.create_task(self.standby.follow()))
+
+        try:
+            await self._lease.acquire(begin)
+        finally:
+            self.standing_by = False
+            await _end(following)
+
+    def reload(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
+        """Take settings that differ only in what can change live, and the servers file."""
+        self.settings, self._servers = self.standby.settings, self.standby.servers = settings, servers
+        self._reload_due = self.pipeline is None  # a load may be under way, with the old ones
+        if self.pipeline is not None and self._session is not None:
+            self.pipeline.add_work(reload(self.pipeline.engine, settings, servers))
+            self._session.follow_settings()
+
     async def _lead(self) -> None:
         known_rev = 0
         while True:
@@ -107,6 +140,8 @@ class Daemon:
             session = Session(self._broker, pipeline, self._lease, self.timings, self._claim)
             session.known_rev = known_rev
             self.pipeline, self._session = pipeline, session
+            if self._reload_due:
+                self.reload(self.settings, self._servers)
             try:
                 await self._serve(pipeline, session)
             except SupersededError as superseded:
@@ -134,7 +169,7 @@ class Daemon:
         started = host().monotonic()
         while True:
             try:
-                engine, repairs, parked = await self._store_worker.run(self._recover)
+                engine, repairs, parked, warm = await self._store_worker.run(self._recover)
                 break
             except StoreUnavailableError as error:
                 log.error(f"{error}; trying again")
@@ -142,7 +177,7 @@ class Daemon:
         pipeline = Pipeline(engine, self._store, self._store_worker, self.timings)
         pipeline.inbox.resume(parked)
         await pipeline.commit(repairs.records)
-        recent = engine.repeats.restored if len(engine.allocator.users) > _RECENT else []
+        recent = engine.repeats.restored if len(engine.allocator.users) > RECENT else []
         pipeline.outbox.start_with([*repairs.assignments, *recent])
         log.info(
             "loaded the state",
@@ -150,18 +185,20 @@ class Daemon:
             policy=self.settings.policy,
             users=len(engine.allocator.users),
             servers=len(engine.allocator.servers),
+            warm=warm,
             repaired=len(repairs.assignments),
             seconds=round(host().monotonic() - started, 2),
         )
         return pipeline
 
-    def _recover(self) -> tuple[Engine, Batch, list[tuple[str, ParkedRecord]]]:
+    def _recover(self) -> tuple[Engine, Batch, list[tuple[str, ParkedRecord]], bool]:
         with collector_paused():
-            engine = recover(self._store, self.settings, self._servers)
+            warm = self.standby.take_over()
+            engine = warm or recover(self._store, self.settings, self._servers)
             repairs = engine.harvest()
-        revs = engine.journal.revs
-        engine.repeats.restored = heapq.nlargest(_RECENT, revs, key=revs.__getitem__)
-        return engine, repairs, list(read(self._store, "inbox", msgspec.json.Decoder(ParkedRecord)))
+        if not warm:
+            engine.repeats.restored = heapq.nlargest(RECENT, engine.journal.revs, key=engine.journal.revs.__getitem__)
+        return engine, repairs, list(read(self._store, "inbox", msgspec.json.Decoder(ParkedRecord))), warm is not None
 
 
 async def _end(tasks: "Sequence[asyncio.Future[None]]") -> None:

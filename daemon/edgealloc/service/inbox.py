@@ -39,7 +39,6 @@ class Job:
 class Inbox:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._limits = engine.settings.limits
         self._stopwatch = host().stopwatch
         self._unacknowledged: deque[Job] = deque()
         self._packets: set[tuple[Link, int]] = set()
@@ -74,7 +73,9 @@ class Inbox:
             return
         # A broker stops at its window of unacknowledged messages. This is for QoS 0, or no window. Retained
         # messages would all come again with the next connection, so passing them over would never end.
-        if not message.retained and (link is self.overflowed or self.bytes > self._limits.backlog_bytes):
+        if not message.retained and (
+            link is self.overflowed or self.bytes > self._engine.settings.limits.backlog_bytes
+        ):
             self.overflowed = link
             self.dropped += 1
             return
@@ -129,7 +130,7 @@ class Inbox:
     def take_records(self) -> dict[str, object]:
         """Park what holds the acknowledgements up, and return the changes to what is parked."""
         # Parking lets the broker send more, so it stops well before the backlog would overflow.
-        if self.lanes and self.bytes < self._limits.backlog_bytes // 2:
+        if self.lanes and self.bytes < self._engine.settings.limits.backlog_bytes // 2:
             before = self._engine.clock.now - _PARK_AFTER_S
             overdue = False
             for job in self._unacknowledged:

@@ -1,6 +1,7 @@
 """This daemon's own view of its lease. It lapses here no later than in the database."""
 
 import asyncio
+from collections.abc import Callable
 from math import inf
 
 import structlog
@@ -9,7 +10,7 @@ from edgealloc.store.base import Store, StoreUnavailableError
 from edgealloc.system.host import Runner, host
 
 log = structlog.get_logger()
-_POLL_S = 0.25
+_POLL_S = 0.1
 
 
 class Lease:
@@ -21,10 +22,14 @@ class Lease:
         self.problem: str | None = None
 
     @property
+    def can_lapse(self) -> bool:
+        return self._store.lease_s is not None
+
+    @property
     def valid(self) -> bool:
         return self._now() < self._until
 
-    async def acquire(self) -> None:
+    async def acquire(self, on_waiting: Callable[[], None] = lambda: None) -> None:
         self._until, waiting = -inf, False
         while True:
             asked = self._now()
@@ -35,6 +40,7 @@ class Lease:
                 self.problem = None
                 if not waiting:
                     log.info("standing by: another daemon leads", state=self._store.name)
+                    on_waiting()
                 waiting = True
             except StoreUnavailableError as error:
                 self._note(error)
@@ -46,15 +52,22 @@ class Lease:
             await asyncio.Future()
         while True:
             await asyncio.sleep(_POLL_S if self.problem else min((self._store.lease_s or 0) / 5, 1))
-            asked = self._now()
-            try:
-                await self._worker.run(self._store.renew)
-            except StoreUnavailableError as error:
-                self._note(error)
-            else:
-                self._extend(asked)
+            await self._renew()
+
+    async def _renew(self) -> None:
+        asked = self._now()
+        try:
+            await self._worker.run(self._store.renew)
+        except StoreUnavailableError as error:
+            self._note(error)
+        else:
+            self._extend(asked)
 
     async def until_valid(self) -> None:
+        """Wait until the store says so afresh. A standby takes over early from a leader whose connection to it ends."""
+        if self._store.lease_s is not None:
+            self._until = -inf
+            await self._renew()
         while not self.valid:
             self._renewed.clear()
             await self._renewed.wait()

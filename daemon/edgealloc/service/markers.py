@@ -11,17 +11,17 @@ from math import inf
 from edgealloc.engine.engine import Engine
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.wire import Message
+from edgealloc.protocol.messages import MARKER, marker
 from edgealloc.protocol.topics import SELF
 from edgealloc.system.host import host
 
-_START = b'{"edgealloc_marker": '
 _AGAIN_S = 2.0  # a full queue drops markers too
 _QUIET_S = 10.0  # with nothing at all coming in for so long, nothing is queued, and the markers are being refused
 _KEPT = 1000
 
 
 def is_marker(message: Message) -> bool:
-    return message.payload.startswith(_START) and f"/{SELF}/" in message.topic
+    return message.payload.startswith(MARKER) and f"/{SELF}/" in message.topic
 
 
 class Markers:
@@ -51,7 +51,7 @@ class Markers:
         if idle and now - max(self._waiting_since, self.last_arrival) > _QUIET_S and not self._link.in_flight:
             self.heard_until = now - _QUIET_S
         elif now - self._last_sent >= _AGAIN_S or self._last_sent <= self.heard_until:
-            payload = b'%b"%b"}' % (_START, host().token().encode())
+            payload = marker(host().token())
             self._sent[payload] = self._last_sent = now
             if len(self._sent) > _KEPT:
                 del self._sent[next(iter(self._sent))]

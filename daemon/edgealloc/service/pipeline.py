@@ -4,7 +4,7 @@ import asyncio
 
 import structlog
 
-from edgealloc.engine.engine import Engine
+from edgealloc.engine.engine import Engine, Work
 from edgealloc.store.base import Records, Store, StoreUnavailableError
 from edgealloc.system.host import Runner, host
 
@@ -60,6 +60,11 @@ class Pipeline:
         inbox, waiting = self.inbox, len(self.outbox) if self.subscribed else 0
         long_work = inbox.lanes or (self.subscribed and self.engine.rosters.owed)
         return bool((inbox.fresh and waiting < _OUTBOX_FULL) or (long_work and waiting < _OUTBOX_LOW))
+
+    def add_work(self, work: list[tuple[str, Work]]) -> None:
+        if work:
+            self.inbox.fresh.extend(Job(topic, each) for topic, each in work)
+            self.wake.set()
 
     def stop(self) -> None:
         """Have `run` return after the present batch."""
@@ -121,8 +126,7 @@ class Pipeline:
     def _tick(self, now: float) -> None:
         engine, inbox = self.engine, self.inbox
         may_ask = inbox.bytes < _ASK_BELOW_BYTES
-        for topic, work in engine.tick(now - self._ticked, self.markers.heard_until, may_ask=may_ask):
-            inbox.fresh.append(Job(topic, work))
+        self.add_work(engine.tick(now - self._ticked, self.markers.heard_until, may_ask=may_ask))
         self.markers.need(engine.next_deadline, idle=not inbox)
         self._ticked = now
         if now - self._expired >= 0.5 and not self.outbox.republishing:

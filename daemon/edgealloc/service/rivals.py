@@ -12,7 +12,7 @@ import msgspec
 
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.wire import Message
-from edgealloc.protocol.messages import ONLINE
+from edgealloc.protocol.messages import ONLINE, Claim
 from edgealloc.protocol.topics import SELF, Topics
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.host import host
@@ -28,23 +28,10 @@ class RivalError(EdgeallocError):
     """Another daemon was here first."""
 
 
-class Claim(msgspec.Struct, omit_defaults=True):
-    state: str
-    daemon: str
-    since: float  # Unix time
-    has_led: bool
-    rev: int
-    calling: bool = False
-    answering: str | None = None  # the daemon that called
-
-    @property
-    def rank(self) -> tuple[bool, float, str]:
-        """The lower stays. Clocks differ, so having led counts first."""
-        return not self.has_led, self.since, self.daemon
-
-
 class Rivals:
-    def __init__(self, topics: Topics, own: Claim, keepalive_s: float) -> None:
+    def __init__(self, topics: Topics, own: Claim, keepalive_s: float, *, leased: bool) -> None:
+        """With `leased`, the store itself decides between daemons of this state."""
+        self._leased = leased
         self._topics, self.own, self._keepalive_s = topics, own, keepalive_s
         self._old_errors = topics.server(SELF, "errors")
         self.filters = [topics.daemon, topics.status, self._old_errors]
@@ -83,6 +70,8 @@ class Rivals:
             return
         # A call with our own state can be the last word of the daemon that we replace, so only an answer counts.
         alive = claim.answering == self.own.daemon or (claim.calling and claim.state != self.own.state)
+        if self._leased and claim.state == self.own.state:
+            return
         if alive and claim.rank < self.own.rank:
             self._give_way()
         elif claim.calling:
@@ -111,7 +100,7 @@ class Rivals:
             return max(_STRANGER_S, 1.5 * self._keepalive_s) if online else _STRANGER_S
         if not online or self.own.has_led:
             return 0
-        return _TWIN_S if self._claimed else _STRANGER_S
+        return (0 if self._leased else _TWIN_S) if self._claimed else _STRANGER_S
 
     async def _listen(self, link: Link) -> None:
         started = host().monotonic()

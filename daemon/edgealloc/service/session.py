@@ -7,17 +7,18 @@ from functools import partial
 import structlog
 
 from edgealloc.mqtt.broker import Broker
+from edgealloc.mqtt.limits import turns_dots_into_levels
 from edgealloc.mqtt.link import Link, Quota
 from edgealloc.mqtt.reconnect import client_id, stay_connected
 from edgealloc.mqtt.wire import REFUSED, BrokerError, BrokerRefusedError, Identity, Message
-from edgealloc.protocol.messages import OFFLINE, ONLINE
-from edgealloc.protocol.topics import SELF
+from edgealloc.protocol.messages import OFFLINE, ONLINE, Claim
+from edgealloc.protocol.topics import DOTS, SELF
 from edgealloc.system.host import host
 
 from .lease import Lease
 from .markers import is_marker
 from .pipeline import Pipeline
-from .rivals import OLD_CALL, Claim, Rivals
+from .rivals import OLD_CALL, Rivals
 from .sweep import find_strangers
 from .timings import Timings
 
@@ -41,8 +42,7 @@ class Session:
         self._engine = pipeline.engine
         settings, self._topics = self._engine.settings, self._engine.topics
         self._name = settings.client_id or client_id("daemon", settings.prefix)
-        self._quota = Quota(settings.max_in_flight, settings.publish_rate)
-        self.rivals = Rivals(self._topics, own, settings.keepalive_s)
+        self.rivals = Rivals(self._topics, own, settings.keepalive_s, leased=lease.can_lapse)
         self._now = host().monotonic
         self._link: Link | None = None
         self._echoed = asyncio.Event()
@@ -56,7 +56,7 @@ class Session:
     async def run(self) -> None:
         identity = Identity(self._name, (self._topics.status, OFFLINE), durable=True)
         probe = f"{self._topics.daemon}/probe", b""
-        await stay_connected(self._broker, identity, self._attend, self._failed, quota=self._quota, probe=probe)
+        await stay_connected(self._broker, identity, self._attend, self._failed, probe=probe)
 
     def _failed(self, error: BrokerError) -> None:
         if self._leaving:
@@ -69,11 +69,19 @@ class Session:
             self._logged[self.problem] = now + _REMIND_S
             log.error(f"{error}; trying again")
 
+    def _quota(self) -> Quota:
+        return Quota(self._engine.settings.max_in_flight, self._engine.settings.publish_rate)
+
+    def follow_settings(self) -> None:
+        if self._link is not None:
+            self._link.quota = self._quota()
+
     def _another(self, link: Link, suffix: str, *, durable: bool = False) -> Link:
-        return Link(self._broker, link.node, Identity(f"{self._name}-{suffix}", durable=durable), self._quota)
+        return Link(self._broker, link.node, Identity(f"{self._name}-{suffix}", durable=durable), self._quota())
 
     async def _attend(self, link: Link) -> None:
         pipeline = self._pipeline
+        link.quota = self._quota()
         # Without the lease, connecting would evict the daemon that has it.
         await self._lease.until_valid()
         async with contextlib.AsyncExitStack() as stack:
@@ -108,6 +116,7 @@ class Session:
             elif message.retained:
                 self._received(scout, message)
 
+        await self._look_at_dots(scout)
         scout.on_message = hear
         self.rivals.forget()
         # At QoS 1, a broker's queue drops the retained messages that do not fit it. At QoS 0 they all come.
@@ -122,8 +131,16 @@ class Session:
         # MQTT allows a space in a topic, and NATS does not.
         return await scout.grants([f"{self._topics.daemon}/a b"], 0) == [REFUSED]
 
+    async def _look_at_dots(self, scout: Link) -> None:
+        engine = self._engine
+        engine.owners.refuses_dots = await turns_dots_into_levels(scout, f"{self._topics.daemon}/probe")
+        if engine.owners.refuses_dots and "." in self._topics.prefix:
+            raise BrokerRefusedError(f"prefix: {self._topics.prefix} {DOTS}")
+
     async def _subscribe_together(self, link: Link) -> None:
-        await link.grants([self._topics.daemon], 0)
+        # Such a broker turns a dotted id into several levels. Its sender can at least be told.
+        dotted = [f.replace("+", "+/" * n + "+") for f in self._engine.filters()[::2] for n in range(1, 5)]
+        await link.grants([self._topics.daemon, *(dotted if self._engine.owners.refuses_dots else ())], 0)
         await link.subscribe([*reversed(self._engine.filters()), self._topics.status])
 
     async def _subscribe_apart(self, link: Link, stack: contextlib.AsyncExitStack) -> None:

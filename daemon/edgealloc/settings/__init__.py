@@ -1,1 +1,1 @@
-"""Settings: what there is (`schema`), and how file, environment and flags combine (`load`)."""
+"""What settings there are. `startup.load` reads them."""

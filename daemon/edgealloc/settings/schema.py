@@ -31,6 +31,10 @@ HTTP_ADDRESS = "127.0.0.1:8383"
 _SERVER_COLUMNS = ("id", "lat", "lon", "radius_m", "endpoint")
 
 
+def is_postgres(state: str) -> bool:
+    return state.startswith(("postgresql://", "postgres://"))
+
+
 class Limits(Struct, frozen=True):
     payload_bytes: Count = 8 * 1024 * 1024
     events_per_message: Count = 10_000
@@ -73,11 +77,19 @@ class Secret:
     def __repr__(self) -> str:
         return "***"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Secret) and other.text == self.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
 
 class Settings(Struct, frozen=True, kw_only=True):
     broker: str | None = None
     nats_admin: str | None = None
     listen: str = EMBEDDED_ADDRESS
+    listen_ws: str | None = None
+    ws_origins: tuple[str, ...] = ()
     prefix: str = "edgealloc"
     client_id: Name | None = None
     username: str | None = None

@@ -1,7 +1,8 @@
 """What the daemon asks of a store. Every call blocks, so the daemon makes them off its event loop."""
 
 from collections.abc import Iterator
-from typing import Literal, Protocol, get_args
+from contextlib import AbstractContextManager
+from typing import Literal, NamedTuple, Protocol, get_args
 
 from edgealloc.system.errors import EdgeallocError
 
@@ -21,9 +22,30 @@ class DeposedError(EdgeallocError):
     """Another daemon has taken the lease."""
 
 
+class Commit(NamedTuple):
+    number: int  # rises from commit to commit, also from one leader to the next
+    previous: int
+    rows: list[tuple[Kind, str, str | None]]
+
+
+class Feed(Protocol):
+    """The leader's commits, for a standby."""
+
+    def snapshot(self) -> AbstractContextManager[int | None]:
+        """Have the store's `load` see one moment. Yield its last commit, or None if the leader keeps no feed."""
+
+    def after(self, number: int) -> tuple[list[Commit], int]:
+        """Return some of the next commits, and the number of the latest. Earlier ones may be dropped."""
+
+    def stop(self) -> None: ...
+
+
 class Store(Protocol):
     name: str  # fit for a log: no password
     lease_s: float | None  # None where holding the store cannot lapse
+
+    @property
+    def feed(self) -> Feed | None: ...
 
     def acquire(self) -> bool:
         """Become the one writer, or return False if another daemon is and this one should wait."""

@@ -9,6 +9,7 @@ from .base import KINDS, Kind, Records, Row
 
 class MemoryStore:
     lease_s: float | None = None
+    feed = None
 
     def __init__(self, name: str, rows: Iterable[Row] = ()) -> None:
         self.name = name

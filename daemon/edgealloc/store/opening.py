@@ -5,8 +5,7 @@ from pathlib import Path
 
 import msgspec
 
-from edgealloc.settings.load import is_postgres
-from edgealloc.settings.schema import Settings
+from edgealloc.settings.schema import Settings, is_postgres
 from edgealloc.system.errors import EdgeallocError
 
 from .base import KINDS, Records, Store

@@ -56,7 +56,7 @@ class Connection:
         self._database, self._growing = database, growing
         self._patience_s = self._first_patience_s = patience_s
         self._db: psycopg.Connection[Any] | None = None
-        self._has_connected = False
+        self.connects = 0
 
     def run(self, statements: str, arguments: Arguments | None = None) -> list[Any]:
         """Send the statements whole, as one transaction, and return the rows of the last."""
@@ -74,9 +74,19 @@ class Connection:
         with self._watched() as db, db.cursor().copy(f"COPY ({query}) TO STDOUT".encode(), arguments) as copy:
             yield from copy.rows()
 
+    @contextlib.contextmanager
+    def one_moment(self) -> Iterator[None]:
+        """Have every `run` within see the database as the first does."""
+        with self._watched() as db:
+            db.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+        try:
+            yield
+        finally:
+            self.close()
+
     def _connect(self) -> psycopg.Connection[Any]:
         db = psycopg.connect(autocommit=True, cursor_factory=psycopg.ClientCursor, **self._database.options)
-        self._has_connected = True
+        self.connects += 1
         return db
 
     @contextlib.contextmanager
@@ -94,7 +104,8 @@ class Connection:
         except psycopg.errors.DivisionByZero:  # the fence
             raise DeposedError("another daemon has taken the lease, or the database has lost commits") from None
         except psycopg.Error as error:
-            self.close()
+            if not isinstance(error, psycopg.errors.QueryCanceled):  # the connection is sound, and may hold a lock
+                self.close()
             raise self._explained(error) from None
 
     def _explained(self, error: psycopg.Error) -> EdgeallocError:
@@ -103,7 +114,7 @@ class Connection:
             return damaged(name, cause)
         if isinstance(error, psycopg.DataError):
             return EdgeallocError(f"cannot use {name} ({cause}); use a database whose encoding is UTF8")
-        wrong_login = not self._has_connected and any(fault in cause for fault in _LOGIN_FAULTS)
+        wrong_login = not self.connects and any(fault in cause for fault in _LOGIN_FAULTS)
         if wrong_login or isinstance(error, psycopg.ProgrammingError):
             return EdgeallocError(f"cannot use {name} ({cause}); check the address and the grants")
         if isinstance(error, psycopg.errors.QueryCanceled):

@@ -1,6 +1,6 @@
 """The values of format 1. A field may be added at the end, with a default; anything else is a new format."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, TypeVar
 
 import msgspec
@@ -89,10 +89,16 @@ class ModelRecord(Struct, tag="model"):
     rtt_ms_per_km: float = 0.0
 
 
-def read(store: Store, kind: Kind, decoder: msgspec.json.Decoder[T]) -> Iterator[tuple[str, T]]:
+def decoded(
+    name: str, kind: Kind, rows: Iterable[tuple[str, str]], decoder: msgspec.json.Decoder[T]
+) -> Iterator[tuple[str, T]]:
     key = ""
     try:
-        for key, value in store.load(kind):
+        for key, value in rows:
             yield key, decoder.decode(value)
     except (msgspec.MsgspecError, TypeError) as error:
-        raise damaged(store.name, f"{kind} {key!r}: {error}") from None
+        raise damaged(name, f"{kind} {key!r}: {error}") from None
+
+
+def read(store: Store, kind: Kind, decoder: msgspec.json.Decoder[T]) -> Iterator[tuple[str, T]]:
+    return decoded(store.name, kind, store.load(kind), decoder)

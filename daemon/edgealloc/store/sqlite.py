@@ -65,6 +65,7 @@ def read_file(path: Path) -> Iterator[Row]:
 
 class SqliteStore:
     lease_s: float | None = None
+    feed = None
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE_NAME

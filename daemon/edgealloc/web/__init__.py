@@ -1,1 +1,1 @@
-"""The read-only HTTP side: map, explanations, metrics and health. See docs/operations.md."""
+"""The HTTP side: map, explanations, metrics and health. See docs/operations.md."""

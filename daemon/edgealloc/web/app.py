@@ -16,6 +16,7 @@ from edgealloc.core.entities import by_number
 from edgealloc.engine.engine import Engine
 from edgealloc.protocol.fields import FieldError, number, word
 from edgealloc.service.daemon import Daemon
+from edgealloc.service.reloader import Reloader
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.net import Address, bind_problem, ip_address, is_loopback
 
@@ -43,11 +44,8 @@ def _same(given: str, expected: str) -> bool:
 
 
 class Site:
-    def __init__(self, daemon: Daemon, address: Address) -> None:
-        self._daemon, self._address = daemon, address
-        settings = daemon.settings
-        self._token = settings.http_token.text if settings.http_token else None
-        self._hosts = {"localhost", address.host.lower(), *(host.lower() for host in settings.http_hosts)}
+    def __init__(self, daemon: Daemon, reloader: Reloader, address: Address) -> None:
+        self._daemon, self._reloader, self._address = daemon, reloader, address
         self._frames, self.overview = Frames(), Overview(daemon)
         self._static = {f.name: f.read_bytes() for f in (resources.files(__package__) / "static").iterdir()}
 
@@ -81,6 +79,7 @@ class Site:
             ("/map/at", self._at),
         ):
             app.router.add_get(path, handler)
+        app.router.add_post("/api/reload", self._reload)
         return app
 
     def _host_allowed(self, header: str) -> bool:
@@ -90,20 +89,22 @@ class Site:
             return False
         # A name can be made to point here by another site's DNS; a literal address cannot.
         literal = is_loopback(host) or (ip_address(host) is not None and not is_loopback(self._address.host))
-        return host in self._hosts or literal
+        return literal or host in map(str.lower, ("localhost", self._address.host, *self._daemon.settings.http_hosts))
 
     def _refusal(self, request: web.Request) -> web.Response | None:
         if not self._host_allowed(request.headers.get("Host", "")):
             return _json({"error": "this Host is not allowed; add it to the setting http_hosts"}, 403)
-        if self._token is None or request.path in _PROBES:
+        secret = self._daemon.settings.http_token
+        token = secret.text if secret else None
+        if token is None or request.path in _PROBES:
             return None
-        name, cookie = f"edgealloc_{self._address.port}", hashlib.sha256(self._token.encode()).hexdigest()
-        if request.path == "/" and _same(request.query.get("token", ""), self._token):
+        name, cookie = f"edgealloc_{self._address.port}", hashlib.sha256(token.encode()).hexdigest()
+        if request.path == "/" and _same(request.query.get("token", ""), token):
             response = web.Response(status=303, headers={"Location": "./"})
             response.set_cookie(name, cookie, httponly=True, samesite="Lax")
             return response
         bearer = request.headers.get("Authorization", "")
-        if _same(bearer, f"Bearer {self._token}") or _same(request.cookies.get(name, ""), cookie):
+        if _same(bearer, f"Bearer {token}") or _same(request.cookies.get(name, ""), cookie):
             return None
         return _json({"error": "a token is needed: send Authorization: Bearer TOKEN, or open /?token=TOKEN"}, 401)
 
@@ -117,6 +118,12 @@ class Site:
         if name not in self._static:
             raise web.HTTPNotFound
         return web.Response(body=self._static[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8")
+
+    async def _reload(self, request: web.Request) -> web.Response:
+        if "Origin" in request.headers:  # a page of any site can have a browser post here
+            return _json({"error": "a browser may not ask for a reload"}, 403)
+        outcome = await self._reloader.reload()
+        return _json(outcome, 400 if "error" in outcome else 200)
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -177,10 +184,10 @@ class Site:
 
 
 @contextlib.asynccontextmanager
-async def serving(daemon: Daemon, address: Address) -> AsyncIterator[None]:
+async def serving(daemon: Daemon, reloader: Reloader, address: Address) -> AsyncIterator[None]:
     if problem := bind_problem(address):
         raise EdgeallocError(f"cannot serve HTTP on {address} ({problem}); give --http another port, or off")
-    site = Site(daemon, address)
+    site = Site(daemon, reloader, address)
     runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=0.2)
     await runner.setup()
     recording = asyncio.create_task(site.overview.record())

@@ -71,7 +71,7 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         ("moves", "Moves of a user from one server to another.", engine.journal.moves),
         ("level_changes", "Changes of a user's level on its server.", engine.journal.level_changes),
         ("stays", "Stays that have begun.", tally.stays),
-        ("changes", "Changes of a user's server or level after its first assignment.", tally.changes),
+        ("changes", "Changes of a user's server or level that it already had.", tally.changes),
         ("changes_undone", "Changes that the next one reversed within hold_s.", tally.undone),
         ("cloud_waits", "Spells in the cloud that have ended.", tally.waits),
         ("cloud_wait_seconds", "Their summed length.", tally.waited_s),
@@ -99,7 +99,12 @@ async def render(daemon: Daemon) -> bytes:
     timings = list(daemon.timings.registry.collect())
     for family in timings:
         family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
-    parts = [_text([ready, leader, *timings])]
+    standby = daemon.standby
+    warm = GaugeMetricFamily("edgealloc_standby_warm", "1 on a standby that could lead at once.", not standby.trouble)
+    lag = GaugeMetricFamily(
+        "edgealloc_standby_lag_seconds", "Since a standby last had every commit.", standby.lag_s or 0
+    )
+    parts = [_text([ready, leader, warm, lag, *timings])]
     if daemon.pipeline is not None:
         allocator = daemon.pipeline.engine.allocator
         parts.append(_text(_families(daemon.pipeline)))

@@ -28,7 +28,8 @@ def status(daemon: Daemon) -> Json:
         "uptime_s": round(time.time() - daemon.started, 1),
     }
     if (pipeline := daemon.pipeline) is None:
-        return summary
+        lag_s = daemon.standby.lag_s
+        return summary | {"warm": daemon.standby.trouble is None, "lag_s": lag_s and round(lag_s, 2)}
     engine = pipeline.engine
     allocator = engine.allocator
     users, tally = len(allocator.users), engine.journal.tally

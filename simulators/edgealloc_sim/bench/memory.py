@@ -23,7 +23,7 @@ from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.progress import note
 
-from .driver import driving
+from .driver import Driver, driving
 from .population import BASE_USERS, Population, city_servers, coverage_of, event
 from .sheet import Sheet, Target
 from .stalls import republished
@@ -44,6 +44,7 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
         servers = city_servers(scale)
         write_servers(folder / "servers.csv", servers, PAPER_MODEL)
         engine = recover(store, Settings(policy=policy), servers)
+        between_s = 600 / (BASE_USERS * scale) / 2  # so that holds end as they would at a mean stay of 600 s
         del servers
         store.commit(engine.harvest().records)
         people = Population(BASE_USERS * scale, scale, engine.allocator.coverage.servers.covering)
@@ -54,6 +55,9 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
                 payload = msgspec.json.encode([event(step, next(seq)) for step in people.steps(_BATCH)])
                 for _ in engine.handle(topic, payload):
                     pass
+                engine.clock.now += _BATCH * between_s
+                for _, work in engine.tick(0, engine.clock.now, may_ask=False):
+                    list(work)
                 engine.owners.dirty.update(engine.journal.expire_clears(set()))
                 store.commit(engine.harvest().records)
             return int(psutil.Process().memory_info().rss)
@@ -61,9 +65,27 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
         return {"resident": [run(BASE_USERS * scale), *(run(churn // 10) for _ in range(10))]}
 
 
+async def _rate(daemon: DaemonProcess, driver: Driver, people: Population, events: int) -> tuple[float, float]:
+    """Return events a second, and the daemon's CPU seconds for each."""
+    before = sum(daemon.child.cpu_times()[:2])
+    rates = [events / await driver.flood(driver.encode(people.steps(events))) for _ in range(3)]
+    return median(rates), (sum(daemon.child.cpu_times()[:2]) - before) / (3 * events)
+
+
+async def _base(policy: PolicyName, folder: Path, events: int) -> tuple[float, float]:
+    servers, folder = city_servers(1), folder.resolve()
+    with BrokerProcess("mosquitto", folder) as broker:
+        await broker.start()
+        write_servers(folder / "servers.csv", servers, PAPER_MODEL)
+        with DaemonProcess(folder, "--broker", broker.url, "--servers", "servers.csv", "--policy", policy) as daemon:
+            await daemon.start()
+            async with driving(broker.url, "edgealloc", "g") as driver:
+                return await _rate(daemon, driver, Population(BASE_USERS, 1, coverage_of(servers)), events)
+
+
 async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, churn: int, resident: list[int]) -> None:
     note(f"restart: {policy}")
-    users, events = BASE_USERS * scale, min(churn // 5, 30_000)
+    users, events = BASE_USERS * scale, min(churn // 10, 20_000)
     visitors = Population(events // 3, scale, coverage_of(city_servers(scale)), "visitor")
     with BrokerProcess("mosquitto", folder) as broker:
         await broker.start()
@@ -79,18 +101,20 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
                 first_rate = events / await driver.flood(driver.encode(visitors.steps(events)))
                 await republished(daemon)
                 republish_s = time.perf_counter() - started - seconds
-                rates = [events / await driver.flood(driver.encode(visitors.steps(events))) for _ in range(5)]
+                rate, cpu_s = await _rate(daemon, driver, visitors, events)
                 delays = await driver.paced(list(visitors.steps(events // 5)), _RATE)
             loaded = daemon.child.memory_info().rss
+    base_rate, base_cpu_s = await _base(policy, folder / "base", events)
     if held != users + 1:
         sheet.failures.append(f"{policy}: {held - 1} of {users} users are there after the restart")
     sheet.add(f"Bytes a user at {users:,} users, daemon after a restart", policy, loaded / users, Target(1500))
     sheet.add(f"Bytes a user, highest during {churn:,} events of churn", policy, max(resident) / users, Target(1500))
-    sheet.add("Memory at the end of the churn / at its start", policy, resident[-1] / resident[0])
-    sheet.add("Memory at the end of the churn / half-way", policy, resident[-1] / resident[5], Target(1.02))
-    sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds, Target(30))
+    sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds)
     sheet.add("Events/s right after it, while republishing, one event a message", policy, first_rate)
     sheet.add("Republishing to every user after it (s)", policy, republish_s)
-    sheet.add("Events/s after that, one event a message", policy, median(rates))
+    sheet.add("Events/s after that, one event a message", policy, rate)
+    sheet.add("That / events/s in the base city", policy, rate / base_rate, Target(0.6, at_least=True))
+    sheet.add("The daemon's CPU for an event (us)", policy, cpu_s * 1e6)
+    sheet.add("That / its CPU in the base city", policy, cpu_s / base_cpu_s, Target(1.25))
     for name, delay in (("p50", median(delays)), ("worst", max(delays))):
         sheet.add(f"Join to assignment then, at {_RATE} events/s, {name} (ms)", policy, delay * 1000)

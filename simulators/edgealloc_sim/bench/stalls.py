@@ -23,11 +23,11 @@ _RATE = 100
 _PROBE_EVENTS = 6000  # a minute, unless the work ends sooner
 
 
-async def republished(daemon: DaemonProcess) -> None:
+async def republished(daemon: DaemonProcess, backlog: int = 10) -> None:
     async def quiet() -> bool:
         await asyncio.sleep(0.1)
         status = await daemon.status()
-        return not (status["republishing"] or status["unpublished"] > 10 or status["backlog"] > 10)
+        return not (status["republishing"] or status["unpublished"] > 10 or status["backlog"] > backlog)
 
     await until(quiet, "the daemon to publish everything", 900)
 
@@ -52,7 +52,7 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, *,
             await work()
             await asyncio.sleep(0.2)
             stop.set()
-            sheet.add(f"Worst join delay {name} (ms)", policy, max(await probing) * 1000)
+            sheet.add(f"Worst join delay {name} (ms)", policy, max(await probing) * 1000, Target(250))
 
         async def look() -> None:
             for _ in range(2 * looking_s):
@@ -75,6 +75,20 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, *,
         await load.flood(load.encode(fans, 100))
         await during(f"when a server with about {residents:,} users is lost", lose_server)
         await republished(daemon)
+
+        async def change_wide_server() -> None:
+            for amount in (20 * members, 2 * members):
+                wide = {
+                    "lat": CENTRE[0],
+                    "lon": CENTRE[1],
+                    "radius_m": 100_000,
+                    "capacity": dict.fromkeys(capacity, amount),
+                }
+                load.link.publish(load.topics.server("wide", "state"), json.dumps(wide).encode())
+                await load.flood([])
+                await republished(daemon, backlog=0)
+
+        await during("while a server over the whole city is added and then cut", change_wide_server)
         await during("while three viewers watch the map", look)
         lost = await daemon.metric("edgealloc_reconnects_total") - 1
-        sheet.add("Broker connections lost in those four cases", policy, lost, Target(0))
+        sheet.add("Broker connections lost in those cases", policy, lost, Target(0))

@@ -11,7 +11,7 @@ from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 
-from . import broker, core, memory, stalls
+from . import broker, cluster, core, memory, stalls, standby, variants
 from . import faults as fault_rounds
 from . import takeover as takeover_rounds
 from .sheet import Sheet
@@ -24,10 +24,10 @@ def _folder() -> Iterator[Path]:
         yield Path(name)
 
 
-def speed(which: str, policies: Sequence[PolicyName], *, quick: bool) -> Sheet:
+def speed(which: str, policies: Sequence[PolicyName], other: Path | None, *, quick: bool) -> Sheet:
     sheet = Sheet("Speed and scale" + (", at the small sizes of --quick" if quick else ""))
     try:
-        _measure_speed(sheet, which, policies, quick=quick)
+        _measure_speed(sheet, which, policies, other, quick=quick)
     except KeyboardInterrupt:  # a long run's finished rows are still worth showing
         sheet.failures.append("interrupted")
     except (EdgeallocError, TimeoutError) as error:
@@ -35,21 +35,33 @@ def speed(which: str, policies: Sequence[PolicyName], *, quick: bool) -> Sheet:
     return sheet
 
 
-def _measure_speed(sheet: Sheet, which: str, policies: Sequence[PolicyName], *, quick: bool) -> None:
+def _measure_speed(
+    sheet: Sheet, which: str, policies: Sequence[PolicyName], other: Path | None, *, quick: bool
+) -> None:
     runtime.bound_collections()
     for policy in policies if which in ("all", "core") else ():
         core.measure(sheet, policy, quick=quick)
     for policy in policies if which in ("all", "broker") else ():
         with _folder() as folder:
             runtime.run(broker.measure(sheet, policy, folder, quick=quick))
+    for policy in policies if which in ("all", "variants") else ():
+        with _folder() as folder:
+            runtime.run(variants.measure(sheet, policy, folder, other, quick=quick))
+    if which in ("all", "variants"):
+        with _folder() as folder:
+            runtime.run(variants.heartbeats(sheet, policies[0], folder, quick=quick))
+    for policy in policies if which in ("all", "cluster") else ():
+        with _folder() as folder:
+            runtime.run(cluster.measure(sheet, policy, folder, quick=quick))
     # Filling is not timed, so the policies do it side by side.
     if which in ("all", "memory"):
-        scale, churn = (5, 10_000) if quick else (1000, 5_000_000)
+        scale, churn = (2, 10_000) if quick else (1000, 200_000)
         with _folder() as folder:
             tasks = [(policy, folder / policy, scale, churn) for policy in policies]
             filled = dict(in_parallel("filling and churning", memory.fill, tasks, len(tasks)))
             for task in tasks:
                 runtime.run(memory.restart(sheet, *task, filled[task]["resident"]))
+                runtime.run(standby.measure(sheet, *task[:3]))
     if which in ("all", "stalls"):
         scale = 3 if quick else 100
         with _folder() as folder:

@@ -12,18 +12,19 @@ from statistics import median
 from edgealloc.client import Broker, Gateway, watch
 from edgealloc.mqtt import nats_cluster
 from edgealloc.system.errors import EdgeallocError
-from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes
+from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.live.player import Target
 from edgealloc_sim.progress import note
 
+from .cluster import start_cluster
 from .ordeal import GATEWAYS, Ordeal, ordeal_servers
 from .sheet import Sheet
 from .sheet import Target as Bound
 
-_BOUNDS = {"kill -9 of the leader": Bound(10), "SIGSTOP of the leader": Bound(10), "SIGTERM of the leader": Bound(2)}
+_BOUNDS = {"kill -9 of the leader": Bound(2), "SIGSTOP of the leader": Bound(7), "SIGTERM of the leader": Bound(2)}
 _PATIENCE_S = 90
 _COLUMN = "measured"
 
@@ -39,6 +40,8 @@ class _Trial:
 
         async def settled() -> bool:
             statuses = [await daemon.status() for daemon in self.daemons if daemon.check()]
+            if not all(status.get("warm", True) for status in statuses):
+                return False
             roles[:] = [(status.get("role"), status.get("ready")) for status in statuses]
             return set(roles) == {("leader", True), ("standby", False)}
 
@@ -102,11 +105,7 @@ async def _whole(admin: str, broker: Broker) -> bool:
 async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
     random = Random(seed)
     async with contextlib.AsyncExitStack() as stack:
-        database = stack.enter_context(PostgresProcess())
-        nodes = [stack.enter_context(node) for node in cluster_nodes(folder)]
-        await asyncio.gather(database.start(), *(node.start() for node in nodes))
-        for node in nodes:
-            await until(partial(carries_messages, Broker(node.url)), "the cluster to form", 120)
+        database, nodes = await start_cluster(stack, folder)
         url = ",".join(node.url for node in nodes)
         flags, admin = ("--broker", url, "--state", database.url), ",".join(node.admin_url for node in nodes)
         daemons = [stack.enter_context(DaemonProcess(folder / name, *flags, nats_admin=admin)) for name in "ab"]
@@ -135,7 +134,12 @@ async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
                 await until(partial(carries_messages, Broker(node.url)), "the node to rejoin", 120)
     for name, times in trial.seconds.items():
         sheet.add(f"Answered after {name}, median (s)", _COLUMN, median(times))
-        sheet.add(f"Answered after {name}, worst of {len(times)} (s)", _COLUMN, max(times), _BOUNDS.get(name))
+        sheet.add(
+            f"Answered after {name}, worst of {len(times)} (s)",
+            _COLUMN,
+            max(times),
+            _BOUNDS.get(name, Bound(6) if "node" in name else None),
+        )
     sheet.add("Assignments changed by a takeover", _COLUMN, moved, Bound(0))
     if moved:
         sheet.failures.append(f"takeovers changed {moved} assignments")

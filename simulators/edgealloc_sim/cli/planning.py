@@ -12,7 +12,7 @@ from edgealloc.cli.common import AsJson, Config, console, table
 from edgealloc.core.model import Model
 from edgealloc.core.policies import POLICIES, PolicyName
 from edgealloc.files.inventory import plain, read_servers, write_servers
-from edgealloc.settings.load import load_settings
+from edgealloc.startup.load import load_settings
 from edgealloc.system.errors import EdgeallocError, suggestion
 from edgealloc_sim.experiments.runner import in_parallel
 from edgealloc_sim.planning.demand import Demand

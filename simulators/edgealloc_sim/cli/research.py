@@ -11,7 +11,7 @@ import typer
 from edgealloc.cli.common import AsJson, Config, console, table
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.table import write_table
-from edgealloc.settings.load import load_settings
+from edgealloc.startup.load import load_settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import load_city
 from edgealloc_sim.offline import approaches
@@ -155,6 +155,8 @@ class Bench(StrEnum):
     faults = "faults"
     takeover = "takeover"
     histories = "histories"
+    variants = "variants"
+    cluster = "cluster"
 
 
 def bench(
@@ -170,12 +172,16 @@ def bench(
     on: Annotated[
         list[str] | None, typer.Option(metavar="KIND", help="faults: only mosquitto, stock-mosquitto or nats.")
     ] = None,
+    beside: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", exists=True, help="variants: another version, from pip install --target DIR."),
+    ] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
     """Measure, on brokers and daemons that it starts on loopback.
 
-    all is core, broker, memory and stalls. faults, takeover and histories exit 1 if anything was lost.
+    all is core, broker, variants, cluster, memory and stalls. faults, takeover and histories exit 1 if anything was lost.
     """
     from edgealloc_sim.bench import suite
     from edgealloc_sim.lab.brokers import KINDS
@@ -189,7 +195,7 @@ def bench(
     elif which == Bench.takeover:
         sheet = suite.takeover(rounds or (1 if quick else 5), seed)
     else:
-        sheet = suite.speed(which.value, [p for p in POLICIES if p in (policy or POLICIES)], quick=quick)
+        sheet = suite.speed(which.value, [p for p in POLICIES if p in (policy or POLICIES)], beside, quick=quick)
     print(json.dumps(sheet.as_json(), indent=2)) if as_json else sheet.show()
     if sheet.failures:
         raise typer.Exit(1)

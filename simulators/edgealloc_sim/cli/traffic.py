@@ -10,7 +10,7 @@ import typer
 
 from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console, facts
 from edgealloc.files.inventory import read_servers, write_servers
-from edgealloc.settings.load import broker_of, load_settings
+from edgealloc.startup.load import broker_of, load_settings
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import covered_spots, draw_servers, load_city, spots_under

@@ -41,6 +41,7 @@ VARIANTS: dict[str, tuple[PolicyName, float]] = {
     "steady": ("steady", 0),
     "steady, serve_bonus 10": ("steady", 10),
 }
+PLOTTED = 1000, 125, "mixed", 0
 STAY_S, WARM_UP_S, DURATION_S = 600, 600, 3000
 MOMENTS_S = (1400, 2200, 3000)
 
@@ -117,7 +118,7 @@ def _draw(setup: Setup, task: Task) -> Result:
 
 
 def _plot(setup: Setup) -> None:
-    servers, events = city_of(setup, (1000, 125, "mixed", 0))
+    servers, events = city_of(setup, PLOTTED)
     steps: dict[str, dict[str, list[tuple[float, int]]]] = defaultdict(lambda: defaultdict(list))
     for policy in ("qoeua", "steady"):
         run = Run(setup.settings, policy, servers)
@@ -136,7 +137,7 @@ def _plot(setup: Setup) -> None:
     stays = {
         f"{event.user} {json.dumps(event.terms) if event.terms else ''}": steps[str(event.user)] for event in chosen
     }
-    title = f"{setup.city.name}, 1,000 mixed users on 125 servers: the first five long stays"
+    title = f"{setup.city.name}, {PLOTTED[0]:,} mixed users on {PLOTTED[1]} servers: the first five long stays"
     plots.levels(setup.out / "steadiness.png", title, stays, [level.name for level in setup.settings.model().levels])
 
 

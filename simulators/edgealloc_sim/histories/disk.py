@@ -1,8 +1,10 @@
 """The model store: SQLite's lock or PostgreSQL's lease, and commits that fail before or after they land."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 
-from edgealloc.store.base import DeposedError, Kind, Records, Row, StoreUnavailableError
+from edgealloc.store.base import Commit, DeposedError, Kind, Records, Row, StoreUnavailableError
 from edgealloc.store.memory import MemoryStore
 
 from .processes import Process
@@ -14,6 +16,8 @@ class Disk:
         self.holder: Process | None = None
         self.expires = 0.0
         self.failing = False
+        self.commits: list[Commit] = []
+        self.number = 0  # of the last commit
         self.on_commit: Callable[[Records], None] = lambda records: None
 
 
@@ -21,6 +25,26 @@ class ModelStore:
     def __init__(self, disk: Disk, process: Process) -> None:
         self._disk, self._process = disk, process
         self.name, self.lease_s = disk.content.name, disk.lease_s
+
+    @property
+    def feed(self) -> "ModelStore | None":
+        return None if self.lease_s is None else self
+
+    def _log(self, rows: list[tuple[Kind, str, str | None]]) -> None:
+        self._disk.number += 1
+        self._disk.commits.append(Commit(self._disk.number, self._disk.number - 1, rows))
+
+    def snapshot(self) -> AbstractContextManager[int]:
+        self._reach()
+        return nullcontext(self._disk.number)
+
+    def after(self, number: int) -> tuple[list[Commit], int]:
+        self._reach()
+        start = bisect_right(self._disk.commits, number, key=lambda commit: commit.number)
+        return self._disk.commits[start : start + 100], self._disk.number
+
+    def stop(self) -> None:
+        """The model keeps every commit."""
 
     def _reach(self) -> None:
         if not self._process.step() or (self._disk.failing and self._process.random.random() < 0.7):
@@ -30,10 +54,11 @@ class ModelStore:
         self._reach()
         disk, holder = self._disk, self._disk.holder
         if holder not in (None, self._process) and holder is not None:
-            lapsed = not holder.running if self.lease_s is None else disk.expires <= holder.loop.time()
+            lapsed = not holder.running or (self.lease_s is not None and disk.expires <= holder.loop.time())
             if not lapsed:
                 return False
         disk.holder = self._process
+        self._log([])
         self._extend()
         return True
 
@@ -56,6 +81,7 @@ class ModelStore:
         self._reach()
         self._extend()
         self._disk.content.commit(records)
+        self._log([(kind, key, self._disk.content.tables[kind].get(key)) for kind in records for key in records[kind]])
         self._disk.on_commit(records)
         self._reach()  # it has landed, and the daemon may never know
 

@@ -45,7 +45,7 @@ def _invitation(city: City, mqtt: Address, http: Address, spot: Spot, server: st
     command = command if beside.exists() else "edgealloc"
     ask = "" if str(http) == HTTP_ADDRESS else f" --http {http}"
     tell = "" if str(mqtt) == EMBEDDED_ADDRESS else f" --broker mqtt://{mqtt}"
-    where = f"-h {mqtt.host} -p {mqtt.port} -q 1"
+    where = f"-h {mqtt.host} -p {mqtt.port} -q 1 -V 311"
     join = f'{{"type": "join", "user": "me", "lat": {spot[0]:.5f}, "lon": {spot[1]:.5f}}}'
     return f"""edgealloc demo: {city.name}, broker at mqtt://{mqtt}. Ctrl-C ends it.
 
@@ -56,6 +56,8 @@ Join in from another terminal:
   mosquitto_pub {where} -t edgealloc/gateways/mine/events -m '{join}'
   {command} explain me{ask}
   {command} server {server} drain --wait{ask}{tell}
+
+This broker speaks MQTT 3.1.1 only. A client that starts with version 5, such as MQTTX, must be set to 3.1.1.
 """
 
 

@@ -10,7 +10,7 @@ from edgealloc.core.entities import Kind
 from edgealloc.core.grids import ServerGrid
 from edgealloc.core.model import Model, ServerSpec, Terms, Tuning, Where
 from edgealloc.files.inventory import read_positions, read_servers
-from edgealloc.settings.load import load_settings
+from edgealloc.startup.load import load_settings
 
 Placement = tuple[int, int] | None
 

@@ -13,9 +13,9 @@ from defusedxml import DefusedXmlException
 from defusedxml.expatreader import create_parser
 
 from edgealloc.files.sheets import Line, Sheet, sheets_of
-from edgealloc.files.source import Source
-from edgealloc.files.text import Text
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.source import Source
+from edgealloc.system.text import Text
 
 _FIELDS = ["id", "time", "lat", "lon"]
 _PLT_ROW = re.compile(r"[^,]*,[^,]*,[^,]*,[^,]*,[^,]*,\d{4}-\d\d-\d\d,\d\d:\d\d:\d\d")

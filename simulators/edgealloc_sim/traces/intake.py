@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from edgealloc.files.source import Source, is_clutter
 from edgealloc.files.table import Columns, Row, RowError, Table
 from edgealloc.protocol.topics import escape_id, id_problem
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.source import Source, is_clutter
 from edgealloc_sim.progress import ticker
 
 from .formats import any_sheets

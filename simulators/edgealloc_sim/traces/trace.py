@@ -10,13 +10,13 @@ import msgspec
 
 from edgealloc.core.geometry import Cells
 from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, Model, ServerSpec, Status, Terms, Where, exact
-from edgealloc.files.source import Source
-from edgealloc.files.text import Text
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
 from edgealloc.protocol.terms import decode_terms
 from edgealloc.settings.schema import Limits
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.source import Source
+from edgealloc.system.text import Text
 
 _CATCHMENTS = Cells(400)
 _LIMITS = Limits()

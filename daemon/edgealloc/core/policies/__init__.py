@@ -9,6 +9,7 @@ from edgealloc.core.state import State
 
 from .augmenting import Augmenting
 from .base import Policy
+from .passive import Passive
 from .qoeua import Qoeua
 from .steady import Steady
 
@@ -22,5 +23,6 @@ _MAKERS: dict[PolicyName, Callable[[State, Tuning], Policy]] = {
 }
 
 
-def make_policy(name: PolicyName, state: State, tuning: Tuning) -> Policy:
-    return _MAKERS[name](state, tuning)
+def make_policy(name: PolicyName, state: State, tuning: Tuning, *, passive: bool = False) -> Policy:
+    policy = _MAKERS[name](state, tuning)
+    return Passive(state, tuning, weighs_round_trips=policy.weighs_round_trips) if passive else policy

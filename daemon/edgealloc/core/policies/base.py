@@ -15,6 +15,7 @@ from edgealloc.core.state import State
 
 class Policy(ABC):
     weighs_round_trips = False  # whether groups carry their `losses`
+    holds = False  # whether it wants to hear of `hold`
 
     def __init__(self, state: State, tuning: Tuning) -> None:
         self._state, self._tuning = state, tuning

@@ -32,7 +32,7 @@ class Step(NamedTuple):
 
 
 class Steady(Policy):
-    weighs_round_trips = True
+    weighs_round_trips = holds = True
 
     def __init__(self, state: State, tuning: Tuning) -> None:
         super().__init__(state, tuning)

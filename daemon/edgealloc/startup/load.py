@@ -10,13 +10,12 @@ from typing import Any, get_args
 
 import msgspec
 
-from edgealloc.files.text import read_text
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol.topics import prefix_problem
+from edgealloc.settings.schema import LevelSettings, Limits, Qoe, Resource, Secret, Settings, is_postgres
 from edgealloc.system.errors import EdgeallocError, suggestion
 from edgealloc.system.net import Address, is_loopback, parse_address
-
-from .schema import LevelSettings, Limits, Qoe, Resource, Secret, Settings
+from edgealloc.system.text import read_text
 
 Raw = dict[str, Any]
 _TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Qoe}
@@ -115,7 +114,7 @@ def _value(name: str, key: str, text: str) -> object:
             return tomllib.loads(f"table = {text}")["table"]
         except tomllib.TOMLDecodeError:
             raise EdgeallocError(f"{name}: write it as [[0, 0], [50, 0.31], [100, 0.73]]") from None
-    return [host.strip() for host in text.split(",")] if key == "http_hosts" else text
+    return [host.strip() for host in text.split(",")] if key in ("http_hosts", "ws_origins") else text
 
 
 def _convert(raw: Raw, place: str) -> Settings:
@@ -146,6 +145,9 @@ def _check(settings: Settings) -> None:
         if not url.strip().startswith("nats://") or "@" in url:
             raise EdgeallocError("nats_admin: write it as nats://HOST:4222[,...]; the broker's login is used")
         parse_address(url.strip().removeprefix("nats://"), "nats_admin")
+    for origin in settings.ws_origins:
+        if not re.fullmatch(r"https?://[^/\s*]+", origin):
+            raise EdgeallocError(f"ws_origins: write {origin!r} as https://HOST or http://HOST:PORT, with no path")
     http_address(settings)
     broker_of(settings)
 
@@ -158,17 +160,13 @@ def check_exposure(settings: Settings) -> None:
             f"http: {http} is beyond loopback, and the map shows people's positions; "
             "set EDGEALLOC_HTTP_TOKEN or http_token_file"
         )
-    if settings.broker is None:
-        listen = parse_address(settings.listen, "listen")
-        if not is_loopback(listen.host) and not (settings.username and settings.password):
+    for name, text in (("listen", settings.listen), ("listen_ws", settings.listen_ws)):
+        listen = parse_address(text, name) if text and settings.broker is None else None
+        if listen and not is_loopback(listen.host) and not (settings.username and settings.password):
             raise EdgeallocError(
-                f"listen: the embedded broker needs credentials to listen on {listen}; "
+                f"{name}: the embedded broker needs credentials to listen on {listen}; "
                 "set username, and EDGEALLOC_PASSWORD or password_file"
             )
-
-
-def is_postgres(state: str) -> bool:
-    return state.startswith(("postgresql://", "postgres://"))
 
 
 def http_address(settings: Settings) -> Address | None:

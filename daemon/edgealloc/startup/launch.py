@@ -9,10 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NoReturn
 
-from edgealloc.files.text import read_text
+from edgealloc.mqtt.embedded import check_password, nats_server, quoted
 from edgealloc.system.errors import EdgeallocError
-
-from .embedded import check_password, nats_server, quoted
+from edgealloc.system.text import read_text
 
 
 def _password_variables(file: Path, depth: int = 0) -> set[str]:

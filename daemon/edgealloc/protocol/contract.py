@@ -1,0 +1,189 @@
+"""The protocol as an AsyncAPI 3 document.
+
+What the daemon publishes comes from its own types. What it takes in is described here in its usual spelling, from
+the decoder's constants; the decoder also lets other spellings pass, such as numbers in quotes.
+"""
+
+import json
+from importlib import metadata
+from typing import Any
+
+import msgspec
+
+from edgealloc.core.model import MAX_AMOUNT, STATUSES, Terms
+from edgealloc.settings.schema import Settings
+
+from .decode import MAX_ENDPOINT
+from .fields import MAX_SEQ
+from .messages import Assignment, Claim, Roster
+from .terms import MAX_RTT_MS
+from .topics import MAX_ID, Topics
+
+Schema = dict[str, Any]
+_NULL: Schema = {"type": "null"}
+_TEXT: Schema = {"type": "string"}
+_BOOLEAN: Schema = {"type": "boolean"}
+_COUNT: Schema = {"type": "integer", "minimum": 1, "maximum": MAX_SEQ}
+_ID: Schema = {
+    "type": "string",
+    "minLength": 1,
+    "maxLength": MAX_ID,
+    "pattern": r"^[^/+#\s\u0000-\u001f\u007f-\u009f]+$",
+}
+_LABELS: Schema = {"type": "object", "additionalProperties": _TEXT, "maxProperties": 32}
+_REASONS = ["gap", "boot", "reconnect", "handover", "offline", "released", "silence"]
+
+
+def _number(low: float, high: float) -> Schema:
+    return {"type": "number", "minimum": low, "maximum": high}
+
+
+def _object(required: str, **properties: Schema) -> Schema:
+    return {"type": "object", "properties": properties} | ({"required": required.split()} if required else {})
+
+
+def _ref(name: str) -> Schema:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _schemas(settings: Settings) -> dict[str, Schema]:
+    _, derived = msgspec.json.schema_components(
+        [Assignment, Roster, Claim, Terms], ref_template="#/components/schemas/{name}"
+    )
+    schemas: dict[str, Schema] = json.loads(json.dumps(derived))
+    levels = {"enum": [level.name for level in settings.levels]}
+    terms, limits = schemas["Terms"]["properties"], settings.limits
+    terms["priority"] |= _number(0.01, 100)
+    terms |= {
+        "labels": _LABELS,
+        "max_level": {"anyOf": [levels, _NULL]},
+        "max_rtt_ms": {"anyOf": [_number(0, MAX_RTT_MS), _NULL]},
+    }
+    schemas["Assignment"]["properties"]["reason"] = {"enum": ["no_coverage", "no_capacity", "no_match"]}
+    place = {"lat": _number(-90, 90), "lon": _number(-180, 180)}
+    names = {"type": "array", "items": _ID, "maxItems": limits.named_servers}
+    trips = {"type": "object", "propertyNames": _ID, "additionalProperties": {"anyOf": [_number(0, MAX_RTT_MS), _NULL]}}
+    order = {"boot": _TEXT | {"maxLength": 256}, "seq": _COUNT}
+    listing = {
+        "users": {"type": "array", "items": _ref("User")},
+        "answers_resync": _BOOLEAN,
+        "beat_s": _number(1, 3600),
+    }
+    capacity = _object("", **dict.fromkeys(settings.resources, _number(0, MAX_AMOUNT))) | {
+        "additionalProperties": False
+    }
+    return schemas | {
+        "User": _object("user", user=_ID, **place, servers={"anyOf": [names, trips]}, terms=_ref("Terms"))
+        | {"anyOf": [{"required": ["lat", "lon"]}, {"required": ["servers"]}]},
+        "Event": {
+            "oneOf": [
+                {"allOf": [_object("type", type={"enum": ["join", "move"]}, **order), _ref("User")]},
+                _object("type user", type={"const": "leave"}, user=_ID, **order),
+                _object("type users", type={"const": "snapshot"}, **listing, **order),
+                _object(
+                    "type users part parts seq",
+                    type={"const": "snapshot_part"},
+                    part=_COUNT,
+                    parts=_COUNT,
+                    **listing,
+                    **order,
+                ),
+                _object("type last", type={"const": "beat"}, boot=order["boot"], last=_COUNT, beat_s=listing["beat_s"]),
+            ]
+        },
+        "Events": {
+            "oneOf": [_ref("Event"), {"type": "array", "items": _ref("Event"), "maxItems": limits.events_per_message}]
+        },
+        "ServerState": _object(
+            "",
+            **place,
+            radius_m=_number(0, limits.radius_m),
+            capacity=capacity,
+            endpoint={"anyOf": [_TEXT | {"maxLength": MAX_ENDPOINT}, _NULL]},
+            status={"enum": list(STATUSES)},
+            labels=_LABELS,
+            heartbeat_s=_number(0, 86_400),
+            roster=_BOOLEAN,
+            leaving=_BOOLEAN,
+            **order,
+        )
+        | {"minProperties": 1},
+        "Presence": {"type": "string", "enum": ["online", "offline"]},
+        "Cleared": {"type": "string", "maxLength": 0, "description": "An empty payload: the user has left."},
+        "Resync": _object("reason", reason={"enum": _REASONS}),
+        "Error": _object("error", error=_TEXT, field=_TEXT, user=_TEXT, seq=_COUNT, unreported=_COUNT),
+        "DaemonStatus": _object("status", status={"enum": ["online", "offline"]}),
+    }
+
+
+def document(settings: Settings) -> dict[str, Any]:
+    topics = Topics(settings.prefix)
+    # Each topic with what the daemon does there, whether that is retained, its payloads, and what it is for.
+    table = {
+        "events": (
+            topics.gateway("{gateway}", "events"),
+            "receive",
+            False,
+            "Events",
+            "Joins, moves, leaves and snapshots.",
+        ),
+        "gatewayStatus": (
+            topics.gateway("{gateway}", "status"),
+            "receive",
+            True,
+            "Presence",
+            "Also the gateway's will.",
+        ),
+        "resync": (topics.gateway("{gateway}", "resync"), "send", False, "Resync", "Asks for a snapshot."),
+        "gatewayErrors": (topics.gateway("{gateway}", "errors"), "send", False, "Error", "What was refused, and why."),
+        "serverState": (
+            topics.server("{server}", "state"),
+            "receive",
+            False,
+            "ServerState",
+            "Any of a server's fields.",
+        ),
+        "serverStatus": (
+            topics.server("{server}", "status"),
+            "receive",
+            True,
+            "Presence",
+            "Its health; also its will.",
+        ),
+        "roster": (topics.server("{server}", "roster"), "send", False, "Roster", "Its users, for a server that asks."),
+        "serverErrors": (topics.server("{server}", "errors"), "send", False, "Error", "What was refused, and why."),
+        "assignment": (topics.assignment("{user}"), "send", True, "Assignment Cleared", "A user's server and level."),
+        "daemonStatus": (topics.status, "send", True, "DaemonStatus", "Also the daemon's will."),
+        "daemons": (topics.daemon, "send", True, "Claim", "Between daemons only. It may change in any release."),
+    }
+    channels, operations = {}, {}
+    for name, (address, action, retained, payloads, purpose) in table.items():
+        messages = {
+            payload: {
+                "contentType": "text/plain" if payload in ("Presence", "Cleared") else "application/json",
+                "payload": _ref(payload),
+            }
+            for payload in payloads.split()
+        }
+        ids = {
+            each: {"description": f"The {each}'s id."}
+            for each in ("gateway", "server", "user")
+            if f"{{{each}}}" in address
+        }
+        channels[name] = {"address": address, "description": purpose, "messages": messages} | (
+            {"parameters": ids} if ids else {}
+        )
+        operations[name] = {
+            "action": action,
+            "channel": {"$ref": f"#/channels/{name}"},
+            "bindings": {"mqtt": {"qos": 1, "retain": retained}},
+        }
+    about = "The daemon's side of the protocol. Ignore fields that you do not know, and topics with the id $daemon."
+    return {
+        "asyncapi": "3.0.0",
+        "info": {"title": "edgealloc", "version": metadata.version("edgealloc"), "description": about},
+        "defaultContentType": "application/json",
+        "channels": channels,
+        "operations": operations,
+        "components": {"schemas": _schemas(settings)},
+    }
