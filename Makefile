@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := $(addprefix tests/,client engine files mqtt protocol/test_decode.py settings store web/test_api.py \
+	sim/test_formats.py sim/test_solve.py config/test_access.py)
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-lowest lint
 
 install: .venv/.run
 
@@ -10,6 +12,13 @@ demo: .venv/.run
 
 test: .venv/.test
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+# The quick tests, on the lowest versions that pyproject.toml allows.
+test-lowest: $(BIN)/python
+	$(PYTHON) -m venv .venv/lowest
+	$(BIN)/python .ci/lowest.py > .venv/lowest/constraints.txt
+	.venv/lowest/bin/python -m pip install --quiet --disable-pip-version-check -c .venv/lowest/constraints.txt -e '.[test]'
+	.venv/lowest/bin/pytest -n 3 --dist worksteal $(QUICK)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

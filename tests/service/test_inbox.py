@@ -43,7 +43,7 @@ def test_a_flood_that_no_window_holds_back_is_bounded():
 
 def test_a_bug_in_one_message_does_not_end_the_daemon_or_come_back(monkeypatch):
     inbox, link, acked = setup()
-    monkeypatch.setattr(inbox._engine.allocator, "place", lambda *_: 1 / 0)
+    monkeypatch.setattr(inbox._engine.allocator, "apply", lambda *_: 1 / 0)
     inbox.receive(link, message(1, join("u")))
     inbox.work(10, lanes=True)
     inbox.acknowledge()

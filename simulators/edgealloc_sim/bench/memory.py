@@ -73,7 +73,7 @@ async def _rate(daemon: DaemonProcess, driver: Driver, people: Population, event
 
 
 async def _base(policy: PolicyName, folder: Path, events: int) -> tuple[float, float]:
-    servers, folder = city_servers(1), folder.resolve()
+    servers = city_servers(1)
     with BrokerProcess("mosquitto", folder) as broker:
         await broker.start()
         write_servers(folder / "servers.csv", servers, PAPER_MODEL)

@@ -46,7 +46,7 @@ def _measure_speed(
             runtime.run(broker.measure(sheet, policy, folder, quick=quick))
     for policy in policies if which in ("all", "variants") else ():
         with _folder() as folder:
-            runtime.run(variants.measure(sheet, policy, folder, other, quick=quick))
+            runtime.run(variants.measure(sheet, policy, folder, other and other.resolve(), quick=quick))
     if which in ("all", "variants"):
         with _folder() as folder:
             runtime.run(variants.heartbeats(sheet, policies[0], folder, quick=quick))

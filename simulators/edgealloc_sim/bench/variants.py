@@ -59,7 +59,7 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, other: Path | 
             flags += ["--state", database.url] * (name in ("postgres", "followed"))
             daemon = stack.enter_context(DaemonProcess(folder / name, *flags))
             if name == "other" and other is not None:
-                daemon.variables["PYTHONPATH"] = str(other.resolve())
+                daemon.variables["PYTHONPATH"] = str(other)
             await daemon.start()
             driver = await stack.enter_async_context(driving(broker.url, name, "g"))
             if name == "followed":

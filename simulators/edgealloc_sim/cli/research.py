@@ -181,7 +181,8 @@ def bench(
 ) -> None:
     """Measure, on brokers and daemons that it starts on loopback.
 
-    all is core, broker, variants, cluster, memory and stalls. faults, takeover and histories exit 1 if anything was lost.
+    all is core, broker, variants, cluster, memory and stalls.
+    faults, takeover and histories exit 1 if anything was lost.
     """
     from edgealloc_sim.bench import suite
     from edgealloc_sim.lab.brokers import KINDS
