@@ -3,6 +3,9 @@ BIN := .venv/bin
 QUICK := $(addprefix tests/,client engine files mqtt protocol/test_decode.py settings store web/test_api.py \
 	sim/test_formats.py sim/test_solve.py config/test_access.py)
 
+# The tests start hundreds of processes, each of which would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-lowest lint
 
 install: .venv/.run
@@ -11,7 +14,7 @@ demo: .venv/.run
 	$(BIN)/edgealloc-sim demo $(ARGS)
 
 test: .venv/.test
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 # The quick tests, on the lowest versions that pyproject.toml allows.
 test-lowest: $(BIN)/python

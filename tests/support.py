@@ -27,6 +27,10 @@ HERE = {"lat": -37.8136, "lon": 144.9631}  # at s1 of config/servers.csv
 needs_eua = pytest.mark.skipif(not EUA.exists(), reason="the EUA dataset is not in ../shared/eua")
 
 
+def ci_only(why):
+    return pytest.mark.skipif(not os.environ.get("CI"), reason=f"{why}; set CI=1 to run it")
+
+
 def require(found, name):
     if not found:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

@@ -1,13 +1,12 @@
 """The package as users get it: outside the checkout, from a wheel and from a git URL."""
 
-import os
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, ci_only
 
 
 def call(*command, cwd):
@@ -16,7 +15,7 @@ def call(*command, cwd):
     return result.stdout
 
 
-@pytest.mark.skipif(not os.environ.get("CI"), reason="installs from the package index; set CI=1 to run it")
+@ci_only("installs from the package index")
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_demo_runs(source, tmp_path, request):
     programs = tmp_path / "venv" / "bin"

@@ -6,7 +6,7 @@ import pytest
 
 from edgealloc_sim.lab.brokers import KINDS, find_mosquitto
 from edgealloc_sim.lab.postgres import find_postgres
-from tests.support import command, require
+from tests.support import ci_only, command, require
 
 
 def bench(folder, *flags):
@@ -40,6 +40,7 @@ def test_takeovers_name_the_missing_extra(tmp_path):
     assert "needs the extra postgres" in result.stderr
 
 
+@ci_only("takes two minutes")
 def test_the_speed_table_has_every_row(tmp_path):
     require(find_mosquitto() and find_postgres(), "Mosquitto or PostgreSQL")
     rows = bench(tmp_path, "--quick", "--policy", "steady")
