@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import json
 
 import pytest
 
 from edgealloc.client import Broker, BrokerError, Gateway, watch
+from edgealloc.core.model import PAPER_MODEL
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
@@ -130,6 +132,26 @@ async def test_the_window_and_the_rate_are_kept(nats, start_daemon):
         await client.events([join(f"u{number}") for number in range(100)])
         await until(lambda: len({message.topic for message in client.messages}) == 100, "every assignment")
         assert asyncio.get_running_loop().time() - started > 0.95  # a floor, which a slow machine cannot break
+
+
+async def test_on_several_connections_a_roster_still_comes_first_and_a_kill_loses_nothing(broker, start_daemon):
+    daemon = await start_daemon(broker.url, publish_connections=4)
+    async with peer(broker.url) as client:
+        await client.send("servers/big/state", {"capacity": dict.fromkeys(PAPER_MODEL.resources, 9999), "roster": True})
+        await client.hear("servers/big/roster")
+        for number in range(200):
+            await client.events(join(f"u{number}", "big"))
+        await client.assignment("u199")
+        daemon.kill()
+        await daemon.start()
+        for number in range(200):
+            await client.assignment(f"u{number}")
+        listed = set()
+        for message in client.messages:
+            if message.topic.endswith("/roster"):
+                listed |= json.loads(message.payload)["users"].keys()
+            elif message.topic.endswith("/assignment"):
+                assert message.topic.split("/")[2] in listed
 
 
 async def test_the_id_star_hears_only_its_own_assignment(nats, start_daemon):

@@ -10,17 +10,21 @@ from .link import Link
 from .wire import REFUSED, BrokerError, Identity, Message
 
 _TRIES = 2  # once could be the network
+_PROMPT_S = 0.5  # beyond a round trip. A cluster that is electing a leader also hangs up, but only after a timeout.
 
 
 async def dropped_over(broker: Broker, node: Node, topic: str, payload: bytes, *, retain: bool = False) -> bool:
     """Return whether the broker lets us in, and then ends the connection over this publish, each time."""
+    now = host().monotonic
     for _ in range(_TRIES):
+        started = now()
         async with Link(broker, node, Identity(f"edgealloc-probe-{host().token()}")) as link:
+            prompt = now() + (now() - started) + _PROMPT_S
             link.publish(topic, payload, retain=retain)
             try:
                 await link.flush()
             except BrokerError:
-                if "closed" in link.lost.result():
+                if "closed" in link.lost.result() and now() < prompt:
                     continue
             return False
     return True

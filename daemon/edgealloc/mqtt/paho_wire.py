@@ -19,6 +19,7 @@ from .shortcuts import take_shortcuts
 from .wire import BrokerError, BrokerRefusedError, Identity, Listener, Message
 
 _CONNECT_S = 5
+_AT_ONCE_S = 0.9
 _NEVER_S = 1e6  # the link bounds its own waits
 _quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
 
@@ -70,7 +71,7 @@ class PahoWire:
 
     async def connect(self) -> None:
         # The connect runs in a thread that cannot be cancelled, so it is always followed to its end.
-        connecting = asyncio.ensure_future(self._client.__aenter__())
+        connecting, started = asyncio.ensure_future(self._client.__aenter__()), self._loop.time()
         try:
             either: list[asyncio.Future[Any]] = [connecting, self._link.lost]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
@@ -83,7 +84,7 @@ class PahoWire:
         if not connecting.done() or connecting.exception():
             error = connecting.exception() if connecting.done() else None
             connecting.cancel()
-            raise self._diagnose(error)
+            raise self._diagnose(error, self._loop.time() - started)
         self._paho.on_log = None
         take_shortcuts(self._paho, self._link)
         self._paho.on_socket_register_write = lambda *_: self._write_soon()
@@ -93,7 +94,7 @@ class PahoWire:
             connecting.exception()
         self.abort()
 
-    def _diagnose(self, error: BaseException | None) -> BrokerError:
+    def _diagnose(self, error: BaseException | None, seconds: float) -> BrokerError:
         where, cause = f"the broker at {self._node.address}", error.__context__ if error else None
         if isinstance(cause, ssl.SSLCertVerificationError):
             return BrokerRefusedError(
@@ -114,6 +115,8 @@ class PahoWire:
             return BrokerError(
                 f"{where} does not speak MQTT over WebSocket at {self._node.path}; check the port and the path"
             )
+        if error is None and seconds > _AT_ONCE_S:
+            return BrokerError(f"{where} closed the connection after {seconds:.0f} s without an answer; see its log")
         if error is None or isinstance(cause, ssl.SSLError | ConnectionResetError):
             check = (
                 "it speaks TLS there, and the client certificate" if self._node.tls else "it does not need TLS or ws://"

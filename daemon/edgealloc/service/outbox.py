@@ -3,11 +3,14 @@
 After a connect everything is published again, behind live changes and through a narrower window, so
 that a live change never queues behind much of it. Rosters go before everything, so that a server knows
 of a user before the device knows of the server.
+
+Assignments can go over several further connections, the carriers. Each user's always take the same one.
 """
 
 from collections import OrderedDict, deque
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from itertools import chain
+from zlib import crc32
 
 from edgealloc.engine.engine import Batch, Engine
 from edgealloc.mqtt.link import Link
@@ -22,6 +25,7 @@ class Outbox:
         self._engine = engine
         self._topics = engine.topics
         self._link: Link | None = None
+        self._carriers: Sequence[Link] = ()
         self._live: OrderedDict[str, bytes] = OrderedDict()
         self._rosters: deque[tuple[str, bytes]] = deque()
         self._rosters_owed = False  # full ones, which the republishing must not overtake
@@ -42,8 +46,9 @@ class Outbox:
         """Name the users that the broker most probably has wrong, for the next republish to begin with."""
         self._first = users
 
-    def connect(self, link: Link) -> None:
-        self._link, self._rosters_owed = link, bool(self._engine.rosters.owed)
+    def connect(self, link: Link, carriers: Sequence[Link] = ()) -> None:
+        self._link, self._carriers = link, carriers or [link]
+        self._rosters_owed = bool(self._engine.rosters.owed)
         if self._rosters_owed:  # the rosters that these relied on may be lost
             self._first = [*self._live, *self._first]
             self._live.clear()
@@ -61,11 +66,11 @@ class Outbox:
     def disconnect(self) -> None:
         if self._link is not None:
             self._first = self._users_in_flight() or self._first
-            self._link = self._republish = None
+            self._link, self._carriers, self._republish = None, (), None
             self._rosters.clear()
 
     def _users_in_flight(self) -> list[str]:
-        parts = (self._topics.parts(topic) for topic, _ in (self._link.in_flight.values() if self._link else ()))
+        parts = (self._topics.parts(topic) for carrier in self._carriers for topic, _ in carrier.in_flight.values())
         return [levels[1] for levels in parts if levels[0] == "users"]
 
     def unconfirmed(self) -> set[str]:
@@ -86,31 +91,43 @@ class Outbox:
         link = self._link
         if link is None or link.lost.done():
             return
-        in_flight, topics = link.in_flight, self._topics
         while link.has_room and self._rosters:
             link.publish(*self._rosters.popleft())
-        while link.has_room and (self._live or self._notices):
-            if self._live:
-                user, payload = self._live.popitem(last=False)
-                link.publish(topics.assignment(user), payload, retain=True)
-                self.published += 1
-                self._live_published += 1
-                if not (self._live_published % _REPUBLISH_SHARE or self._rosters_owed):
-                    self._republish_next(link)
-            if self._notices:
+        # Connections have no common order, so there a roster must have been confirmed.
+        ready = not self._rosters and (
+            link is self._carriers[0] or not any(topic.endswith("/roster") for topic, _ in link.in_flight.values())
+        )
+        sent = True
+        while sent:
+            sent = ready and self._publish_live()
+            if self._notices and link.has_room:
                 link.publish(*self._notices.popleft())
-        while (
-            self._republish is not None
-            and not self._rosters_owed
-            and link.has_room
-            and len(in_flight) < _REPUBLISH_WINDOW
-        ):
-            self._republish_next(link)
+                sent = True
+        while ready and self._republish is not None and not self._rosters_owed and self._room_to_republish():
+            self._republish_next()
 
-    def _republish_next(self, link: Link) -> None:
+    def _carrier(self, user: str) -> Link:
+        carriers = self._carriers
+        return carriers[crc32(user.encode()) % len(carriers)] if len(carriers) > 1 else carriers[0]
+
+    def _publish_live(self) -> bool:
+        if not self._live or not (carrier := self._carrier(next(iter(self._live)))).has_room:
+            return False
+        user, payload = self._live.popitem(last=False)
+        carrier.publish(self._topics.assignment(user), payload, retain=True)
+        self.published += 1
+        self._live_published += 1
+        if not (self._live_published % _REPUBLISH_SHARE or self._rosters_owed):
+            self._republish_next()
+        return True
+
+    def _room_to_republish(self) -> bool:
+        return all(carrier.has_room and len(carrier.in_flight) < _REPUBLISH_WINDOW for carrier in self._carriers)
+
+    def _republish_next(self) -> None:
         for user in self._republish or ():
             if user not in self.uncommitted and (payload := self._engine.journal.payload(user)) is not None:
-                link.publish(self._topics.assignment(user), payload, retain=True)
+                self._carrier(user).publish(self._topics.assignment(user), payload, retain=True)
                 self.published += 1
                 return
         self._republish = None

@@ -45,6 +45,7 @@ class Session:
         self.rivals = Rivals(self._topics, own, settings.keepalive_s, leased=lease.can_lapse)
         self._now = host().monotonic
         self._link: Link | None = None
+        self._carriers: list[Link] = []
         self._echoed = asyncio.Event()
         self._has_connected = False
         self._leaving = False
@@ -73,8 +74,8 @@ class Session:
         return Quota(self._engine.settings.max_in_flight, self._engine.settings.publish_rate)
 
     def follow_settings(self) -> None:
-        if self._link is not None:
-            self._link.quota = self._quota()
+        for link in filter(None, [self._link, *self._carriers]):
+            link.quota = self._quota()
 
     def _another(self, link: Link, suffix: str, *, durable: bool = False) -> Link:
         return Link(self._broker, link.node, Identity(f"{self._name}-{suffix}", durable=durable), self._quota())
@@ -96,6 +97,7 @@ class Session:
             guard = asyncio.create_task(self._lease.until_lapsed())
             guard.add_done_callback(lambda _: link.abort("the lease has lapsed"))
             stack.callback(guard.cancel)
+            await self._open_carriers(link, stack)
             await (self._subscribe_apart(link, stack) if reorders else self._subscribe_together(link))
             self._begin(link)
             scout.on_message = lambda message: None
@@ -153,10 +155,23 @@ class Session:
         for topic in others:
             side = self._another(link, "-".join(self._topics.parts(topic)[::2]), durable=True)
             side.on_message = partial(self._received, side)
-            await stack.enter_async_context(side)
-            side.lost.add_done_callback(lambda lost: link.abort(lost.result()))
+            await self._tie(side, link, stack)
             await side.subscribe([topic])
         await link.subscribe([events])
+
+    async def _open_carriers(self, link: Link, stack: contextlib.AsyncExitStack) -> None:
+        """Their ids are fixed, so that each evicts its forerunner and nothing older can land after it."""
+        count, self._carriers = self._engine.settings.publish_connections, []
+        for number in range(count if count > 1 else 0):
+            carrier = self._another(link, f"carrier-{number}")
+            carrier.on_room = self._pipeline.room_made
+            self._carriers.append(await self._tie(carrier, link, stack))
+
+    async def _tie(self, side: Link, link: Link, stack: contextlib.AsyncExitStack) -> Link:
+        """Open a further link, whose loss ends the main one too."""
+        await stack.enter_async_context(side)
+        side.lost.add_done_callback(lambda lost: link.abort(lost.result()))
+        return side
 
     def _begin(self, link: Link) -> None:
         self.rivals.own.has_led = True
@@ -215,7 +230,7 @@ class Session:
         self._engine.reconnected(self._now() - self._deaf_since if self._deaf_since else 0)
         self._deaf_since = None
         self._pipeline.markers.connect(link)
-        self._pipeline.outbox.connect(link)
+        self._pipeline.outbox.connect(link, self._carriers)
         self._pipeline.wake.set()
 
     def catch_up(self) -> None:
@@ -250,9 +265,10 @@ class Session:
         self._leaving = True
         if link is None:
             return
-        while len(self._pipeline.outbox) and self._now() < deadline:  # noqa: ASYNC110
+        outbox = self._pipeline.outbox
+        while (len(outbox) or outbox.unconfirmed()) and self._now() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
-        self._pipeline.outbox.disconnect()
+        outbox.disconnect()
         self.rivals.claim(link, self._pipeline.committed_rev)
         await link.farewell(self._topics.status, OFFLINE)
         await link.close()

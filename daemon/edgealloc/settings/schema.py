@@ -101,6 +101,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     keepalive_s: Annotated[int, Meta(ge=1, le=3600)] = 10
     max_in_flight: Annotated[int, Meta(ge=1, le=60_000)] = 200
     publish_rate: Annotated[float, Meta(ge=1, le=1e9)] | None = None
+    publish_connections: Annotated[int, Meta(ge=1, le=64)] = 1
 
     policy: PolicyName = "qoeua"
     move_cost: Worth | None = None

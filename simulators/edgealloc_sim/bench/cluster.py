@@ -26,6 +26,7 @@ from .population import BASE_USERS, Population, city_servers, coverage_of
 from .sheet import Sheet
 from .stalls import republished
 
+CONNECTIONS = 16
 Region = tuple[Driver, Population]
 
 
@@ -54,7 +55,14 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, *, quick: bool
             servers = city_servers(size)
             write_servers(folder / f"{prefix}.csv", servers, PAPER_MODEL)
             flags = "--broker", url, "--state", database.url, "--prefix", prefix, "--policy", policy
-            daemon = DaemonProcess(folder / prefix, *flags, "--servers", folder / f"{prefix}.csv", nats_admin=admin)
+            daemon = DaemonProcess(
+                folder / prefix,
+                *flags,
+                "--servers",
+                folder / f"{prefix}.csv",
+                nats_admin=admin,
+                publish_connections=CONNECTIONS,
+            )
             await stack.enter_context(daemon).start(300)
             driver = await stack.enter_async_context(driving(nodes[1].url, prefix, "g"))
             people = Population(BASE_USERS * size, size, coverage_of(servers))

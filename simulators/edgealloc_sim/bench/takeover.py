@@ -19,7 +19,7 @@ from edgealloc_sim.lab.process import until
 from edgealloc_sim.live.player import Target
 from edgealloc_sim.progress import note
 
-from .cluster import start_cluster
+from .cluster import CONNECTIONS, start_cluster
 from .ordeal import GATEWAYS, Ordeal, ordeal_servers
 from .sheet import Sheet
 from .sheet import Target as Bound
@@ -108,7 +108,10 @@ async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
         database, nodes = await start_cluster(stack, folder)
         url = ",".join(node.url for node in nodes)
         flags, admin = ("--broker", url, "--state", database.url), ",".join(node.admin_url for node in nodes)
-        daemons = [stack.enter_context(DaemonProcess(folder / name, *flags, nats_admin=admin)) for name in "ab"]
+        daemons = [
+            stack.enter_context(DaemonProcess(folder / name, *flags, nats_admin=admin, publish_connections=CONNECTIONS))
+            for name in "ab"
+        ]
         for daemon in daemons:
             daemon.spawn()
         trial = _Trial(Broker(url), database, daemons)

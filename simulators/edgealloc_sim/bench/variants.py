@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import os
 import time
 from functools import partial
 from pathlib import Path
+from random import Random
 from statistics import median
 
 import msgspec
@@ -33,13 +35,13 @@ _RATIOS = {
 async def is_warm(daemon: DaemonProcess) -> bool:
     await asyncio.sleep(0.1)
     status = await daemon.status()
-    return daemon.check() and bool(status.get("warm")) and status["lag_s"] < 1
+    return daemon.check() and bool(status.get("warm")) and status["lag_s"] < 0.3
 
 
 async def measure(sheet: Sheet, policy: PolicyName, folder: Path, other: Path | None, *, quick: bool) -> None:
     """`other` is a folder into which another version is installed."""
     note(f"variants: {policy}")
-    servers, (events, repeats) = city_servers(1), (500, 1) if quick else (10_000, 5)
+    servers, (events, repeats) = city_servers(1), (500, 1) if quick else (10_000, 11)
     write_servers(folder / "servers.csv", servers, PAPER_MODEL)
     async with contextlib.AsyncExitStack() as stack:
         broker, database = (
@@ -66,13 +68,19 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, other: Path | 
                 standby = stack.enter_context(DaemonProcess(folder / "standby", *flags))
                 standby.spawn()
                 await until(partial(is_warm, standby), "the standby")
+                for thread in standby.child.threads():  # it stands for another machine, so it gets only idle time
+                    os.setpriority(os.PRIO_PROCESS, thread.id, 19)
             for server in servers if name == "rosters" else ():
                 driver.link.publish(driver.topics.server(server.id, "state"), b'{"roster": true}')
             sides[name] = driver, (people := Population(BASE_USERS, 1, coverage_of(servers)))
             await driver.flood(driver.encode(people.steps(2 * BASE_USERS), 100))
-        rounds = []
-        for _ in range(repeats):
-            rounds.append({name: events / await d.flood(d.encode(p.steps(events))) for name, (d, p) in sides.items()})
+        rounds: list[dict[str, float]] = []
+        for number in range(repeats):
+            rounds.append({})
+            for name in Random(number).sample(list(sides), len(sides)):
+                driver, people = sides[name]
+                rounds[-1][name] = events / await driver.flood(driver.encode(people.steps(events)))
+                await until(partial(is_warm, standby), "the standby to catch up")
     for measure, (ours, theirs, target) in _RATIOS.items():
         if theirs in sides:
             sheet.add(measure, policy, median(each[ours] / each[theirs] for each in rounds), target)

@@ -27,6 +27,8 @@ class Checks:
         self._published: dict[str, Assignment] = {}
         self._committed: set[tuple[str, int]] = set()  # users and revs
         self._rosters: dict[tuple[Client, str | None], dict[str, str | None]] = {}  # as sent on each connection
+        self._ever_listed: set[tuple[str | None, str, str | None]] = set()  # server, user and level
+        self._main: dict[object, Client] = {}  # for each daemon's process, the connection that has its rosters
         self.muzzled: set[str] = set()  # processes that must assign nobody
         world.broker.on_publish = self._after_publish
         self.watch_disk(world.disk)
@@ -53,8 +55,11 @@ class Checks:
     def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
         world = self._world
         world.digest.update(b"%f %b %b" % (world.loop.time(), topic.encode(), payload))
+        if topic == "edgealloc/status" and isinstance(client, ModelWire):
+            self._main[client.process] = client
         if topic.endswith("/roster"):
             roster, key = msgspec.json.decode(payload), (client, topic.split("/")[2])
+            self._ever_listed.update((key[1], *entry) for entry in roster["users"].items())
             if roster.get("full") or key in self._rosters:
                 self._rosters[key] = ({} if roster.get("full") else self._rosters[key]) | roster["users"]
         if not (topic.endswith("/assignment") and payload):
@@ -64,7 +69,10 @@ class Checks:
         self._published[topic], user = now, now.user[:4]
         if client.process.name in self.muzzled:
             world.fail(f"{client.process.name} assigned {user} beside the first")
-        if (client, now.server) in self._rosters and self._rosters[client, now.server].get(now.user) != now.level:
+        listed = self._rosters.get((self._main.get(client.process, client), now.server))
+        # On another connection, a later roster can overtake the assignment.
+        overtaken = world.setup.publish_connections > 1 and (now.server, now.user, now.level) in self._ever_listed
+        if listed is not None and listed.get(now.user) != now.level and not overtaken:
             world.fail(f"{user} was told of {now.server} before its roster had it")
         if (now.user, now.rev) not in self._committed:
             world.fail(f"{user} was told of rev {now.rev} before it was committed")

@@ -52,7 +52,7 @@ def _draw_setup(random: Random) -> Setup:
     queue = 10**6 if plain else random.choice((4, 12, 1000))
     habits = Habits(nats, random.choice((2, 5, 20)), queue, random.choice((5000, 1 << 24)))
     standby = not plain and random.random() < 0.3
-    quota = random.choice(((200, None), (200, None), (5, None), (10, 100)))
+    quota = random.choice(((200, None, 1), (200, None, 1), (5, None, 1), (10, 100, 1), (5, None, 3)))
     return Setup(random.choice(POLICIES), habits, tuple(faults), plain, standby, random.choice((1, 3, 100)), *quota)
 
 

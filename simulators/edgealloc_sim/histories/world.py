@@ -29,6 +29,7 @@ class Setup:
     slice_size: int
     max_in_flight: int
     publish_rate: float | None
+    publish_connections: int
 
 
 class World:
@@ -45,6 +46,7 @@ class World:
             hold_s=GRACE_S,
             max_in_flight=setup.max_in_flight,
             publish_rate=setup.publish_rate,
+            publish_connections=setup.publish_connections,
         )
         self.disk = Disk("the state", self.settings.lease_s if setup.standby else None)
         # The truth, as the gateways and servers know it.

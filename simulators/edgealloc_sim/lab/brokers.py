@@ -67,7 +67,7 @@ def cluster_nodes(folder: Path) -> list[BrokerProcess]:
     peers = ", ".join(f'"nats://127.0.0.1:{port}"' for port in routes)
     for number, (node, route) in enumerate(zip(nodes, routes, strict=True)):
         node.config = node.config.replace("server_name: edgealloc", f"server_name: node{number}")
-        node.config = node.config.replace("mqtt { ", "mqtt { stream_replicas: 3, ")
+        node.config = node.config.replace("mqtt { ", 'mqtt { stream_replicas: 3, js_api_timeout: "1s", ')
         node.config = node.config.replace("127.0.0.1:-1", node.admin_url.removeprefix("nats://"))
         node.config += f'cluster {{ name: edgealloc, listen: "127.0.0.1:{route}", routes: [{peers}] }}\n'
     return nodes
