@@ -8,11 +8,11 @@ slices, and between two of them the state is valid and open to other events.
 import sys
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from math import ceil, inf
+from math import ceil
 from operator import gt, lt
 
 from .coverage import Coverage
-from .entities import CLOUD, Kind, Losses, Server, User
+from .entities import CLOUD, NEVER, Kind, Losses, Server, User
 from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Retune, Review, Saved, Tick
 from .model import Amounts, Model, Terms, Tuning, Where
 from .policies import PolicyName, make_policy
@@ -326,7 +326,7 @@ class Allocator:
             state.arrivals = max(state.arrivals, each.arrival)
             user = self._add(each.user, each.arrival, each.where, each.terms)
             user.level, user.changed_at = min(each.level, user.group.kind.top), min(each.changed_at, state.now)
-            if user.changed_at > -inf:
+            if user.changed_at > NEVER:
                 self._policy.hold(user)
             home = self.servers.get(each.server or "")
             if each.server is None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from .model import NO_TERMS, ServerSpec, Where
 
 CLOUD = -1  # the level of a user without a server
+NEVER = -inf  # as a time; one object for all users
 
 by_number = attrgetter("number")
 by_arrival = attrgetter("arrival")
@@ -56,7 +57,7 @@ class User:
         self.covered = False  # by any server, whether or not it meets the terms
         self.server: Server | None = None
         self.level = CLOUD
-        self.changed_at = -inf  # when its server or level last changed; a first assignment is no change
+        self.changed_at = NEVER  # when its server or level last changed; a first assignment is no change
 
     @property
     def position(self) -> tuple[float, float] | None:

@@ -1,13 +1,12 @@
 """What became of each change: its rev, its payload, its record, and the recent past for `explain`."""
 
 from collections import OrderedDict
-from math import inf
 from typing import NamedTuple
 
 import msgspec
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.entities import User
+from edgealloc.core.entities import NEVER, User
 from edgealloc.core.events import Change
 from edgealloc.core.model import NO_TERMS
 from edgealloc.protocol.messages import Assignment
@@ -83,7 +82,7 @@ class Journal:
             record.position = where
         else:
             record.named, record.round_trips = tuple(where), None if isinstance(where, list) else tuple(where.values())
-        if user.changed_at > -inf:
+        if user.changed_at > NEVER:
             record.changed_at = round(user.changed_at, 3)
         if user.terms != NO_TERMS:
             record.terms = user.terms

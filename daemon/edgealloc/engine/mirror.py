@@ -16,7 +16,7 @@ from edgealloc.system.host import host
 from .clock import Clock
 from .engine import Engine
 from .fleet import RESTART
-from .recovery import META, USERS, model_record, restore_gateways, restore_users, take_revs
+from .recovery import META, USERS, model_record, restore_gateways, restore_users, stored_users, take_revs
 from .repeats import RECENT
 
 _HEALTH, _SERVERS = msgspec.json.Decoder(HealthRecord), msgspec.json.Decoder(ServerRecord)
@@ -35,7 +35,7 @@ class Mirror:
         for gateway_id in self._kept.tables["gateway"]:
             engine.gateways.stand_in(gateway_id)
         self._servers(store.load("health"), store.load("server"))
-        restore_users(engine, store.name, read(store, "user", USERS))
+        restore_users(engine, store.name, stored_users(store))
         self._unsure.update(change.user.id for change in engine.allocator.changes())
 
     def _servers(self, health: Iterable[tuple[str, str]], servers: Iterable[tuple[str, str]]) -> None:

@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from math import inf
 
 import msgspec
 
-from edgealloc.core.entities import CLOUD, User
+from edgealloc.core.entities import CLOUD, NEVER, User
 from edgealloc.core.events import Announce, Restore, Review, Saved
 from edgealloc.core.model import NO_TERMS, ServerSpec, Where
 from edgealloc.settings.schema import Settings
@@ -29,6 +28,7 @@ from .engine import Engine
 from .fleet import RESTART
 from .journal import CLEAR_AGE_S
 
+_LOT_DEGREES = 0.01
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
 META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
 USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
@@ -72,7 +72,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
         for _ in fleet.apply_row(server_id, row, RESTART):
             pass
     restore_gateways(engine, store)
-    restore_users(engine, store.name, read(store, "user", USERS))
+    restore_users(engine, store.name, stored_users(store))
     engine.journal.tally.restart()
     _review(engine, before, now, stored)
     if revs.renumber:
@@ -123,6 +123,16 @@ def _where(record: UserRecord) -> Where:
     return list(named) if record.round_trips is None else dict(zip(named, record.round_trips, strict=False))
 
 
+def stored_users(store: Store) -> Iterator[tuple[str, UserRecord | ClearRecord]]:
+    """Yield neighbours one after another. They share servers, which a large state then finds in the cache."""
+    lots: dict[object, list[tuple[str, UserRecord | ClearRecord]]] = defaultdict(list)
+    for user_id, record in read(store, "user", USERS):
+        spot = record.position if isinstance(record, UserRecord) else None
+        lots[spot and (spot[0] // _LOT_DEGREES, spot[1] // _LOT_DEGREES)].append((user_id, record))
+    while lots:
+        yield from lots.popitem()[1]
+
+
 def restore_users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | ClearRecord]]) -> None:
     engine.allocator.apply(Restore(_users(engine, name, records), at=engine.clock.wall, cause=RESTART))
 
@@ -139,7 +149,7 @@ def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | 
             raise damaged(name, f"the gateway of user {user_id!r} is missing")
         engine.owners.of[user_id], gateway.users[user_id], journal.revs[user_id] = gateway, None, record.rev
         terms, level = record.terms or NO_TERMS, levels.get(record.level, CLOUD)
-        yield Saved(user_id, record.arrival, _where(record), terms, record.server, level, record.changed_at or -inf)
+        yield Saved(user_id, record.arrival, _where(record), terms, record.server, level, record.changed_at or NEVER)
         journal.tally.see(user_id, journal.seat(engine.allocator.users[user_id]), terms.priority, now)
     latest = engine.clock.wall
     earliest = latest - CLEAR_AGE_S + _CLEARS_STAY_S

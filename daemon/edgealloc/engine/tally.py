@@ -4,7 +4,8 @@ The daemon's metrics, the replay and the experiments all count with this, so the
 """
 
 from collections import Counter
-from math import inf
+
+from edgealloc.core.entities import NEVER
 
 Seat = tuple[str, str] | None  # server and level, or the cloud
 _PRIORITIES = 20  # further ones are counted together
@@ -16,7 +17,7 @@ class Stay:
 
     def __init__(self, seat: Seat, priority: str, now: float) -> None:
         self.seat, self.priority, self.since = seat, priority, now
-        self.before, self.changed_at = seat, -inf
+        self.before, self.changed_at = seat, NEVER
         self.changes = 0
 
 

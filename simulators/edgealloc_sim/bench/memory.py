@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import time
+from collections.abc import AsyncIterator
 from pathlib import Path
 from statistics import median
 
@@ -68,11 +69,12 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
 async def _rate(daemon: DaemonProcess, driver: Driver, people: Population, events: int) -> tuple[float, float]:
     """Return events a second, and the daemon's CPU seconds for each."""
     before = sum(daemon.child.cpu_times()[:2])
-    rates = [events / await driver.flood(driver.encode(people.steps(events))) for _ in range(3)]
-    return median(rates), (sum(daemon.child.cpu_times()[:2]) - before) / (3 * events)
+    seconds = await driver.flood(driver.encode(people.steps(events)))
+    return events / seconds, (sum(daemon.child.cpu_times()[:2]) - before) / events
 
 
-async def _base(policy: PolicyName, folder: Path, events: int) -> tuple[float, float]:
+@contextlib.asynccontextmanager
+async def _base_city(policy: PolicyName, folder: Path) -> AsyncIterator[tuple[DaemonProcess, Driver, Population]]:
     servers = city_servers(1)
     with BrokerProcess("mosquitto", folder) as broker:
         await broker.start()
@@ -80,7 +82,9 @@ async def _base(policy: PolicyName, folder: Path, events: int) -> tuple[float, f
         with DaemonProcess(folder, "--broker", broker.url, "--servers", "servers.csv", "--policy", policy) as daemon:
             await daemon.start()
             async with driving(broker.url, "edgealloc", "g") as driver:
-                return await _rate(daemon, driver, Population(BASE_USERS, 1, coverage_of(servers)), events)
+                base = daemon, driver, Population(BASE_USERS, 1, coverage_of(servers))
+                await _rate(*base, 2 * BASE_USERS)
+                yield base
 
 
 async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, churn: int, resident: list[int]) -> None:
@@ -101,10 +105,12 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
                 first_rate = events / await driver.flood(driver.encode(visitors.steps(events)))
                 await republished(daemon)
                 republish_s = time.perf_counter() - started - seconds
-                rate, cpu_s = await _rate(daemon, driver, visitors, events)
+                async with _base_city(policy, folder / "base") as base:
+                    rounds = [
+                        (*await _rate(daemon, driver, visitors, events), *await _rate(*base, events)) for _ in range(5)
+                    ]
                 delays = await driver.paced(list(visitors.steps(events // 5)), _RATE)
             loaded = daemon.child.memory_info().rss
-    base_rate, base_cpu_s = await _base(policy, folder / "base", events)
     if held != users + 1:
         sheet.failures.append(f"{policy}: {held - 1} of {users} users are there after the restart")
     sheet.add(f"Bytes a user at {users:,} users, daemon after a restart", policy, loaded / users, Target(1500))
@@ -112,9 +118,11 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
     sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds)
     sheet.add("Events/s right after it, while republishing, one event a message", policy, first_rate)
     sheet.add("Republishing to every user after it (s)", policy, republish_s)
-    sheet.add("Events/s after that, one event a message", policy, rate)
-    sheet.add("That / events/s in the base city", policy, rate / base_rate, Target(0.6, at_least=True))
-    sheet.add("The daemon's CPU for an event (us)", policy, cpu_s * 1e6)
-    sheet.add("That / its CPU in the base city", policy, cpu_s / base_cpu_s, Target(1.25))
+    sheet.add("Events/s after that, one event a message", policy, median(r[0] for r in rounds))
+    sheet.add(
+        "That / events/s in the base city", policy, median(r[0] / r[2] for r in rounds), Target(0.6, at_least=True)
+    )
+    sheet.add("The daemon's CPU for an event (us)", policy, median(r[1] for r in rounds) * 1e6)
+    sheet.add("That / its CPU in the base city", policy, median(r[1] / r[3] for r in rounds), Target(1.25))
     for name, delay in (("p50", median(delays)), ("worst", max(delays))):
         sheet.add(f"Join to assignment then, at {_RATE} events/s, {name} (ms)", policy, delay * 1000)
