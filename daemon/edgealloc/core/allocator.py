@@ -8,20 +8,22 @@ slices, and between two of them the state is valid and open to other events.
 import sys
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from math import ceil
 from operator import gt, lt
+
+from msgspec.structs import replace
 
 from .coverage import Coverage
 from .entities import CLOUD, NEVER, Kind, Losses, Server, User
 from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Retune, Review, Saved, Tick
 from .model import Amounts, Model, Terms, Tuning, Where
 from .policies import PolicyName, make_policy
-from .state import State
+from .state import GLANCE, State
 
-Steps = Iterator[int]  # each says how many users it has dealt with
+Steps = Iterator[int]  # each says how much work it was, in users looked at
 Choices = tuple[tuple[Server, ...], Kind, Losses]
 _kind = lru_cache(maxsize=1024)(Kind)  # equal kinds share one object
-_USERS_A_RESIZE = 200
+_RESIZED_AT_ONCE, _USERS_A_RESIZE = 200, 10
+_DECISION = 8  # choosing a user's place takes about as long as looking at so many
 
 
 class Allocator:
@@ -129,7 +131,7 @@ class Allocator:
     def _refill(self, server: Server, moves: int) -> Steps:
         while self._policy.refill(server, may_move=moves > 0):
             moves -= 1
-            yield 1
+            yield _DECISION + min(len(server.feeders), GLANCE) * (moves >= 0)
 
     # Users
 
@@ -172,7 +174,7 @@ class Allocator:
 
     def _use_room(self, server: Server) -> None:
         may_move = True
-        while self._policy.refill(server, may_move=may_move):
+        while self._policy.refill(server, may_move=may_move) and server not in self._state.changing:
             may_move = False
 
     def _locate(self, user: User, where: Where, terms: Terms) -> None:
@@ -226,6 +228,7 @@ class Allocator:
         server.spec = spec
         state.resize(server, server.capacity)
         concerned = self.coverage.update(server, old)
+        state.changing.add(server)
         yield from self._resize(server)
         yield from self._recover(server, concerned)
         for user in told:
@@ -235,13 +238,10 @@ class Allocator:
             yield 1
         if spec.status == "removed":
             state.forget(server)
-        elif old is None or (old.capacity, old.disc, old.status, old.labels) != (
-            spec.capacity,
-            spec.disc,
-            spec.status,
-            spec.labels,
-        ):
-            yield from self._refill(server, moves=0 if event.resuming else server.limits[0])
+        else:
+            pulls = not event.resuming and (old is None or replace(old, endpoint=spec.endpoint) != spec)
+            yield from self._refill(server, moves=server.limits[0] if pulls else 0)
+        state.changing.discard(server)
 
     def _is_here(self, user: User) -> bool:
         return self.users.get(user.id) is user
@@ -272,7 +272,7 @@ class Allocator:
                     self._policy.admit(user)
                     if home is not None and home is not server:
                         self._use_room(home)
-            yield 1
+            yield _DECISION
 
     def _resize(self, server: Server) -> Steps:
         """Take a large server to its new capacity in steps, each of which concerns only a share of its users."""
@@ -282,10 +282,11 @@ class Allocator:
         # Capacity that its users could not take up even at the highest level changes nothing for them.
         ample = self.model.used([0] * (len(self.counts) - 1) + [server.size])
         start, end = tuple(map(min, server.capacity, ample)), tuple(map(min, target, ample))
-        steps = ceil(server.size / _USERS_A_RESIZE)
+        concerned = server.size * max(abs(a - b) / max(a, b, 1) for a, b in zip(start, end, strict=True))
+        steps = int(concerned / _USERS_A_RESIZE) if concerned > _RESIZED_AT_ONCE else 1
         for step in range(1, steps):
             self._set_capacity(server, tuple(a + (b - a) * step // steps for a, b in zip(start, end, strict=True)))
-            yield _USERS_A_RESIZE
+            yield 2 * _USERS_A_RESIZE * _DECISION
         self._set_capacity(server, target)
 
     def _set_capacity(self, server: Server, capacity: Amounts) -> None:

@@ -30,6 +30,7 @@ class State:
         self.room = RoomIndex()
         self.unsettled: dict[Server, None] = {}  # whose levels must be looked at before the event ends
         self.draining: dict[Server, None] = {}
+        self.changing: set[Server] = set()  # in slices, the last of which hand out all their room
         self.withheld: dict[Server, None] = {}  # that have kept a place for a drain from someone else
         self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
         self.arrivals = 0

@@ -5,6 +5,7 @@ Long work is a generator that yields now and then, so that other gateways are an
 
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
+from math import ceil
 
 import structlog
 
@@ -212,7 +213,7 @@ class Owners:
                     self._add_rival(gateway.id, user)
                 else:
                     self._place(gateway, placement, cause)
-            if not index % self._slice:
+            if not index % ceil(self._slice / 4):
                 self._gateways.still_answering(gateway)
                 yield
 

@@ -20,6 +20,7 @@ from edgealloc.system.host import host
 log = structlog.get_logger()
 _OVERHEAD = 1000  # bytes that a waiting message costs beside its payload
 _PARK_AFTER_S = 0.1
+_FRESH_SHARE = 4  # while fresh messages wait, they get so many times the time of the lanes
 _REMEMBERED = 4096  # acknowledged packets; more than a broker's window
 _DONE = object()
 
@@ -46,6 +47,7 @@ class Inbox:
         self._records: dict[str, object] = {}
         self._last_key = 0
         self._count = 0
+        self._owed_s = 0.0  # to fresh messages, since a slice cannot be cut short
         self.bytes = 0
         self.fresh: deque[Job] = deque()
         self.lanes: dict[str, deque[Job]] = {}
@@ -94,14 +96,22 @@ class Inbox:
 
     def work(self, budget_s: float, *, lanes: bool) -> None:
         stopwatch = self._stopwatch
-        deadline = stopwatch() + budget_s
+        started = stopwatch()
+        deadline = started + budget_s
         while self.fresh and stopwatch() < deadline:
             job = self.fresh.popleft()
             if job.sender in self.lanes or not self._step(job):
                 job.since = self._engine.clock.now
                 self.lanes.setdefault(job.sender, deque()).append(job)
-        deadline = stopwatch() + budget_s / 4
-        for sender in list(self.lanes) if lanes else ():
+        self._owed_s -= stopwatch() - started
+        if lanes and self.lanes and not (self.fresh and self._owed_s > 0):
+            started = stopwatch()
+            self._work_lanes(started + budget_s / _FRESH_SHARE)
+            self._owed_s = (stopwatch() - started) * _FRESH_SHARE
+
+    def _work_lanes(self, deadline: float) -> None:
+        stopwatch = self._stopwatch
+        for sender in list(self.lanes):
             lane = self.lanes.pop(sender)
             while lane and self._step(lane[0]):
                 lane.popleft()

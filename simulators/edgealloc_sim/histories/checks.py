@@ -59,7 +59,7 @@ class Checks:
             self._main[client.process] = client
         if topic.endswith("/roster"):
             roster, key = msgspec.json.decode(payload), (client, topic.split("/")[2])
-            self._ever_listed.update((key[1], *entry) for entry in roster["users"].items())
+            self._ever_listed.update((key[1], user, level) for user, level in roster["users"].items())
             if roster.get("full") or key in self._rosters:
                 self._rosters[key] = ({} if roster.get("full") else self._rosters[key]) | roster["users"]
         if not (topic.endswith("/assignment") and payload):

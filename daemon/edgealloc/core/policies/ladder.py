@@ -32,28 +32,29 @@ class Rungs:
         self.regret = regret  # a fall costs so much more, since it is followed by a rise
         self.qoe = [high.qoe - low.qoe for low, high in pairwise(model.levels)]
         self._demands = [tuple(map(sub, high.demand, low.demand)) for low, high in pairwise(model.levels)]
-        upper = max(0, len(self.qoe) - 1)
+        upper, resources = max(0, len(self.qoe) - 1), range(len(model.resources))
         most = 3 if upper <= 2 else 2 if upper <= 6 else 1  # changes in all; more would take too long
         self.offsets: list[Offsets] = [()]
         for _ in range(upper):
             longer = ((*each, n) for each, n in product(self.offsets, range(-most, most + 1)))
             self.offsets = [each for each in longer if sum(map(abs, each)) <= most]
         self.offsets.sort(key=lambda each: sum(map(abs, each)))
+        self._taken = [  # by each of `offsets`
+            [sum(more * demand[r] for more, demand in zip(each, self._demands[1:], strict=True)) for r in resources]
+            for each in self.offsets
+        ]
         self.leeway = lru_cache(maxsize=1 << 15)(self._leeway)
 
     def _leeway(self, free: Amounts) -> tuple[int, ...]:
         """Return, for each of `offsets`, how many more can hold the lowest rung. Below -REACH, none will do."""
         lowest = self._demands[0] if self._demands else (0,) * len(free)
         result = []
-        for offsets in self.offsets:
-            left = list(free)
-            for more, demand in zip(offsets, self._demands[1:], strict=True):
-                left = [have - more * need for have, need in zip(left, demand, strict=True)]
-            fits = [
-                have // need if need else REACH if have >= 0 else -REACH - 1
-                for have, need in zip(left, lowest, strict=True)
-            ]
-            result.append(min(REACH, *fits))
+        for taken in self._taken:
+            most = REACH
+            for have, need in zip(map(sub, free, taken), lowest, strict=True):
+                if have < most * need:
+                    most = have // need if need else -REACH - 1
+            result.append(most)
         return tuple(result)
 
 

@@ -263,7 +263,7 @@ class Steady(Policy):
         return False
 
     def _follow(self, server: Server) -> None:
-        while self.refill(server, may_move=False):
+        while self.refill(server, may_move=False) and server not in self._state.changing:
             pass
 
     def _pull(self, server: Server, bar: float) -> list[Step] | None:
