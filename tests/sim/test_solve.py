@@ -124,3 +124,9 @@ def test_the_command_prints_json_in_the_files_order_a_table_and_csv(tmp_path):
     ]
     assert "did you mean optimal?" in one_line(command("edgealloc_sim", *flags, "optimum"))
     assert load_problem(CONFIG / "servers.csv", tmp_path / "u.csv").users == ("=far", "01")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_max_qoe_offline_is_within_a_fifth_of_a_percent_on_small_servers(seed):
+    problem = draw_problem(synthetic_city(), Random(seed), 350, 40, 28, PAPER_MODEL)
+    assert solve(problem, "max-qoe").total_qoe >= 0.998 * solve(problem, "optimal").total_qoe
