@@ -20,7 +20,6 @@ from .prices import Prices, Resident
 
 MOVE_COST = 1.0
 HELD_COST = 5.0
-_REGRET = 2  # a fall costs so many level costs more, for the rise that follows it and for the hold
 _EPSILON = 1e-6
 _RESIDENTS = 16  # of a larger server, so many are considered for a move
 _PRICED_SERVERS = 20_000
@@ -38,7 +37,7 @@ class Steady(Policy):
     def __init__(self, state: State, tuning: Tuning) -> None:
         super().__init__(state, tuning)
         model = state.model
-        self._rungs = Rungs(model, _REGRET * tuning.level_cost)
+        self._rungs = Rungs(model, tuning.level_cost + tuning.serve_bonus / 15)
         self._qoe = [level.qoe for level in model.levels]
         self._demands = [*(level.demand for level in model.levels), (0,) * len(model.resources)]  # the last: CLOUD
         self._bonus, self._level_cost = tuning.serve_bonus, tuning.level_cost + _EPSILON
