@@ -201,6 +201,17 @@ def test_a_user_who_passes_through_another_gateway_during_a_snapshot_is_not_lost
     assert "299" in desk.users
 
 
+def test_a_snapshot_that_was_overtaken_for_a_user_is_asked_for_again_when_that_user_leaves():
+    desk = Desk()
+    work = desk.engine.handle("edgealloc/gateways/g/events", encoded(snapshot(*map(str, range(300)))))
+    next(work)
+    desk.events(join("299"), "h")
+    list(work)
+    desk.events(leave("299"), "h")
+    desk.wait(1)
+    assert ("g", {"reason": "handover"}) in desk.take("resync")
+
+
 def test_events_restart_the_grace_time():
     desk = Desk()
     desk.events(join("a"))
