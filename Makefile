@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 QUICK := $(addprefix tests/,client engine files mqtt protocol/test_decode.py settings store web/test_api.py \
-	sim/test_formats.py sim/test_solve.py config/test_access.py)
+	sim/test_formats.py sim/test_solve.py)
 
 # The tests start hundreds of processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -53,7 +53,8 @@ class Site:
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
             try:
-                response = self._refusal(request) or await handler(request)
+                refusal = self._refusal(request)  # in aiohttp 3.9.0, a response counts as false
+                response = await handler(request) if refusal is None else refusal
             except web.HTTPException as error:
                 response = _json({"error": error.text}, error.status)
             except FieldError as error:
