@@ -212,6 +212,24 @@ def test_a_snapshot_that_was_overtaken_for_a_user_is_asked_for_again_when_that_u
     assert ("g", {"reason": "handover"}) in desk.take("resync")
 
 
+def test_an_online_that_comes_between_a_reconnect_and_its_request_ends_the_grace_time():
+    desk = Desk()
+    desk.events(join("a"))
+    desk.send("gateways/g/status", b"offline")
+    desk.engine.reconnected()
+    desk.send("gateways/g/status", b"online")
+    desk.wait(200, steps=10)
+    assert "a" in desk.users
+
+
+def test_a_will_that_overtakes_an_unknown_gateways_events_still_releases_them():
+    desk = Desk()
+    desk.send("gateways/g/status", b"offline", retained=True)
+    desk.events(join("a"))
+    desk.wait(70, steps=7)
+    assert not desk.users
+
+
 def test_events_restart_the_grace_time():
     desk = Desk()
     desk.events(join("a"))

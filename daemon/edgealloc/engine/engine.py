@@ -113,6 +113,8 @@ class Engine:
     def _presence(self, gateway_id: str, payload: bytes, retained: bool) -> str:
         online, known = decode_presence(payload), self.gateways.known.get(gateway_id)
         if online is False and (known is None or known.offline):
+            if known is None and not id_problem(gateway_id):
+                self.gateways.note_gone(gateway_id)
             return "ignored"
         # A retained `online` is no sign of life: the will that should have replaced it may be lost.
         if online is True and retained and known and not known.offline:

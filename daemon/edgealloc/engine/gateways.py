@@ -46,6 +46,7 @@ class Gateways:
         self.parts = Parts(settings.limits.users)
         self._pace = Pace()
         self._timed: dict[Gateway, None] = {}
+        self._gone: dict[str, bool] = {}
         self._swept: dict[float, float] = {}  # when, for each kind of sweep
         self._obsolete: list[str] = []  # keys of records behind gaps that no longer matter
         self._listened = -inf  # when silences were last looked for
@@ -103,12 +104,19 @@ class Gateways:
                 if len(self.known) >= self.settings.limits.gateways:
                     return None
             gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self.settings.limits.reorder_window))
+            gateway.offline = self._gone.pop(gateway_id, False)
             self.dirty.add(gateway_id)
         gateway.heard = self._clock.now
         # Events that were queued can outlast their gateway, so they restart the grace time and do not end it.
         if gateway.offline or gateway.release_at < inf:
             self._release_later(gateway)
         return gateway
+
+    def note_gone(self, gateway_id: str) -> None:
+        """An unknown gateway is offline. Its will can overtake its first events, which then must not stay for ever."""
+        self._gone[gateway_id] = True
+        if len(self._gone) > self.settings.limits.gateways:
+            del self._gone[next(iter(self._gone))]
 
     def _sweep(self, idle_s: float, every_s: float) -> None:
         now = self._clock.now
@@ -167,6 +175,7 @@ class Gateways:
         self.dirty.add(gateway.id)
         if online:
             gateway.release_at = inf
+            gateway.must_answer &= gateway.answers_resync  # any other has now said all that it can
             if was_offline and (gateway.released or not gateway.users):
                 self.ask(gateway, "released")
         else:

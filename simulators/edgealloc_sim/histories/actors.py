@@ -64,6 +64,15 @@ class DaemonActor(Actor):
         self.disk = disk
         self.daemon: Daemon | None = None
 
+    @property
+    def ready(self) -> bool:
+        return self.process.running and self.daemon is not None and self.daemon.problem() is None
+
+    def start(self) -> None:
+        if not self.process.running:
+            self.daemon = None
+        super().start()
+
     async def main(self) -> None:
         self.daemon = Daemon(self.world.settings, None, ModelStore(self.disk, self.process), self.world.network)
         await self.daemon.run()

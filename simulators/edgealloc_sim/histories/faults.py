@@ -230,7 +230,7 @@ class Faults:
             self._checks.watch_disk(disk)
             if self._random.random() < 0.3:  # it finds the field empty, and leads for a while
                 self._kill_daemons()
-            elif self._world.setup.faults == ("second_daemon",):
+            elif self._world.setup.faults == ("second_daemon",) and any(each.ready for each in self._daemons):
                 self._checks.muzzled.add(second.name)
             second.start()
             await asyncio.sleep(self._random.uniform(1, 30))

@@ -84,13 +84,14 @@ async def _live(world: World) -> float:
 
     calm = true_since = world.loop.time()
     while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
-        if untruths := checks.untruths(devices, list(traffic.agents.values())):
+        untruths = checks.untruths(devices, list(traffic.agents.values()))
+        if not any(each.ready for each in daemons):
+            untruths.append(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
+        if untruths:
             true_since = now + 2
             for text in untruths if now > calm + HEALING_S else ():
                 world.fail(text)
         await asyncio.sleep(2 if untruths else 5)
-    if not any(each.process.running and each.daemon and each.daemon.problem() is None for each in daemons):
-        world.fail(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
     return true_since - calm
 
 
