@@ -252,3 +252,28 @@ def test_a_wide_server_costs_in_proportion_to_its_users_and_goes_in_slices(polic
     (few, _), (many, largest) = (_calls_and_largest_slice(policy, small) for small in (60, 170))
     assert many / few < 1.3 * 170 / 60
     assert 0 < largest < 1500
+
+
+def _calls_for_leaves_under_a_wide_server(small):
+    allocator = city()
+    for n in range(small):
+        allocator.set_server(server(f"s{n}", 35, (n / 100, 0, 100)))
+    allocator.set_server(server("wide", 40 * small, (0, 0, 500_000)))
+    for n in range(small):
+        for user in range(20):
+            allocator.place(f"{n}-{user}", (n / 100, 0.0))
+    profile = cProfile.Profile()
+    for n in range(small - 10, small):
+        home = allocator.servers[f"s{n}"]
+        before = set(home.users)
+        for user in before:
+            profile.runcall(allocator.leave, user.id)
+        assert before
+        assert home.size  # others have come from the wide one
+    validate(allocator)
+    return sum(entry.callcount for entry in profile.getstats())
+
+
+def test_a_leave_does_not_search_all_the_users_of_a_wide_server():
+    few, many = map(_calls_for_leaves_under_a_wide_server, (60, 180))
+    assert many / few < 1.3

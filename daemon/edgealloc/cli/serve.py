@@ -13,7 +13,7 @@ from edgealloc.service.reloader import ReadServers, Reloader
 from edgealloc.settings.schema import Settings
 from edgealloc.startup.load import broker_of, http_address
 from edgealloc.store.opening import open_store
-from edgealloc.system.runtime import hangup_signal, stop_signal, tell_systemd
+from edgealloc.system.runtime import hangup_signal, keep_collecting, stop_signal, tell_systemd
 from edgealloc.web.app import serving
 
 log = structlog.get_logger()
@@ -66,6 +66,7 @@ async def serve(
             _beside(stack, look_after(settings.nats_admin, broker_of(settings), daemon.distrust_broker))
         _beside(stack, _reload_on(hung_up, reloader))
         _beside(stack, _keep_systemd_told(daemon))
+        _beside(stack, keep_collecting())
         running = asyncio.create_task(daemon.run())
         await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)
         tell_systemd("STOPPING=1")

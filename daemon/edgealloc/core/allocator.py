@@ -12,7 +12,6 @@ from operator import gt, lt
 
 from msgspec.structs import replace
 
-from .coverage import Coverage
 from .entities import CLOUD, NEVER, Kind, Losses, Server, User
 from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Retune, Review, Saved, Tick
 from .model import Amounts, Model, Terms, Tuning, Where
@@ -32,14 +31,13 @@ class Allocator:
     ) -> None:
         """A passive one decides nothing until a `Retune`."""
         self.model, self.tuning = model, tuning or Tuning()
-        state = self._state = State(model)
+        state = self._state = State(model, self.tuning.rtt_ms_per_km)
         self._policy = make_policy(policy, state, self.tuning, passive=passive)
         state.on_change = self._policy.forget
         self._servers_made = 0
         # For reading only.
         self.users, self.servers, self.counts = state.users, state.servers, state.counts
-        self.draining = state.draining
-        self.coverage = Coverage(state.servers, self.tuning.rtt_ms_per_km)
+        self.draining, self.coverage = state.draining, state.coverage
         self.unannounced: set[User] = set()  # whose server has a new endpoint, which a later slice will report
 
     @property

@@ -38,6 +38,11 @@ class Coverage:
         known.sort(key=by_number)
         return tuple(known)
 
+    def covered_by(self, server: Server) -> Iterator[User]:
+        yield from self.users.naming(server.id)
+        if server.spec.disc is not None:
+            yield from self.users.within(server.spec.disc)
+
     def round_trip_ms(self, user: User, server: Server) -> float:
         return round_trip_ms(user.where, server.spec, self.ms_per_km)
 

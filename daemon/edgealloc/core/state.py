@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from itertools import islice, repeat
 from operator import gt
 
+from .coverage import Coverage
 from .entities import CLOUD, Band, Group, Kind, Losses, Queued, Server, User, by_arrival, in_turn
 from .ledger import Ledger
 from .model import Amounts, Model
@@ -19,11 +20,12 @@ GLANCE = 48
 
 
 class State:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, ms_per_km: float) -> None:
         self.model = model
         self.now = 0.0
         self.users: dict[str, User] = {}
         self.servers: dict[str, Server] = {}
+        self.coverage = Coverage(self.servers, ms_per_km)
         self.groups: dict[tuple[tuple[Server, ...], Kind, bool, Losses], Group] = {}
         self.counts = [0] * len(model.levels)
         self.ledger = Ledger()
@@ -221,6 +223,14 @@ class State:
                 sample += users[start % stride :: stride]
                 start += stride - len(users) % stride
         return sample
+
+    def nearby_movers(self, source: Server, target: Server) -> list[User] | None:
+        """Return who could go from a very wide server to a small one, or None if the source must be searched."""
+        if source.size <= GLANCE or len(source.exits) <= max(GLANCE, 2 * len(target.feeders)):
+            return None
+        users = (user for user in self.coverage.covered_by(target) if user.server is source)
+        found = [user for user in users if target in user.group.servers and not user.group.pinned]
+        return found or None  # a target that is moving still has users from where it was
 
     def some_feeders(self, server: Server) -> Collection[Server]:
         feeders = server.feeders

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import itertools
 import logging
 import os
 import signal
@@ -16,6 +17,7 @@ import structlog
 
 T = TypeVar("T")
 _LONGEST_COLLECTION_S = 0.01
+_WORK_A_COLLECTION_S = 0.25  # of CPU time
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
@@ -84,6 +86,20 @@ def bound_collections() -> None:
 
     gc.set_threshold(5_000, 5, 5)
     gc.callbacks.append(watch)
+
+
+async def keep_collecting() -> None:
+    """Collect in step with the work done.
+
+    Python collects when objects have grown in number. While as many users leave as come they never do, and the
+    new ones would pile up for one long pause.
+    """
+    for generation in itertools.cycle((1, 1, 1, 2)):
+        due = time.process_time() + _WORK_A_COLLECTION_S
+        while time.process_time() < due:  # noqa: ASYNC110 (there is no event for CPU time)
+            await asyncio.sleep(_WORK_A_COLLECTION_S / 2)
+        if gc.isenabled():
+            gc.collect(generation)
 
 
 def collect_garbage() -> None:

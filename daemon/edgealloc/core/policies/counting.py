@@ -50,6 +50,9 @@ class Counting(Policy):
         """Return who should go: one that arrived in this event costs no further move; then the lowest level."""
         if (user := self._glanced.get(source, {}).get(target)) and user.group.kind.top >= least_top:
             return user
+        if nearby := self._state.nearby_movers(source, target):
+            able = [user for user in nearby if user.group.kind.top >= least_top]
+            return min(able, key=lambda user: (user.group.kind, user.level, user.arrival), default=None)
         bands = [band for kind, band in sorted(source.bands.items()) if kind.top >= least_top]
         for user in _one_of_each_group(bands):
             if target in user.group.servers and not user.group.pinned:

@@ -362,7 +362,8 @@ class Steady(Policy):
         if not targets:
             return
         target = max(targets, key=by_room)
-        user = next(user for user in server.users if target in user.group.servers and not user.group.pinned)
+        users = self._state.nearby_movers(server, target) or server.users
+        user = next(user for user in users if target in user.group.servers and not user.group.pinned)
         _, best, level = self._seat_for(user, server, draining=True)
         self._state.lift(user)
         # It must go whatever that costs, so the levels there are made to fit afterwards.
