@@ -25,6 +25,7 @@ def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):
     assert [rows[name][kind] for name in ("Lost users", "Ghosts", "Constraint breaks", "Revs going back")] == [0] * 4
 
 
+@ci_only("takes a minute")
 def test_takeovers_a_database_restart_and_the_loss_of_each_node_lose_nothing(tmp_path):
     require(find_postgres(), "PostgreSQL")
     rows = bench(tmp_path, "takeover", "--quick")

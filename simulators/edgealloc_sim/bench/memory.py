@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import shutil
+import tempfile
 import time
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -87,6 +89,31 @@ async def _base_city(policy: PolicyName, folder: Path) -> AsyncIterator[tuple[Da
                 yield base
 
 
+async def _first_answer_s(daemon: DaemonProcess, driver: Driver) -> float:
+    started = time.perf_counter()
+    daemon.spawn()
+    await until(lambda: daemon.check() and '"online"' in daemon.output, "the daemon to load", 600)
+    await driver.paced([("first", CENTRE)], rate=1)
+    return time.perf_counter() - started
+
+
+async def restart_beside(sheet: Sheet, policy: PolicyName, folder: Path, other: Path) -> None:
+    """Start this version and the other in turns, each on a copy of the folder's state."""
+
+    async def start(variables: dict[str, str]) -> float:
+        with tempfile.TemporaryDirectory(dir=folder) as name, BrokerProcess("mosquitto", Path(name)) as broker:
+            shutil.copytree(folder / "edgealloc-state", Path(name, "edgealloc-state"))
+            await broker.start()
+            flags = "--broker", broker.url, "--servers", folder / "servers.csv", "--policy", policy
+            with DaemonProcess(Path(name), *flags) as daemon:
+                daemon.variables |= variables
+                async with driving(broker.url, "edgealloc", "live") as driver:
+                    return await _first_answer_s(daemon, driver)
+
+    ratios = [await start({}) / await start({"PYTHONPATH": str(other)}) for _ in range(3)]
+    sheet.add("Restart / the other version's", policy, median(ratios), Target(1))
+
+
 async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, churn: int, resident: list[int]) -> None:
     note(f"restart: {policy}")
     users, events = BASE_USERS * scale, min(churn // 10, 20_000)
@@ -96,15 +123,11 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
         flags = "--broker", broker.url, "--servers", folder / "servers.csv", "--policy", policy
         with DaemonProcess(folder, *flags) as daemon:
             async with driving(broker.url, "edgealloc", "live") as driver:
-                started = time.perf_counter()
-                daemon.spawn()
-                await until(lambda: daemon.check() and '"online"' in daemon.output, "the daemon to load", 600)
-                await driver.paced([("first", CENTRE)], rate=1)
-                seconds = time.perf_counter() - started
+                seconds, answered = await _first_answer_s(daemon, driver), time.perf_counter()
                 held = (await daemon.status())["users"]
                 first_rate = events / await driver.flood(driver.encode(visitors.steps(events)))
                 await republished(daemon)
-                republish_s = time.perf_counter() - started - seconds
+                republish_s = time.perf_counter() - answered
                 async with _base_city(policy, folder / "base") as base:
                     rounds = [
                         (*await _rate(daemon, driver, visitors, events), *await _rate(*base, events)) for _ in range(5)

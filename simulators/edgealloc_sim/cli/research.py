@@ -174,7 +174,9 @@ def bench(
     ] = None,
     beside: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", exists=True, help="variants: another version, from pip install --target DIR."),
+        typer.Option(
+            metavar="DIR", exists=True, help="variants and memory: another version, from pip install --target DIR."
+        ),
     ] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
