@@ -34,7 +34,7 @@ class Standby:
         self._dropped = 0  # users in the last copy, whose memory the next should not come on top of
         self._current_at = self._compared_at = 0.0
         self._trouble: str | None = "it has not loaded the state yet"
-        self._logged: str | None = None
+        self._logged: str | None = self._trouble
 
     @property
     def lag_s(self) -> float | None:
