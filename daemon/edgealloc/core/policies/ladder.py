@@ -14,7 +14,7 @@ from itertools import accumulate, pairwise, product
 from math import inf
 from operator import add, itemgetter, sub
 
-from edgealloc.core.entities import Server, User
+from edgealloc.core.entities import CLOUD, Server, User
 from edgealloc.core.model import Amounts, Model
 
 REACH = 4  # users who may gain or lose one rung at a time
@@ -32,6 +32,11 @@ class Rungs:
         self.regret = regret  # a fall costs so much more, since it is followed by a rise
         self.qoe = [high.qoe - low.qoe for low, high in pairwise(model.levels)]
         self._demands = [tuple(map(sub, high.demand, low.demand)) for low, high in pairwise(model.levels)]
+        demands = {CLOUD: (0,) * len(model.resources)} | {n: level.demand for n, level in enumerate(model.levels)}
+        self.freed = {  # when a user comes at one level and one goes at another
+            (coming, going): tuple(map(sub, demands[going], demands[coming]))
+            for coming, going in product(demands, repeat=2)
+        }
         upper, resources = max(0, len(self.qoe) - 1), range(len(model.resources))
         most = 3 if upper <= 2 else 2 if upper <= 6 else 1  # changes in all; more would take too long
         self.offsets: list[Offsets] = [()]
@@ -43,6 +48,7 @@ class Rungs:
             [sum(more * demand[r] for more, demand in zip(each, self._demands[1:], strict=True)) for r in resources]
             for each in self.offsets
         ]
+        self.used = lru_cache(maxsize=1 << 12)(model.used)
         self.leeway = lru_cache(maxsize=1 << 15)(self._leeway)
 
     def _leeway(self, free: Amounts) -> tuple[int, ...]:
@@ -80,8 +86,9 @@ class Ladder:
         counts = server.counts.copy()
         if without is not None:
             counts[without.level] -= 1
-        self.free = tuple(map(sub, server.capacity, rungs.model.used(counts)))
+        self.free = tuple(map(sub, server.capacity, rungs.used(tuple(counts))))
         self._steps = self._collect(server, counts, without)
+        self._lowest = self._steps[0] if self._steps else _Rung([], [], 0)
         self._choices = self._worthwhile()
 
     def _collect(self, server: Server, counts: list[int], without: User | None) -> list[_Rung]:
@@ -106,15 +113,14 @@ class Ladder:
 
     def _worthwhile(self) -> list[tuple[int, float, int, int]]:
         """Return each choice for the upper rungs: its index, its gain, and the range left to the lowest rung."""
-        if not self._steps:
-            return [(0, 0.0, 0, 0)]
-        lowest, *upper = self._steps
+        lowest, upper = self._lowest, self._steps[1:]
         present = len(lowest.holders)
         best = lowest.gains.index(max(lowest.gains)) - present
         choices = []
         for index, offsets in enumerate(self._rungs.offsets):
             gain, below, fewest = 0.0, inf, -present
-            for rung, more in zip(upper, offsets, strict=True):
+            for number, more in enumerate(offsets):
+                rung = upper[number]
                 held = len(rung.holders) + more
                 if not 0 <= held < len(rung.gains) or rung.count + more > below:
                     break
@@ -130,7 +136,7 @@ class Ladder:
     def best(self, free: Amounts) -> tuple[float, int, int]:
         """Return the gain of the best choice with so much capacity free, and that choice. -inf: none fits."""
         leeway = self._rungs.leeway(free)
-        gains, present = (self._steps[0].gains, len(self._steps[0].holders)) if self._steps else ([0.0], 0)
+        gains, present = self._lowest.gains, len(self._lowest.holders)
         best = -inf, 0, 0
         for index, gain, fewest, wanted in self._choices:
             more = wanted if wanted < leeway[index] else leeway[index]
@@ -145,9 +151,10 @@ class Ladder:
             return -inf, {}
         levels: dict[User, int] = {}
         for rung, offset in zip(self._steps, (more, *self._rungs.offsets[index]), strict=False):
+            holders = [user for _, user in rung.holders]
             for place, (_, user) in enumerate(rung.ranked):
-                holds = place < len(rung.holders) + offset
-                if holds != any(user is holder for _, holder in rung.holders):
+                holds = place < len(holders) + offset
+                if holds != (user in holders):
                     levels[user] = levels.get(user, user.level) + (1 if holds else -1)
         # Rungs are chosen apart, so a user can have been given one without those under it.
         model, gain = self._rungs.model, 0.0

@@ -1,45 +1,42 @@
 """What `steady` keeps of a server until it changes."""
 
 from math import inf
-from operator import add, sub
-from typing import NamedTuple
+from operator import add
 
 from edgealloc.core.entities import CLOUD, Kind, User
-from edgealloc.core.model import Amounts
 
-from .ladder import Ladder
+from .ladder import Ladder, Rungs
 
-
-class Resident(NamedTuple):
-    user: User
-    stake: float  # its value here, and the cost of moving it
+Resident = tuple[User, float]  # with its stake: its value here, and the cost of moving it
 
 
 class Prices:
     """One server's prices, each worked out when it is first asked for."""
 
-    def __init__(self, ladder: Ladder, demands: list[Amounts], qoe: list[float]) -> None:
-        self.ladder, self._demands, self._qoe = ladder, demands, qoe
+    def __init__(self, ladder: Ladder, rungs: Rungs, qoe: list[float]) -> None:
+        self.ladder, self._freed, self._qoe = ladder, rungs.freed, qoe
         self._swaps: dict[tuple[int, int], float] = {}
-        self.offers: dict[tuple[Kind, int], tuple[float, int]] = {}
+        self._offers: dict[tuple[Kind, int], tuple[float, int]] = {}
         self.residents: list[Resident] | None = None  # those who may be moved
-        self.idle = self.swap(CLOUD, CLOUD)
+        self.idle = ladder.best(ladder.free)[0]
 
     def swap(self, coming: int, going: int) -> float:
         """Return what the others gain if a user comes at one level and one goes at another. CLOUD: nobody."""
-        if (coming, going) not in self._swaps:
-            free = tuple(map(sub, map(add, self.ladder.free, self._demands[going]), self._demands[coming]))
-            self._swaps[coming, going] = self.ladder.best(free)[0]
-        return self._swaps[coming, going]
+        if coming == going:
+            return self.idle
+        key = coming, going
+        if (gain := self._swaps.get(key)) is None:
+            gain = self._swaps[key] = self.ladder.best(tuple(map(add, self.ladder.free, self._freed[key])))[0]
+        return gain
 
     def offer(self, kind: Kind, going: int = CLOUD) -> tuple[float, int]:
         """Return the best weighted QoE, less the price of the seat, that a user can have here, and its level."""
         key = kind, going
-        if key not in self.offers:
+        if (best := self._offers.get(key)) is None:
             best = -inf, 0
             for level in range(kind.top + 1):
                 value = kind.priority * self._qoe[level] + self.swap(level, going)
                 if value > best[0]:
                     best = value, level
-            self.offers[key] = best
-        return self.offers[key]
+            self._offers[key] = best
+        return best

@@ -6,7 +6,7 @@ or goes to the cloud. The prices are estimates, so the chain's gain is worked ou
 """
 
 from math import inf
-from operator import gt, sub
+from operator import add, gt
 from typing import NamedTuple
 
 from edgealloc.core.entities import CLOUD, Server, User, by_room
@@ -39,7 +39,6 @@ class Steady(Policy):
         model = state.model
         self._rungs = Rungs(model, tuning.level_cost + tuning.serve_bonus / 15)
         self._qoe = [level.qoe for level in model.levels]
-        self._demands = [*(level.demand for level in model.levels), (0,) * len(model.resources)]  # the last: CLOUD
         self._bonus, self._level_cost = tuning.serve_bonus, tuning.level_cost + _EPSILON
         self._move_cost = (MOVE_COST if tuning.move_cost is None else tuning.move_cost) + _EPSILON
         self._held_cost = max(HELD_COST, 2 * self._level_cost, 2 * self._move_cost) + self._bonus / 3
@@ -93,11 +92,12 @@ class Steady(Policy):
         self._priced.pop(server, None)
 
     def _prices(self, server: Server) -> Prices:
-        if server not in self._priced:
+        if (prices := self._priced.get(server)) is None:
             if len(self._priced) >= _PRICED_SERVERS:
                 self._priced.clear()
-            self._priced[server] = Prices(Ladder(self._rungs, server, self._relevel_cost), self._demands, self._qoe)
-        return self._priced[server]
+            ladder = Ladder(self._rungs, server, self._relevel_cost)
+            prices = self._priced[server] = Prices(ladder, self._rungs, self._qoe)
+        return prices
 
     def _value(self, user: User, server: Server | None, level: int) -> float:
         if server is None:
@@ -109,7 +109,7 @@ class Steady(Policy):
         if prices.residents is None:
             users = self._state.some_users(server, _RESIDENTS)
             prices.residents = [
-                Resident(user, self._value(user, server, user.level) + self._cost(user))
+                (user, self._value(user, server, user.level) + self._cost(user))
                 for user in users
                 if not user.group.pinned
             ]
@@ -120,8 +120,9 @@ class Steady(Policy):
         group = user.group
         kind, losses = group.kind, group.losses
         best, where, level = -inf, None, CLOUD
+        drains_first = self._state.draining and not draining
         for index, server in enumerate(group.servers):
-            if server.headroom and server is not but and (draining or self._state.admits(server)):
+            if server.headroom and server is not but and (not drains_first or self._state.admits(server)):
                 value, offered = self._prices(server).offer(kind)
                 if losses:
                     value -= kind.priority * losses[index]
@@ -165,7 +166,8 @@ class Steady(Policy):
                 ladder = Ladder(self._rungs, server, self._relevel_cost, without=leaving[server])
             else:
                 ladder = self._prices(server).ladder
-            extra, changed = ladder.changes(tuple(map(sub, ladder.free, self._demands[entering.get(server, CLOUD)])))
+            freed = self._rungs.freed[entering.get(server, CLOUD), CLOUD]
+            extra, changed = ladder.changes(tuple(map(add, ladder.free, freed)))
             gain += extra
             levels |= changed
         if gain <= bar:
