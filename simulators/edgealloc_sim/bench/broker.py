@@ -85,6 +85,10 @@ async def _throughput(sheet: Sheet, policy: PolicyName, sides: Sides, events: in
             [events / await driver.flood(driver.encode(people.steps(events), batch)) for driver, people in sides]
             for _ in range(repeats)
         ]
-        sheet.add(f"Events/s, {name}", policy, median(ours for ours, _ in rates))
+        rate = median(ours for ours, _ in rates)
+        sheet.add(f"Events/s, {name}", policy, rate)
         sheet.add(f"Events/s of the echo, {name}", policy, median(theirs for _, theirs in rates))
-        sheet.add(f"Daemon / echo, {name}", policy, median(a / b for a, b in rates), Target(bound, at_least=True))
+        if policy != "steady":
+            sheet.add(f"Daemon / echo, {name}", policy, median(a / b for a, b in rates), Target(bound, at_least=True))
+        elif default := sheet.rows[f"Events/s, {name}"].get("qoeua"):
+            sheet.add(f"Events/s / those of qoeua, {name}", policy, rate / default, Target(0.25, at_least=True))
