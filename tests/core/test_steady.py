@@ -70,3 +70,19 @@ def test_six_levels_and_two_thousand_users_on_a_server():
         for p in (1, 3)
     }
     assert sum(mean[3]) / len(mean[3]) > sum(mean[1]) / len(mean[1])
+
+
+def test_decisions_do_not_depend_on_how_many_prices_are_kept(monkeypatch):
+    def course():
+        random, allocator = Random(3), city("steady", **dict.fromkeys("abcdef", 14))
+        for number in range(300):
+            allocator.wait(10)
+            trips = {name: random.uniform(5, 100) for name in random.sample("abcdef", 3)}
+            allocator.place(f"u{number}", trips, priority=random.choice((1, 3)))
+            if number >= 25:
+                allocator.leave(random.choice(list(allocator.users)))
+            yield places(allocator)
+
+    with_all = list(course())
+    monkeypatch.setattr("edgealloc.core.policies.steady._PRICED_SERVERS", 2)
+    assert list(course()) == with_all

@@ -53,11 +53,12 @@ class Rungs:
 
     def _leeway(self, free: Amounts) -> tuple[int, ...]:
         """Return, for each of `offsets`, how many more can hold the lowest rung. Below -REACH, none will do."""
-        lowest = self._demands[0] if self._demands else (0,) * len(free)
+        lowest = list(enumerate(self._demands[0] if self._demands else (0,) * len(free)))
         result = []
         for taken in self._taken:
             most = REACH
-            for have, need in zip(map(sub, free, taken), lowest, strict=True):
+            for resource, need in lowest:
+                have = free[resource] - taken[resource]
                 if have < most * need:
                     most = have // need if need else -REACH - 1
             result.append(most)

@@ -5,6 +5,7 @@ From those prices an event picks the best short chain: a user takes a seat, and 
 or goes to the cloud. The prices are estimates, so the chain's gain is worked out exactly before it is made.
 """
 
+from collections import OrderedDict
 from math import inf
 from operator import add, gt
 from typing import NamedTuple
@@ -22,7 +23,7 @@ MOVE_COST = 1.0
 HELD_COST = 5.0
 _EPSILON = 1e-6
 _RESIDENTS = 16  # of a larger server, so many are considered for a move
-_PRICED_SERVERS = 20_000
+_PRICED_SERVERS = 20_000  # whose prices are kept, at some kB each
 
 
 class Step(NamedTuple):
@@ -42,7 +43,7 @@ class Steady(Policy):
         self._bonus, self._level_cost = tuning.serve_bonus, tuning.level_cost + _EPSILON
         self._move_cost = (MOVE_COST if tuning.move_cost is None else tuning.move_cost) + _EPSILON
         self._held_cost = max(HELD_COST, 2 * self._level_cost, 2 * self._move_cost) + self._bonus / 3
-        self._priced: dict[Server, Prices] = {}
+        self._priced: OrderedDict[Server, Prices] = OrderedDict()
         self._held: dict[User, float] = {}  # until when
         self._rising: set[Server] = set()  # whose spare room is soon handed out
         self._alarms: Alarms[User | Server] = Alarms()
@@ -94,7 +95,7 @@ class Steady(Policy):
     def _prices(self, server: Server) -> Prices:
         if (prices := self._priced.get(server)) is None:
             if len(self._priced) >= _PRICED_SERVERS:
-                self._priced.clear()
+                self._priced.popitem(last=False)
             ladder = Ladder(self._rungs, server, self._relevel_cost)
             prices = self._priced[server] = Prices(ladder, self._rungs, self._qoe)
         return prices
