@@ -31,6 +31,9 @@ def ci_only(why):
     return pytest.mark.skipif(not os.environ.get("CI"), reason=f"{why}; set CI=1 to run it")
 
 
+slow = ci_only("takes about ten seconds of CPU")
+
+
 def require(found, name):
     if not found:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")

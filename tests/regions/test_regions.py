@@ -12,7 +12,7 @@ from edgealloc.regions.routing import Router, describe
 from edgealloc.regions.split import split_servers
 from edgealloc_sim.cities import draw_servers, synthetic_city
 from edgealloc_sim.lab.process import until
-from tests.support import peer, run, server
+from tests.support import peer, run, server, slow
 
 WEST, EAST = server("w", disc=(0, 0, 100)), server("e", disc=(0, 0.001, 100))
 
@@ -62,6 +62,7 @@ async def test_a_device_sees_no_gap_when_the_clear_comes_first(nats, tmp_path):
         assert (await following).server == "b"
 
 
+@slow
 async def test_commuters_cross_two_regions_on_one_database_and_each_ends_with_one_assignment(
     broker, postgres, start_daemon, tmp_path
 ):

@@ -11,7 +11,7 @@ from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
 from edgealloc_sim.live.listener import read_retained
-from tests.support import encoded, join, leave, peer
+from tests.support import encoded, join, leave, peer, slow
 
 
 async def retained(url):
@@ -156,6 +156,7 @@ async def test_other_gateways_are_answered_during_a_long_snapshot_and_its_own_ev
     assert await daemon.metric("edgealloc_reconnects_total") == 0
 
 
+@slow
 async def test_a_long_queue_is_worked_off_without_a_complaint_about_access_rules(broker, start_daemon):
     daemon = await start_daemon(broker.url)
     daemon.stop()

@@ -6,7 +6,7 @@ import pytest
 
 from edgealloc_sim.lab.brokers import KINDS, find_mosquitto
 from edgealloc_sim.lab.postgres import find_postgres
-from tests.support import ci_only, command, require
+from tests.support import ci_only, command, require, slow
 
 
 def bench(folder, *flags):
@@ -17,7 +17,9 @@ def bench(folder, *flags):
     return rows
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=() if kind == "stock-mosquitto" else slow) for kind in KINDS]
+)
 def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):
     require(kind == "nats" or find_mosquitto(), "Mosquitto")
     rows = bench(tmp_path, "faults", "--rounds", 5, "--on", kind)

@@ -7,7 +7,7 @@ from edgealloc_sim.cities import load_city
 from edgealloc_sim.experiments import quality, steadiness
 from edgealloc_sim.experiments.runner import Setup
 from edgealloc_sim.experiments.statistics import interval, student
-from tests.support import EUA, command, needs_eua
+from tests.support import EUA, command, needs_eua, slow
 
 
 def rows(path):
@@ -37,6 +37,7 @@ def test_the_policies_keep_their_quality_on_the_eua_data(users, servers, tmp_pat
     assert max_served["of_scratch"] >= 1
 
 
+@slow
 def test_a_set_is_seeded_says_which_city_and_goes_on_after_an_interruption(tmp_path):
     flags = "experiment", "--set", 3, "--draws", 2, "--approach", "qoeua,random", "--out", tmp_path
     assert "synthetic city" in command("edgealloc_sim", *flags).stdout
@@ -49,6 +50,7 @@ def test_a_set_is_seeded_says_which_city_and_goes_on_after_an_interruption(tmp_p
     assert (tmp_path / "set3.png").read_bytes().startswith(b"\x89PNG")
 
 
+@slow
 def test_the_online_experiment_plays_a_trace_against_the_optimum(tmp_path):
     command("edgealloc_sim", "generate", "--scenario", "mixed", "--users", 60, "--sites", 10, cwd=tmp_path)
     result = command("edgealloc_sim", "experiment", "online", "--trace", "trace.jsonl", cwd=tmp_path)
@@ -57,6 +59,7 @@ def test_the_online_experiment_plays_a_trace_against_the_optimum(tmp_path):
     assert (tmp_path / "results" / "online.png").exists()
 
 
+@slow
 def test_splitting_costs_a_little_qoe(tmp_path):
     command("edgealloc_sim", "experiment", "regions", "--draws", 1, "--out", tmp_path)
     shares = [float(row["qoe_of_one_daemon"]) for row in rows(tmp_path / "regions.csv") if row["policy"] == "max-qoe"]

@@ -7,7 +7,7 @@ from edgealloc.core.model import PAPER_MODEL
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.live.audit import audit
-from tests.support import EUA, needs_eua, one_line, peer, run, server
+from tests.support import EUA, needs_eua, one_line, peer, run, server, slow
 
 
 def on(user, home, level="W1", qoe=1.604, reason=None):
@@ -38,7 +38,7 @@ def test_the_audit_finds_each_kind_of_fault(heard, finding):
     assert result.passed if finding is None else finding in str(result) and not result.passed
 
 
-@pytest.mark.parametrize("city", [[], pytest.param(["--eua", EUA], marks=needs_eua)], ids=["synthetic", "eua"])
+@pytest.mark.parametrize("city", [[], pytest.param(["--eua", EUA], marks=[needs_eua, slow])], ids=["synthetic", "eua"])
 async def test_a_replay_passes_its_audit_on_mosquitto_and_on_the_embedded_broker(
     kind, city, tmp_path, start_daemon, stack
 ):
