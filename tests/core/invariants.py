@@ -42,11 +42,13 @@ def validate(allocator):
     assert {group: group.waiting for group in state.groups.values() if group.waiting is not None} == waiting
     for server in servers:
         _validate_server(model, server, [user for user in users if user.server is server])
-        assert set(server.feeders) == {other for other in servers if server in other.exits}
+        assert set(server.sources) == {other for other in servers if server in other.targets}
         queued = sorted((g.kind, g.loss(server), g.order) for g in waiting if server in g.servers)
         assert [(kind, *entry[:2]) for kind, queue in sorted(server.waiting.items()) for entry in queue] == queued
         assert all(server.waiting.values())
-    assert [s for _, s in state.room.in_order()] == sorted(servers, key=lambda s: (s.headroom, s.spare, -s.number))
+    assert [s for _, s in state.spare_index.in_order()] == sorted(
+        servers, key=lambda s: (s.levels_with_newcomer, s.spare, -s.number)
+    )
     assert state.counts == [sum(user.level == level for user in users) for level in range(len(names))]
     grid = allocator.coverage.users
     listed = Counter(user for lot in grid._lots.values() for user in lot)
@@ -57,10 +59,13 @@ def validate(allocator):
 def _validate_server(model, server, own):
     levels = range(len(model.levels))
     assert (server.size, server.capacity) == (len(own), server.spec.capacity)
-    assert set(server.bands) == {user.group.kind for user in own}
-    for kind, band in server.bands.items():
+    assert set(server.cohorts) == {user.group.kind for user in own}
+    for kind, cohort in server.cohorts.items():
         alike = sorted((user for user in own if user.group.kind == kind), key=in_turn)
-        assert (band.levels, band.size) == ([[u for u in alike if u.level == level] for level in levels], len(alike))
+        assert (cohort.levels, cohort.size) == (
+            [[u for u in alike if u.level == level] for level in levels],
+            len(alike),
+        )
     assert server.counts == [sum(user.level == level for user in own) for level in levels]
     assert server.tops == [sum(user.group.kind.top == level for user in own) for level in levels]
 
@@ -69,6 +74,6 @@ def _validate_server(model, server, own):
 
     assert fit([user.level for user in own])
     free = [user for user in own if not user.terms.pinned]
-    assert server.exits == Counter(other for user in free for other in user.group.servers if other is not server)
+    assert server.targets == Counter(other for user in free for other in user.group.servers if other is not server)
     reached = sum(fit([level, *(min(level, user.group.kind.top) for user in own)]) for level in levels)
-    assert server.headroom == (reached if server.spec.status == "up" else 0)
+    assert server.levels_with_newcomer == (reached if server.spec.status == "up" else 0)

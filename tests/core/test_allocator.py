@@ -26,14 +26,14 @@ def test_a_newcomer_takes_the_server_with_most_available_capacity(policy):
     assert allocator.place("u", ["small", "large", "middling"]).server.id == "large"
 
 
-def test_the_index_and_a_plain_scan_find_the_same_roomiest_server():
+def test_the_index_and_a_plain_scan_find_the_same_most_spare_server():
     random = Random(1)
     allocator = city(**{f"s{i}": random.randrange(60) for i in range(30)})
     for number in range(300):
         names = random.sample(list(allocator.servers), random.randrange(1, 30))
         servers = allocator.place(str(number), names).group.servers
-        assert allocator._state.room.roomiest(servers, 30) is max(
-            servers, key=lambda s: (s.headroom, s.spare, -s.number)
+        assert allocator._state.spare_index.most_spare(servers, 30) is max(
+            servers, key=lambda s: (s.levels_with_newcomer, s.spare, -s.number)
         )
 
 
@@ -185,7 +185,7 @@ def test_a_drain_comes_before_those_who_wait_and_those_who_join(policy):
         allocator.place(f"old{number}", ["old", "new"])
     allocator.set_server(server("old", 12, status="draining"))
     old, new = allocator.servers.values()
-    while new.headroom and old.size:
+    while new.has_seat and old.size:
         allocator.drain("old")
     for user in [user.id for user in new.users if user.id.startswith("new")][: old.size]:
         allocator.leave(user)

@@ -38,8 +38,8 @@ def test_the_pruned_search_all_but_always_finds_what_a_full_one_finds(policy):
             continue
         starts = list(allocator.coverage.servers.covering(*spot))
         at_once = max(1e-7, *(gain[server] for server in starts))
-        near = {target for server in starts for target in server.exits}
-        far = {target for server in near for target in server.exits}
+        near = {target for server in starts for target in server.targets}
+        far = {target for server in near for target in server.targets}
         full = max([at_once, *(gain[s] - MOVE_COST for s in near), *(gain[s] - 2 * MOVE_COST for s in far)])
         path = search._outward(starts, at_once) or []
         pruned = gain[path[0]] - (len(path) - 1) * MOVE_COST if path else at_once

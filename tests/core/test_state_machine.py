@@ -129,7 +129,7 @@ class Machine(RuleBasedStateMachine):
     def drain(self, name):
         if server := self.allocator.servers.get(name):
             self.allocator.set_server(replace(server.spec, status="draining"))
-            before, size, able = self.homes(), server.size, any(target.headroom for target in server.exits)
+            before, size, able = self.homes(), server.size, any(target.has_seat for target in server.targets)
             self.allocator.drain(name)
             assert server.size == size - able
             self.check_bystanders(before)
@@ -180,7 +180,7 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def nobody_waits_beside_room(self):
         if self.policy in ("qoeua", "max-served") and not self.allocator.draining:
-            assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.headroom]
+            assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.has_seat]
 
     def teardown(self):
         if hasattr(self, "allocator"):

@@ -14,9 +14,9 @@ from msgspec.structs import replace
 
 from .entities import CLOUD, NEVER, Kind, Losses, Server, User
 from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Retune, Review, Saved, Tick
-from .model import Amounts, Model, Terms, Tuning, Where
-from .policies import PolicyName, make_policy
-from .state import GLANCE, State
+from .model import Amounts, Model, PolicyName, Terms, Tuning, Where
+from .policies import make_policy
+from .state import SAMPLE_SIZE, State
 
 Steps = Iterator[int]  # each says how much work it was, in users looked at
 Choices = tuple[tuple[Server, ...], Kind, Losses]
@@ -26,6 +26,8 @@ _DECISION = 8  # choosing a user's place takes about as long as looking at so ma
 
 
 class Allocator:
+    """Applies events to the state, and asks the policy wherever there is a choice."""
+
     def __init__(
         self, model: Model, policy: PolicyName = "qoeua", tuning: Tuning | None = None, *, passive: bool = False
     ) -> None:
@@ -129,7 +131,7 @@ class Allocator:
     def _refill(self, server: Server, moves: int) -> Steps:
         while self._policy.refill(server, may_move=moves > 0):
             moves -= 1
-            yield _DECISION + min(len(server.feeders), GLANCE) * (moves >= 0)
+            yield _DECISION + min(len(server.sources), SAMPLE_SIZE) * (moves >= 0)
 
     # Users
 
@@ -151,7 +153,7 @@ class Allocator:
         elif user.group is not group:
             self._policy.reconsider(user)
         if home is not None and (user.server is not home or user.group.kind.top < group.kind.top):
-            self._use_room(home)
+            self._use_spare(home)
 
     def _add(self, user_id: str, arrival: int, where: Where, terms: Terms) -> User:
         user = self.users[user_id] = User(user_id, arrival)
@@ -168,9 +170,9 @@ class Allocator:
         self.coverage.users.remove(user)
         self._policy.release(user)
         if home is not None:
-            self._use_room(home)
+            self._use_spare(home)
 
-    def _use_room(self, server: Server) -> None:
+    def _use_spare(self, server: Server) -> None:
         may_move = True
         while self._policy.refill(server, may_move=may_move) and server not in self._state.changing:
             may_move = False
@@ -198,7 +200,7 @@ class Allocator:
         state, group, home = self._state, user.group, user.server
         if choices == (group.servers, group.kind, group.losses) and group.pinned == user.terms.pinned:
             return False
-        was_unsettled, arriving = home in state.unsettled, home and user in home.bands[group.kind].arriving
+        was_unsettled, arriving = home in state.unsettled, home and user in home.cohorts[group.kind].arriving
         state.lift(user)
         state.leave_group(user)
         state.enter_group(user, *choices)
@@ -269,7 +271,7 @@ class Allocator:
                 if adrift:
                     self._policy.admit(user)
                     if home is not None and home is not server:
-                        self._use_room(home)
+                        self._use_spare(home)
             yield _DECISION
 
     def _resize(self, server: Server) -> Steps:

@@ -25,6 +25,8 @@ def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float) -> list[str]:
 
 
 class Coverage:
+    """The spatial indexes of servers and users, and the questions that they answer."""
+
     def __init__(self, servers: Mapping[str, Server], ms_per_km: float) -> None:
         self._servers, self.ms_per_km = servers, ms_per_km
         self.servers: ServerGrid[Server] = ServerGrid()

@@ -15,7 +15,7 @@ NEVER = -inf  # as a time; one object for all users
 
 by_number = attrgetter("number")
 by_arrival = attrgetter("arrival")
-by_room = attrgetter("headroom", "spare")
+by_spare = attrgetter("levels_with_newcomer", "spare")
 in_turn = attrgetter("group.order", "arrival")  # QoEUA's order, among users of one kind
 
 
@@ -46,6 +46,8 @@ Losses = tuple[float, ...]  # the QoE lost to the round trip at each server; emp
 
 
 class User:
+    """One device's stay: where it is, what it asks for, and what it has."""
+
     __slots__ = ("arrival", "changed_at", "covered", "group", "id", "level", "server", "terms", "where")
     group: Group
     where: Where
@@ -59,6 +61,9 @@ class User:
         self.level = CLOUD
         self.changed_at = NEVER  # when its server or level last changed; a first assignment is no change
 
+    def __repr__(self) -> str:
+        return f"<User {self.id} on {self.server and self.server.id} at level {self.level}>"
+
     @property
     def position(self) -> tuple[float, float] | None:
         return self.where if isinstance(self.where, tuple) else None
@@ -71,7 +76,7 @@ class User:
         return "no_capacity" if self.group.servers else "no_match" if self.covered else "no_coverage"
 
 
-class Band:
+class Cohort:
     """A server's users of one kind."""
 
     __slots__ = ("arriving", "levels", "size")
@@ -94,9 +99,11 @@ class Queued(NamedTuple):
 
 
 class Server:
+    """A server with its users, and the indexes through which a policy finds its neighbours and who waits for it."""
+
     __slots__ = (
-        "bands", "capacity", "counts", "exits", "feeders", "headroom", "id", "limits", "number", "open", "size",
-        "spare", "spec", "tops", "volume", "waiting",
+        "capacity", "cohorts", "counts", "has_seat", "id", "levels_with_newcomer", "limits", "number", "open", "size",
+        "sources", "spare", "spec", "targets", "tops", "volume", "waiting",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
@@ -110,18 +117,22 @@ class Server:
         self.size = 0
         self.counts = [0] * levels  # its users by level,
         self.tops = [0] * levels  # and by their highest level
-        self.bands: dict[Kind, Band] = {}
+        self.cohorts: dict[Kind, Cohort] = {}
         self.waiting: dict[Kind, list[Queued]] = {}  # sorted
-        self.exits: dict[Server, int] = {}  # where its users could move, and how many could
-        self.feeders: dict[Server, None] = {}  # the servers that have it as an exit
-        # Available capacity: how many levels everyone would reach with one more user here, then the
-        # volume left with everyone at the lowest level.
-        self.headroom = 0
+        self.targets: dict[Server, int] = {}  # where its users could move, and how many could
+        self.sources: dict[Server, None] = {}  # the servers that have it as a target
+        self.has_seat = False  # it is open, and one more user would fit if everyone had the lowest level
+        # Servers are compared by spare capacity in two steps: how many levels everyone would reach with one more
+        # user here, and then the volume left with everyone at the lowest level.
+        self.levels_with_newcomer = 0
         self.spare = 0.0
+
+    def __repr__(self) -> str:
+        return f"<Server {self.id}, {self.spec.status}, with {self.counts} users by level>"
 
     @property
     def users(self) -> Iterator[User]:
-        return chain.from_iterable(self.bands.values())
+        return chain.from_iterable(self.cohorts.values())
 
     @property
     def capped(self) -> bool:

@@ -5,18 +5,17 @@ nothing with the cause but hand it back with the changes.
 """
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from enum import IntEnum
 
 from msgspec import Struct
 
 from .entities import User
-from .model import NO_TERMS, ServerSpec, Terms, Tuning, Where
-
-if TYPE_CHECKING:
-    from .policies import PolicyName
+from .model import NO_TERMS, PolicyName, ServerSpec, Terms, Tuning, Where
 
 
 class Event(Struct, frozen=True, kw_only=True, gc=False):
+    """Something that has happened, with its time and its cause."""
+
     at: float = 0.0
     cause: object = None
 
@@ -30,6 +29,8 @@ class Place(Event, frozen=True):
 
 
 class Leave(Event, frozen=True):
+    """A user has gone."""
+
     user: str
 
 
@@ -58,6 +59,8 @@ class Announce(Event, frozen=True):
 
 
 class Saved(Struct, gc=False):
+    """A user as the store has it."""
+
     user: str
     arrival: int
     where: Where
@@ -74,7 +77,7 @@ class Restore(Event, frozen=True):
 
 
 class Review(Event, frozen=True):
-    """Offer servers to their waiting users, after a restore under settings that may make room."""
+    """Offer servers to their waiting users, after a restore under settings that may leave capacity spare."""
 
     servers: list[str]
     relevel: bool = False  # and decide their levels again
@@ -83,12 +86,24 @@ class Review(Event, frozen=True):
 class Retune(Event, frozen=True):
     """From now on this policy decides. Nobody is moved for it, unless its terms now rule its server out."""
 
-    policy: "PolicyName"
+    policy: PolicyName
     tuning: Tuning
 
 
+class Order(IntEnum):
+    """The order of publishing. What frees capacity goes before what takes it, so no server seems overbooked."""
+
+    LEFT = 0
+    TO_CLOUD = 1
+    LOWERED = 2
+    MOVED = 3
+    SEATED_OR_RAISED = 4
+
+
 class Change(Struct, gc=False):
-    order: int  # what frees capacity sorts before what takes it
+    """A user whose assignment differs from what was last reported."""
+
+    order: Order
     user: User
     left: bool
     moved: bool  # from one server to another

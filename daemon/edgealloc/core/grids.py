@@ -14,6 +14,8 @@ _USER_SIDE_M = 400.0
 
 
 class Numbered(Protocol):
+    """Anything that can stand for a server in a grid."""
+
     number: int
 
 

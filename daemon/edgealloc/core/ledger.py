@@ -4,7 +4,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from .entities import Server, User
-from .events import Change
+from .events import Change, Order
 
 _by_order = attrgetter("order")
 
@@ -23,6 +23,8 @@ def _told(user: User) -> Told:
 
 
 class Ledger:
+    """Remembers what each touched user had, so that only net differences are reported."""
+
     def __init__(self) -> None:
         self._in_event: dict[User, Told | None] = {}  # what each had before; None for a newcomer
         self._pending: dict[User, tuple[Told | None, object]] = {}  # None: reported whatever it has; with the cause
@@ -63,15 +65,19 @@ class Ledger:
         return changed
 
     def take(self) -> list[Change]:
-        changes = [Change(0, user, True, False, False, None) for user in self._departed.values()]
+        changes = [Change(Order.LEFT, user, True, False, False, None) for user in self._departed.values()]
         for user, (before, cause) in self._pending.items():
             server = user.server
             if before is None:
-                changes.append(Change(4 if server else 1, user, False, False, False, cause))
+                order = Order.SEATED_OR_RAISED if server else Order.TO_CLOUD
+                changes.append(Change(order, user, False, False, False, cause))
             elif before != _told(user):
                 moved = server is not None and before.server is not None and server is not before.server
                 relevelled = server is before.server and user.level != before.level
-                order = 3 if moved else 1 if server is None else 2 if user.level < before.level else 4
+                if moved or server is None:
+                    order = Order.MOVED if moved else Order.TO_CLOUD
+                else:
+                    order = Order.LOWERED if user.level < before.level else Order.SEATED_OR_RAISED
                 changes.append(Change(order, user, False, moved, relevelled, cause))
         self._pending, self._departed, self._unreported = {}, {}, set()
         changes.sort(key=_by_order)

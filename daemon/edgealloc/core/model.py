@@ -22,6 +22,7 @@ Labels = tuple[tuple[str, str], ...]  # names and values, sorted
 # A position; or the servers that can reach the user, with their round trips in ms if those are measured.
 Where = tuple[float, float] | list[str] | Mapping[str, float | None]
 Status = Literal["up", "cordoned", "draining", "down", "removed"]
+PolicyName = Literal["qoeua", "max-qoe", "max-served", "steady"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 
 
@@ -48,6 +49,8 @@ class Curve:
 
 @dataclass(frozen=True, slots=True)
 class Level:
+    """One quality that a user can be given: what it takes of a server, and how good it feels."""
+
     name: str
     demand: Amounts
     qoe: float
@@ -62,7 +65,7 @@ class Model:
     levels: tuple[Level, ...]
 
     def volume(self, amounts: Sequence[int]) -> float:
-        """Return the sum of the normalised amounts, by which available capacity is compared."""
+        """Return the sum of the normalised amounts, by which spare capacity is compared."""
         return sum(amount / scale for amount, scale in zip(amounts, self.scales, strict=True)) / UNIT
 
     def top(self, max_level: str | None) -> int:
@@ -104,6 +107,8 @@ PAPER_MODEL = make_model(dict.fromkeys(PAPER_RESOURCES, 1.0), PAPER_LEVELS, Curv
 
 
 class Disc(Struct, frozen=True, gc=False):
+    """The area that a server covers."""
+
     lat: float
     lon: float
     radius_m: float

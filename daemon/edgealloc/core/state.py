@@ -9,17 +9,19 @@ from itertools import islice, repeat
 from operator import gt
 
 from .coverage import Coverage
-from .entities import CLOUD, Band, Group, Kind, Losses, Queued, Server, User, by_arrival, in_turn
+from .entities import CLOUD, Cohort, Group, Kind, Losses, Queued, Server, User, by_arrival, in_turn
 from .ledger import Ledger
 from .model import Amounts, Model
-from .room import RoomIndex
+from .spare_index import SpareIndex
 
 # A search looks at so many of a server's neighbours or users, and at others the next time. That keeps an
 # event's cost bounded beside a server that spans a whole region.
-GLANCE = 48
+SAMPLE_SIZE = 48
 
 
 class State:
+    """All users and servers. Policies change them only through these methods, which keep the indexes true."""
+
     def __init__(self, model: Model, ms_per_km: float) -> None:
         self.model = model
         self.now = 0.0
@@ -29,15 +31,15 @@ class State:
         self.groups: dict[tuple[tuple[Server, ...], Kind, bool, Losses], Group] = {}
         self.counts = [0] * len(model.levels)
         self.ledger = Ledger()
-        self.room = RoomIndex()
+        self.spare_index = SpareIndex()
         self.unsettled: dict[Server, None] = {}  # whose levels must be looked at before the event ends
         self.draining: dict[Server, None] = {}
-        self.changing: set[Server] = set()  # in slices, the last of which hand out all their room
-        self.withheld: dict[Server, None] = {}  # that have kept a place for a drain from someone else
+        self.changing: set[Server] = set()  # in slices, the last of which hand out all their spare capacity
+        self.withheld: dict[Server, None] = {}  # that have kept a seat for a drain from someone else
         self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
         self.arrivals = 0
         self._groups_made = 0
-        self._glances = 0
+        self._samples_taken = 0
         self._least_volume = model.volume(model.levels[0].demand)
 
     # Groups
@@ -87,21 +89,21 @@ class State:
     def seat(self, user: User, server: Server, level: int | None = None) -> None:
         """Put a user who is nowhere on a server. Without a level, the policy gives it one when it settles."""
         group = user.group
-        band = server.bands.get(group.kind)
-        if band is None:
-            band = server.bands[group.kind] = Band(len(self.counts))
+        cohort = server.cohorts.get(group.kind)
+        if cohort is None:
+            cohort = server.cohorts[group.kind] = Cohort(len(self.counts))
         user.server = server
         if level is None:
-            band.arriving[user] = None
+            cohort.arriving[user] = None
             self.unsettled[server] = None
         else:
-            self.give_level(user, server, band, level)
+            self.give_level(user, server, cohort, level)
         for other in () if group.pinned else group.servers:
-            if other in server.exits:
-                server.exits[other] += 1
+            if other in server.targets:
+                server.targets[other] += 1
             elif other is not server:
-                server.exits[other], other.feeders[server] = 1, None
-        band.size += 1
+                server.targets[other], other.sources[server] = 1, None
+        cohort.size += 1
         server.size += 1
         server.tops[group.kind.top] += 1
         self._measure(server)
@@ -113,34 +115,34 @@ class State:
         if server is None:
             self._dequeue(user)
             return
-        band = server.bands[group.kind]
-        if user in band.arriving:
-            del band.arriving[user]
+        cohort = server.cohorts[group.kind]
+        if user in cohort.arriving:
+            del cohort.arriving[user]
         else:
-            self.take_level(user, server, band)
+            self.take_level(user, server, cohort)
         for other in () if group.pinned else group.servers:
             if other is not server:
-                server.exits[other] -= 1
-                if not server.exits[other]:
-                    del server.exits[other], other.feeders[server]
+                server.targets[other] -= 1
+                if not server.targets[other]:
+                    del server.targets[other], other.sources[server]
         user.server = None
-        band.size -= 1
-        if not band.size:
-            del server.bands[group.kind]
+        cohort.size -= 1
+        if not cohort.size:
+            del server.cohorts[group.kind]
         server.size -= 1
         server.tops[group.kind.top] -= 1
         self.unsettled[server] = None
         self._measure(server)
 
-    def give_level(self, user: User, server: Server, band: Band, level: int) -> None:
+    def give_level(self, user: User, server: Server, cohort: Cohort, level: int) -> None:
         user.level = level
-        insort(band.levels[level], user, key=in_turn)
+        insort(cohort.levels[level], user, key=in_turn)
         server.counts[level] += 1
         self.counts[level] += 1
 
-    def take_level(self, user: User, server: Server, band: Band) -> None:
+    def take_level(self, user: User, server: Server, cohort: Cohort) -> None:
         self.ledger.touch(user)
-        users = band.levels[user.level]
+        users = cohort.levels[user.level]
         del users[bisect_left(users, in_turn(user), key=in_turn) if len(users) > 8 else users.index(user)]
         server.counts[user.level] -= 1
         self.counts[user.level] -= 1
@@ -161,9 +163,10 @@ class State:
         self._measure(server)
 
     def _measure(self, server: Server) -> None:
-        server.headroom = self.levels_reached(server, newcomers=1) if server.open else 0
+        server.levels_with_newcomer = self.levels_reached(server, newcomers=1) if server.open else 0
+        server.has_seat = server.levels_with_newcomer > 0
         server.spare = server.volume - server.size * self._least_volume
-        self.room.stale[server] = None
+        self.spare_index.stale[server] = None
         self.on_change(server)
 
     def levels_reached(self, server: Server, newcomers: int = 0) -> int:
@@ -180,23 +183,30 @@ class State:
         return len(self.counts)
 
     def admits(self, server: Server) -> bool:
-        """Return whether the server has a place that no drain needs."""
-        if not (server.headroom and self.draining):
-            return bool(server.headroom)
-        if _places(server) > sum(self._needed(source, server) for source in self.draining if server in source.exits):
+        """Return whether the server has a seat that no drain needs."""
+        if not (server.has_seat and self.draining):
+            return server.has_seat
+        if _free_seats(server) > sum(
+            self._needed(source, server) for source in self.draining if server in source.targets
+        ):
             return True
         self.withheld[server] = None
         return False
 
     def _needed(self, source: Server, target: Server) -> int:
         """Return how many users of a draining server have nowhere to go but the target."""
-        if source.size > GLANCE:  # too many to ask one by one
-            return min(source.exits[target], max(0, source.size - sum(map(_places, source.exits)) + _places(target)))
+        if source.size > SAMPLE_SIZE:  # too many to ask one by one
+            return min(
+                source.targets[target],
+                max(0, source.size - sum(map(_free_seats, source.targets)) + _free_seats(target)),
+            )
         taken: dict[Server, int] = {}
         needed = 0
         for user in source.users:
             if target in user.group.servers and not user.group.pinned:
-                other = next((s for s in user.group.servers if s is not target and _places(s) > taken.get(s, 0)), None)
+                other = next(
+                    (s for s in user.group.servers if s is not target and _free_seats(s) > taken.get(s, 0)), None
+                )
                 if other is None:
                     needed += 1
                 else:
@@ -205,45 +215,45 @@ class State:
 
     def forget(self, server: Server) -> None:
         """Drop a server that has no users and covers none."""
-        self.room.forget(server)
+        self.spare_index.forget(server)
         self.withheld.pop(server, None)
         self.on_change(server)
         del self.servers[server.id]
 
     # Bounded views
 
-    def some_users(self, server: Server, most: int = GLANCE) -> list[User]:
+    def some_users(self, server: Server, most: int = SAMPLE_SIZE) -> list[User]:
         """Return the server's users, or an even sample of them."""
         if server.size <= most:
             return list(server.users)
-        self._glances += 1
-        stride, start, sample = -(-server.size // most), self._glances, []
-        for band in server.bands.values():
-            for users in band.levels:
+        self._samples_taken += 1
+        stride, start, sample = -(-server.size // most), self._samples_taken, []
+        for cohort in server.cohorts.values():
+            for users in cohort.levels:
                 sample += users[start % stride :: stride]
                 start += stride - len(users) % stride
         return sample
 
     def nearby_movers(self, source: Server, target: Server) -> list[User] | None:
         """Return who could go from a very wide server to a small one, or None if the source must be searched."""
-        if source.size <= GLANCE or len(source.exits) <= max(GLANCE, 2 * len(target.feeders)):
+        if source.size <= SAMPLE_SIZE or len(source.targets) <= max(SAMPLE_SIZE, 2 * len(target.sources)):
             return None
         users = (user for user in self.coverage.covered_by(target) if user.server is source)
         found = [user for user in users if target in user.group.servers and not user.group.pinned]
         return found or None  # a target that is moving still has users from where it was
 
-    def some_feeders(self, server: Server) -> Collection[Server]:
-        feeders = server.feeders
-        if len(feeders) <= GLANCE:
-            return feeders
-        some = list(islice(feeders, GLANCE))
-        for feeder in some:  # to the back
-            feeders[feeder] = feeders.pop(feeder)
+    def some_sources(self, server: Server) -> Collection[Server]:
+        sources = server.sources
+        if len(sources) <= SAMPLE_SIZE:
+            return sources
+        some = list(islice(sources, SAMPLE_SIZE))
+        for source in some:  # to the back
+            sources[source] = sources.pop(source)
         return some
 
 
-def _places(server: Server) -> int:
-    return server.limits[0] - server.size if server.headroom else 0
+def _free_seats(server: Server) -> int:
+    return server.limits[0] - server.size if server.has_seat else 0
 
 
 def _queue_entries(group: Group) -> Iterator[tuple[Server, Queued]]:

@@ -13,11 +13,11 @@ from edgealloc.core.model import (
     UNIT,
     Curve,
     Model,
+    PolicyName,
     Tuning,
     exact,
     make_model,
 )
-from edgealloc.core.policies import PolicyName
 from edgealloc.system.errors import EdgeallocError, suggestion
 
 Count = Annotated[int, Meta(ge=1)]

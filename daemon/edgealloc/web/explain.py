@@ -87,9 +87,9 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
         return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
     if not any(server.open for server in servers):
         return "No covering server takes new users."
-    if not any(server.headroom for server in servers):
+    if not any(server.has_seat for server in servers):
         return f"Every covering server that takes new users is full, even with everyone at {wanted}."
-    if any(feeder.spec.status == "draining" for server in servers if server.headroom for feeder in server.feeders):
+    if any(source.spec.status == "draining" for server in servers if server.has_seat for source in server.sources):
         return "A drain nearby comes first for the room that there is."
     if policy == "max-qoe":
         return "Room could be made by lowering others, but max-qoe finds that this would not raise total QoE."

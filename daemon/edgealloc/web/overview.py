@@ -60,7 +60,7 @@ def _offline(engine: Engine) -> list[Json]:
 
 def _stuck(engine: Engine) -> list[Json]:
     draining = map(engine.allocator.servers.__getitem__, engine.fleet.draining)
-    stuck = (server for server in draining if server.size and not any(target.headroom for target in server.exits))
+    stuck = (server for server in draining if server.size and not any(target.has_seat for target in server.targets))
     return [{"server": server.id, "trouble": "stuck", "users": server.size} for server in islice(stuck, _LISTED)]
 
 

@@ -114,7 +114,7 @@ def server_summary(engine: Engine, server: Server) -> Json:
 def server_details(engine: Engine, server: Server) -> Json:
     def resident(user: User) -> Json:
         pinned, level = user.terms.pinned, engine.allocator.model.levels[user.level].name
-        can_move = not pinned and any(other.headroom for other in user.group.servers if other is not server)
+        can_move = not pinned and any(other.has_seat for other in user.group.servers if other is not server)
         return {"user": user.id, "level": level, "can_move": can_move, "pinned": pinned}
 
     vitals = engine.health.offline.get(server.id)

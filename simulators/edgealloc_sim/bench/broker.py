@@ -8,8 +8,7 @@ from statistics import median
 
 import numpy as np
 
-from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.files.inventory import write_servers
 from edgealloc.store.sqlite import SqliteStore
 from edgealloc_sim.lab.brokers import BrokerProcess

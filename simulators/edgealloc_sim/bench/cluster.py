@@ -10,8 +10,7 @@ from statistics import median
 import numpy as np
 
 from edgealloc.client import Broker
-from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.files.inventory import write_servers
 from edgealloc.protocol.topics import Topics
 from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes

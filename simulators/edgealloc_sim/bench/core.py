@@ -6,8 +6,7 @@ from statistics import median
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Leave, Place, Tick
-from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.core.scratch import qoeua
 from edgealloc.protocol.terms import decode_terms
 from edgealloc.system.runtime import bound_collections, collector_paused

@@ -12,8 +12,7 @@ from statistics import median
 import msgspec
 import psutil
 
-from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.engine.recovery import recover
 from edgealloc.files.inventory import write_servers
 from edgealloc.settings.schema import Settings

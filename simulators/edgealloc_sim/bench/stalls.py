@@ -7,7 +7,7 @@ import json
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName
 from edgealloc_sim.cities import CENTRE, offset
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import DaemonProcess

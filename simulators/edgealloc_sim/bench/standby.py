@@ -6,7 +6,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName
 from edgealloc.settings.schema import Settings
 from edgealloc.store.opening import copy_state
 from edgealloc_sim.lab.brokers import BrokerProcess

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel

@@ -11,8 +11,7 @@ from statistics import median
 
 import msgspec
 
-from edgealloc.core.model import PAPER_MODEL
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.files.inventory import write_servers
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import DaemonProcess

@@ -9,8 +9,8 @@ from typing import Annotated, cast
 import typer
 
 from edgealloc.cli.common import AsJson, Config, console, table
-from edgealloc.core.model import Model
-from edgealloc.core.policies import POLICIES, PolicyName
+from edgealloc.core.model import Model, PolicyName
+from edgealloc.core.policies import POLICIES
 from edgealloc.files.inventory import plain, read_servers, write_servers
 from edgealloc.startup.load import load_settings
 from edgealloc.system.errors import EdgeallocError, suggestion

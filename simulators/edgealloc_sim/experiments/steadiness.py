@@ -13,8 +13,7 @@ from msgspec.structs import replace
 
 from edgealloc.cli.common import console, table
 from edgealloc.core.events import Change
-from edgealloc.core.model import ServerSpec
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.files.table import write_table
 from edgealloc_sim.cities import City, covered_spots, draw_servers
 from edgealloc_sim.offline.exact import upper_bound

@@ -5,8 +5,7 @@ import hashlib
 from dataclasses import dataclass
 from random import Random
 
-from edgealloc.core.model import ServerSpec, Terms, Where
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName, ServerSpec, Terms, Where
 from edgealloc.settings.schema import Settings
 
 from .broker import Habits, ModelBroker

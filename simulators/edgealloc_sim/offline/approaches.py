@@ -6,8 +6,7 @@ from random import Random
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Place
-from edgealloc.core.model import ServerSpec, Terms, Tuning
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName, ServerSpec, Terms, Tuning
 from edgealloc.core.scratch import qoeua
 from edgealloc.system.errors import suggestion
 

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 from edgealloc.core.entities import User
 from edgealloc.core.events import Change
-from edgealloc.core.model import ServerSpec
-from edgealloc.core.policies import PolicyName
+from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import Spot
 from edgealloc_sim.offline.run import Run

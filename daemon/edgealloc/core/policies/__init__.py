@@ -1,10 +1,10 @@
-"""The policies by name. A new one is a file with a `Policy`, and a line here."""
+"""The policies by name. A new one is a file with a `Policy`, a line here, and its name in `PolicyName`."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, get_args
+from typing import get_args
 
-from edgealloc.core.model import Tuning
+from edgealloc.core.model import PolicyName, Tuning
 from edgealloc.core.state import State
 
 from .augmenting import Augmenting
@@ -13,7 +13,6 @@ from .passive import Passive
 from .qoeua import Qoeua
 from .steady import Steady
 
-PolicyName = Literal["qoeua", "max-qoe", "max-served", "steady"]
 POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
 _MAKERS: dict[PolicyName, Callable[[State, Tuning], Policy]] = {
     "qoeua": Qoeua,

@@ -8,6 +8,8 @@ T = TypeVar("T")
 
 
 class Alarms(Generic[T]):
+    """A queue by time."""
+
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, T]] = []
         self._count = 0  # of equal times, the first set goes first

@@ -13,21 +13,23 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 from math import inf
 
-from edgealloc.core.entities import Server, User, by_room
+from edgealloc.core.entities import Server, User, by_spare
 from edgealloc.core.model import Tuning
 from edgealloc.core.state import State
 
 from .counting import Counting, eligible
 from .knapsack import Plan, Planner
 
-MOVE_COST = 0.02
-_HOPS = 2
+MOVE_COST = 0.02  # QoE; enough to stop moves that gain next to nothing
+_HOPS = 2  # users shifted for one event; two come within 0.2% of the optimum
 _EPSILON = 1e-7  # a path must be better by this much, so that rounding moves nobody
 
 Path = list[Server]  # from the server that grows back to the one that gives a user up
 
 
 class _Memo(dict[Server, float]):
+    """A figure for each server, worked out when it is first asked for."""
+
     def __init__(self, work_out: Callable[[Server], float]) -> None:
         self._work_out = work_out
 
@@ -37,6 +39,8 @@ class _Memo(dict[Server, float]):
 
 
 class Augmenting(Counting):
+    """Seeks the highest total QoE; with `serve_all`, only among the ways to serve the most users."""
+
     def __init__(self, state: State, tuning: Tuning, *, serve_all: bool) -> None:
         super().__init__(state, tuning)
         move_cost = MOVE_COST if tuning.move_cost is None else tuning.move_cost
@@ -69,7 +73,7 @@ class Augmenting(Counting):
         return self._planner.capped(server.capacity, eligible(tops))[0]
 
     def _gain_of(self, server: Server, top: int = -1) -> float:
-        if not server.headroom:
+        if not server.has_seat:
             return -inf
         if not server.capped and top in (-1, len(server.tops) - 1):
             return self._plan(server).gain(server.size) + self._bonus
@@ -96,7 +100,7 @@ class Augmenting(Counting):
         starts = [server for server in user.group.servers if server.open]
         for server in starts:
             gain = self._gain[server] if top == len(server.tops) - 1 else self._gain_of(server, top)
-            better = gain > value or (gain == value and best and by_room(server) > by_room(best))
+            better = gain > value or (gain == value and best and by_spare(server) > by_spare(best))
             if better and state.admits(server):
                 best, value = server, gain
         # Where users like this one are waiting already, no path has been worth taking.
@@ -120,7 +124,7 @@ class Augmenting(Counting):
                 return
 
     def refill(self, server: Server, *, may_move: bool) -> bool:
-        if not (server.waiting or (may_move and server.feeders)) or not self._state.admits(server):
+        if not (server.waiting or (may_move and server.sources)) or not self._state.admits(server):
             return False
         if server.waiting:
             worth_it = self._gain_of(server, self._first_waiting(server).group.kind.top) > _EPSILON
@@ -141,11 +145,11 @@ class Augmenting(Counting):
             bar += self._cost
             if bar >= self._ceiling:
                 break
-            reached = _reach(ring, self._exits, came_from)
+            reached = _reach(ring, self._targets, came_from)
             for target in reached:
                 if gain[target] > bar and self._state.admits(target):
                     bar, end = gain[target], target
-            # Had an exit gained more than a server's last user is worth, that user would have moved.
+            # Had a target gained more than a server's last user is worth, that user would have moved.
             ring = [server for server in reached if server.open and loss[server] > bar] if hop < _HOPS else []
         return _trace(end, came_from) if end else None
 
@@ -158,13 +162,13 @@ class Augmenting(Counting):
             bar -= self._cost
             if bar <= 0:
                 break
-            reached = _reach(ring, self._state.some_feeders, came_from)
+            reached = _reach(ring, self._state.some_sources, came_from)
             for source in reached:
                 if source.waiting and bar > 0 and source.open:
                     bar, end, from_cloud = 0.0, source, True
                 elif loss[source] < bar and source.spec.status != "draining":
                     bar, end, from_cloud = loss[source], source, False
-            # Likewise, no feeder's last user is worth less than the server would gain.
+            # Likewise, no source's last user is worth less than the server would gain.
             ring = [each for each in reached if each.open and gain[each] < bar] if hop < _HOPS else []
         if end is None:
             return False

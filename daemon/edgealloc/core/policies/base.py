@@ -1,7 +1,7 @@
 """What a policy must decide.
 
 It acts through `State`: `lift`, `seat`, `enqueue` and the two calls for levels. Terms are half kept for it, since
-a user's group lists only the servers that may serve it, and a pinned user gives its server no exit. It must keep
+a user's group lists only the servers that may serve it, and a pinned user gives its server no target. It must keep
 each user at or below `kind.top`, move no pinned one by choice, and ask `admits` before it adds to a server.
 """
 
@@ -14,6 +14,8 @@ from edgealloc.core.state import State
 
 
 class Policy(ABC):
+    """Chooses servers and levels. The allocator calls it wherever an event leaves a choice."""
+
     weighs_round_trips = False  # whether groups carry their `losses`
     holds = False  # whether it wants to hear of `hold`
 

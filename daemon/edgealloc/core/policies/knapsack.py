@@ -32,6 +32,8 @@ _TIE = 1e-9
 
 
 class Plan(Protocol):
+    """f for one capacity."""
+
     def gain(self, size: int) -> float:
         """Return what one more user adds to a concave bound on f, when the server has so many."""
 
@@ -47,6 +49,8 @@ class Trials(NamedTuple):
 
 
 class Planner:
+    """Solves the knapsack for one set of levels, and shares the results between servers."""
+
     def __init__(self, model: Model) -> None:
         self.model = model
         demands = np.array([level.demand for level in model.levels], dtype=np.int64)

@@ -94,8 +94,8 @@ class Ladder:
 
     def _collect(self, server: Server, counts: list[int], without: User | None) -> list[_Rung]:
         sides: list[tuple[list[tuple[float, User]], list[tuple[float, User]]]] = [([], []) for _ in self._rungs.qoe]
-        for (priority, top), band in server.bands.items():
-            for level, users in enumerate(band.levels):
+        for (priority, top), cohort in server.cohorts.items():
+            for level, users in enumerate(cohort.levels):
                 if len(users) > REACH:
                     users = self._cheapest(users, without)
                 for user in users:

@@ -3,13 +3,13 @@
 The rerun is: drop the users of the affected servers to the lowest level in place, admit the waiting,
 then raise everyone a level at a time, on its own server first. What the passes reach on one server
 depends only on how many users it has, and how high each may go (`_levels`). A user who cannot rise at
-home moves to a covering server where it would: one whose `headroom`, the levels that everyone would
+home moves to a covering server where it would: one whose `levels_with_newcomer`, the levels that everyone would
 reach with one user more, is above the levels that everyone reaches at home.
 """
 
 from itertools import pairwise
 
-from edgealloc.core.entities import Server, User, by_room
+from edgealloc.core.entities import Server, User, by_spare
 from edgealloc.core.model import Tuning
 from edgealloc.core.state import State
 
@@ -17,6 +17,8 @@ from .counting import Counting, eligible
 
 
 class Qoeua(Counting):
+    """The paper's heuristic: serve everyone who fits, and raise all levels evenly."""
+
     def __init__(self, state: State, tuning: Tuning) -> None:
         super().__init__(state, tuning)
         self._reached: dict[Server, int] = {}
@@ -38,13 +40,15 @@ class Qoeua(Counting):
         state, servers = self._state, user.group.servers
         if state.draining:
             servers = tuple(filter(state.admits, servers))
-        if not servers or not (server := state.room.roomiest(servers, len(state.servers))).headroom:
+        if not servers or not (server := state.spare_index.most_spare(servers, len(state.servers))).has_seat:
             state.enqueue(user)
             return
         state.seat(user, server)
         reach = self._reach(server)
-        if better := [target for target in self._exits(server) if target.headroom > reach and state.admits(target)]:
-            self._shift(server, max(better, key=by_room), least_top=reach)
+        if better := [
+            target for target in self._targets(server) if target.levels_with_newcomer > reach and state.admits(target)
+        ]:
+            self._shift(server, max(better, key=by_spare), least_top=reach)
 
     def refill(self, server: Server, *, may_move: bool) -> bool:
         state = self._state
@@ -53,9 +57,13 @@ class Qoeua(Counting):
         if server.waiting:
             self._admit_first(server)
             return True
-        if not may_move or server.headroom < 2:
+        if not may_move or server.levels_with_newcomer < 2:
             return False
-        behind = [s for s in state.some_feeders(server) if self._reach(s) < server.headroom and s not in state.draining]
+        behind = [
+            s
+            for s in state.some_sources(server)
+            if self._reach(s) < server.levels_with_newcomer and s not in state.draining
+        ]
         for source in sorted(behind, key=self._reach):
             if self._shift(source, server, least_top=self._reach(source)):
                 while source.waiting and state.admits(source):

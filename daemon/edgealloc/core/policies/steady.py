@@ -10,9 +10,9 @@ from math import inf
 from operator import add, gt
 from typing import NamedTuple
 
-from edgealloc.core.entities import CLOUD, Server, User, by_room
+from edgealloc.core.entities import CLOUD, Server, User, by_spare
 from edgealloc.core.model import Tuning
-from edgealloc.core.state import GLANCE, State
+from edgealloc.core.state import SAMPLE_SIZE, State
 
 from .alarms import Alarms
 from .base import Policy
@@ -123,11 +123,13 @@ class Steady(Policy):
         best, where, level = -inf, None, CLOUD
         drains_first = self._state.draining and not draining
         for index, server in enumerate(group.servers):
-            if server.headroom and server is not but and (not drains_first or self._state.admits(server)):
+            if server.has_seat and server is not but and (not drains_first or self._state.admits(server)):
                 value, offered = self._prices(server).offer(kind)
                 if losses:
                     value -= kind.priority * losses[index]
-                if value > best + _EPSILON or (where and value > best - _EPSILON and by_room(server) > by_room(where)):
+                if value > best + _EPSILON or (
+                    where and value > best - _EPSILON and by_spare(server) > by_spare(where)
+                ):
                     best, where, level = value, server, offered
         return best + self._bonus, where, level
 
@@ -136,7 +138,7 @@ class Steady(Policy):
         best, step, prices = -inf, None, self._prices(server)
         for kind, queue in server.waiting.items():
             offer, level = prices.offer(kind, going)
-            for loss, _, group in queue[:GLANCE]:
+            for loss, _, group in queue[:SAMPLE_SIZE]:
                 value = offer - kind.priority * loss + self._bonus
                 if value - self._level_cost < best - _EPSILON:
                     break
@@ -194,16 +196,16 @@ class Steady(Policy):
         for user, level in levels.items():
             server = user.server
             assert server is not None
-            band = server.bands[user.group.kind]
-            self._state.take_level(user, server, band)
-            self._state.give_level(user, server, band, level)
+            cohort = server.cohorts[user.group.kind]
+            self._state.take_level(user, server, cohort)
+            self._state.give_level(user, server, cohort, level)
             self.forget(server)
 
     def _making_room(self, user: User, bar: float) -> list[Step] | None:
         """Return the best chain above the bar in which the user takes the place of another."""
         group, chain = user.group, None
         kind, qoe = group.kind, self._qoe
-        for server in group.servers[:GLANCE]:
+        for server in group.servers[:SAMPLE_SIZE]:
             if not server.open or server is user.server:
                 continue
             prices, own = self._prices(server), self._bonus - kind.priority * group.loss(server)
@@ -250,7 +252,7 @@ class Steady(Policy):
             self.refill(home, may_move=False)
 
     def refill(self, server: Server, *, may_move: bool) -> bool:
-        if not (server.waiting or (may_move and server.feeders)) or not self._state.admits(server):
+        if not (server.waiting or (may_move and server.sources)) or not self._state.admits(server):
             return False
         idle = max(self._prices(server).idle, 0.0)
         gain, step = self._first_waiting(server)
@@ -272,7 +274,7 @@ class Steady(Policy):
     def _pull(self, server: Server, bar: float) -> list[Step] | None:
         """Return the best chain above the bar that brings a neighbour's user here."""
         prices, chain = self._prices(server), None
-        for source in self._state.some_feeders(server):
+        for source in self._state.some_sources(server):
             if source.spec.status not in ("up", "cordoned"):
                 continue
             sequels: dict[int, tuple[float, Step | None]] = {}  # what the source does with the room, by its level
@@ -333,7 +335,7 @@ class Steady(Policy):
             return loss / freed if freed else inf
 
         user = min(
-            (users[-1] for band in server.bands.values() for users in band.levels[1:] if users), key=loss_for_room
+            (users[-1] for cohort in server.cohorts.values() for users in cohort.levels[1:] if users), key=loss_for_room
         )
         return {user: user.level - 1}
 
@@ -342,8 +344,8 @@ class Steady(Policy):
             users = [user for user in self._state.some_users(server) if not user.group.pinned]
             users = (
                 users
-                or [user for user in server.users if not user.group.pinned][:GLANCE]
-                or list(server.users)[:GLANCE]
+                or [user for user in server.users if not user.group.pinned][:SAMPLE_SIZE]
+                or list(server.users)[:SAMPLE_SIZE]
             )
             user = max(users, key=lambda user: self._worth_moving(user, server))
             self._state.lift(user)
@@ -361,10 +363,10 @@ class Steady(Policy):
             self._put(user, None, CLOUD)
 
     def drain(self, server: Server) -> None:
-        targets = [target for target in server.exits if target.headroom]
+        targets = [target for target in server.targets if target.has_seat]
         if not targets:
             return
-        target = max(targets, key=by_room)
+        target = max(targets, key=by_spare)
         users = self._state.nearby_movers(server, target) or server.users
         user = next(user for user in users if target in user.group.servers and not user.group.pinned)
         _, best, level = self._seat_for(user, server, draining=True)
