@@ -1,9 +1,10 @@
 """An allocator with a short way to say each event."""
 
+from math import inf
+
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Drain, Leave, Place, Tick
-from edgealloc.core.model import PAPER_MODEL, Terms, Tuning
-from tests.support import server
+from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, Terms, Tuning, exact, make_model, usual_rtt_loss
 
 
 class Door(Allocator):
@@ -26,11 +27,25 @@ class Door(Allocator):
         self.now += seconds
         self.apply(Tick(at=self.now))
 
+    def rest(self):
+        """Let time pass until nothing more is due."""
+        for _ in range(10_000):
+            if self.due == inf:
+                return
+            self.now = max(self.now, self.due)
+            self.wait(0)
+        raise AssertionError("it never comes to rest")
+
+
+def ladder(*levels):
+    """Return a model with one resource, from each level's demand and QoE."""
+    return make_model({"units": 1}, [(f"L{n}", (need,), qoe) for n, (need, qoe) in enumerate(levels)], Curve())
+
 
 def city(policy="qoeua", tuning=None, model=PAPER_MODEL, **capacities):
-    allocator = Door(model, policy, Tuning(**tuning or {}))
+    allocator = Door(model, policy, Tuning(**{"rtt_loss": usual_rtt_loss(model)} | (tuning or {})))
     for name, amount in capacities.items():
-        allocator.set_server(server(name, amount))
+        allocator.set_server(ServerSpec(name, (exact(amount),) * len(model.resources)))
     return allocator
 
 

@@ -1,24 +1,40 @@
 """Everything that must hold of an allocator between events, worked out again from nothing."""
 
 from collections import Counter
+from math import inf
 
 from edgealloc.core.entities import CLOUD, in_turn
 from edgealloc_sim.live.audit import haversine_m
 
 
-def covers(spec, user):
+def covers(spec, user, margin_m=0):
     if user.position is None:
         return spec.id in user.where
-    return bool(spec.disc) and haversine_m(*user.position, spec.disc.lat, spec.disc.lon) <= spec.disc.radius_m
+    disc = spec.disc
+    return bool(disc) and haversine_m(*user.position, disc.lat, disc.lon) <= disc.radius_m + margin_m
 
 
-def meets(spec, user, ms_per_km):
-    terms = user.terms
+def round_trip(spec, user, ms_per_km):
     if user.position:
-        rtt_ms = ms_per_km * haversine_m(*user.position, spec.disc.lat, spec.disc.lon) / 1000
-    else:
-        rtt_ms = (user.where.get(spec.id) or 0) if isinstance(user.where, dict) else 0
-    return set(terms.labels) <= set(spec.labels) and (terms.max_rtt_ms is None or rtt_ms <= terms.max_rtt_ms)
+        return ms_per_km * haversine_m(*user.position, spec.disc.lat, spec.disc.lon) / 1000
+    if isinstance(user.where, list) or set(user.where.values()) == {None}:
+        return 0
+    return inf if user.where[spec.id] is None else user.where[spec.id]
+
+
+def meets(spec, user, ms_per_km, margin_ms=0):
+    terms = user.terms
+    longest = inf if terms.max_rtt_ms is None else terms.max_rtt_ms + margin_ms
+    return set(terms.labels) <= set(spec.labels) and round_trip(spec, user, ms_per_km) <= longest
+
+
+def allowed(server, user, tuning):
+    spec, per_km = server.spec, tuning.rtt_ms_per_km
+    if server is user.server:
+        return covers(spec, user, tuning.coverage_margin_m) and meets(spec, user, per_km, tuning.rtt_margin_ms)
+    return (
+        covers(spec, user) and meets(spec, user, per_km) and (not user.server or round_trip(spec, user, per_km) < inf)
+    )
 
 
 def validate(allocator):
@@ -29,9 +45,11 @@ def validate(allocator):
     for user in users:
         covering = [server for server in servers if covers(server.spec, user)]
         assert user.covered == bool(covering)
-        assert user.group.servers == tuple(s for s in covering if meets(s.spec, user, allocator.tuning.rtt_ms_per_km))
+        assert user.group.servers == tuple(s for s in servers if allowed(s, user, allocator.tuning))
+        lingers = allocator.lingering.of.get(user)
+        assert lingers is None or lingers.server is user.server
         top = names.index(user.terms.max_level) if user.terms.max_level in names else len(names) - 1
-        assert (user.group.kind, user.group.pinned) == ((user.terms.priority, top), user.terms.pinned)
+        assert (user.group.kind, user.group.pinned) == ((user.terms.priority, top), user.terms.pinned or bool(lingers))
         assert user.level <= top
         assert (user.server is None) == (user.level == CLOUD)
         assert user.server is None or (user.server in user.group.servers and user.server.spec.status != "down")
@@ -73,7 +91,18 @@ def _validate_server(model, server, own):
         return all(sum(model.levels[lv].demand[r] for lv in chosen) <= have for r, have in enumerate(server.capacity))
 
     assert fit([user.level for user in own])
-    free = [user for user in own if not user.terms.pinned]
+    free = [user for user in own if not user.group.pinned]
     assert server.targets == Counter(other for user in free for other in user.group.servers if other is not server)
     reached = sum(fit([level, *(min(level, user.group.kind.top) for user in own)]) for level in levels)
     assert server.levels_with_newcomer == (reached if server.spec.status == "up" else 0)
+
+
+def waiting_beside_a_free_seat(allocator):
+    seat = allocator.model.levels[0].demand
+    return [
+        (user.id, server.id)
+        for user in allocator.users.values()
+        for server in (() if user.server else user.group.servers)
+        if server.open
+        and all(a + b <= c for a, b, c in zip(allocator.model.used(server.counts), seat, server.capacity, strict=True))
+    ]

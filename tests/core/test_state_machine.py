@@ -1,7 +1,7 @@
 """Every kind of event, in any order, under every policy."""
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -17,7 +17,7 @@ from edgealloc.core.events import Describe, Restore, Saved
 from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec, Tuning, exact, make_model
 from edgealloc.core.policies import POLICIES
 from tests.core.door import Door
-from tests.core.invariants import validate
+from tests.core.invariants import validate, waiting_beside_a_free_seat
 
 MODELS = [
     PAPER_MODEL,
@@ -43,7 +43,14 @@ TERMS = st.just({}) | st.fixed_dictionaries(
         "pinned": st.just(True),
     },
 )
-TUNINGS = st.builds(Tuning, serve_bonus=st.sampled_from([0, 10]), rtt_ms_per_km=st.sampled_from([0, 317]))
+TUNINGS = st.builds(
+    Tuning,
+    serve_bonus=st.sampled_from([0, 10]),
+    rtt_ms_per_km=st.sampled_from([0, 317]),
+    coverage_margin_m=st.sampled_from([0, 53.3]),
+    rtt_margin_ms=st.sampled_from([0, 40]),
+    linger_s=st.sampled_from([0, 0, 30]),
+)
 DISCS = st.none() | st.builds(
     lambda spot, radius: Disc(*spot, radius), SPOTS, st.sampled_from([41.3, 107.7, 201.9, 5000])
 )
@@ -70,6 +77,10 @@ class Machine(RuleBasedStateMachine):
     def homes(self):
         return {name: user.server for name, user in self.allocator.users.items() if user.server}
 
+    def before(self):
+        self.lingered = {user.id for user in self.allocator.lingering.of}
+        return self.homes()
+
     @rule(name=NAMES, capacity=CAPACITIES, disc=DISCS)
     def describe(self, name, capacity, disc):
         self.allocator.set_server(ServerSpec(name, tuple(capacity[: len(self.allocator.model.resources)]), disc))
@@ -95,7 +106,7 @@ class Machine(RuleBasedStateMachine):
         users, after = self.allocator.users, self.homes()
         highest = max((user.terms.priority for user in users.values()), default=0)
         for name, home in before.items():
-            if name != subject and after.get(name) is not home:
+            if name != subject and after.get(name) is not home and name not in self.lingered:
                 assert not users[name].terms.pinned
                 assert name in after or (self.policy == "steady" and users[name].terms.priority < highest)
         closed = {s for s in self.allocator.servers.values() if s.spec.status != "up"}
@@ -104,7 +115,7 @@ class Machine(RuleBasedStateMachine):
     @rule(users=st.lists(USERS, min_size=1, max_size=12), where=WHERES, terms=TERMS)
     def place(self, users, where, terms):
         for name in users:
-            before, had = self.homes(), name in self.allocator.users and self.allocator.users[name].terms
+            before, had = self.before(), name in self.allocator.users and self.allocator.users[name].terms
             user = self.allocator.place(name, where, **terms)
             self.check_bystanders(before, name)
             if before.get(name) in user.group.servers:
@@ -115,13 +126,13 @@ class Machine(RuleBasedStateMachine):
     @rule(name=USERS)
     def leave(self, name):
         if name in self.allocator.users:
-            before = self.homes()
+            before = self.before()
             self.allocator.leave(name)
             self.check_bystanders(before, name)
 
     @rule(seconds=st.sampled_from([1, 61]))
     def wait(self, seconds):
-        before = self.homes()
+        before = self.before()
         self.allocator.wait(seconds)
         self.check_bystanders(before)
 
@@ -129,7 +140,7 @@ class Machine(RuleBasedStateMachine):
     def drain(self, name):
         if server := self.allocator.servers.get(name):
             self.allocator.set_server(replace(server.spec, status="draining"))
-            before, size, able = self.homes(), server.size, any(target.has_seat for target in server.targets)
+            before, size, able = self.before(), server.size, any(target.has_seat for target in server.targets)
             self.allocator.drain(name)
             assert server.size == size - able
             self.check_bystanders(before)
@@ -166,19 +177,27 @@ class Machine(RuleBasedStateMachine):
         for server in reversed(old.servers.values()):
             new.set_server(server.spec, server.number)
         users = old.users.values()
+        reports = {user: deferred.report for user, deferred in old.lingering.of.items()}
         saved = [
-            Saved(u.id, u.arrival, u.where, u.terms, u.server and u.server.id, u.level, u.changed_at) for u in users
+            Saved(u.id, u.arrival, u.where, u.terms, u.server and u.server.id, u.level, u.changed_at, reports.get(u))
+            for u in users
         ]
         new.apply(Restore(saved, at=new.now))
         assert new.changes() == []
         self.allocator = new
+
+    @rule()
+    def calm(self):
+        """Once events stop, the policy comes to rest, and nobody waits for a seat that is free."""
+        self.allocator.rest()
+        assert self.allocator.draining or not waiting_beside_a_free_seat(self.allocator)
 
     @invariant()
     def valid(self):
         validate(self.allocator)
 
     @invariant()
-    def nobody_waits_beside_room(self):
+    def nobody_waits_beside_a_seat(self):
         if self.policy in ("qoeua", "max-served") and not self.allocator.draining:
             assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.has_seat]
 
@@ -190,4 +209,6 @@ class Machine(RuleBasedStateMachine):
 @pytest.mark.parametrize("policy", POLICIES)
 def test_any_history_keeps_the_state_valid_and_published(policy):
     machine = type("Machine", (Machine,), {"policy": policy})
-    run_state_machine_as_test(machine, settings=settings(max_examples=120, stateful_step_count=40))
+    run_state_machine_as_test(
+        machine, settings=settings(max_examples=120, stateful_step_count=40, phases=[Phase.generate])
+    )

@@ -31,6 +31,10 @@ def checked(settings: Settings, servers: Sequence[ServerSpec] | None, users: Pat
         rows["users"] = len(read_positions(users, settings.encoding, levels=[level.name for level in model.levels]))
     if len(model.levels) > 1 and model.levels[-1].qoe - model.levels[0].qoe < 1e-3:
         rows["warning"] = "all levels have the same QoE; set each resource's scale, or each level's qoe"
+    if not settings.rtt_ms_per_km:
+        rows["note"] = (
+            "rtt_ms_per_km is 0, so max_rtt_ms has no effect on users who report a position and no round trips"
+        )
     console.print(facts(rows))
 
 

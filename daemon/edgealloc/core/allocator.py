@@ -6,22 +6,23 @@ slices, and between two of them the state is valid and open to other events.
 """
 
 import sys
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
-from operator import gt, lt
+from collections.abc import Callable, Iterable, Iterator
+from operator import attrgetter, gt, lt
 
 from msgspec.structs import replace
 
-from .entities import CLOUD, NEVER, Kind, Losses, Server, User
-from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Retune, Review, Saved, Tick
+from .choices import Chooser
+from .coverage import can_keep
+from .entities import CLOUD, Choices, Server, User
+from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Resume, Retune, Review, Saved, Tick
+from .lingering import Lingering
 from .model import Amounts, Model, PolicyName, Terms, Tuning, Where
 from .policies import make_policy
 from .state import SAMPLE_SIZE, State
 
 Steps = Iterator[int]  # each says how much work it was, in users looked at
-Choices = tuple[tuple[Server, ...], Kind, Losses]
-_kind = lru_cache(maxsize=1024)(Kind)  # equal kinds share one object
 _RESIZED_AT_ONCE, _USERS_A_RESIZE = 200, 10
+_shaping_choices = attrgetter("rtt_loss", "rtt_ms_per_km", "coverage_margin_m", "rtt_margin_ms")
 _DECISION = 8  # choosing a user's place takes about as long as looking at so many
 
 
@@ -35,11 +36,13 @@ class Allocator:
         self.model, self.tuning = model, tuning or Tuning()
         state = self._state = State(model, self.tuning.rtt_ms_per_km)
         self._policy = make_policy(policy, state, self.tuning, passive=passive)
-        state.on_change = self._policy.forget
         self._servers_made = 0
+        self.on_linger_end: Callable[[str], None] = lambda user_id: None  # the user's deferred report has been applied
+        self.lingering = Lingering(self.tuning.linger_s)
+        self._chooser = Chooser(state, self.tuning, self.lingering, with_losses=self._policy.weighs_round_trips)
         # For reading only.
         self.users, self.servers, self.counts = state.users, state.servers, state.counts
-        self.draining, self.coverage = state.draining, state.coverage
+        self.draining, self.coverage, self.groups = state.draining, state.coverage, state.groups
         self.unannounced: set[User] = set()  # whose server has a new endpoint, which a later slice will report
 
     @property
@@ -53,7 +56,25 @@ class Allocator:
     @property
     def due(self) -> float:
         """When a `Tick` is next needed."""
-        return self._policy.due
+        return min(self._policy.due, self.lingering.due)
+
+    def is_due(self, tick: Tick) -> bool:
+        return self._policy.due <= tick.at or self.lingering.due <= min(tick.at, tick.heard_until)
+
+    def reported(self, user_id: str) -> tuple[Where, Terms] | None:
+        """Return where the user last said it was, and on what terms, even if it lingers. None: it has left."""
+        user = self.users.get(user_id)
+        if user is None:
+            return None
+        if deferred := self.lingering.of.get(user):
+            return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, Place) else None
+        return user.where, user.terms
+
+    def why_waiting(self, user: User) -> str:
+        """Return, as a sentence, why a user is in the cloud though some server could have a seat for it."""
+        if not any(map(self._state.admits, user.group.servers)):
+            return "The spare capacity nearby is kept for the users of a server that is being drained."
+        return self._policy.why_waiting(user)
 
     def held_until(self, user: User) -> float | None:
         """Return until when the policy is reluctant to change the user again, if it is."""
@@ -64,10 +85,9 @@ class Allocator:
     def apply(self, event: Event) -> None:
         """Apply an event whole."""
         self._state.now = max(self._state.now, event.at)
-        if isinstance(event, Place):
-            self._place(event)
-        elif isinstance(event, Leave):
-            self._leave(self.users[event.user])
+        if isinstance(event, Place | Leave):
+            if not (self.tuning.linger_s and self._defer(event)):
+                self._report(event)
         else:
             for _ in self._steps(event):
                 pass
@@ -94,10 +114,15 @@ class Allocator:
             case Describe():
                 yield from self._describe(event)
             case Tick():
-                while self._policy.due <= event.at:
-                    self._policy.wake()
-                    self._settle(event.cause)
-                    yield 1
+                while self.is_due(event):
+                    if self._policy.due <= event.at:
+                        self._policy.wake()
+                        self._settle(event.cause)
+                    else:
+                        self._settle(self._end_linger(next(iter(self.lingering.of))))
+                    yield _DECISION
+            case Resume():
+                self.lingering.start_again(self._state.now)
             case Drain():
                 self._policy.drain(self.servers[event.server])
             case Announce():
@@ -111,22 +136,30 @@ class Allocator:
                 for server in map(self.servers.__getitem__, event.servers):
                     if event.relevel:
                         self._state.unsettled[server] = None
-                    if server.waiting:
+                    if server.waiting or event.relevel:
+                        self._state.changing.add(server)
                         yield from self._refill(server, moves=0)
+                        self._state.changing.discard(server)
         withheld, self._state.withheld = self._state.withheld, {}
         for server in withheld:
             yield from self._refill(server, moves=0)
 
     def _settle(self, cause: object) -> None:
         state = self._state
+        while self._chooser.provisional and (outdated := self._chooser.outdated(state.ledger.touched)):
+            for user in outdated:
+                if not self._chooser.outdated([user]):
+                    continue
+                if user in self.lingering.of:  # it has lost the seat that it lingered in
+                    self._end_linger(user)
+                elif self._regroup(user, self._choices(user)):
+                    self._policy.admit(user)
         while state.unsettled:
             server, _ = state.unsettled.popitem()
             # The users of a server that is going keep their levels until it is their turn.
             if server.size and server.spec.status not in ("down", "removed"):
                 self._policy.settle(server)
-        for user in state.ledger.close_event(cause):
-            user.changed_at = state.now
-            self._policy.hold(user)
+        state.ledger.close_event(cause)
 
     def _refill(self, server: Server, moves: int) -> Steps:
         while self._policy.refill(server, may_move=moves > 0):
@@ -135,22 +168,54 @@ class Allocator:
 
     # Users
 
+    def _defer(self, report: Place | Leave) -> bool:
+        """Hold back a report that would take a served user off its server. Return whether this is one."""
+        user = self.users.get(report.user)
+        if user is None or (home := user.server) is None:
+            return False
+        if (
+            report.at_once
+            if isinstance(report, Leave)
+            else can_keep(report.where, report.terms, home.spec, self.tuning)
+        ):
+            return False
+        self.lingering.defer(user, home, report, self._state.now)
+        self._regroup(user, self._choices(user))
+        return True
+
+    def _end_linger(self, user: User) -> object:
+        """Apply the user's deferred report, and return its cause."""
+        report = self.lingering.of[user].report
+        self._report(report)
+        self.on_linger_end(user.id)
+        return report.cause
+
+    def _report(self, report: Place | Leave) -> None:
+        if isinstance(report, Leave):
+            self._leave(self.users[report.user])
+        else:
+            self._place(report)
+
     def _place(self, event: Place) -> None:
         state = self._state
         user = self.users.get(event.user)
         if user is None:
             state.arrivals += 1
             user = self._add(event.user, state.arrivals, event.where, event.terms)
+            state.enter_group(user, self._chooser.choices(user, None))
             state.ledger.arrive(user)
             self._policy.admit(user)
             return
         state.ledger.touch(user)
+        self.lingering.of.pop(user, None)
         self.coverage.users.remove(user)
         self._locate(user, event.where, event.terms)
         home, group = user.server, user.group
-        if self._regroup(user, self._choices(user)):
+        choices = self._chooser.choices(user, home)
+        self._policy.observe(user, choices[0])
+        if self._regroup(user, choices):
             self._policy.admit(user)
-        elif user.group is not group:
+        else:
             self._policy.reconsider(user)
         if home is not None and (user.server is not home or user.group.kind.top < group.kind.top):
             self._use_spare(home)
@@ -158,12 +223,13 @@ class Allocator:
     def _add(self, user_id: str, arrival: int, where: Where, terms: Terms) -> User:
         user = self.users[user_id] = User(user_id, arrival)
         self._locate(user, where, terms)
-        self._state.enter_group(user, *self._choices(user))
         return user
 
     def _leave(self, user: User) -> None:
         state, home = self._state, user.server
         del self.users[user.id]
+        self.lingering.of.pop(user, None)
+        self._chooser.provisional.pop(user, None)
         state.lift(user)
         state.leave_group(user)
         state.ledger.depart(user)
@@ -187,23 +253,17 @@ class Allocator:
         self.coverage.users.add(user)
 
     def _choices(self, user: User) -> Choices:
-        coverage, terms = self.coverage, user.terms
-        covering = coverage.covering(user.where)
-        user.covered = bool(covering)
-        servers, losses = coverage.meeting(user, covering), Losses()
-        if self._policy.weighs_round_trips and coverage.has_round_trips(user):
-            losses = tuple([self.tuning.loss(coverage.round_trip_ms(user, server)) for server in servers])
-        return servers, _kind(terms.priority, self.model.top(terms.max_level)), losses
+        return self._chooser.choices(user, user.server, waits=user.server is None)
 
     def _regroup(self, user: User, choices: Choices) -> bool:
         """Give the user new choices. Return whether it is now nowhere, and must be admitted."""
         state, group, home = self._state, user.group, user.server
-        if choices == (group.servers, group.kind, group.losses) and group.pinned == user.terms.pinned:
+        if choices == group.choices:
             return False
         was_unsettled, arriving = home in state.unsettled, home and user in home.cohorts[group.kind].arriving
         state.lift(user)
         state.leave_group(user)
-        state.enter_group(user, *choices)
+        state.enter_group(user, choices)
         if home is None or home not in user.group.servers:
             return True
         state.seat(user, home, None if arriving else min(user.level, user.group.kind.top))
@@ -301,17 +361,10 @@ class Allocator:
     def _retune(self, event: Retune) -> Steps:
         state, old, weighed = self._state, self.tuning, self._policy.weighs_round_trips
         self.tuning, self.coverage.ms_per_km = event.tuning, event.tuning.rtt_ms_per_km
+        self.lingering.linger_s = event.tuning.linger_s
         policy = self._policy = make_policy(event.policy, state, event.tuning)
-        state.on_change = policy.forget
-        if policy.holds:
-            since = state.now - event.tuning.hold_s
-            for user in [user for user in self.users.values() if user.changed_at > since]:
-                policy.hold(user)
-        if (old.rtt_loss, old.rtt_ms_per_km, weighed) != (
-            self.tuning.rtt_loss,
-            self.tuning.rtt_ms_per_km,
-            policy.weighs_round_trips,
-        ):
+        self._chooser.tuning, self._chooser.with_losses = event.tuning, policy.weighs_round_trips
+        if (_shaping_choices(old), weighed) != (_shaping_choices(self.tuning), policy.weighs_round_trips):
             for user in list(self.users.values()):
                 if self._is_here(user):
                     state.ledger.touch(user)
@@ -325,11 +378,12 @@ class Allocator:
             if each.user in self.users:
                 self._leave(self.users[each.user])
             state.arrivals = max(state.arrivals, each.arrival)
-            user = self._add(each.user, each.arrival, each.where, each.terms)
-            user.level, user.changed_at = min(each.level, user.group.kind.top), min(each.changed_at, state.now)
-            if user.changed_at > NEVER:
-                self._policy.hold(user)
             home = self.servers.get(each.server or "")
+            user = self._add(each.user, each.arrival, each.where, each.terms)
+            if each.deferred and home:
+                self.lingering.defer(user, home, each.deferred, state.now)
+            state.enter_group(user, self._chooser.choices(user, home, waits=each.server is None))
+            user.level, user.changed_at = min(each.level, user.group.kind.top), min(each.changed_at, state.now)
             if each.server is None:
                 state.enqueue(user)
             elif home is None or home.spec.status == "down" or home not in user.group.servers:
@@ -345,6 +399,7 @@ class Allocator:
                 state.unsettled[server] = None
                 self._policy.relieve(server, least=True)
         for user in sorted(adrift, key=_first_to_admit):
+            state.ledger.touch(user)
             state.ledger.announce(user, cause)
             self._policy.admit(user)
 

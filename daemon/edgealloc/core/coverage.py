@@ -1,27 +1,52 @@
 """Which servers may serve a user: those that cover it, and of them those that meet its terms."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 from .entities import Server, User, by_number
-from .geometry import distance_m, point
+from .geometry import chord, distance_m, point
 from .grids import ServerGrid, UserGrid
-from .model import ServerSpec, Terms, Where
+from .model import ServerSpec, Terms, Tuning, Where
+
+
+def distance_to(where: Where, server: ServerSpec) -> float:
+    """Return how far a server is: in metres from a position, or else in ms, or 0 if nothing tells."""
+    if not isinstance(where, tuple):
+        return round_trip_ms(where, server, 0)
+    return distance_m(point(*where), point(server.disc.lat, server.disc.lon)) if server.disc else math.inf
 
 
 def round_trip_ms(where: Where, server: ServerSpec, ms_per_km: float) -> float:
+    """One that is unknown is infinite beside any that are measured, since its probe has probably timed out."""
     if isinstance(where, tuple):
-        if not ms_per_km or server.disc is None:
-            return 0.0
-        return ms_per_km * distance_m(point(*where), point(server.disc.lat, server.disc.lon)) / 1000
-    return 0.0 if isinstance(where, list) else where.get(server.id) or 0.0
+        return ms_per_km and ms_per_km * distance_to(where, server) / 1000
+    if isinstance(where, list):
+        return 0.0
+    if (rtt_ms := where.get(server.id)) is not None:
+        return rtt_ms
+    return math.inf if any(other is not None for other in where.values()) else 0.0
 
 
-def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float) -> list[str]:
+def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float, margin_ms: float = 0.0) -> list[str]:
     """Return the terms that the server does not meet."""
     unmet = [] if all(label in server.labels for label in terms.labels) else ["labels"]
-    if terms.max_rtt_ms is not None and rtt_ms > terms.max_rtt_ms:
+    if terms.max_rtt_ms is not None and rtt_ms > terms.max_rtt_ms + margin_ms:
         unmet.append("max_rtt_ms")
     return unmet
+
+
+def can_keep(where: Where, terms: Terms, server: ServerSpec, tuning: Tuning) -> bool:
+    """Return whether a user who is on the server may stay, which the margins make easier than to get it."""
+    if server.status == "removed":
+        return False
+    if not isinstance(where, tuple):
+        covered = server.id in where
+    elif disc := server.disc:
+        covered = math.dist(point(*where), point(disc.lat, disc.lon)) <= chord(disc.radius_m + tuning.coverage_margin_m)
+    else:
+        return False
+    rtt_ms = round_trip_ms(where, server, tuning.rtt_ms_per_km)
+    return covered and not ruled_out_by(terms, server, rtt_ms, tuning.rtt_margin_ms)
 
 
 class Coverage:
@@ -75,5 +100,6 @@ class Coverage:
             if was != now or relabelled:
                 for disc in filter(None, dict.fromkeys((was, now))):
                     yield from self.users.within(disc)
+                yield from list(server.users)  # some may be beyond the radius, within the margin
 
         return concerned()

@@ -26,6 +26,12 @@ class Kind(NamedTuple):
     top: int  # its highest level
 
 
+Losses = tuple[float, ...]  # the QoE lost to the round trip at each server; empty if none, or if the policy ignores it
+# What a policy knows of a user: the servers that may serve it, by number; its kind; whether it may not be moved; and
+# its losses.
+Choices = tuple[tuple["Server", ...], Kind, bool, Losses]
+
+
 class Group:
     """Users who are interchangeable: of one kind, and with the same servers to choose from."""
 
@@ -38,11 +44,12 @@ class Group:
         self.size = 0
         self.waiting: list[User] | None = None  # its cloud users by arrival, if it has any servers
 
+    @property
+    def choices(self) -> Choices:
+        return self.servers, self.kind, self.pinned, self.losses
+
     def loss(self, server: Server) -> float:
         return self.losses[self.servers.index(server)] if self.losses else 0.0
-
-
-Losses = tuple[float, ...]  # the QoE lost to the round trip at each server; empty if none, or if the policy ignores it
 
 
 class User:
@@ -59,7 +66,7 @@ class User:
         self.covered = False  # by any server, whether or not it meets the terms
         self.server: Server | None = None
         self.level = CLOUD
-        self.changed_at = NEVER  # when its server or level last changed; a first assignment is no change
+        self.changed_at = NEVER  # when `steady` last chose to change it; what had to happen does not count
 
     def __repr__(self) -> str:
         return f"<User {self.id} on {self.server and self.server.id} at level {self.level}>"

@@ -6,6 +6,7 @@ nothing with the cause but hand it back with the changes.
 
 from collections.abc import Iterable
 from enum import IntEnum
+from math import inf
 
 from msgspec import Struct
 
@@ -32,6 +33,7 @@ class Leave(Event, frozen=True):
     """A user has gone."""
 
     user: str
+    at_once: bool = False  # it is no report that another could take back, so the user does not linger
 
 
 class Describe(Event, frozen=True):
@@ -51,6 +53,12 @@ class Drain(Event, frozen=True):
 class Tick(Event, frozen=True):
     """Time has passed. It is needed once `Allocator.due` has come."""
 
+    heard_until: float = inf  # reports made after this may still be on their way, so no lingering ends later
+
+
+class Resume(Event, frozen=True):
+    """Reports can be heard again. The time in which they could not has counted against nobody."""
+
 
 class Announce(Event, frozen=True):
     """Report these users as changed, though they keep their server and level."""
@@ -68,6 +76,7 @@ class Saved(Struct, gc=False):
     server: str | None
     level: int  # CLOUD also for a level that no longer exists
     changed_at: float
+    deferred: Place | Leave | None = None  # if it lingers
 
 
 class Restore(Event, frozen=True):

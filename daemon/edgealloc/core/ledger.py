@@ -1,5 +1,6 @@
 """What has changed: within the present event, and since the changes were last taken."""
 
+from collections.abc import Collection
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -36,6 +37,11 @@ class Ledger:
         if user not in self._in_event:
             self._in_event[user] = _told(user)
 
+    @property
+    def touched(self) -> Collection[User]:
+        """The users that the present event may have changed."""
+        return self._in_event
+
     def arrive(self, user: User) -> None:
         self._in_event[user] = None
         if self._departed.pop(user.id, None) is None:
@@ -52,17 +58,12 @@ class Ledger:
     def announce(self, user: User, cause: object) -> None:
         self._pending[user] = None, cause
 
-    def close_event(self, cause: object) -> list[User]:
-        """Return the users, newcomers apart, whose server or level the event has changed."""
-        changed, pending = [], self._pending
+    def close_event(self, cause: object) -> None:
+        pending = self._pending
         for user, before in self._in_event.items():
-            if before is not None and (before.server is not user.server or before.level != user.level):
-                changed.append(user)
-            elif before == _told(user):
-                continue
-            pending[user] = pending[user][0] if user in pending else before, cause
+            if before != _told(user):
+                pending[user] = pending[user][0] if user in pending else before, cause
         self._in_event.clear()
-        return changed
 
     def take(self) -> list[Change]:
         changes = [Change(Order.LEFT, user, True, False, False, None) for user in self._departed.values()]

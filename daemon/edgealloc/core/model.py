@@ -136,19 +136,29 @@ class Terms(Struct, frozen=True, omit_defaults=True, gc=False):
 
 
 NO_TERMS = Terms()
-RTT_LOSS = ((0.0, 0.0), (10.0, 0.05), (25.0, 0.14), (50.0, 0.31), (100.0, 0.73))
+RttLoss = tuple[tuple[float, float], ...]  # round trips in ms, each with the QoE that it loses
+RTT_LOSS: RttLoss = ((0.0, 0.0), (10.0, 0.05), (25.0, 0.14), (50.0, 0.31), (100.0, 0.73))  # with the paper's levels
 
 
-@dataclass(frozen=True, slots=True)
+def usual_rtt_loss(model: Model) -> RttLoss:
+    """Return the default table, on the scale of this model's QoE."""
+    scale = model.levels[-1].qoe / PAPER_MODEL.levels[-1].qoe
+    return tuple((ms, loss * scale) for ms, loss in RTT_LOSS)
+
+
+@dataclass(frozen=True)
 class Tuning:
     """The settings that policies go by. config/edgealloc.toml explains each."""
 
     move_cost: float | None = None  # None: the policy's own default
-    level_cost: float = 0.5
+    level_cost: float | None = None
     hold_s: float = 60.0
     serve_bonus: float = 0.0
-    rtt_loss: tuple[tuple[float, float], ...] = RTT_LOSS
+    rtt_loss: RttLoss = RTT_LOSS
     rtt_ms_per_km: float = 0.0
+    coverage_margin_m: float = 0.0
+    rtt_margin_ms: float = 0.0
+    linger_s: float = 0.0
 
     def loss(self, rtt_ms: float) -> float:
         """Return the QoE lost at a round trip: the table interpolated, and level beyond its ends."""

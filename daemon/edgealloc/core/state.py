@@ -9,7 +9,7 @@ from itertools import islice, repeat
 from operator import gt
 
 from .coverage import Coverage
-from .entities import CLOUD, Cohort, Group, Kind, Losses, Queued, Server, User, by_arrival, in_turn
+from .entities import CLOUD, Choices, Cohort, Group, Queued, Server, User, by_arrival, in_turn
 from .ledger import Ledger
 from .model import Amounts, Model
 from .spare_index import SpareIndex
@@ -28,7 +28,7 @@ class State:
         self.users: dict[str, User] = {}
         self.servers: dict[str, Server] = {}
         self.coverage = Coverage(self.servers, ms_per_km)
-        self.groups: dict[tuple[tuple[Server, ...], Kind, bool, Losses], Group] = {}
+        self.groups: dict[Choices, Group] = {}
         self.counts = [0] * len(model.levels)
         self.ledger = Ledger()
         self.spare_index = SpareIndex()
@@ -37,6 +37,7 @@ class State:
         self.changing: set[Server] = set()  # in slices, the last of which hand out all their spare capacity
         self.withheld: dict[Server, None] = {}  # that have kept a seat for a drain from someone else
         self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
+        self.on_queue_change: Callable[[Group], None] = lambda group: None  # one of its users begins or ends a wait
         self.arrivals = 0
         self._groups_made = 0
         self._samples_taken = 0
@@ -44,12 +45,11 @@ class State:
 
     # Groups
 
-    def enter_group(self, user: User, servers: tuple[Server, ...], kind: Kind, losses: Losses) -> None:
-        key = servers, kind, user.terms.pinned, losses
-        group = self.groups.get(key)
+    def enter_group(self, user: User, choices: Choices) -> None:
+        group = self.groups.get(choices)
         if group is None:
             self._groups_made += 1
-            group = self.groups[key] = Group(*key, self._groups_made)
+            group = self.groups[choices] = Group(*choices, self._groups_made)
         group.size += 1
         user.group = group
 
@@ -57,13 +57,14 @@ class State:
         group = user.group
         group.size -= 1
         if not group.size:
-            del self.groups[group.servers, group.kind, group.pinned, group.losses]
+            del self.groups[group.choices]
 
     # The cloud
 
     def enqueue(self, user: User) -> None:
         user.level = CLOUD
         group = user.group
+        self.on_queue_change(group)
         if group.waiting is not None:
             insort(group.waiting, user, key=by_arrival)
         elif group.servers:
@@ -75,6 +76,7 @@ class State:
         group = user.group
         if group.waiting is None:
             return
+        self.on_queue_change(group)
         del group.waiting[bisect_left(group.waiting, user.arrival, key=by_arrival)]
         if not group.waiting:
             group.waiting = None
@@ -146,6 +148,14 @@ class State:
         del users[bisect_left(users, in_turn(user), key=in_turn) if len(users) > 8 else users.index(user)]
         server.counts[user.level] -= 1
         self.counts[user.level] -= 1
+
+    def relevel(self, user: User, level: int) -> None:
+        server = user.server
+        assert server is not None
+        cohort = server.cohorts[user.group.kind]
+        self.take_level(user, server, cohort)
+        self.give_level(user, server, cohort, level)
+        self.on_change(server)
 
     # Capacity
 

@@ -4,9 +4,9 @@
 class Clock:
     def __init__(self, now: float, wall: float) -> None:
         self.now = now  # seconds that only go forward
-        self._offset = wall - now
+        self.offset = wall - now
 
     @property
     def wall(self) -> float:
         """Unix time, counted on from the start, so that a clock that is set later ages nothing."""
-        return self.now + self._offset
+        return self.now + self.offset

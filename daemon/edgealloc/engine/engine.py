@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.events import Tick
+from edgealloc.core.events import Resume, Tick
 from edgealloc.protocol.decode import decode_presence, decode_server
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Refusal, ServerUpdate
@@ -188,11 +188,13 @@ class Engine:
         self.gateways.reconnected()
         self.health.reconnected(deaf_s)
         self.rosters.owe_all()
+        self.allocator.apply(Resume(at=self.clock.wall))
 
     @property
     def next_deadline(self) -> float:
         """When someone's silence may next have consequences, which `tick` draws only once all has been heard."""
-        return min(self.gateways.next_release, self.health.next_deadline)
+        linger_ends = self.allocator.lingering.due - self.clock.offset
+        return min(self.gateways.next_release, self.health.next_deadline, linger_ends)
 
     @property
     def pressing(self) -> bool:
@@ -218,14 +220,15 @@ class Engine:
         work = [(topics.server(name, "state"), self.fleet.follow_health(name)) for name in self.health.due(heard_until)]
         for gateway in gateways.due_releases(heard_until):
             work.append((topics.gateway(gateway.id, "events"), self.owners.release(gateway, heard_until)))
-        if self.allocator.due <= self.clock.wall and not self._waking:
+        tick = Tick(heard_until + self.clock.offset, at=self.clock.wall, cause=Cause("hold"))
+        if self.allocator.is_due(tick) and not self._waking:
             self._waking = True
-            work.append((f"{topics.daemon}/holds", self._wake()))
+            work.append((f"{topics.daemon}/holds", self._wake(tick)))
         return work
 
-    def _wake(self) -> Work:
+    def _wake(self, tick: Tick) -> Work:
         try:
-            yield from self.allocator.slices(Tick(at=self.clock.wall, cause=Cause("hold")), self._slice // 4)
+            yield from self.allocator.slices(tick, self._slice // 4)
         finally:
             self._waking = False
 

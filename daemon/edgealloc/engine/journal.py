@@ -8,10 +8,10 @@ import msgspec
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import NEVER, User
 from edgealloc.core.events import Change
-from edgealloc.core.model import NO_TERMS
+from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.protocol.messages import Assignment
 from edgealloc.settings.schema import Settings
-from edgealloc.store.records import ClearRecord, UserRecord
+from edgealloc.store.records import ClearRecord, Report, UserRecord
 
 from .clock import Clock
 from .tally import Seat, Tally
@@ -34,6 +34,15 @@ class Entry(msgspec.Struct, gc=False):
     server: str | None
     level: str | None
     cause: object
+
+
+def _write_place(record: UserRecord | Report, where: Where, terms: Terms) -> None:
+    if isinstance(where, tuple):
+        record.position = where
+    else:
+        record.named, record.round_trips = tuple(where), None if isinstance(where, list) else tuple(where.values())
+    if terms != NO_TERMS:
+        record.terms = terms
 
 
 class Journal:
@@ -75,17 +84,16 @@ class Journal:
         if user is None:
             self.tally.leave(user_id, self._clock.now)
             return ClearRecord(self.clears[user_id]) if user_id in self.clears else None
-        seat, where = self.seat(user), user.where
+        seat = self.seat(user)
         self.tally.see(user_id, seat, user.terms.priority, self._clock.now)
         record = UserRecord(gateway, user.arrival, self.revs[user_id], None, None, *(seat or (None, None)))
-        if isinstance(where, tuple):
-            record.position = where
-        else:
-            record.named, record.round_trips = tuple(where), None if isinstance(where, list) else tuple(where.values())
+        _write_place(record, user.where, user.terms)
+        if user in self._allocator.lingering.of:
+            record.deferred = Report()
+            if reported := self._allocator.reported(user_id):
+                _write_place(record.deferred, *reported)
         if user.changed_at > NEVER:
             record.changed_at = round(user.changed_at, 3)
-        if user.terms != NO_TERMS:
-            record.terms = user.terms
         return record
 
     def take(self, changes: list[Change]) -> dict[str, bytes]:

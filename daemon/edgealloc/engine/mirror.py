@@ -82,7 +82,7 @@ class Mirror:
         if gateway := engine.owners.of.pop(user_id, None):
             del gateway.users[user_id], engine.journal.revs[user_id]
             engine.journal.tally.leave(user_id, engine.clock.now)
-            engine.allocator.apply(Leave(user_id))
+            engine.allocator.apply(Leave(user_id, at_once=True))
 
     def difference(self, servers: Sequence[ServerSpec] | None) -> str | None:
         """Return what this daemon would have to repair before it could lead. A fresh load does that."""

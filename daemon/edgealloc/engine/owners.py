@@ -48,6 +48,7 @@ class Owners:
         # common order, so one of them may be where the user really is.
         self._rivals: dict[str, tuple[str, ...]] = {}
         self._overtaken: dict[Gateway, set[str]] = {}  # users heard of since a snapshot began
+        allocator.on_linger_end = self._follow
 
     def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
         for index, event in enumerate(decode_events(payload, self.limits, self._levels)):
@@ -101,9 +102,9 @@ class Owners:
 
     def _late_terms(self, gateway: Gateway, user_id: str, terms: Terms, seq: int) -> None:
         """A move without terms has overtaken the event that says what they are."""
-        if self.of.get(user_id) is gateway and not gateway.ordering.terms_superseded(user_id, seq):
-            where = self._allocator.users[user_id].where
-            self._place(gateway, Placement("move", user_id, where, terms), Cause("move", user_id, gateway.id))
+        reported = self._allocator.reported(user_id)
+        if reported and self.of.get(user_id) is gateway and not gateway.ordering.terms_superseded(user_id, seq):
+            self._place(gateway, Placement("move", user_id, reported[0], terms), Cause("move", user_id, gateway.id))
 
     def _single(self, gateway: Gateway, event: Placement | Departure) -> str:
         if isinstance(event, Departure):
@@ -137,12 +138,14 @@ class Owners:
         if limit := self._no_place_for(name, event.where):
             self._refuse(gateway.id, Refusal(*limit, name, event.number))
             return "refused"
-        terms = event.terms or (self._allocator.users[name].terms if owner else NO_TERMS)
+        reported = self._allocator.reported(name)
+        terms = event.terms or (reported[1] if reported else NO_TERMS)
         if owner is not gateway:
             if owner is not None:
                 del owner.users[name]
                 self._withdraw(gateway, name)
-                self._add_rival(owner.id, name)
+                if reported:
+                    self._add_rival(owner.id, name)
             self.of[name], gateway.users[name] = gateway, None
         self.dirty.add(name)
         self._allocator.apply(Place(name, event.where, terms, at=self._clock.wall, cause=cause))
@@ -160,13 +163,18 @@ class Owners:
         if self.of.get(user_id) is not gateway:
             self._withdraw(gateway, user_id)
             return "ignored"
-        del self.of[user_id], gateway.users[user_id]
-        self.dirty.add(user_id)
-        self._allocator.apply(Leave(user_id, at=self._clock.wall, cause=cause))
+        self._allocator.apply(Leave(user_id, cause.kind == "release", at=self._clock.wall, cause=cause))
+        self._follow(user_id)
         for rival in self._rivals.pop(user_id, ()):
             if rival in self._gateways.known:
                 self._gateways.ask(self._gateways.known[rival], "handover")
         return "applied"
+
+    def _follow(self, user_id: str) -> None:
+        """A user who lingers stays its gateway's until it has really gone."""
+        self.dirty.add(user_id)
+        if user_id not in self._allocator.users and user_id in self.of:
+            del self.of.pop(user_id).users[user_id]
 
     def _part(self, gateway: Gateway, part: Snapshot) -> Generator[None, None, str]:
         try:
@@ -220,8 +228,7 @@ class Owners:
     def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
         if self.of.get(placement.user) is not gateway:
             return True
-        user = self._allocator.users[placement.user]
-        return (placement.where, placement.terms) != (user.where, user.terms)
+        return (placement.where, placement.terms) != self._allocator.reported(placement.user)
 
     def release(self, gateway: Gateway, heard_until: float) -> Iterator[None]:
         if not self._gateways.give_up(gateway, heard_until):

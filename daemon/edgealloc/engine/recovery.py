@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import msgspec
 
 from edgealloc.core.entities import CLOUD, NEVER, User
-from edgealloc.core.events import Announce, Restore, Review, Saved
+from edgealloc.core.events import Announce, Leave, Place, Restore, Review, Saved
 from edgealloc.core.model import NO_TERMS, ServerSpec, Where
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Store, damaged
@@ -16,6 +16,7 @@ from edgealloc.store.records import (
     GatewayRecord,
     HealthRecord,
     ModelRecord,
+    Report,
     RevRecord,
     ServerRecord,
     UserRecord,
@@ -26,7 +27,7 @@ from edgealloc.system.host import host
 from .clock import Clock
 from .engine import Engine
 from .fleet import RESTART
-from .journal import CLEAR_AGE_S
+from .journal import CLEAR_AGE_S, Cause
 
 _LOT_DEGREES = 0.01
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
@@ -116,7 +117,13 @@ def restore_gateways(engine: Engine, store: Store) -> None:
         engine.gateways.restore(gateway_id, gateway, ahead[gateway_id])
 
 
-def _where(record: UserRecord) -> Where:
+def _deferred(user_id: str, report: Report) -> Place | Leave:
+    if report.position is None and report.named is None:
+        return Leave(user_id, cause=Cause("leave", user_id))
+    return Place(user_id, _where(report), report.terms or NO_TERMS, cause=Cause("move", user_id))
+
+
+def _where(record: UserRecord | Report) -> Where:
     if record.position is not None:
         return record.position
     named = record.named or ()
@@ -149,7 +156,9 @@ def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | 
             raise damaged(name, f"the gateway of user {user_id!r} is missing")
         engine.owners.of[user_id], gateway.users[user_id], journal.revs[user_id] = gateway, None, record.rev
         terms, level = record.terms or NO_TERMS, levels.get(record.level, CLOUD)
-        yield Saved(user_id, record.arrival, _where(record), terms, record.server, level, record.changed_at or NEVER)
+        changed_at = record.changed_at or NEVER
+        deferred = _deferred(user_id, record.deferred) if record.deferred else None
+        yield Saved(user_id, record.arrival, _where(record), terms, record.server, level, changed_at, deferred)
         journal.tally.see(user_id, journal.seat(engine.allocator.users[user_id]), terms.priority, now)
     latest = engine.clock.wall
     earliest = latest - CLEAR_AGE_S + _CLEARS_STAY_S

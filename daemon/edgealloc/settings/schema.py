@@ -1,5 +1,6 @@
 """Every setting with its default and its range. config/edgealloc.toml explains each."""
 
+from dataclasses import fields
 from itertools import pairwise
 from typing import Annotated, Literal
 
@@ -9,7 +10,6 @@ from edgealloc.core.model import (
     MAX_AMOUNT,
     PAPER_LEVELS,
     PAPER_RESOURCES,
-    RTT_LOSS,
     UNIT,
     Curve,
     Model,
@@ -17,6 +17,7 @@ from edgealloc.core.model import (
     Tuning,
     exact,
     make_model,
+    usual_rtt_loss,
 )
 from edgealloc.system.errors import EdgeallocError, suggestion
 
@@ -105,11 +106,14 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     policy: PolicyName = "qoeua"
     move_cost: Worth | None = None
-    level_cost: Worth = 0.5
+    level_cost: Worth | None = None
     hold_s: Amount = 60.0
     serve_bonus: Worth = 0.0
-    rtt_loss: Annotated[tuple[tuple[Amount, Worth], ...], Meta(min_length=1)] = RTT_LOSS
+    rtt_loss: Annotated[tuple[tuple[Amount, Worth], ...], Meta(min_length=1)] | None = None
     rtt_ms_per_km: Worth = 0.0
+    coverage_margin_m: Amount = 0.0
+    rtt_margin_ms: Amount = 0.0
+    linger_s: Amount = 0.0
     servers: str | None = None
     encoding: str | None = None
     radius_m: Amount | None = None
@@ -139,11 +143,13 @@ class Settings(Struct, frozen=True, kw_only=True):
     limits: Limits = Limits()
 
     def tuning(self) -> Tuning:
-        return Tuning(self.move_cost, self.level_cost, self.hold_s, self.serve_bonus, self.rtt_loss, self.rtt_ms_per_km)
+        given = {each.name: getattr(self, each.name) for each in fields(Tuning)}
+        given["rtt_loss"] = self.rtt_loss or usual_rtt_loss(self.model())
+        return Tuning(**given)
 
     def model(self) -> Model:
         self._check_names()
-        if any(a[0] >= b[0] for a, b in pairwise(self.rtt_loss)):
+        if any(a[0] >= b[0] for a, b in pairwise(self.rtt_loss or ())):
             raise EdgeallocError("rtt_loss: list its [ms, loss] pairs with the round trips rising")
         model = make_model(
             {name: resource.scale for name, resource in self.resources.items()},

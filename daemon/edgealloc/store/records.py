@@ -14,6 +14,15 @@ from .base import Kind, Store, damaged
 T = TypeVar("T")
 
 
+class Report(Struct, array_like=True, gc=False):
+    """What a lingering user last said, which does not count yet. With neither a position nor names, it has left."""
+
+    position: tuple[float, float] | None = None
+    named: tuple[str, ...] | None = None
+    round_trips: tuple[float | None, ...] | None = None
+    terms: Terms | None = None
+
+
 class UserRecord(Struct, array_like=True, tag="u", gc=False, omit_defaults=True):
     gateway: str
     arrival: int
@@ -25,6 +34,7 @@ class UserRecord(Struct, array_like=True, tag="u", gc=False, omit_defaults=True)
     changed_at: float | None = None  # Unix time
     terms: Terms | None = None
     round_trips: tuple[float | None, ...] | None = None  # in ms, for each of `named`
+    deferred: Report | None = None
 
 
 class ClearRecord(Struct, array_like=True, tag="c", gc=False):

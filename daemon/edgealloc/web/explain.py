@@ -1,6 +1,7 @@
 """Why a user has what it has, as JSON values."""
 
 from datetime import UTC, datetime
+from math import isfinite
 from typing import cast
 
 import msgspec
@@ -24,11 +25,16 @@ def _moment(unix_s: float) -> str:
 def explanation(engine: Engine, user: User) -> Json:
     allocator, position = engine.allocator, user.position
     wanted = allocator.model.levels[user.level + 1] if user.level < user.group.kind.top else None
-    covering = [_covering(engine, user, server, wanted) for server in allocator.coverage.covering(user.where)]
+    servers = dict.fromkeys([*allocator.coverage.covering(user.where), *user.group.servers])  # a margin may add one
+    covering = [_covering(engine, user, server, wanted) for server in servers]
     held_until = allocator.held_until(user)
     why = _why(engine, user, covering)
     if held_until is not None:
         why += f" It changed lately, so it is held for another {max(0, held_until - engine.clock.wall):.0f} s."
+    if deferred := allocator.lingering.of.get(user):
+        report = "left" if allocator.reported(user.id) is None else "reported a place that its server cannot serve"
+        left_s = max(0, deferred.since + allocator.tuning.linger_s - engine.clock.wall)
+        why = f"It has {report}, and keeps its seat for another {left_s:.0f} s in case it comes back (linger_s)."
     return {
         "user": user.id,
         "gateway": engine.owners.of[user.id].id,
@@ -39,6 +45,7 @@ def explanation(engine: Engine, user: User) -> Json:
         "assignment": msgspec.to_builtins(engine.journal.assignment(user)),
         "next_level": wanted and wanted.name,
         "held_until": held_until and _moment(held_until),
+        "lingers": deferred is not None,
         "why": why,
         "covering": covering,
         "history": [
@@ -58,8 +65,8 @@ def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) 
         "server": server.id,
         **standing(engine, server),
         "distance_m": position and disc and round(distance_m(point(*position), point(disc.lat, disc.lon)), 1),
-        "rtt_ms": round(rtt_ms, 1),
-        "ruled_out_by": ruled_out_by(user.terms, server.spec, rtt_ms),
+        "rtt_ms": round(rtt_ms, 1) if isfinite(rtt_ms) else None,
+        "ruled_out_by": [] if server is user.server else ruled_out_by(user.terms, server.spec, rtt_ms),
         "users": server.size,
         "free": by_resource(model, free),
         "blocked_by": list(short),
@@ -83,19 +90,18 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
         if blocked := next((c["blocked_by"] for c in covering if c["server"] == user.server.id), None):
             return f"{user.server.id} lacks {' and '.join(blocked)} for {wanted}."
         if policy == "steady":
-            return f"{wanted} would fit on {user.server.id}, but gains less than the change costs."
+            return f"{wanted} would fit on {user.server.id}, and will be given once the gain has outweighed its cost."
         return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
     if not any(server.open for server in servers):
-        return "No covering server takes new users."
+        states = ", ".join(f"{c['server']} is {_closed_as(c)}" for c in covering if not c["ruled_out_by"])
+        return f"No covering server takes new users: {states}."
     if not any(server.has_seat for server in servers):
         return f"Every covering server that takes new users is full, even with everyone at {wanted}."
-    if any(source.spec.status == "draining" for server in servers if server.has_seat for source in server.sources):
-        return "A drain nearby comes first for the room that there is."
-    if policy == "max-qoe":
-        return "Room could be made by lowering others, but max-qoe finds that this would not raise total QoE."
-    if policy == "steady":
-        return "Room could be made by lowering others, but steady finds that they would lose more than it gains."
-    return "A covering server could make room, and is offered to waiting users at its next change."
+    return engine.allocator.why_waiting(user)
+
+
+def _closed_as(entry: Json) -> str:
+    return "offline" if entry["health"] == "offline" else "leaving" if entry["leaving"] else str(entry["status"])
 
 
 def _event(cause: object) -> str:
@@ -104,7 +110,7 @@ def _event(cause: object) -> str:
         "server": f"update of server {subject}",
         "health": f"change in the health of server {subject}",
         "drain": f"drain of server {subject}",
-        "hold": "end of a hold",
+        "hold": "periodic review",
         "snapshot": f"snapshot from gateway {gateway}",
         "release": f"release of offline gateway {gateway}",
         "restart": "restart with changed settings or servers",

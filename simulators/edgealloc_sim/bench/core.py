@@ -1,6 +1,7 @@
 """The core's time for one event, in cities that differ from the base in one way each."""
 
 import time
+from collections.abc import Sequence
 from random import Random
 from statistics import median
 
@@ -10,6 +11,7 @@ from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.core.scratch import qoeua
 from edgealloc.protocol.terms import decode_terms
 from edgealloc.system.runtime import bound_collections, collector_paused
+from edgealloc_sim.cities import offset
 from edgealloc_sim.experiments.runner import Result, in_parallel
 from edgealloc_sim.traces.scenarios import mixed_terms
 
@@ -18,6 +20,7 @@ from .sheet import Sheet, Target
 
 _SIZES = {True: (2, 300, 3), False: (100, 3000, 11)}  # by --quick: the large city's scale, events a turn, turns
 _STAY_S = 600
+_REPORT_S = 4
 _LEVELS = [level.name for level in PAPER_MODEL.levels]
 
 
@@ -43,15 +46,26 @@ class City:
         return Place(user, trips, decode_terms(mixed_terms(_LEVELS, random)), at=self._now)
 
     def event_s(self, count: int) -> float:
-        """The ends of holds are paid for by the events around them."""
-        allocator, events = self.allocator, [self._event(*step) for step in self._population.steps(count)]
-        started = time.perf_counter()
+        """Reviews are paid for by the events around them."""
+        return self._play([self._event(*step) for step in self._population.steps(count)])
+
+    def _play(self, events: Sequence[Place | Leave]) -> float:
+        allocator, started = self.allocator, time.perf_counter()
         for event in events:
             if allocator.due <= event.at:
                 allocator.apply(Tick(at=event.at))
             allocator.apply(event)
             allocator.changes()
-        return (time.perf_counter() - started) / count
+        return (time.perf_counter() - started) / len(events)
+
+    def idle_move_s(self, count: int) -> float:
+        """Users report again from about a metre away, as most real moves do."""
+        allocator, random, events = self.allocator, Random(self._now), []
+        for user in random.choices(list(allocator.users.values()), k=count):
+            self._now += _REPORT_S / len(allocator.users)
+            assert user.position is not None
+            events.append(Place(user.id, offset(user.position, random.gauss(0, 1), random.gauss(0, 1)), at=self._now))
+        return self._play(events)
 
     def scratch_s(self) -> float:
         """The coverage is given to it for nothing."""
@@ -72,7 +86,13 @@ def _rounds(task: tuple[PolicyName, bool]) -> Result:
     with collector_paused():
         cities = [City(policy), City(policy, mixed=True), City(policy, large), City(policy, crowd=times, mixed=True)]
         cities.append(City(policy, crowd=times, capacity=times, mixed=True))
-    return {"rounds": [[*(city.event_s(events) for city in cities), cities[0].scratch_s()] for _ in range(repeats)]}
+        restless = City(policy)
+    return {
+        "rounds": [
+            [*(city.event_s(events) for city in cities), restless.idle_move_s(events), cities[0].scratch_s()]
+            for _ in range(repeats)
+        ]
+    }
 
 
 def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
@@ -80,6 +100,7 @@ def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
     large, times, rounds = _SIZES[quick][0], 2 if quick else 10, result["rounds"]
     sheet.add("Core time for one event, base city (us)", policy, median(r[0] for r in rounds) * 1e6)
     sheet.add("The same with mixed users (us)", policy, median(r[1] for r in rounds) * 1e6)
+    sheet.add("A move that changes nothing (us)", policy, median(r[-2] for r in rounds) * 1e6)
     sheet.add("QoEUA from scratch, base city (us)", policy, median(r[-1] for r in rounds) * 1e6)
     sheet.add(f"In a city {large} times as large / base", policy, median(r[2] / r[0] for r in rounds))
     sheet.add(f"Mixed, with {times} times the users, most waiting / base", policy, median(r[3] / r[1] for r in rounds))

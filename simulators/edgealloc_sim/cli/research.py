@@ -99,6 +99,7 @@ class Experiment(StrEnum):
     quality = "quality"
     regions = "regions"
     steadiness = "steadiness"
+    services = "services"
 
 
 def experiment(
@@ -122,8 +123,9 @@ def experiment(
     paper: the paper's three sets. online: one trace through the policies, against the optimum.
     quality: the policies after 5,000 events, against QoEUA from scratch and the optimum.
     regions: what splitting the city costs. steadiness: value and changes a stay, for users who differ.
+    services: the same on services drawn at random, and for users who move.
     """
-    from edgealloc_sim.experiments import online, paper, quality, regions, steadiness
+    from edgealloc_sim.experiments import online, paper, quality, regions, services, steadiness
     from edgealloc_sim.experiments.runner import Setup
 
     setup = Setup(load_city(eua), load_settings(config), seed, time_limit, out, jobs or os.cpu_count() or 1)
@@ -141,6 +143,8 @@ def experiment(
         online.run(setup, trace)
     elif which == Experiment.steadiness:
         steadiness.run(setup, draws or 10)
+    elif which == Experiment.services:
+        services.run(setup, draws or 10)
     else:
         (quality if which == Experiment.quality else regions).run(setup, draws or 10)
     console.print(f"Results are in {out}.")

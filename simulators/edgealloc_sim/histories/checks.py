@@ -83,7 +83,9 @@ class Checks:
         """Return how what devices have heard, or would hear now, differs from the truth."""
         world = self._world
         held = {a.user: a for t, p in world.broker.retained.items() if t.endswith("/assignment") and (a := _decode(p))}
-        result = audit(world.users, world.servers, self._model, list(held.values()), world.terms)
+        result = audit(
+            world.users, world.servers, self._model, list(held.values()), world.terms, world.settings.tuning()
+        )
         found = [f"lost user: {user}" for user in result.lost] + [f"ghost: {user}" for user in result.ghosts]
         found += [("overbooked server: " if "over its" in text else "") + text for text in result.broken]
         for a in held.values():

@@ -33,7 +33,8 @@ class Traffic:
         random = self._random
         if random.random() < 0.3:
             names = random.sample([*self._world.servers, "unknown"], random.randint(0, 2))
-            return {name: random.randint(5, 100) for name in names} if random.random() < 0.5 else names
+            trips = {name: random.randint(5, 100) if random.random() < 0.9 else None for name in names}
+            return trips if random.random() < 0.5 else names
         return 0.0, round(random.uniform(-0.002, 0.005), 5)
 
     def _terms(self) -> Terms:

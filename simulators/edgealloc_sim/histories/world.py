@@ -29,6 +29,8 @@ class Setup:
     max_in_flight: int
     publish_rate: float | None
     publish_connections: int
+    margins: bool = False
+    linger_s: float = 0.0
 
 
 class World:
@@ -46,6 +48,9 @@ class World:
             max_in_flight=setup.max_in_flight,
             publish_rate=setup.publish_rate,
             publish_connections=setup.publish_connections,
+            coverage_margin_m=40 * setup.margins,
+            rtt_margin_ms=15 * setup.margins,
+            linger_s=setup.linger_s,
         )
         self.disk = Disk("the state", self.settings.lease_s if setup.standby else None)
         # The truth, as the gateways and servers know it.

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from edgealloc.client import Assignment
-from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Where
+from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Tuning, Where
 
 _SLACK_M = 0.001
 
@@ -38,11 +38,12 @@ def _covers(server: ServerSpec, where: Where, slack_m: float) -> bool:
 def _unmet(server: ServerSpec, where: Where, terms: Terms, ms_per_km: float, slack_ms: float) -> str | None:
     if not set(terms.labels) <= set(server.labels):
         return "labels"
-    rtt_ms = (where.get(server.id) or 0) if isinstance(where, Mapping) else 0.0
+    rtt_ms = 0.0
     if isinstance(where, tuple) and server.disc:
         rtt_ms = ms_per_km * haversine_m(*where, server.disc.lat, server.disc.lon) / 1000
-    else:
-        slack_ms = 0
+    elif isinstance(where, Mapping) and any(ms is not None for ms in where.values()):
+        measured = where.get(server.id)
+        rtt_ms, slack_ms = math.inf if measured is None else measured, max(slack_ms, 0)
     return "max_rtt_ms" if terms.max_rtt_ms is not None and rtt_ms and rtt_ms > terms.max_rtt_ms + slack_ms else None
 
 
@@ -52,8 +53,11 @@ def audit(
     model: Model,
     heard: Sequence[Assignment],
     terms: Mapping[str, Terms] | None = None,
-    ms_per_km: float = 0.0,
+    tuning: Tuning | None = None,
 ) -> Audit:
+    """Call it once nobody lingers any more."""
+    tuning = tuning or Tuning()
+    ms_per_km = tuning.rtt_ms_per_km
     held = Counter(assignment.user for assignment in heard)
     result = Audit([user for user in users if user not in held], [user for user in held if user not in users])
     result.broken += [f"{user} has {count} assignments" for user, count in held.items() if count > 1]
@@ -79,9 +83,9 @@ def audit(
         elif level is None or abs(level.qoe - assignment.qoe) > 0.001:
             result.broken.append(f"{user} has level {assignment.level}, unlike ours; give the daemon's --config")
         else:
-            if not _covers(server, where, _SLACK_M):
+            if not _covers(server, where, tuning.coverage_margin_m + _SLACK_M):
                 result.broken.append(f"{user} is on {server.id}, which does not cover it")
-            if unmet := _unmet(server, where, own, ms_per_km, 1e-3):
+            if unmet := _unmet(server, where, own, ms_per_km, tuning.rtt_margin_ms + 1e-3):
                 result.broken.append(f"{user} is on {server.id}, against its {unmet}")
             if own.max_level in levels and list(levels).index(level.name) > list(levels).index(own.max_level):
                 result.broken.append(f"{user} has {level.name}, above its max_level")

@@ -4,11 +4,12 @@ import contextlib
 import json
 import tempfile
 from collections.abc import AsyncIterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 
 import msgspec
 
-from edgealloc.core.model import ServerSpec
+from edgealloc.core.model import ServerSpec, Tuning
 from edgealloc.files.inventory import write_servers
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
 from edgealloc.system.net import Address, bind_problem, parse_address
@@ -17,19 +18,8 @@ from edgealloc_sim.lab.ports import free_port
 
 # What decides allocations. Nothing that points at a real broker or state is passed on.
 _PASSED_ON = (
-    "policy",
-    "move_cost",
-    "level_cost",
-    "hold_s",
-    "serve_bonus",
-    "rtt_loss",
-    "rtt_ms_per_km",
-    "drain_rate",
-    "cloud_endpoint",
-    "resources",
-    "levels",
-    "qoe",
-    "limits",
+    *(each.name for each in fields(Tuning)),
+    *("policy", "drain_rate", "cloud_endpoint", "resources", "levels", "qoe", "limits"),
 )
 
 

@@ -201,7 +201,7 @@ class Player:
         return [a for a in self.listener.held.values() if not a.user.startswith(_PROBE)]
 
     def judge(self, heard: Sequence[Assignment]) -> Audit:
-        result = audit(self.users, self.servers, self.model, heard, self.terms, self._tuning.rtt_ms_per_km)
+        result = audit(self.users, self.servers, self.model, heard, self.terms, self._tuning)
         return Audit(lost=result.lost) if self._shared else result
 
     async def settle(self, patience_s: float = 10) -> Audit:
@@ -209,6 +209,7 @@ class Player:
         answered = await self._barrier(patience_s)
         self.seconds += (self._answered_at if answered else time.perf_counter()) - self._started
         began = time.perf_counter()
+        patience_s += self._tuning.linger_s  # the last reports may not count yet
         while True:
             await asyncio.sleep(_QUIET_S / 4)
             now = time.perf_counter()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.events import Describe, Place
+from edgealloc.core.events import Describe, Place, Tick
 from edgealloc.core.model import PolicyName, ServerSpec, Terms, Tuning
 from edgealloc.core.scratch import qoeua
 from edgealloc.system.errors import suggestion
@@ -35,6 +35,7 @@ def _live(problem: Problem, policy: PolicyName) -> Answer:
         priority, top = problem.kind(user)
         where = dict(zip(map(str, problem.covering[user]), problem.losses(user), strict=True))
         allocator.apply(Place(str(user), where, Terms(priority, problem.levels[top])))
+    allocator.apply(Tick())
     placed = (allocator.users[str(user)] for user in users)
     placements: list[Placement] = [(int(user.server.id), user.level) if user.server else None for user in placed]
     return Answer(polished(problem, placements) if policy == "max-qoe" else placements)

@@ -44,15 +44,17 @@ class Run:
     def play(self, event: TraceEvent) -> None:
         self.wait_until(event.t)
         allocator, name = self.allocator, str(event.user)
-        user = allocator.users.get(name)
+        reported = allocator.reported(name)
         if event.type == "server":
             spec = self._specs[str(event.server)] = changed(self._specs[str(event.server)], event, allocator.model)
             self.apply(Describe(spec, at=self.now))
         elif event.type != "leave":
             self.apply(
-                Place(name, event.where, event.terms_after(user.terms if user else None, self._levels), at=self.now)
+                Place(
+                    name, event.where, event.terms_after(reported[1] if reported else None, self._levels), at=self.now
+                )
             )
-        elif user is not None:
+        elif reported:
             self.apply(Leave(name, at=self.now))
 
     def wait_until(self, t: float) -> None:

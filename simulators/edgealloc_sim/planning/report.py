@@ -60,6 +60,8 @@ def report(title: str, servers: Sequence[ServerSpec], results: Mapping[str, Simu
 <link rel="icon" href="data:,"><title>edgealloc: {escape(title)}</title><style>{_STYLE}</style></head><body>
 <h1>{escape(title)} on {len(servers):,} servers</h1><p>{escape(headline(first.figures))}</p>
 <h2>The policies</h2><table>{table}</table>
+<p>QoE is quality of experience, as the settings state it for each level, and 0 in the cloud. No policy can exceed the
+upper bound: it is the best that could be had if changes were free and a user could be divided.</p>
 <h2>Over time</h2>{_key((_COLOURS[policy], policy) for policy in results)}
 {_chart("Users present, on average", {"#39434f": first.course}, lambda a, b: (b.present_s - a.present_s) / (b.t - a.t))}
 {_chart("Served (%)", courses, lambda a, b: _mean(a, b, 100 * (b.served_s - a.served_s)), 100)}

@@ -15,6 +15,8 @@ from edgealloc_sim.offline.run import Run
 from edgealloc_sim.progress import ticker
 from edgealloc_sim.traces.trace import TraceEvent, checked_trace, read_trace, stream_trace
 
+from .bound import Bound
+
 _MOST_SAMPLES = 480
 _DECIMALS = 3  # places are told apart to about 100 m
 
@@ -49,6 +51,7 @@ class _Watcher:
         self.turned_away: dict[tuple[str, Spot | None], float] = defaultdict(float)
         self.wanted: dict[str, float] = defaultdict(float)
         self.course: list[Sample] = []
+        self.bound = Bound(run.allocator)
         self._every_s, self._next = 0.125, 0.0
         self.busiest: dict[str, Any] = {"users": 0}
 
@@ -83,6 +86,8 @@ class _Watcher:
                 "served": allocator.served,
                 "total_qoe": allocator.total_qoe,
             }
+        if t > run.now:
+            self.bound.pass_time(run.now, t)
         while self._next <= t:
             run.wait_until(self._next)
             self.sample()
@@ -135,11 +140,12 @@ def simulate(
     for (reason, _), seconds in watcher.turned_away.items():
         away[reason] += seconds
     waits = tally.waits + sum(stay.seat is None for stay in tally.present.values())
-    levels = run.allocator.model.levels
+    levels, of_bound = run.allocator.model.levels, watcher.bound.share(run.now)
     figures = {
         "peak_users": watcher.busiest["users"],
         "served_share": share(total.served_s),
         "mean_qoe": share(total.qoe_s),
+        "qoe_of_bound": None if of_bound is None else round(of_bound, 4),
         "changes_per_stay": round(tally.changes / max(tally.stays, 1), 6),
         "undone_per_stay": round(tally.undone / max(tally.stays, 1), 6),
         "stays": tally.stays,

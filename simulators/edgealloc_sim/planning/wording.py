@@ -18,6 +18,7 @@ def in_words(figures: Mapping[str, Any]) -> dict[str, str]:
     rows = {
         "served": percent(figures["served_share"]),
         "mean QoE": "-" if figures["mean_qoe"] is None else f"{figures['mean_qoe']:.3f}",
+        "QoE / upper bound": percent(figures["qoe_of_bound"]),
         **{f"at level {name}": percent(share) for name, share in figures["level_shares"].items()},
         "cloud, for lack of capacity": percent(cloud["no_capacity"]),
         "cloud, for lack of coverage": percent(cloud["no_coverage"]),
@@ -25,7 +26,7 @@ def in_words(figures: Mapping[str, Any]) -> dict[str, str]:
         "waits in the cloud": f"{figures['waits']}",
         "mean wait": "-" if figures["mean_wait_s"] is None else duration(figures["mean_wait_s"]),
         "changes a stay": f"{figures['changes_per_stay']:.2f}",
-        "of them soon undone": f"{figures['undone_per_stay']:.3f}",
+        "changes a stay that are soon undone": f"{figures['undone_per_stay']:.3f}",
     }
     if len(figures["served_by_priority"]) > 1:
         rows |= {f"served at priority {name}": percent(share) for name, share in figures["served_by_priority"].items()}

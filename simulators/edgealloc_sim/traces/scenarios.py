@@ -3,18 +3,22 @@
 import heapq
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
 from random import Random
+from typing import NamedTuple
 
 from edgealloc.core.geometry import distance_m, point
 from edgealloc.core.model import ServerSpec
-from edgealloc_sim.cities import Spot
+from edgealloc_sim.cities import Spot, offset
 
 from .trace import TraceEvent, sighting
 
-_SPEED_M_S = 12.0
+WALKING_M_S, DRIVING_M_S = 1.4, 12.0
+GPS_ERROR_M = 8.0
+_ERROR_KEPT = 0.8  # from one fix to the next, since a receiver's error drifts
 _REPORT_EVERY_S = 3.0
 
 
@@ -24,19 +28,30 @@ class Scenario(StrEnum):
     flash = "flash"
     outage = "outage"
     mixed = "mixed"
+    walk = "walk"
 
 
-_COMMUTERS = {Scenario.commute: 0.8, Scenario.mixed: 0.25}
+_COMMUTERS = {Scenario.commute: 0.8, Scenario.mixed: 0.25, Scenario.walk: 1.0}
+
+
+class Motion(NamedTuple):
+    """How fast users go, and how far their fixes stray, as a standard deviation in each direction."""
+
+    speed_m_s: float
+    error_m: float
 
 
 @dataclass(frozen=True)
 class Life:
+    """What is to happen in a city."""
+
     scenario: Scenario
     users: int  # present on average
     duration_s: float  # may be infinite, and then no crowd or outage ever comes
     stay_s: float
     gateways: int
     levels: Sequence[str] = ()  # given these, users have mixed terms
+    motion: Motion | None = None  # of those who move, in place of the scenario's
 
 
 def mixed_terms(levels: Sequence[str], random: Random) -> dict[str, object]:
@@ -70,7 +85,7 @@ def events(life: Life, servers: Sequence[ServerSpec], spots: Sequence[Spot], ran
         yield from until(t)
         commuter = random.random() < _COMMUTERS.get(life.scenario, 0)
         terms = mixed_terms(life.levels, random) if life.levels else None
-        follow(_visit(f"u{number}", t, t + stay_s, spot, spots if commuter else (), life.gateways, terms, random))
+        follow(_visit(f"u{number}", t, t + stay_s, spot, spots if commuter else (), life, terms, random))
     yield from until(life.duration_s)
 
 
@@ -101,20 +116,34 @@ def _outage(life: Life, servers: Sequence[ServerSpec], spot: Spot) -> Iterator[T
 
 
 def _visit(
-    user: str, t: float, end: float, spot: Spot, goals: Sequence[Spot], gateways: int, terms: object, random: Random
+    user: str, t: float, end: float, spot: Spot, goals: Sequence[Spot], life: Life, terms: object, random: Random
 ) -> Iterator[TraceEvent]:
-    event = sighting(t, "join", user, spot, gateways)
+    usual = Motion(WALKING_M_S, GPS_ERROR_M) if life.scenario == Scenario.walk else Motion(DRIVING_M_S, 0)
+    speed_m_s, error_m = life.motion or usual
+    errors = _errors(error_m if goals else 0, random)
+    event = sighting(t, "join", user, next(errors)(spot), life.gateways)
     event.terms = terms or None
     yield event
     goal = spot
     while goals and (t := t + (pause_s := _REPORT_EVERY_S * random.uniform(0.3, 1.7))) < end:
         if goal == spot:
             goal = random.choice(goals)
-        share = _SPEED_M_S * pause_s / max(distance_m(point(*spot), point(*goal)), 1e-6)
+        share = speed_m_s * pause_s / max(distance_m(point(*spot), point(*goal)), 1e-6)
         spot = goal if share >= 1 else between(spot, goal, share)
-        event = sighting(t, "move", user, spot, gateways)
+        event = sighting(t, "move", user, next(errors)(spot), life.gateways)
         yield event
     yield TraceEvent(round(end, 3), "leave", user, event.gateway)
+
+
+def _errors(error_m: float, random: Random) -> Iterator[Callable[[Spot], Spot]]:
+    """Yield, for each fix, what turns the true position into the reported one."""
+    while not error_m:
+        yield lambda spot: spot
+    north, east = random.gauss(0, error_m), random.gauss(0, error_m)
+    fresh_m = error_m * math.sqrt(1 - _ERROR_KEPT**2)
+    while True:
+        yield partial(offset, north_m=north, east_m=east)
+        north, east = (_ERROR_KEPT * metres + random.gauss(0, fresh_m) for metres in (north, east))
 
 
 def between(a: Spot, b: Spot, share: float) -> Spot:

@@ -8,20 +8,29 @@ T = TypeVar("T")
 
 
 class Alarms(Generic[T]):
-    """A queue by time."""
+    """A queue by time, in which each subject has one alarm: the earliest that it was given."""
 
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, T]] = []
+        self._times: dict[T, float] = {}  # entries of the heap with another time have been overtaken
         self._count = 0  # of equal times, the first set goes first
-
-    @property
-    def due(self) -> float:
-        return self._heap[0][0] if self._heap else inf
+        self.due = inf
 
     def set(self, at: float, subject: T) -> None:
-        self._count += 1
-        heappush(self._heap, (at, self._count, subject))
+        if at < self._times.get(subject, inf):
+            self._times[subject] = at
+            self._count += 1
+            heappush(self._heap, (at, self._count, subject))
+            self.due = self._heap[0][0]
 
-    def pop(self) -> tuple[float, T]:
-        at, _, subject = heappop(self._heap)
-        return at, subject
+    def cancel(self, subject: T) -> None:
+        heap = self._heap
+        if self._times.pop(subject, None) is not None:
+            while heap and self._times.get(heap[0][2]) != heap[0][0]:
+                heappop(heap)
+            self.due = heap[0][0] if heap else inf
+
+    def pop(self) -> T:
+        subject = self._heap[0][2]
+        self.cancel(subject)
+        return subject

@@ -8,7 +8,7 @@ each user at or below `kind.top`, move no pinned one by choice, and ask `admits`
 from abc import ABC, abstractmethod
 from math import inf
 
-from edgealloc.core.entities import Server, User
+from edgealloc.core.entities import Group, Server, User
 from edgealloc.core.model import Tuning
 from edgealloc.core.state import State
 
@@ -17,10 +17,10 @@ class Policy(ABC):
     """Chooses servers and levels. The allocator calls it wherever an event leaves a choice."""
 
     weighs_round_trips = False  # whether groups carry their `losses`
-    holds = False  # whether it wants to hear of `hold`
 
     def __init__(self, state: State, tuning: Tuning) -> None:
         self._state, self._tuning = state, tuning
+        state.on_change, state.on_queue_change = self.forget, self.queue_changed
 
     @abstractmethod
     def admit(self, user: User) -> None:
@@ -57,8 +57,12 @@ class Policy(ABC):
         """A user who can stay on its server has new terms, round trips or servers."""
         return
 
-    def hold(self, user: User) -> None:
-        """The user was changed at `changed_at`."""
+    def observe(self, user: User, servers: tuple[Server, ...]) -> None:
+        """A user has reported again, and is about to have these servers to choose from."""
+        return
+
+    def queue_changed(self, group: Group) -> None:
+        """One of a group's users begins or ends a wait."""
         return
 
     def release(self, user: User) -> None:
@@ -67,6 +71,10 @@ class Policy(ABC):
 
     def held_until(self, user: User) -> float | None:
         return None
+
+    def why_waiting(self, user: User) -> str:
+        """Return, as a sentence, why it leaves a user in the cloud though a seat could be had."""
+        return "A seat could be had only by lowering other users, which would not raise the total QoE."
 
     def wake(self) -> None:
         """Do the first thing that is due."""

@@ -1,42 +1,208 @@
-"""What `steady` keeps of a server until it changes."""
+"""What `steady` reckons with: the value of a seat, the cost of a change, and the price of a server's capacity.
 
-from math import inf
-from operator import add
+All are in units of the highest level's QoE, so a service gets the same decisions whatever its scale. Capacity is
+counted in shares: a level's share is the part of the server that it takes, mostly judged by the scarcest resource.
+ Lists by level
+have one more entry at the end, which `CLOUD` (-1) indexes.
+"""
 
-from edgealloc.core.entities import CLOUD, Kind, User
+from functools import lru_cache
+from math import inf, sqrt
+from operator import le, sub, truediv
 
-from .ladder import Ladder, Rungs
+from msgspec import Struct
 
-Resident = tuple[User, float]  # with its stake: its value here, and the cost of moving it
+from edgealloc.core.entities import CLOUD, Kind, Queued, Server, User
+from edgealloc.core.model import Amounts, Tuning
+from edgealloc.core.state import State
+
+EPSILON = 1e-7  # a smaller difference is rounding
+_DIGITS = 9  # enough for any real difference, and few enough to hide what rounding does at another scale
+
+# The costs that are not set. On the paper's scale of 5 they are 0.5, 1 and 5.
+LEVEL_COST = 0.1
+MOVE_COST = 0.2
+HELD_COST = 1.0
+FALL = 2.5  # a lower level costs so many changes, since a rise will follow it
+SEAT = 0.5  # and a seat for one who waits so many, since it is welcome
+HELD_BONUS, FALL_BONUS = 1 / 3, 1 / 15  # of `serve_bonus`, added to those costs lest every newcomer outweigh them
+
+# These were found by trial on drawn services, such as those of `edgealloc-sim experiment services`.
+SWING = 1.0  # demand is expected to vary by so many standard deviations of a Poisson count
+USED = 0.9  # of the capacity that is saved for others, about this part gets used,
+FEW_USERS = 3.0  # and half as much on a server with so few users
+SCARCEST = 0.75  # the weight in a share of the resource that is running out; the level's largest part has the rest
+RESERVE = 0.5  # having seats free is worth this part of the trouble that it saves a newcomer,
+DECAY = 0.6  # and this part of that is still lacking with one free seat, its square with two, and so on
+TIGHT = 1.6  # capacity that others must give up is so much dearer than its price
+_QUEUE_SAMPLE = 12  # groups
 
 
-class Prices:
-    """One server's prices, each worked out when it is first asked for."""
+class Quote(Struct, gc=False):
+    """One server's spare capacity, and what taking it costs others. It holds until the server or its queue changes."""
 
-    def __init__(self, ladder: Ladder, rungs: Rungs, qoe: list[float]) -> None:
-        self.ladder, self._freed, self._qoe = ladder, rungs.freed, qoe
-        self._swaps: dict[tuple[int, int], float] = {}
-        self._offers: dict[tuple[Kind, int], tuple[float, int]] = {}
-        self.residents: list[Resident] | None = None  # those who may be moved
-        self.idle = ladder.best(ladder.free)[0]
+    spare: Amounts
+    fits: int  # the highest level that fits in `spare`, or CLOUD
+    shares: tuple[float, ...]  # by level
+    price: float  # of the whole server, at the margin
+    entry: int  # the level that gives most value for its share, at which a crowd would be seated
+    seats: float  # how many of those are spare
+    owed: float  # how many are needed for this server's part of those who wait
+    surplus: float  # what such a seat is worth beyond its price
+    reserve: float  # what it is worth to have plenty of them
+    offers: dict[Kind, "Offer"]
+    squeeze: float | None = None  # until it is asked for
 
-    def swap(self, coming: int, going: int) -> float:
-        """Return what the others gain if a user comes at one level and one goes at another. CLOUD: nobody."""
-        if coming == going:
-            return self.idle
-        key = coming, going
-        if (gain := self._swaps.get(key)) is None:
-            gain = self._swaps[key] = self.ladder.best(tuple(map(add, self.ladder.free, self._freed[key])))[0]
-        return gain
+    def charge(self, taken: float, seated: int = 0) -> float:
+        """Return the cost to others of taking a share, with which so many waiting users are seated."""
+        if not (self.surplus or self.reserve):
+            return self.price * taken
+        left = self.seats - taken / self.shares[self.entry] - max(self.owed - seated, 0)
+        return self.price * taken + self._shortage(left) - self._shortage(self.seats - self.owed)
 
-    def offer(self, kind: Kind, going: int = CLOUD) -> tuple[float, int]:
-        """Return the best weighted QoE, less the price of the seat, that a user can have here, and its level."""
-        key = kind, going
-        if (best := self._offers.get(key)) is None:
-            best = -inf, 0
+    def _shortage(self, seats: float) -> float:
+        return self.reserve * DECAY**seats if seats > 0 else self.reserve - self.surplus * seats
+
+
+class Offer(Struct, gc=False):
+    """What a server can do for a user of some kind: two levels, each with its value less the charge."""
+
+    level: int  # the best that fits, or CLOUD
+    worth: float
+    tight_level: int  # the best for which others would have to make space, or CLOUD
+    tight_worth: float
+
+
+class Prices(dict[Server, Quote]):
+    """The quotes by server, each worked out when it is first asked for."""
+
+    def __init__(self, state: State, tuning: Tuning) -> None:
+        self.state, self._hold_s = state, tuning.hold_s
+        levels = state.model.levels
+        self.scale = levels[-1].qoe or 1.0
+        self.qoe = [*(self._scaled(level.qoe) for level in levels), 0.0]
+        self.demands = [*(level.demand for level in levels), (0,) * len(state.model.resources)]
+        self.rises = [[tuple(map(sub, high.demand, low.demand)) for high in levels] for low in levels]  # extra demands
+        self.bonus = self._scaled(tuning.serve_bonus)
+        self.level_cost = LEVEL_COST if tuning.level_cost is None else self._scaled(tuning.level_cost)
+        self.move_cost = MOVE_COST if tuning.move_cost is None else self._scaled(tuning.move_cost)
+        self.fall_cost = FALL * self.level_cost + FALL_BONUS * self.bonus
+        self._held_cost = max(HELD_COST, 2 * self.level_cost, 2 * self.move_cost) + HELD_BONUS * self.bonus
+        self._used = lru_cache(maxsize=1 << 12)(state.model.used)
+        self._shares = lru_cache(maxsize=1 << 12)(self._shares_of)
+        self._steps = lru_cache(maxsize=1 << 14)(self._steps_of)
+
+    def _scaled(self, qoe: float) -> float:
+        return round(qoe / self.scale, _DIGITS)
+
+    def value(self, user: User, server: Server | None, level: int) -> float:
+        if server is None:
+            return 0.0
+        group = user.group
+        return group.kind.priority * (self.qoe[level] - group.loss(server) / self.scale) + self.bonus
+
+    def is_held(self, user: User) -> bool:
+        return self.state.now < user.changed_at + self._hold_s
+
+    def cost(self, user: User, server: Server | None, level: int) -> float:
+        """Return the cost of giving a user another place."""
+        if user.server is None:
+            return SEAT * self.level_cost * min(user.group.kind.priority, 1)
+        if self.is_held(user):
+            return self._held_cost
+        if server is user.server:
+            return self.level_cost if level > user.level else self.fall_cost
+        return self.move_cost + (self.level_cost * (1 if server else SEAT) if level != user.level else 0)
+
+    def offer(self, server: Server, kind: Kind) -> Offer:
+        quote = self[server]
+        if (offer := quote.offers.get(kind)) is None:
+            offer = quote.offers[kind] = Offer(CLOUD, -inf, CLOUD, -inf)
+            best = -inf
             for level in range(kind.top + 1):
-                value = kind.priority * self._qoe[level] + self.swap(level, going)
-                if value > best[0]:
-                    best = value, level
-            self._offers[key] = best
-        return best
+                value, share = kind.priority * self.qoe[level] + self.bonus, quote.shares[level]
+                if level <= quote.fits:
+                    if (worth := value - quote.charge(share)) > offer.worth + EPSILON:
+                        offer.level, offer.worth = level, worth
+                elif share <= 1 and (
+                    (worth := value - TIGHT * quote.price * share) > best + EPSILON or level <= quote.entry
+                ):
+                    best, offer.tight_level, offer.tight_worth = worth, level, value - quote.price * share
+        return offer
+
+    def squeeze(self, server: Server) -> float:
+        """Return the least that lowering a user loses, beyond the price of what that frees."""
+        quote, qoe = self[server], self.qoe
+        if quote.squeeze is None:
+            quote.squeeze = inf
+            for (priority, _), cohort in server.cohorts.items():
+                for level, users in enumerate(cohort.levels):
+                    for lower in range(level) if users else ():
+                        freed = quote.shares[level] - quote.shares[lower]
+                        quote.squeeze = min(quote.squeeze, priority * (qoe[level] - qoe[lower]) - quote.price * freed)
+        return quote.squeeze
+
+    def __missing__(self, server: Server) -> Quote:
+        spare, fits = tuple(map(sub, server.capacity, self._used(tuple(server.counts)))), CLOUD
+        while fits + 1 < len(server.counts) and all(map(le, self.demands[fits + 1], spare)):
+            fits += 1
+        left = [have / whole if whole else 1 for have, whole in zip(spare, server.capacity, strict=True)]
+        shares, entry = self._shares(server.capacity, left.index(min(left)))
+        users, owed, loss = [(kind, float(cohort.size)) for kind, cohort in server.cohorts.items()], 0.0, 0.0
+        for kind, queue in server.waiting.items():
+            users.append((kind, _part_of(queue)))
+            owed += users[-1][1]
+            # The nearest are seated first, so one of the farther ones stands for the margin.
+            loss = max(loss, round(queue[len(queue) * 3 // 4].loss / self.scale, 2))
+        price, crowd = self._price(users, shares, loss, server.size), server.size + owed
+        # What a newcomer of each kind would have from a seat, beyond its price.
+        worth, rest = self.qoe[entry] - loss, self.bonus - price * shares[entry]
+        surplus = max(min(server.waiting).priority * worth + rest, 0) if owed else 0
+        trouble = sum([count * min(max(kind.priority * worth + rest, 0), self.fall_cost) for kind, count in users])
+        seats, reserve = min(left) / shares[entry], RESERVE * trouble / (crowd or 1)
+        if owed > seats + 1:  # whatever is freed would go to those who wait
+            price, surplus, reserve = price + surplus / shares[entry], 0, 0
+        quote = self[server] = Quote(spare, fits, shares, price, entry, seats, owed, surplus, reserve, {})
+        return quote
+
+    def _shares_of(self, capacity: Amounts, scarcest: int) -> tuple[tuple[float, ...], int]:
+        """Return each level's share, and the level that gives most value for its share."""
+        whole = [amount or EPSILON for amount in capacity]
+        parts = [list(map(truediv, demand, whole)) for demand in self.demands]
+        shares = tuple([max(p) if max(p) > 1 else SCARCEST * p[scarcest] + (1 - SCARCEST) * max(p) for p in parts])
+        rates = [
+            (qoe + self.bonus) / share * (share <= 1) for qoe, share in zip(self.qoe, shares[:CLOUD], strict=False)
+        ]
+        return shares, rates.index(max(rates))
+
+    def _steps_of(self, shares: tuple[float, ...], kind: Kind, loss: float) -> list[tuple[float, float]]:
+        """Return the steps by which capacity is best spent on one user: each with its value a share, and its share."""
+        levels = [
+            (shares[level], kind.priority * (self.qoe[level] - loss) + self.bonus) for level in range(kind.top + 1)
+        ]
+        steps, taken, had = [], 0.0, 0.0
+        while higher := [((v - had) / (s - taken), s, v) for s, v in levels if taken < s <= 1 and v > had]:
+            rate, share, had = max(higher)
+            steps.append((rate, share - taken))
+            taken = share
+        return steps
+
+    def _price(self, users: list[tuple[Kind, float]], shares: tuple[float, ...], loss: float, size: int) -> float:
+        """Spend the capacity on the best steps first. Return what it earns around the point where it runs out."""
+        steps = [(rate, share * count) for kind, count in users for rate, share in self._steps(shares, kind, loss)]
+        steps.sort(reverse=True)
+        swing = SWING / sqrt(size + 1)
+        earned, spent, low, high = 0.0, 0.0, 1 - swing, 1 + swing
+        for rate, share in steps:
+            if spent + share > low:
+                earned += rate * (min(spent + share, high) - max(spent, low))
+            spent += share
+            if spent >= high:
+                break
+        return USED * earned / (high - low) * (size + 1) / (size + 1 + FEW_USERS)
+
+
+def _part_of(queue: list[Queued]) -> float:
+    """Return a server's part of the users in its queue, each being divided among the servers that it could use."""
+    some = queue[:_QUEUE_SAMPLE]
+    return sum([len(group.waiting or ()) / len(group.servers) for _, _, group in some]) * len(queue) / len(some)
