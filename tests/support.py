@@ -13,7 +13,7 @@ import pytest
 
 from edgealloc.client import Broker
 from edgealloc.core.model import Disc, ServerSpec, exact
-from edgealloc.engine.clock import Clock
+from edgealloc.engine.context import Clock
 from edgealloc.engine.engine import Engine
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.wire import Identity
@@ -90,10 +90,10 @@ class Desk:
         self.engine, self.store = engine or Engine(Settings(**settings), Clock(1000.0, 1.8e9)), store
         self.users = self.engine.allocator.users
         self.held, self.notices, self.now = {}, [], self.engine.clock.now
-        self.first = self.harvest()
+        self.first = self.take_batch()
 
-    def harvest(self):
-        batch = self.engine.harvest()
+    def take_batch(self):
+        batch = self.engine.take_batch()
         if self.store:
             self.store.commit(batch.records)
         for user, payload in batch.assignments.items():
@@ -104,7 +104,7 @@ class Desk:
 
     def send(self, topic, payload, retained=False):
         list(self.engine.handle(f"edgealloc/{topic}", encoded(payload), retained=retained))
-        return self.harvest()
+        return self.take_batch()
 
     def events(self, payload, gateway="g"):
         return self.send(f"gateways/{gateway}/events", payload)
@@ -118,7 +118,7 @@ class Desk:
             self.engine.clock.now = self.now
             for _, work in self.engine.tick(seconds / steps, self.now):
                 list(work)
-            self.harvest()
+            self.take_batch()
 
     def take(self, leaf):
         found = [(topic.split("/")[1], body) for topic, body in self.notices if topic.endswith(leaf)]

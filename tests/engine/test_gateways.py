@@ -283,7 +283,7 @@ def test_a_beat_shows_a_lost_tail_and_its_absence_a_lost_will():
 
 
 def test_large_gateways_are_asked_in_turn_and_their_grace_time_starts_then(monkeypatch):
-    monkeypatch.setattr("edgealloc.engine.resyncs._AWAITED_USERS", 5)
+    monkeypatch.setattr("edgealloc.engine.gateways.resyncs._AWAITED_USERS", 5)
     desk = Desk(gateway_grace_s=3)
     for name in "ghi":
         desk.events(snapshot(*(f"{name}{n}" for n in range(4)), answers_resync=True), name)

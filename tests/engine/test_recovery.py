@@ -9,7 +9,7 @@ import pytest
 
 from edgealloc.core.model import ServerSpec, exact
 from edgealloc.core.policies import POLICIES
-from edgealloc.engine.recovery import recover
+from edgealloc.engine.recovery.loading import recover
 from edgealloc.settings.schema import LevelSettings, Limits, Resource, Settings
 from edgealloc.store.sqlite import SqliteStore
 from tests.core.invariants import validate
@@ -113,7 +113,7 @@ def test_the_store_grows_with_the_users_present_and_keeps_unconfirmed_clears(sta
     desk.engine.owners.dirty.update(journal.expire_clears({"40"}))
     assert next(iter(journal.clears)) == "40"
     desk.engine.owners.dirty.update(journal.expire_clears(set()))
-    desk.harvest()
+    desk.take_batch()
     assert [key for key, _ in desk.store.load("user")] == ["95", "96", "97", "98", "99"]
 
 
@@ -215,7 +215,7 @@ def test_a_change_to_a_server_that_a_crash_cut_short_reaches_every_user(start):
     first.server("s", capacity=capacity(9000), endpoint="old")
     first.events(crowd(500))
     next(first.engine.handle("edgealloc/servers/s/state", encoded({"endpoint": "new"})))
-    first.harvest()
+    first.take_batch()
     assert {held["endpoint"] for held in first.held.values()} == {"old", "new"}
     assert [held["endpoint"] for held in start(None).held.values()] == ["new"] * 500
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from edgealloc.engine.gateways import Gateways
+from edgealloc.engine.gateways.registry import Gateways
 from edgealloc_sim.histories.history import run_history
 
 

@@ -8,7 +8,7 @@ import sqlite3
 import psycopg
 import pytest
 
-from edgealloc.engine.recovery import recover
+from edgealloc.engine.recovery.loading import recover
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import DeposedError, StoreUnavailableError
 from edgealloc.store.opening import copy_state, open_store

@@ -1,36 +1,40 @@
-"""The daemon's whole state, and the door to it: `handle` and `tick` change it, `harvest` tells how."""
+"""The daemon's whole state, and the door to it: `handle`, `tick` and `reload` change it; `take_batch` tells how."""
 
 from collections import Counter
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Resume, Tick
+from edgealloc.core.model import ServerSpec
 from edgealloc.protocol.decode import decode_presence, decode_server
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Refusal, ServerUpdate
 from edgealloc.protocol.topics import DOTS, Topics, id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Records
-from edgealloc.store.records import RevRecord
+from edgealloc.store.records import RevRecord, model_record
 from edgealloc.system.host import host
 
-from .clock import Clock
-from .complaints import Complaints
-from .fleet import Fleet
-from .gateways import Gateways
-from .health import Health
-from .journal import Cause, Journal
-from .owners import Owners
-from .repeats import Repeats
-from .rosters import Rosters
+from .context import RELOAD, Cause, Clock, Context
+from .gateways.owners import Owners
+from .gateways.registry import Gateways
+from .output.complaints import Complaints
+from .output.journal import Journal
+from .output.repeats import Repeats
+from .reloading import retune
+from .servers.fleet import Fleet
+from .servers.health import Health
+from .servers.rosters import Rosters
 
 Work = Iterator[None]  # runs a slice for each `next`
 
 
 class Batch(NamedTuple):
+    """All that has changed since the last batch, in the order in which it must take effect."""
+
     records: Records  # to commit, before
     rosters: list[tuple[str, bytes]]  # these are published, by topic, and then
     assignments: dict[str, bytes]  # these, by user,
@@ -38,8 +42,11 @@ class Batch(NamedTuple):
 
 
 class Engine:
+    """Applies what gateways and servers say, and the passing of time, to the core. Its parts are there for reading."""
+
     def __init__(self, settings: Settings, clock: Clock, *, passive: bool = False) -> None:
-        self.settings, self.clock = settings, clock
+        context = self._context = Context(settings, clock)
+        self.clock = clock
         self.state_id = ""
         self.sweep_due = False
         self.topics = Topics(settings.prefix)
@@ -47,16 +54,20 @@ class Engine:
         self.outcomes: Counter[tuple[str, str]] = Counter()
         self.meta: dict[str, object] = {}  # records to write with the next batch
         self._notices: list[tuple[str, bytes]] = []
-        self.complaints = Complaints(settings.limits.errors_per_second, self._notices)
-        self.gateways = Gateways(settings, clock)
-        self.journal = Journal(self.allocator, settings, clock)
-        self.health = Health(settings, clock)
+        self.complaints = Complaints(context, self._notices)
+        self.gateways = Gateways(context)
+        self.journal = Journal(self.allocator, context)
+        self.health = Health(context)
         self.rosters = Rosters(self.allocator, self.topics, self.journal.rev)
-        self.fleet = Fleet(self.allocator, settings, clock, self.health, self.rosters)
-        self.owners = Owners(self.allocator, self.gateways, clock, settings.limits, self.outcomes, self._refuse)
+        self.fleet = Fleet(self.allocator, context, self.health, self.rosters)
+        self.owners = Owners(self.allocator, self.gateways, context, self.outcomes, self._refuse)
         self.repeats = Repeats(self.owners, self.journal)
         self._slice = host().slice_size
         self._waking = False
+
+    @property
+    def settings(self) -> Settings:
+        return self._context.settings
 
     def filters(self) -> list[str]:
         """Return what to subscribe to. The first is never retained."""
@@ -232,19 +243,27 @@ class Engine:
         finally:
             self._waking = False
 
-    def reconfigure(self, settings: Settings) -> None:
-        """Take the settings that need no work. `reloading` has the rest."""
-        self.settings = self.journal.settings = self.health.settings = self.fleet.settings = settings
-        self.gateways.settings, self.owners.limits = settings, settings.limits
-        self.gateways.parts.most_users = settings.limits.users
-        self.complaints.per_second = settings.limits.errors_per_second
+    def reload(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> list[tuple[str, Work]]:
+        """Return the work, each part with the topic whose turn it takes. Only settings in `LIVE` may differ."""
+        old, self._context.settings = self.settings, settings
         self.journal.tally.undo_s = settings.hold_s
         self.health.reschedule()
+        edits = self.fleet.file_edits(servers) if servers is not None else {}
+        rows = [
+            (self.topics.server(name, "state"), self.fleet.apply_row(name, row, RELOAD)) for name, row in edits.items()
+        ]
+        return [*rows, (f"{self.topics.daemon}/reload", self._retune(old, settings))]
+
+    def _retune(self, old: Settings, new: Settings) -> Work:
+        yield from retune(self.allocator, self.clock, old, new)
+        # Stored last, so that a start after a crash half-way still sees a difference, and finishes the work.
+        if (record := model_record(new)) != model_record(old):
+            self.meta["model"] = record
 
     def record_rev(self) -> None:
         self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, sweep=self.sweep_due)
 
-    def harvest(self) -> Batch:
+    def take_batch(self) -> Batch:
         journal, owners, changes = self.journal, self.owners, self.allocator.changes()
         assignments = journal.take(changes)
         if assignments:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from edgealloc.engine.recovery import recover
+from edgealloc.engine.recovery.loading import recover
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import KINDS, Records, Store
 from edgealloc.store.memory import MemoryStore

@@ -12,9 +12,8 @@ import structlog
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.engine.engine import Batch, Engine
-from edgealloc.engine.recovery import recover
-from edgealloc.engine.reloading import reload
-from edgealloc.engine.repeats import RECENT
+from edgealloc.engine.output.repeats import RECENT
+from edgealloc.engine.recovery.loading import recover
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.embedded import WebListener, embedded_broker
 from edgealloc.protocol.messages import Claim
@@ -129,7 +128,7 @@ class Daemon:
         self.settings, self._servers = self.standby.settings, self.standby.servers = settings, servers
         self._reload_due = self.pipeline is None  # a load may be under way, with the old ones
         if self.pipeline is not None and self._session is not None:
-            self.pipeline.add_work(reload(self.pipeline.engine, settings, servers))
+            self.pipeline.add_work(self.pipeline.engine.reload(settings, servers))
             self._session.follow_settings()
 
     async def _lead(self) -> None:
@@ -195,7 +194,7 @@ class Daemon:
         with collector_paused():
             warm = self.standby.take_over()
             engine = warm or recover(self._store, self.settings, self._servers)
-            repairs = engine.harvest()
+            repairs = engine.take_batch()
         if not warm:
             engine.repeats.restored = heapq.nlargest(RECENT, engine.journal.revs, key=engine.journal.revs.__getitem__)
         return engine, repairs, list(read(self._store, "inbox", msgspec.json.Decoder(ParkedRecord))), warm is not None

@@ -105,7 +105,7 @@ class Pipeline:
             inbox.work(_BUDGET_S, lanes=not self.subscribed or len(self.outbox) < _OUTBOX_LOW)
         if self.subscribed and started - self._ticked >= _TICK_S / 2:
             self._tick(started)
-        batch = engine.harvest()
+        batch = engine.take_batch()
         if parked := inbox.take_records():
             batch.records["inbox"] = parked
         if working:

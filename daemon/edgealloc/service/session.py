@@ -19,7 +19,7 @@ from .lease import Lease
 from .markers import is_marker
 from .pipeline import Pipeline
 from .rivals import OLD_CALL, Rivals
-from .sweep import find_strangers
+from .sweep import find_unknown_users
 from .timings import Timings
 
 log = structlog.get_logger()
@@ -216,7 +216,7 @@ class Session:
             if reorders:  # the first release had them all in this session
                 await link.unsubscribe(engine.filters()[1:])
             if engine.sweep_due:
-                engine.journal.strangers += await find_strangers(engine, self._another(link, host().token()))
+                engine.journal.unknown_users += await find_unknown_users(engine, self._another(link, host().token()))
                 engine.sweep_due = False
                 engine.record_rev()
                 self._pipeline.wake.set()

@@ -7,7 +7,7 @@ import structlog
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.engine.engine import Engine
-from edgealloc.engine.mirror import Mirror
+from edgealloc.engine.recovery.mirror import Mirror
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Feed, Store, StoreUnavailableError
 from edgealloc.system.errors import EdgeallocError

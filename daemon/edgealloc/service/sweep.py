@@ -10,7 +10,7 @@ from edgealloc.protocol.topics import id_problem
 _QUIET_S = 2.0  # MQTT has no sign for the last retained message
 
 
-async def find_strangers(engine: Engine, link: Link) -> list[str]:
+async def find_unknown_users(engine: Engine, link: Link) -> list[str]:
     """Return the users that have a retained assignment and are not known. The link is opened here."""
     heard, found = asyncio.Event(), []
 

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from edgealloc.core.model import Terms
 from edgealloc.protocol.messages import ServerUpdate
+from edgealloc.settings.schema import Settings
 
 from .base import Kind, Store, damaged
 
@@ -97,6 +98,17 @@ class ModelRecord(Struct, tag="model"):
     cloud_endpoint: str | None
     policy: str | None = None
     rtt_ms_per_km: float = 0.0
+
+
+def model_record(settings: Settings) -> ModelRecord:
+    model = settings.model()
+    return ModelRecord(
+        {level.name: dict(zip(model.resources, level.demand, strict=True)) for level in model.levels},
+        {level.name: level.qoe for level in model.levels},
+        settings.cloud_endpoint,
+        settings.policy,
+        settings.rtt_ms_per_km,
+    )
 
 
 def decoded(

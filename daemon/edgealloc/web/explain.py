@@ -10,8 +10,8 @@ from edgealloc.core.coverage import ruled_out_by
 from edgealloc.core.entities import Server, User
 from edgealloc.core.geometry import distance_m, point
 from edgealloc.core.model import Level
+from edgealloc.engine.context import Cause
 from edgealloc.engine.engine import Engine
-from edgealloc.engine.journal import Cause
 from edgealloc.files.inventory import plain
 from edgealloc.protocol.terms import terms_json
 

@@ -13,7 +13,7 @@ import msgspec
 import psutil
 
 from edgealloc.core.model import PAPER_MODEL, PolicyName
-from edgealloc.engine.recovery import recover
+from edgealloc.engine.recovery.loading import recover
 from edgealloc.files.inventory import write_servers
 from edgealloc.settings.schema import Settings
 from edgealloc.store.sqlite import SqliteStore
@@ -48,7 +48,7 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
         engine = recover(store, Settings(policy=policy), servers)
         between_s = 600 / (BASE_USERS * scale) / 2  # so that holds end as they would at a mean stay of 600 s
         del servers
-        store.commit(engine.harvest().records)
+        store.commit(engine.take_batch().records)
         people = Population(BASE_USERS * scale, scale, engine.allocator.coverage.servers.covering)
         topic, seq = engine.topics.gateway("city", "events"), itertools.count(1)
 
@@ -61,7 +61,7 @@ def fill(task: tuple[PolicyName, Path, int, int]) -> Result:
                 for _, work in engine.tick(0, engine.clock.now, may_ask=False):
                     list(work)
                 engine.owners.dirty.update(engine.journal.expire_clears(set()))
-                store.commit(engine.harvest().records)
+                store.commit(engine.take_batch().records)
             return int(psutil.Process().memory_info().rss)
 
         return {"resident": [run(BASE_USERS * scale), *(run(churn // 10) for _ in range(10))]}

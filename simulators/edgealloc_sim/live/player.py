@@ -14,7 +14,7 @@ from msgspec.structs import asdict
 
 from edgealloc.client import Assignment, Broker, Gateway
 from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Tuning, Where
-from edgealloc.engine.tally import Tally
+from edgealloc.engine.output.tally import Tally
 from edgealloc.files.inventory import plain
 from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics

@@ -7,7 +7,7 @@ from math import inf
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Change, Describe, Drain, Event, Leave, Place, Tick
 from edgealloc.core.model import PolicyName, ServerSpec, Terms
-from edgealloc.engine.tally import Tally
+from edgealloc.engine.output.tally import Tally
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.traces.trace import TraceEvent, changed
 

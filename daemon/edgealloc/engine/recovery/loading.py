@@ -8,6 +8,9 @@ import msgspec
 from edgealloc.core.entities import CLOUD, NEVER, User
 from edgealloc.core.events import Announce, Leave, Place, Restore, Review, Saved
 from edgealloc.core.model import NO_TERMS, ServerSpec, Where
+from edgealloc.engine.context import RESTART, Cause, Clock
+from edgealloc.engine.engine import Engine
+from edgealloc.engine.output.journal import CLEAR_AGE_S
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Store, damaged
 from edgealloc.store.records import (
@@ -20,30 +23,15 @@ from edgealloc.store.records import (
     RevRecord,
     ServerRecord,
     UserRecord,
+    model_record,
     read,
 )
 from edgealloc.system.host import host
-
-from .clock import Clock
-from .engine import Engine
-from .fleet import RESTART
-from .journal import CLEAR_AGE_S, Cause
 
 _LOT_DEGREES = 0.01
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
 META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
 USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
-
-
-def model_record(settings: Settings) -> ModelRecord:
-    model = settings.model()
-    return ModelRecord(
-        {level.name: dict(zip(model.resources, level.demand, strict=True)) for level in model.levels},
-        {level.name: level.qoe for level in model.levels},
-        settings.cloud_endpoint,
-        settings.policy,
-        settings.rtt_ms_per_km,
-    )
 
 
 def take_revs(engine: Engine, revs: RevRecord) -> None:

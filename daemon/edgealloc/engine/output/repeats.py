@@ -6,14 +6,17 @@ for two minutes. Publishing again mends both. The two are most likely to cross w
 
 from math import inf
 
+from edgealloc.engine.gateways.owners import Owners
+
 from .journal import Journal
-from .owners import Owners
 
 RECENT = 5_000  # a crash can leave about so many changes committed but not published
 _PAUSE_S = 5.0  # for the devices to have subscribed
 
 
 class Repeats:
+    """The times at which recent assignments are to be published again."""
+
     def __init__(self, owners: Owners, journal: Journal) -> None:
         self._owners, self._journal = owners, journal
         self._gateways_at: dict[str, float] = {}

@@ -1,7 +1,6 @@
 """What became of each change: its rev, its payload, its record, and the recent past for `explain`."""
 
 from collections import OrderedDict
-from typing import NamedTuple
 
 import msgspec
 
@@ -9,11 +8,10 @@ from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import NEVER, User
 from edgealloc.core.events import Change
 from edgealloc.core.model import NO_TERMS, Terms, Where
+from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Assignment
-from edgealloc.settings.schema import Settings
 from edgealloc.store.records import ClearRecord, Report, UserRecord
 
-from .clock import Clock
 from .tally import Seat, Tally
 
 CLEAR_AGE_S = 3600.0  # twice the time between Mosquitto's default saves
@@ -22,13 +20,9 @@ _STORY_LENGTH = 5
 _encode = msgspec.json.Encoder().encode
 
 
-class Cause(NamedTuple):
-    kind: str
-    subject: str | None = None
-    gateway: str | None = None
-
-
 class Entry(msgspec.Struct, gc=False):
+    """One assignment in a user's recent past."""
+
     at: float
     rev: int
     server: str | None
@@ -46,18 +40,20 @@ def _write_place(record: UserRecord | Report, where: Where, terms: Terms) -> Non
 
 
 class Journal:
-    def __init__(self, allocator: Allocator, settings: Settings, clock: Clock) -> None:
-        self._allocator, self.settings, self._clock = allocator, settings, clock
+    """Numbers the changes, and knows what each user's topic and record should hold."""
+
+    def __init__(self, allocator: Allocator, context: Context) -> None:
+        self._allocator, self._context, self._clock = allocator, context, context.clock
         self._levels = allocator.model.levels
         self._qoe = [round(level.qoe, 3) for level in self._levels]
         # Starting from the clock keeps revs rising even after a state was deleted or restored.
-        self.rev = int(clock.wall * 1e6)
+        self.rev = int(context.clock.wall * 1e6)
         self.stored_rev = 0  # the highest that the store had at the start
         self.revs: dict[str, int] = {}  # by user
         self.clears: OrderedDict[str, float] = OrderedDict()
         self.stories: OrderedDict[str, tuple[Entry, ...]] = OrderedDict()
-        self.strangers: list[str] = []  # users whose assignment the broker retains from another state
-        self.tally = Tally(settings.hold_s)
+        self.unknown_users: list[str] = []  # users whose assignment the broker retains from another state
+        self.tally = Tally(context.settings.hold_s)
         self.moves = 0
         self.level_changes = 0
 
@@ -67,7 +63,7 @@ class Journal:
     def assignment(self, user: User) -> Assignment:
         rev = self.revs.get(user.id, 0)
         if user.server is None:
-            cloud = self.settings.cloud_endpoint
+            cloud = self._context.settings.cloud_endpoint
             return Assignment(user=user.id, server=None, endpoint=cloud, level=None, qoe=0, reason=user.reason, rev=rev)
         level, qoe, spec = self._levels[user.level].name, self._qoe[user.level], user.server.spec
         return Assignment(user=user.id, server=spec.id, endpoint=spec.endpoint, level=level, qoe=qoe, rev=rev)
@@ -99,11 +95,11 @@ class Journal:
     def take(self, changes: list[Change]) -> dict[str, bytes]:
         """Number the core's changes, and return their payloads in the order of publishing."""
         payloads, stories, now = {}, self.stories, self._clock.wall
-        for user_id in self.strangers:
+        for user_id in self.unknown_users:
             if user_id not in self._allocator.users:
                 self.clears.pop(user_id, None)
                 self.clears[user_id], payloads[user_id] = now, b""
-        self.strangers.clear()
+        self.unknown_users.clear()
         for change in changes:
             user = change.user
             story = stories.pop(user.id, ())
@@ -126,7 +122,7 @@ class Journal:
     def expire_clears(self, unconfirmed: set[str]) -> list[str]:
         """Forget the clears that are too old or too many, as far as the broker has confirmed them."""
         expired: list[str] = []
-        excess, cutoff = len(self.clears) - self.settings.limits.recent_clears, self._clock.wall - CLEAR_AGE_S
+        excess, cutoff = len(self.clears) - self._context.settings.limits.recent_clears, self._clock.wall - CLEAR_AGE_S
         for user_id, at in self.clears.items():
             if user_id in unconfirmed or (len(expired) >= excess and at > cutoff):
                 break

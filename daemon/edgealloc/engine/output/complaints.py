@@ -5,6 +5,7 @@ from collections import Counter
 import msgspec
 import structlog
 
+from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Refusal
 
 log = structlog.get_logger()
@@ -13,8 +14,10 @@ _LOGGED_PER_SECOND = 20
 
 
 class Complaints:
-    def __init__(self, per_second: int, notices: list[tuple[str, bytes]]) -> None:
-        self.per_second = per_second
+    """Turns refusals into messages on the errors topics, at a bounded rate."""
+
+    def __init__(self, context: Context, notices: list[tuple[str, bytes]]) -> None:
+        self._context = context
         self._notices = notices
         self._second = 0.0
         self._counts: Counter[str] = Counter()
@@ -23,8 +26,9 @@ class Complaints:
         self.unreported = 0
 
     def report(self, topic: str, refusal: Refusal) -> None:
-        budget = self.per_second * _SENDERS
-        if self._counts[topic] >= self.per_second or self._sent >= budget:
+        per_second = self._context.settings.limits.errors_per_second
+        budget = per_second * _SENDERS
+        if self._counts[topic] >= per_second or self._sent >= budget:
             self.unreported += 1
             if topic in self._held or len(self._held) < budget:
                 self._held[topic] += 1

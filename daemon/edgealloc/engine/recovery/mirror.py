@@ -7,23 +7,24 @@ import msgspec
 
 from edgealloc.core.events import Leave, Retune
 from edgealloc.core.model import ServerSpec
+from edgealloc.engine.context import RESTART, Clock
+from edgealloc.engine.engine import Engine
+from edgealloc.engine.output.repeats import RECENT
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Kind, Store
 from edgealloc.store.memory import MemoryStore
-from edgealloc.store.records import HealthRecord, RevRecord, ServerRecord, decoded, read
+from edgealloc.store.records import HealthRecord, RevRecord, ServerRecord, decoded, model_record, read
 from edgealloc.system.host import host
 
-from .clock import Clock
-from .engine import Engine
-from .fleet import RESTART
-from .recovery import META, USERS, model_record, restore_gateways, restore_users, stored_users, take_revs
-from .repeats import RECENT
+from .loading import META, USERS, restore_gateways, restore_users, stored_users, take_revs
 
 _HEALTH, _SERVERS = msgspec.json.Decoder(HealthRecord), msgspec.json.Decoder(ServerRecord)
 _KEPT: tuple[Kind, ...] = ("meta", "gateway", "ahead")  # small, and needed only when taking over
 
 
 class Mirror:
+    """Follows the leader's commits, so that taking over needs no load."""
+
     def __init__(self, store: Store, settings: Settings) -> None:
         self.settings, self._name = settings, store.name
         engine = self.engine = Engine(settings, Clock(host().monotonic(), host().wall()), passive=True)

@@ -12,32 +12,31 @@ import structlog
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Leave, Place
 from edgealloc.core.model import NO_TERMS, Terms, Where
+from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_events, decode_members
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Beat, Departure, Placement, Refusal, Snapshot
 from edgealloc.protocol.topics import DOTS
-from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host
 
-from .clock import Clock
-from .gateways import Gateway, Gateways
-from .journal import Cause
+from .registry import Gateway, Gateways
 
 log = structlog.get_logger()
 _RIVALS = 8
 
 
 class Owners:
+    """Applies gateways' events to the users that they own."""
+
     def __init__(
         self,
         allocator: Allocator,
         gateways: Gateways,
-        clock: Clock,
-        limits: Limits,
+        context: Context,
         outcomes: Counter[tuple[str, str]],
         refuse: Callable[[str, Refusal], None],
     ) -> None:
-        self._allocator, self._gateways, self._clock, self.limits = allocator, gateways, clock, limits
+        self._allocator, self._gateways, self._clock, self._context = allocator, gateways, context.clock, context
         self._outcomes, self._refuse = outcomes, refuse
         self._levels = [level.name for level in allocator.model.levels]
         self._slice = host().slice_size
@@ -51,7 +50,7 @@ class Owners:
         allocator.on_linger_end = self._follow
 
     def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
-        for index, event in enumerate(decode_events(payload, self.limits, self._levels)):
+        for index, event in enumerate(decode_events(payload, self._context.settings.limits, self._levels)):
             if index and not index % self._slice:
                 yield
             if isinstance(event, Beat):
@@ -114,7 +113,11 @@ class Owners:
         return self._place(gateway, event, Cause(event.type, event.user, gateway.id))
 
     def _no_place_for(self, user_id: str, where: Where) -> tuple[str, str] | None:
-        limits, user, grid = self.limits, self._allocator.users.get(user_id), self._allocator.coverage.users
+        limits, user, grid = (
+            self._context.settings.limits,
+            self._allocator.users.get(user_id),
+            self._allocator.coverage.users,
+        )
         if self.refuses_dots and "." in user_id:
             return "user", DOTS
         if user is None and len(self.of) >= limits.users:
@@ -199,7 +202,7 @@ class Owners:
     def _snapshot(self, gateway: Gateway, snapshot: Snapshot) -> Iterator[None]:
         cause, overtaken = Cause("snapshot", None, gateway.id), self._overtaken[gateway]
         members: dict[str, Placement | None] = {}  # None: a bad entry, whose user stays as it is
-        for index, member in enumerate(decode_members(snapshot, self.limits, self._levels), start=1):
+        for index, member in enumerate(decode_members(snapshot, self._context.settings.limits, self._levels), start=1):
             if isinstance(member, Placement):
                 members[member.user] = member
             else:

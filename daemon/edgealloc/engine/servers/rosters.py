@@ -19,6 +19,8 @@ Levels = dict[str, str | None]  # by user; None for one who has gone
 
 
 class Rosters:
+    """Makes the roster messages, and numbers them for each server."""
+
     def __init__(self, allocator: Allocator, topics: Topics, first_seq: int) -> None:
         self._allocator, self._topics, self._first_seq = allocator, topics, first_seq
         self._names = [level.name for level in allocator.model.levels]

@@ -12,15 +12,13 @@ from msgspec.structs import replace
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Drain
 from edgealloc.core.model import Disc, ServerSpec, Status, exact
+from edgealloc.engine.context import RESTART, Cause, Context
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import ServerUpdate
-from edgealloc.settings.schema import Settings
 from edgealloc.store.records import ServerRecord
 from edgealloc.system.host import host
 
-from .clock import Clock
 from .health import Health
-from .journal import Cause
 from .reports import Reports
 from .rosters import Rosters
 
@@ -28,7 +26,6 @@ log = structlog.get_logger()
 _PLACE = ("lat", "lon", "radius_m")
 _REMOVED_KEPT = 10_000
 _UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
-RESTART = Cause("restart")
 
 
 def _merged(old: ServerUpdate, update: ServerUpdate) -> ServerUpdate:
@@ -48,11 +45,11 @@ def _edits(old: ServerUpdate, new: ServerUpdate, now: ServerUpdate) -> ServerUpd
 
 
 class Fleet:
-    def __init__(
-        self, allocator: Allocator, settings: Settings, clock: Clock, health: Health, rosters: Rosters
-    ) -> None:
-        self._allocator, self._clock, self._health, self._rosters = allocator, clock, health, rosters
-        self.settings = settings
+    """Keeps what each server is, from its reports, its operator and the servers file, and tells the core."""
+
+    def __init__(self, allocator: Allocator, context: Context, health: Health, rosters: Rosters) -> None:
+        self._allocator, self._clock, self._health, self._rosters = allocator, context.clock, health, rosters
+        self._context = context
         self._resources = allocator.model.resources
         self._slice = host().slice_size
         self.specs: dict[str, ServerSpec] = {}
@@ -129,7 +126,7 @@ class Fleet:
             if missing := [name for name in self._resources if name not in update.capacity]:
                 cause = f"{server_id} is not a known server, and a first message needs {', '.join(missing)}"
                 raise FieldError("capacity", cause)
-            if len(self.specs) >= (limit := self.settings.limits.servers):
+            if len(self.specs) >= (limit := self._context.settings.limits.servers):
                 raise FieldError("server", f"there are {limit} servers, which is the limit (limits.servers)")
         fields = _merged(self._fields(old) if old else ServerUpdate(), update)
         missing = [name for name in _PLACE if getattr(fields, name) is None]
@@ -217,7 +214,7 @@ class Fleet:
             self.dirty.add(oldest)
 
     def drain(self, elapsed_s: float) -> None:
-        rate = self.settings.drain_rate
+        rate = self._context.settings.drain_rate
         for server_id, credit in self._credit.items():
             credit += min(elapsed_s, 0.25) * rate  # no burst after a pause
             server = self._allocator.servers[server_id]
@@ -235,7 +232,7 @@ class Fleet:
         lacking, rows, cut_short = set(), {spec.id: spec for spec in listed}, set()
         for server_id, record in saved:
             fields = record.fields
-            for name, resource in self.settings.resources.items():
+            for name, resource in self._context.settings.resources.items():
                 if name not in fields.capacity and fields.status != "removed":
                     fields.capacity[name] = exact(resource.capacity or 0)
                     self.dirty.add(server_id)

@@ -6,6 +6,8 @@ _RETIRED_BOOTS = 8
 
 
 class Reports:
+    """How far a server's numbered reports have got."""
+
     __slots__ = ("boot", "retired", "seq")
 
     def __init__(self, boot: str | None = None, seq: int = 0, retired: tuple[str, ...] = ()) -> None:

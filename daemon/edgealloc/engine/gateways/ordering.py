@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 
 class Ahead(NamedTuple):
+    """What is remembered of an event that came behind a gap."""
+
     user: str | None
     keeps_terms: bool = False  # a move without terms, which leaves them to an earlier event
 
 
 class Ordering:
+    """Which of one boot's events have been seen."""
+
     def __init__(self, window: int, floor: int = 0, ahead: dict[int, Ahead] | None = None) -> None:
         self._window = window
         self.floor = floor

@@ -13,6 +13,8 @@ OTHER = "other"
 
 
 class Stay:
+    """One user, from its join to its leave."""
+
     __slots__ = ("before", "changed_at", "changes", "priority", "seat", "since")
 
     def __init__(self, seat: Seat, priority: str, now: float) -> None:
@@ -22,6 +24,8 @@ class Stay:
 
 
 class Tally:
+    """Counts stays, changes and waits, from the assignments that it is shown."""
+
     def __init__(self, undo_s: float) -> None:
         self.undo_s = undo_s
         self._names: dict[float, str] = {}

@@ -7,6 +7,7 @@ from itertools import chain
 
 from msgspec.structs import replace
 
+from edgealloc.engine.context import Context
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Number, Snapshot
 
@@ -14,6 +15,8 @@ _STALE_S = 600.0  # without a further part
 
 
 class _Pile:
+    """The parts of one snapshot that have come so far."""
+
     def __init__(self, number: Number, parts: int) -> None:
         self.number, self.parts = number, parts
         self.users: dict[int, list[object]] = {}  # by part
@@ -22,8 +25,10 @@ class _Pile:
 
 
 class Parts:
-    def __init__(self, most_users: int) -> None:
-        self.most_users = most_users
+    """Collects parts until a snapshot is whole."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self._piles: dict[str, _Pile] = {}  # by gateway: its newest snapshot
         self._size = 0
 
@@ -40,11 +45,9 @@ class Parts:
             raise FieldError("parts", f"is {part.parts}, but another part of this snapshot said {pile.parts}")
         if part.part not in pile.users:
             size = max(len(part.users), 1)
-            if self._size + size > self.most_users:
+            if self._size + size > (limit := self._context.settings.limits.users):
                 self.drop(gateway_id)
-                raise FieldError(
-                    "users", f"unfinished snapshots are over the limit of {self.most_users} (limits.users)"
-                )
+                raise FieldError("users", f"unfinished snapshots are over the limit of {limit} (limits.users)")
             pile.users[part.part] = part.users
             pile.size += size
             self._size += size

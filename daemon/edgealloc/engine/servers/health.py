@@ -9,10 +9,8 @@ from typing import Literal
 
 import structlog
 
-from edgealloc.settings.schema import Settings
+from edgealloc.engine.context import Context
 from edgealloc.store.records import HealthRecord
-
-from .clock import Clock
 
 log = structlog.get_logger()
 _MISSED_BEATS = 3
@@ -31,8 +29,8 @@ class Vitals:
 
 
 class Health:
-    def __init__(self, settings: Settings, clock: Clock) -> None:
-        self.settings, self._clock = settings, clock
+    def __init__(self, context: Context) -> None:
+        self._context, self._clock = context, context.clock
         self.of: dict[str, Vitals] = {}  # the servers that report health
         self.offline: dict[str, Vitals] = {}
         self.dirty: set[str] = set()
@@ -53,11 +51,11 @@ class Health:
         return None if server_id not in self.of else "offline" if server_id in self.offline else "online"
 
     def empties_at(self, vitals: Vitals) -> float:
-        grace_s = self.settings.server_grace_s
+        grace_s = self._context.settings.server_grace_s
         return (
             inf
             if vitals.emptied
-            else vitals.since + (max(self.settings.server_hold_s, grace_s) if vitals.held else grace_s)
+            else vitals.since + (max(self._context.settings.server_hold_s, grace_s) if vitals.held else grace_s)
         )
 
     # Records
@@ -123,14 +121,14 @@ class Health:
             self._hold_if_many()
 
     def _hold_if_many(self) -> None:
-        recent, earliest = self._recent, self._clock.now - self.settings.server_grace_s
+        recent, earliest = self._recent, self._clock.now - self._context.settings.server_grace_s
         while recent[oldest := next(iter(recent))].since < earliest:
             del recent[oldest]
         if len(recent) >= _LEAST_TOGETHER and 3 * len(recent) > len(self.of):
             if not recent[oldest].held:
                 log.warning(
                     f"{len(recent)} of {len(self.of)} servers went offline together, so the network is suspected; "
-                    f"their users stay for {self.settings.server_hold_s:g} s (server_hold_s)"
+                    f"their users stay for {self._context.settings.server_hold_s:g} s (server_hold_s)"
                 )
             for server_id in reversed(recent):
                 if recent[server_id].held:
@@ -146,7 +144,9 @@ class Health:
         for vitals in self.of.values():
             vitals.heard = now
         for vitals in self.offline.values():
-            vitals.since = min(now, vitals.since + deaf_s + self.settings.server_grace_s) if vitals.held else now
+            vitals.since = (
+                min(now, vitals.since + deaf_s + self._context.settings.server_grace_s) if vitals.held else now
+            )
         self._silence_at = inf
 
     def reschedule(self) -> None:

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from math import inf
 
+from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Beat, Number, Snapshot
-from edgealloc.settings.schema import Settings
 from edgealloc.store.records import AheadRecord, GatewayRecord
 
-from .clock import Clock
 from .ordering import Ahead, Ordering
 from .parts import Parts
 from .resyncs import Pace, Request
@@ -39,11 +38,11 @@ class Gateway:
 
 
 class Gateways:
-    def __init__(self, settings: Settings, clock: Clock) -> None:
-        self.settings, self._clock = settings, clock
+    def __init__(self, context: Context) -> None:
+        self._context, self._clock = context, context.clock
         self.known: dict[str, Gateway] = {}
         self.dirty: set[str] = set()
-        self.parts = Parts(settings.limits.users)
+        self.parts = Parts(context)
         self._pace = Pace()
         self._timed: dict[Gateway, None] = {}
         self._gone: dict[str, bool] = {}
@@ -57,7 +56,7 @@ class Gateways:
     def stand_in(self, gateway_id: str) -> Gateway:
         """Return a gateway that can own users before its record is restored."""
         if gateway_id not in self.known:
-            self.known[gateway_id] = Gateway(gateway_id, Ordering(self.settings.limits.reorder_window))
+            self.known[gateway_id] = Gateway(gateway_id, Ordering(self._context.settings.limits.reorder_window))
         return self.known[gateway_id]
 
     def restore(self, gateway_id: str, record: GatewayRecord, ahead: dict[int, AheadRecord]) -> None:
@@ -66,7 +65,7 @@ class Gateways:
             n: Ahead(a.user, a.keeps_terms) for n, a in ahead.items() if a.boot == record.boot and n > record.floor
         }
         gateway = self.stand_in(gateway_id)
-        gateway.ordering = Ordering(self.settings.limits.reorder_window, record.floor, entries)
+        gateway.ordering = Ordering(self._context.settings.limits.reorder_window, record.floor, entries)
         gateway.boot, gateway.retired = record.boot, record.retired
         gateway.offline, gateway.answers_resync = record.offline, record.answers_resync
         gateway.heard = self._clock.now
@@ -91,7 +90,7 @@ class Gateways:
 
     def _discard_ordering(self, gateway: Gateway) -> None:
         self._obsolete += [f"{gateway.id}/{seq}" for seq in {*gateway.ordering.ahead, *gateway.ordering.changed}]
-        gateway.ordering = Ordering(self.settings.limits.reorder_window)
+        gateway.ordering = Ordering(self._context.settings.limits.reorder_window)
 
     # What gateways say
 
@@ -99,11 +98,13 @@ class Gateways:
         """Return the gateway that a message came from, or None if there are too many."""
         gateway = self.known.get(gateway_id)
         if gateway is None:
-            if len(self.known) >= self.settings.limits.gateways:
+            if len(self.known) >= self._context.settings.limits.gateways:
                 self._sweep(_IDLE_AT_LIMIT_S, every_s=1)
-                if len(self.known) >= self.settings.limits.gateways:
+                if len(self.known) >= self._context.settings.limits.gateways:
                     return None
-            gateway = self.known[gateway_id] = Gateway(gateway_id, Ordering(self.settings.limits.reorder_window))
+            gateway = self.known[gateway_id] = Gateway(
+                gateway_id, Ordering(self._context.settings.limits.reorder_window)
+            )
             gateway.offline = self._gone.pop(gateway_id, False)
             self.dirty.add(gateway_id)
         gateway.heard = self._clock.now
@@ -115,7 +116,7 @@ class Gateways:
     def note_gone(self, gateway_id: str) -> None:
         """An unknown gateway is offline. Its will can overtake its first events, which then must not stay for ever."""
         self._gone[gateway_id] = True
-        if len(self._gone) > self.settings.limits.gateways:
+        if len(self._gone) > self._context.settings.limits.gateways:
             del self._gone[next(iter(self._gone))]
 
     def _sweep(self, idle_s: float, every_s: float) -> None:
@@ -247,7 +248,7 @@ class Gateways:
     # Silence
 
     def _release_later(self, gateway: Gateway) -> None:
-        gateway.release_at = self._clock.now + self.settings.gateway_grace_s
+        gateway.release_at = self._clock.now + self._context.settings.gateway_grace_s
         self.next_release = min(self.next_release, gateway.release_at)
         self._timed[gateway] = None
 

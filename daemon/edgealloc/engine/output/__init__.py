@@ -1,0 +1,1 @@
+"""What leaves the engine: assignments with their revs and records, errors, and the counts behind the metrics."""

@@ -1,0 +1,1 @@
+"""An engine from a stored state: loaded at a start, or kept up to date by a standby."""

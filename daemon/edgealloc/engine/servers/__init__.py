@@ -1,0 +1,1 @@
+"""Servers: what they are, whether they are there, and what they are told of their users."""
