@@ -7,6 +7,7 @@ from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Beat, Number, Snapshot
 from edgealloc.store.records import AheadRecord, GatewayRecord
 
+from .life import AWAY, TIMED, TRANSITIONS, Input, State
 from .ordering import Ahead, Ordering
 from .parts import Parts
 from .resyncs import Pace, Request
@@ -18,38 +19,59 @@ _MISSED_BEATS = 3
 
 
 class Gateway:
+    """One gateway: its users, the order of its events, and its place in its life."""
+
     def __init__(self, gateway_id: str, ordering: Ordering) -> None:
         self.id = gateway_id
-        self.users: dict[str, None] = {}
+        self.state = State.PRESENT
+        self.release_at = inf  # the end of its grace time, in a state that has one
+        self.heard = 0.0  # when it last spoke
+        self.users: dict[str, None] = {}  # those it owns
         self.boot: str | None = None
-        self.ordering = ordering
+        self.ordering = ordering  # of this boot's events
         self.retired: dict[str, int] = {}  # earlier boots, with the highest seq of each
-        self.offline = False
-        self.answers_resync = False
-        self.beat_s: float | None = None  # how often it has promised to speak
-        self.heard = 0.0
         self.request = Request()
-        self.must_answer = False  # its grace time starts when the request goes out
-        self.release_at = inf
-        self.released = False  # and no snapshot has brought its users back since
+        # What it has promised: to answer requests, and to speak so often.
+        self.answers_resync = False
+        self.beat_s: float | None = None
+
+    def __repr__(self) -> str:
+        return f"<Gateway {self.id}, {self.state.name}, with {len(self.users)} users>"
+
+    @property
+    def offline(self) -> bool:
+        return self.state in AWAY
 
     def record(self) -> GatewayRecord:
         return GatewayRecord(self.boot, self.ordering.floor, {}, self.retired, self.offline, self.answers_resync)
 
 
 class Gateways:
+    """All gateways. It takes each through its life, and decides whom to ask for a snapshot."""
+
     def __init__(self, context: Context) -> None:
         self._context, self._clock = context, context.clock
         self.known: dict[str, Gateway] = {}
-        self.dirty: set[str] = set()
+        self.dirty: set[str] = set()  # whose records must be written
         self.parts = Parts(context)
         self._pace = Pace()
-        self._timed: dict[Gateway, None] = {}
-        self._gone: dict[str, bool] = {}
+        self._timed: dict[Gateway, None] = {}  # those with a request or a grace time
+        self._gone: dict[str, bool] = {}  # ids of which only the will has been heard
         self._swept: dict[float, float] = {}  # when, for each kind of sweep
         self._obsolete: list[str] = []  # keys of records behind gaps that no longer matter
         self._listened = -inf  # when silences were last looked for
         self.next_request = self.next_release = inf  # no later than the true times
+
+    def _feed(self, gateway: Gateway, happening: Input) -> None:
+        if (state := TRANSITIONS[gateway.state].get(happening)) is None:
+            return
+        if (state in AWAY) != gateway.offline:
+            self.dirty.add(gateway.id)
+        gateway.state, gateway.release_at = state, inf
+        if state in TIMED:
+            gateway.release_at = self._clock.now + self._context.settings.gateway_grace_s
+            self.next_release = min(self.next_release, gateway.release_at)
+            self._timed[gateway] = None
 
     # Records
 
@@ -67,7 +89,7 @@ class Gateways:
         gateway = self.stand_in(gateway_id)
         gateway.ordering = Ordering(self._context.settings.limits.reorder_window, record.floor, entries)
         gateway.boot, gateway.retired = record.boot, record.retired
-        gateway.offline, gateway.answers_resync = record.offline, record.answers_resync
+        gateway.state, gateway.answers_resync = State.GONE if record.offline else State.PRESENT, record.answers_resync
         gateway.heard = self._clock.now
         if changed := {*record.ahead, *(ahead.keys() - entries.keys())}:
             gateway.ordering.changed = changed
@@ -105,12 +127,10 @@ class Gateways:
             gateway = self.known[gateway_id] = Gateway(
                 gateway_id, Ordering(self._context.settings.limits.reorder_window)
             )
-            gateway.offline = self._gone.pop(gateway_id, False)
+            gateway.state = State.GONE if self._gone.pop(gateway_id, False) else State.PRESENT
             self.dirty.add(gateway_id)
         gateway.heard = self._clock.now
-        # Events that were queued can outlast their gateway, so they restart the grace time and do not end it.
-        if gateway.offline or gateway.release_at < inf:
-            self._release_later(gateway)
+        self._feed(gateway, Input.MESSAGE)
         return gateway
 
     def note_gone(self, gateway_id: str) -> None:
@@ -160,7 +180,7 @@ class Gateways:
                 self.ask(gateway, "boot")
             elif gateway.offline:  # its `online` is lost
                 self.ask(gateway, "offline")
-            elif gateway.released:
+            elif gateway.request.standing:
                 self.ask(gateway, "released")
 
     def part(self, gateway: Gateway, part: Snapshot) -> Snapshot | None:
@@ -172,15 +192,15 @@ class Gateways:
         return self.parts.add(gateway.id, part, self._clock.now)
 
     def set_presence(self, gateway: Gateway, *, online: bool) -> None:
-        was_offline, gateway.offline = gateway.offline, not online
+        before = gateway.state
         self.dirty.add(gateway.id)
+        self._feed(gateway, Input.ONLINE if online else Input.OFFLINE)
         if online:
-            gateway.release_at = inf
-            gateway.must_answer &= gateway.answers_resync  # any other has now said all that it can
-            if was_offline and (gateway.released or not gateway.users):
+            if before is State.OFFLINE_DOUBTED and gateway.answers_resync:  # it may be an old word, from the queue
+                self._feed(gateway, Input.DOUBT)
+            if before in AWAY and (gateway.request.standing or not gateway.users):
                 self.ask(gateway, "released")
         else:
-            self._release_later(gateway)
             self.ask(gateway, "offline")  # the will of an old connection can follow a new one's `online`
             if gateway.boot == "":  # without a boot, this is the only sign that seq may start again
                 gateway.boot = None
@@ -208,11 +228,10 @@ class Gateways:
         """`answers` is the serial of the request that had been sent when the snapshot began."""
         gateway.answers_resync, gateway.beat_s = snapshot.answers_resync, snapshot.beat_s
         self._pace.answered(gateway.id, len(snapshot.users))
-        if not gateway.offline:
-            gateway.release_at = inf
+        self._feed(gateway, Input.SNAPSHOT)
         # It says nothing of the users that later events have named, and those may have been released since.
         if answers == gateway.request.serial and not gateway.ordering.ahead:
-            gateway.request.due, gateway.released = inf, False
+            gateway.request.due, gateway.request.standing = inf, False
 
     def reconnected(self) -> None:
         """The broker may have lost events, and wills too."""
@@ -220,8 +239,9 @@ class Gateways:
             self._doubt(gateway, "reconnect")
 
     def _doubt(self, gateway: Gateway, reason: str) -> None:
-        gateway.heard, gateway.release_at = self._clock.now, inf
-        gateway.must_answer = gateway.offline or gateway.answers_resync
+        gateway.heard = self._clock.now
+        if gateway.offline or gateway.answers_resync:  # the silence of any other means nothing
+            self._feed(gateway, Input.DOUBT)
         self.ask(gateway, reason)
 
     def due_requests(self) -> Iterator[Gateway]:
@@ -238,19 +258,12 @@ class Gateways:
                 request.due = inf
             elif self._pace.admit(gateway.id, len(gateway.users) or (0 if gateway.boot else None), now):
                 request.send(now, insist=(gateway.answers_resync or gateway.ordering.has_gap) and not gateway.offline)
-                if gateway.must_answer:
-                    gateway.must_answer = False
-                    self._release_later(gateway)
+                self._feed(gateway, Input.REQUEST)
                 yield gateway
         self._timed = {g: None for g in self._timed if min(g.request.due, g.release_at) < inf}
         self.next_request = min((gateway.request.due for gateway in self._timed), default=inf)
 
     # Silence
-
-    def _release_later(self, gateway: Gateway) -> None:
-        gateway.release_at = self._clock.now + self._context.settings.gateway_grace_s
-        self.next_release = min(self.next_release, gateway.release_at)
-        self._timed[gateway] = None
 
     def notice_silence(self) -> None:
         """A full queue can drop a will, so a gateway that has stopped beating must answer like any in doubt."""
@@ -259,7 +272,7 @@ class Gateways:
             self._listened = now
             for gateway in self.known.values():
                 silent = gateway.beat_s and now - gateway.heard > _MISSED_BEATS * gateway.beat_s
-                if silent and gateway.answers_resync and not gateway.offline and gateway.release_at == inf:
+                if silent and gateway.answers_resync and gateway.state is State.PRESENT:
                     self._doubt(gateway, "silence")
 
     def due_releases(self, heard_until: float) -> list[Gateway]:
@@ -274,10 +287,9 @@ class Gateways:
         """Take the gateway for gone, unless it has spoken since it fell due. Return whether its users must go."""
         if gateway.release_at > heard_until or self.known.get(gateway.id) is not gateway:
             return False
-        gateway.release_at, gateway.offline = inf, True
-        self.dirty.add(gateway.id)
+        self._feed(gateway, Input.TIME_UP)
         self.parts.drop(gateway.id)
         if gateway.users:
-            gateway.released = True
+            gateway.request.standing = True
             self.ask(gateway, "released")
         return bool(gateway.users)

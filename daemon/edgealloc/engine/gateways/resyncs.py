@@ -10,12 +10,13 @@ _LEAST_GUESS = 10
 
 
 class Request:
-    """One gateway's standing request."""
+    """The request for a snapshot that one gateway is due to get."""
 
     def __init__(self) -> None:
         self.reason = ""
         self.serial = 0  # rises with each new cause
         self.due = inf
+        self.standing = False  # its users were released, so it is asked at each sign of life until it has answered
         self.sent = -inf
         self.retry_s = 0.0  # 0 until it has been sent once
 
