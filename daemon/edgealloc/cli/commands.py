@@ -1,6 +1,8 @@
 """The commands and their flags. Each imports what it needs when it runs, so that all start quickly."""
 
+import contextlib
 import json
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -151,6 +153,9 @@ def server(
         runtime.run(remote.set_status(settings, server, word))
         if not wait:
             print(json.dumps({"id": server, "status": word}) if as_json else f"{server} is {word}")
+            with contextlib.suppress(EdgeallocError):  # HTTP may be off, or out of reach
+                if word == "up" and (still := report.hindrances(remote.get(settings, "servers", server))):
+                    print(f"It takes no users yet, by its own word: {', '.join(still)}.", file=sys.stderr)
             return
     details = remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", server)
     print(json.dumps(details, indent=2)) if as_json else report.server(details)

@@ -65,8 +65,17 @@ def status(summary: Json) -> None:
     console.print(facts(rows))
 
 
+_CRASHES = {"crashing": "it keeps crashing", "on_trial": "on trial after repeated crashes"}
+
+
+def hindrances(server: Json) -> list[str]:
+    """Return what keeps a server from taking users, beside its status."""
+    found = server.get("health") == "offline" and "offline", server.get("leaving") and "leaving"
+    return [text for text in (*found, _CRASHES.get(server.get("life", ""))) if text]
+
+
 def _standing(server: Json) -> str:
-    return ", ".join(filter(None, (server["status"], server.get("health"), server.get("leaving") and "leaving")))
+    return ", ".join([server["status"], *["online"] * (server.get("health") == "online"), *hindrances(server)])
 
 
 def _place(entry: Json) -> str:

@@ -22,6 +22,7 @@ from edgealloc.system.host import host
 
 from . import _snapshots
 from ._connection import Connection, log
+from ._errors import Error, read_error
 
 _WINDOW = 20  # messages in flight,
 _WINDOW_BYTES = 256_000  # and so few bytes that on a slow link a ping still gets through
@@ -107,20 +108,20 @@ class Channel:
             self._pump()
         elif message.topic.endswith("/errors"):  # a broker may have respelt it, which is then the error
             with contextlib.suppress(ValueError, KeyError, TypeError):
-                self._refused(str(json.loads(message.payload)["error"]))
+                self._refused(read_error(message.payload))
         elif message.payload == OFFLINE:
             log.warning("the daemon of %s is offline; events wait in the broker", self._topics.prefix)
 
-    def _refused(self, error: str) -> None:
-        if error.startswith("type: must be one of") and error.endswith('"beat"'):
+    def _refused(self, error: Error) -> None:
+        if error.code == "no_beats":
             self._beats = False
-        elif error.startswith("type: must be one of") and error.endswith('"snapshot_part"'):
+        elif error.code == "no_parts":
             if self._now() >= self._whole_until:
                 self._snapshot_due, self._parts = True, None
             self._whole_until = self._now() + _OLD_DAEMON_S
             self._pump()
         else:
-            self._connection.report(error)
+            self._connection.report(error.text)
 
     def place(self, kind: bytes, user: str, fields: bytes) -> None:
         self._users[user] = fields

@@ -53,7 +53,7 @@ class Connection:
         link, task = self.link, self._task
         if task is None:
             return
-        self._opened = False
+        self._opened, self._task = False, None
         try:
             if link is not None and self._identity.will is not None:
                 link.on_message, link.on_room = lambda message: None, lambda: None

@@ -10,9 +10,12 @@ LINGER_S = 2.0
 
 
 class Residents:
+    """The roster as it stands, with those who were on it a moment ago."""
+
     def __init__(self) -> None:
         self.users: dict[str, str] = {}  # with their levels
         self.current = False  # a full one has come, and every message since
+        self.leaving = False  # the last full one has confirmed a drain
         self.news = asyncio.Event()  # replaced after each change
         self.followers: list[dict[str, str | None]] = []  # for each reader of changes, those it has yet to read
         self._seq: int | None = None
@@ -26,7 +29,7 @@ class Residents:
             return True
         follows, self._seq = self._seq == message.seq - 1, message.seq
         if message.full:
-            self._coming = {}
+            self._coming, self.leaving, self.current = {}, message.leaving, self.current and not message.more
         elif not follows:
             self._coming, self.current = None, False
         changes = message.users

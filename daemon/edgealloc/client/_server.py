@@ -20,13 +20,17 @@ from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host
 
+from . import _terminate
 from ._connection import Connection, log
+from ._errors import Error, read_error
 from ._roster import Residents
 from ._target import DEFAULT_BROKER, resolve
 
 _LIMITS = Limits(radius_m=20_100_000)  # the daemon's own limit is the daemon's to enforce
 _ASK_AGAIN_S = 2.0
 _REPEAT_S = 30.0  # without a heartbeat, for a report that the broker lost
+# A daemon of release 064c479 never confirms a drain. So many rosters, each asked for after the one before, stand in.
+_OLD_DAEMON_ROSTERS = 4
 _UNCHANGED: Any = object()
 
 
@@ -43,7 +47,8 @@ class Server:
         endpoint: what devices are told to connect to.
         labels: what users can ask for in their terms.
         heartbeat_s: how often to speak; after three silences the daemon takes it for offline. None for never.
-        drain_s: on a clean exit, drain first, and wait up to so long for the users to be moved.
+        drain_s: on a clean exit, drain first, and wait up to so long for the users to be moved. So also on
+            SIGTERM, unless the program has a handler of its own; it runs on meanwhile, and then ends.
         prefix: the daemon's topic prefix.
         regions: a `regions.json` that lists this server, in place of the prefix.
         timeout: seconds to try the first connection before raising `BrokerError`.
@@ -102,6 +107,7 @@ class Server:
         self._said_online = self._reported = 0.0
         self._last_error = ""
         self._closed = False
+        self._unconfirmed = 0  # full rosters since the drain began that did not confirm it
 
     async def __aenter__(self) -> Self:
         try:
@@ -109,12 +115,20 @@ class Server:
         except BaseException:
             await self._connection.close()
             raise
+        if self._drain_s:
+            _terminate.before_terminating(self._leave)
         return self
 
     async def __aexit__(self, error_type: type[BaseException] | None = None, *_: object) -> None:
         """Go offline. The daemon takes the users off after its grace time, unless a drain has moved them."""
         try:
-            if self._drain_s and error_type in (None, asyncio.CancelledError, KeyboardInterrupt):
+            await self._leave(drain=error_type in (None, asyncio.CancelledError, KeyboardInterrupt, SystemExit))
+        finally:
+            _terminate.withdraw(self._leave)
+
+    async def _leave(self, *, drain: bool = True) -> None:
+        try:
+            if drain and self._drain_s:
                 await self.drain(self._drain_s)
         finally:
             self._closed = True
@@ -168,13 +182,19 @@ class Server:
         self._report()
 
     async def drain(self, timeout: float | None = None) -> bool:
-        """Have the users moved off at the daemon's pace. Return whether all are gone in time.
+        """Have the users moved off at the daemon's pace. Return whether, in time, all are gone and no more will come.
 
         It is this run that drains, and not the server for good: the next `Server` of this name takes users again.
         """
-        self._fields["leaving"] = True
-        self._report()
-        return await self._until(lambda: self._roster.current and not self._roster.users, timeout)
+        if not self._fields.get("leaving"):
+            self._fields["leaving"], self._unconfirmed = True, 0
+            self._greet()
+        return await self._until(lambda: self._is_up_to_date() and not self._roster.users, timeout)
+
+    def _is_up_to_date(self) -> bool:
+        """Whether the roster is whole, and was made after the daemon had heard of any drain."""
+        confirmed = self._roster.leaving or self._unconfirmed >= _OLD_DAEMON_ROSTERS
+        return self._roster.current and (confirmed or not self._fields.get("leaving"))
 
     async def _until(self, condition: Callable[[], bool], timeout: float | None) -> bool:
         with contextlib.suppress(TimeoutError):
@@ -194,8 +214,8 @@ class Server:
                 self._greet()
                 while True:
                     due_s = max(self._reported + self._every_s - self._now(), 0.001)
-                    await link.last(due_s if self._roster.current else min(due_s, _ASK_AGAIN_S))
-                    if not self._roster.current and self._now() - self._said_online >= _ASK_AGAIN_S:
+                    await link.last(due_s if self._is_up_to_date() else min(due_s, _ASK_AGAIN_S))
+                    if not self._is_up_to_date() and self._now() - self._said_online >= _ASK_AGAIN_S:
                         self._greet()
                     elif self._now() >= self._reported + self._every_s:
                         self._report()
@@ -219,27 +239,35 @@ class Server:
     def _received(self, message: Message) -> None:
         with contextlib.suppress(msgspec.MsgspecError, ValueError, KeyError, TypeError, RecursionError):
             if message.topic == self._roster_topic:
-                in_order = self._roster.hear(msgspec.json.decode(message.payload, type=Roster))
-                if not in_order and self._now() - self._said_online > 0.1:
-                    self._greet()
+                self._hear_roster(msgspec.json.decode(message.payload, type=Roster))
             elif message.topic.endswith("/errors"):
-                error = msgspec.json.decode(message.payload)
-                self._refused(str(error["error"]), error.get("field"))
+                self._refused(read_error(message.payload))
             elif message.payload == ONLINE and not message.retained:  # it may have started with another state
                 self._roster.current = False
                 self._greet()
             elif message.payload == OFFLINE:
                 log.warning("the daemon of %s is offline; the roster stays as it is", self._topics.prefix)
 
-    def _refused(self, error: str, field: object) -> None:
-        if field == "status" and "say online" in error:
+    def _hear_roster(self, roster: Roster) -> None:
+        in_order = self._roster.hear(roster)
+        if roster.full and self._fields.get("leaving") and not roster.leaving:
+            self._unconfirmed += 1
+            if self._unconfirmed < _OLD_DAEMON_ROSTERS:
+                self._greet()
+        elif not in_order and self._now() - self._said_online > 0.1:
+            self._greet()
+
+    def _refused(self, error: Error) -> None:
+        if error.code == "not_online":
             if self._now() - self._said_online >= _ASK_AGAIN_S / 2:
                 self._greet()
-        elif field == "boot":  # a straggler from an earlier run has passed for newer than this one
+        elif error.code == "stale_boot":  # a straggler from an earlier run has passed for newer than this one
             self._boot, self._seq = host().token(), 0
-        elif field != "seq" and error != self._last_error:  # a report that was overtaken says nothing new
-            self._last_error = error
-            self._connection.report(error)
+        elif (
+            error.code != "stale_seq" and error.text != self._last_error
+        ):  # a report that was overtaken says nothing new
+            self._last_error = error.text
+            self._connection.report(error.text)
 
 
 def _checked(fields: dict[str, Any]) -> dict[str, Any]:

@@ -136,9 +136,10 @@ class Allocator:
                 for server in map(self.servers.__getitem__, event.servers):
                     if event.relevel:
                         self._state.unsettled[server] = None
-                    if server.waiting or event.relevel:
+                    moves = min(server.limits[0], self._state.missed.pop(server, 0)) if event.pull else 0
+                    if server.waiting or event.relevel or moves:
                         self._state.changing.add(server)
-                        yield from self._refill(server, moves=0)
+                        yield from self._refill(server, moves)
                         self._state.changing.discard(server)
         withheld, self._state.withheld = self._state.withheld, {}
         for server in withheld:
@@ -402,6 +403,7 @@ class Allocator:
             state.ledger.touch(user)
             state.ledger.announce(user, cause)
             self._policy.admit(user)
+        self._policy.restored()
 
 
 def _first_to_admit(user: User) -> tuple[float, tuple[int, int], int]:

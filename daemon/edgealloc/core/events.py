@@ -86,10 +86,11 @@ class Restore(Event, frozen=True):
 
 
 class Review(Event, frozen=True):
-    """Offer servers to their waiting users, after a restore under settings that may leave capacity spare."""
+    """Offer servers to their waiting users, since capacity may be spare: after a restore, or after a pause."""
 
     servers: list[str]
     relevel: bool = False  # and decide their levels again
+    pull: bool = False  # and bring in users who went next door while they were closed
 
 
 class Retune(Event, frozen=True):

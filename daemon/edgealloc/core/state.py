@@ -36,6 +36,7 @@ class State:
         self.draining: dict[Server, None] = {}
         self.changing: set[Server] = set()  # in slices, the last of which hand out all their spare capacity
         self.withheld: dict[Server, None] = {}  # that have kept a seat for a drain from someone else
+        self.missed: dict[Server, int] = {}  # how many users have come or moved within reach while it was cordoned
         self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
         self.on_queue_change: Callable[[Group], None] = lambda group: None  # one of its users begins or ends a wait
         self.arrivals = 0
@@ -52,6 +53,9 @@ class State:
             group = self.groups[choices] = Group(*choices, self._groups_made)
         group.size += 1
         user.group = group
+        for server in group.servers if self.missed else ():
+            if not server.open and server in self.missed:
+                self.missed[server] += 1
 
     def leave_group(self, user: User) -> None:
         group = user.group
@@ -165,6 +169,10 @@ class State:
         self.draining.pop(server, None)
         if server.spec.status == "draining":
             self.draining[server] = None
+        if server.spec.status == "cordoned":
+            self.missed.setdefault(server, 0)
+        elif not (server.open and self.missed.get(server)):
+            self.missed.pop(server, None)
         server.capacity, server.limits, server.volume = (
             capacity,
             self.model.limits(capacity),

@@ -27,6 +27,7 @@ from .output.repeats import Repeats
 from .reloading import retune
 from .servers.fleet import Fleet
 from .servers.health import Health
+from .servers.life import State
 from .servers.rosters import Rosters
 
 Work = Iterator[None]  # runs a slice for each `next`
@@ -58,7 +59,7 @@ class Engine:
         self.gateways = Gateways(context)
         self.journal = Journal(self.allocator, context)
         self.health = Health(context)
-        self.rosters = Rosters(self.allocator, self.topics, self.journal.rev)
+        self.rosters = Rosters(self.allocator, self.health, self.topics, self.journal.rev)
         self.fleet = Fleet(self.allocator, context, self.health, self.rosters)
         self.owners = Owners(self.allocator, self.gateways, context, self.outcomes, self._refuse)
         self.repeats = Repeats(self.owners, self.journal)
@@ -107,12 +108,16 @@ class Engine:
             return Refusal("gateway", problem)
         if self.gateways.hear(gateway_id) is None:
             limit = self.settings.limits.gateways
-            return Refusal("gateway", f"there are {limit} gateways, which is the limit (limits.gateways)")
+            return Refusal(
+                "gateway", f"there are {limit} gateways, which is the limit (limits.gateways)", code="over_limit"
+            )
         return None
 
     def _events(self, gateway_id: str, payload: bytes, retained: bool) -> Work:
         if retained:
-            refusal: Refusal | None = Refusal("retain", "a retained event is ignored; publish events without retain")
+            refusal: Refusal | None = Refusal(
+                "retain", "a retained event is ignored; publish events without retain", code="retained"
+            )
         else:
             refusal = self._turned_away(gateway_id)
         if refusal:
@@ -163,15 +168,17 @@ class Engine:
                     outcome = "refused"
                     return (yield from fleet.update(server_id, update))
             except FieldError as error:
-                self._complain(errors, Refusal(error.field, error.cause))
+                self._complain(errors, error.refusal())
         yield from fleet.follow_health(server_id)
         return outcome
 
     def _hear_server(self, server_id: str) -> None:
         self.health.hear(server_id)
-        if server_id in self.health.offline:  # the will of an old connection can follow a new one's `online`
+        if (
+            (life := self.health.of.get(server_id)) and life.said_offline and server_id in self.health.offline
+        ):  # the will of an old connection can follow a new one's `online`
             cause = "this server's last word on its status topic was offline, so it gets no users; say online there"
-            self._complain(self.topics.server(server_id, "errors"), Refusal("status", cause))
+            self._complain(self.topics.server(server_id, "errors"), Refusal("status", cause, code="not_online"))
 
     def _health(self, server_id: str, payload: bytes, retained: bool) -> Generator[None, None, str]:
         online, health = decode_presence(payload), self.health
@@ -180,18 +187,17 @@ class Engine:
             if problem := id_problem(server_id):
                 online = Refusal("server", problem)
             elif len(health.of) >= limit:
-                online = Refusal("server", f"{limit} servers report health, which is the limit (limits.servers)")
+                online = Refusal(
+                    "server", f"{limit} servers report health, which is the limit (limits.servers)", code="over_limit"
+                )
         if isinstance(online, Refusal):
             self._complain(self.topics.server(server_id, "errors"), online)
             return "refused"
         # A retained `online` is no sign of life. It only says that a will which we heard was not the last word.
-        vitals = health.of.get(server_id)
-        if online and retained and vitals is not None and vitals.offline != "said":
+        life = health.of.get(server_id)
+        if online and retained and life and not life.said_offline and life.state is not State.UNCONFIRMED:
             return "ignored"
-        health.say(server_id, online=online)
-        if online:
-            self.rosters.owe(server_id)
-        yield from self.fleet.follow_health(server_id)
+        yield from self.fleet.say_health(server_id, online=online, retained=retained)
         return "applied"
 
     def reconnected(self, deaf_s: float = 0.0) -> None:
@@ -228,7 +234,7 @@ class Engine:
         for gateway in gateways.due_requests() if may_ask else ():
             request = msgspec.json.encode({"reason": gateway.request.reason})
             self._notices.append((topics.gateway(gateway.id, "resync"), request))
-        work = [(topics.server(name, "state"), self.fleet.follow_health(name)) for name in self.health.due(heard_until)]
+        work = [(topics.server(name, "state"), self.fleet.follow_time(name)) for name in self.health.due(heard_until)]
         for gateway in gateways.due_releases(heard_until):
             work.append((topics.gateway(gateway.id, "events"), self.owners.release(gateway, heard_until)))
         tick = Tick(heard_until + self.clock.offset, at=self.clock.wall, cause=Cause("hold"))
@@ -276,9 +282,7 @@ class Engine:
             "health": self.health.take_records(),
             "gateway": gateways,
             "ahead": ahead,
-            "user": {
-                name: journal.record(name, owners.of[name].id if name in owners.of else "") for name in owners.dirty
-            },
+            "user": {name: journal.record(name, *owners.record(name)) for name in owners.dirty},
         }
         written = {kind: values for kind, values in records.items() if values}
         batch = Batch(written, self.rosters.take(changes), assignments, self._notices[:])

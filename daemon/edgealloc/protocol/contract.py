@@ -6,7 +6,7 @@ the decoder's constants; the decoder also lets other spellings pass, such as num
 
 import json
 from importlib import metadata
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 
@@ -15,7 +15,7 @@ from edgealloc.settings.schema import Settings
 
 from .decode import MAX_ENDPOINT
 from .fields import MAX_SEQ
-from .messages import Assignment, Claim, Roster
+from .messages import Assignment, Claim, ErrorCode, Roster
 from .terms import MAX_RTT_MS
 from .topics import MAX_ID, Topics
 
@@ -111,7 +111,15 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
         "Presence": {"type": "string", "enum": ["online", "offline"]},
         "Cleared": {"type": "string", "maxLength": 0, "description": "An empty payload: the user has left."},
         "Resync": _object("reason", reason={"enum": _REASONS}),
-        "Error": _object("error", error=_TEXT, field=_TEXT, user=_TEXT, seq=_COUNT, unreported=_COUNT),
+        "Error": _object(
+            "error code",
+            error=_TEXT,
+            code={"enum": list(get_args(ErrorCode))},
+            field=_TEXT,
+            user=_TEXT,
+            seq=_COUNT,
+            unreported=_COUNT,
+        ),
         "DaemonStatus": _object("status", status={"enum": ["online", "offline"]}),
     }
 

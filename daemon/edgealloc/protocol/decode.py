@@ -25,13 +25,13 @@ def decode_events(payload: bytes, limits: Limits, levels: Sequence[str] = ()) ->
     try:
         document = parse(payload, limits.payload_bytes)
     except FieldError as error:
-        yield Refusal(error.field, error.cause)
+        yield error.refusal()
         return
     if not isinstance(document, list):
         yield from _event(document, "", limits, levels)
     elif len(document) > limits.events_per_message:
         limit = f"{limits.events_per_message} (limits.events_per_message)"
-        yield Refusal("payload", f"{len(document)} events is over the limit of {limit}")
+        yield Refusal("payload", f"{len(document)} events is over the limit of {limit}", code="over_limit")
     else:
         for index, item in enumerate(document):
             yield from _event(item, f"[{index}].", limits, levels)
@@ -57,7 +57,7 @@ def _event(item: object, path: str, limits: Limits, levels: Sequence[str]) -> Se
             return [Departure(user, numbered)]
         return _placement("join" if kind == "join" else "move", user, fields, path, numbered, limits, levels)
     except FieldError as error:
-        return [Refusal(path + error.field, error.cause, user, numbered)]
+        return [error.refusal(path, user, numbered)]
 
 
 def _placement(
@@ -77,7 +77,7 @@ def _placement(
         return [placement]
     # A gateway may have used the name for something else before there were terms.
     cause = f"must be an object, not {shown(stated)}; it is ignored"
-    return [Refusal(f"{path}terms", cause, user, numbered, remark=True), placement]
+    return [Refusal(f"{path}terms", cause, user, numbered, code="ignored_field"), placement]
 
 
 def _beat_s(item: object) -> float | None:
@@ -95,7 +95,7 @@ def _snapshot(fields: Fields, path: str, numbered: Number | None, limits: Limits
     if not isinstance(users, list):
         raise FieldError("users", f"must be an array, not {shown(users)}")
     if len(users) > limits.users:
-        raise FieldError("users", f"{len(users)} is over the limit of {limits.users} (limits.users)")
+        raise FieldError("users", f"{len(users)} is over the limit of {limits.users} (limits.users)", "over_limit")
     return Snapshot(users, path, fields.get("answers_resync") is True, numbered, beat_s)
 
 
@@ -116,7 +116,7 @@ def decode_members(snapshot: Snapshot, limits: Limits, levels: Sequence[str] = (
             user = identifier(fields.get("user"), "user")
             yield from _placement("join", user, fields, f"{snapshot.path}users[{index}].", None, limits, levels)
         except FieldError as error:
-            yield Refusal(f"{snapshot.path}users[{index}].{error.field}", error.cause, user)
+            yield error.refusal(f"{snapshot.path}users[{index}].", user)
 
 
 def where(fields: Fields, limits: Limits) -> Where:
@@ -129,7 +129,7 @@ def where(fields: Fields, limits: Limits) -> Where:
         raise FieldError("servers", f"must be an array of ids, or an object of round trips, not {shown(servers)}")
     if len(servers) > limits.named_servers:
         limit = f"{limits.named_servers} (limits.named_servers)"
-        raise FieldError("servers", f"{len(servers)} names is over the limit of {limit}")
+        raise FieldError("servers", f"{len(servers)} names is over the limit of {limit}", "over_limit")
     names = [identifier(name, f"servers[{index}]") for index, name in enumerate(servers)]
     if isinstance(servers, list):
         return list(dict.fromkeys(names))
@@ -149,9 +149,12 @@ def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) ->
                 "payload", f"has none of the fields {', '.join(sorted(_SERVER_KEYS | _NEWER_SERVER_KEYS))}"
             )
         update = ServerUpdate()
-        for name, low, high in (("lat", -90, 90), ("lon", -180, 180), ("radius_m", 0, limits.radius_m)):
+        for name, low, high in (("lat", -90, 90), ("lon", -180, 180), ("radius_m", 0, MAX_AMOUNT)):
             if name in fields:
                 setattr(update, name, number(fields[name], name, low, high))
+        if update.radius_m and update.radius_m > limits.radius_m:
+            cause = f"{update.radius_m:g} is over the limit of {limits.radius_m:g} (limits.radius_m)"
+            raise FieldError("radius_m", cause, "over_limit")
         if "capacity" in fields:
             update.capacity = _capacity(fields["capacity"], resources)
         if "endpoint" in fields:
@@ -162,13 +165,13 @@ def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) ->
         if fields.get("seq") is not None:
             update.seq = counter(fields["seq"], "seq")
     except FieldError as error:
-        return [Refusal(error.field, error.cause)]
+        return [error.refusal()]
     remarks: list[ServerUpdate | Refusal] = []
     for key, value in newer.items():
         try:
             setattr(update, key, _newer(key, value))
         except FieldError as error:  # an agent may have used the name for something else before it had a meaning
-            remarks.append(Refusal(error.field, f"{error.cause}; {key} is ignored", remark=True))
+            remarks.append(Refusal(error.field, f"{error.cause}; {key} is ignored", code="ignored_field"))
     return [*remarks, update]
 
 
@@ -205,4 +208,4 @@ def decode_presence(payload: bytes) -> bool | Refusal:
         said = payload[:100].decode("utf-8-sig", "replace").strip().strip('"')
         return word(said, "status", ("online", "offline")) == "online"
     except FieldError as error:
-        return Refusal(error.field, error.cause)
+        return error.refusal()

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from .messages import ErrorCode, Number, Refusal
 from .topics import id_problem
 
 Fields = dict[str, Any]
@@ -14,9 +15,14 @@ _decode = msgspec.json.Decoder().decode
 
 
 class FieldError(ValueError):
-    def __init__(self, field: str, cause: str) -> None:
+    """A value that cannot be used, with its place and the reason."""
+
+    def __init__(self, field: str, cause: str, code: ErrorCode = "bad_field") -> None:
         super().__init__(f"{field}: {cause}")
-        self.field, self.cause = field, cause
+        self.field, self.cause, self.code = field, cause, code
+
+    def refusal(self, path: str = "", user: str | None = None, number: Number | None = None) -> Refusal:
+        return Refusal(path + self.field, self.cause, user, number, self.code)
 
 
 def shown(value: object) -> str:
@@ -29,7 +35,9 @@ def shown(value: object) -> str:
 
 def parse(payload: bytes, limit: int) -> object:
     if len(payload) > limit:
-        raise FieldError("payload", f"{len(payload)} bytes is over the limit of {limit} (limits.payload_bytes)")
+        raise FieldError(
+            "payload", f"{len(payload)} bytes is over the limit of {limit} (limits.payload_bytes)", "over_limit"
+        )
     try:
         return _decode(payload)
     except (ValueError, RecursionError, msgspec.MsgspecError):
@@ -39,19 +47,20 @@ def parse(payload: bytes, limit: int) -> object:
     try:
         return json.loads(payload.decode("utf-8-sig", "surrogateescape"))
     except RecursionError:
-        raise FieldError("payload", "is nested too deeply") from None
+        raise FieldError("payload", "is nested too deeply", "bad_payload") from None
     except ValueError as error:
         try:
             payload.decode()
         except UnicodeDecodeError as bad:
-            raise FieldError("payload", f"is not valid UTF-8 at byte {bad.start}") from None
-        raise FieldError("payload", f"is not valid JSON: {str(error)[:100]}") from None
+            raise FieldError("payload", f"is not valid UTF-8 at byte {bad.start}", "bad_payload") from None
+        raise FieldError("payload", f"is not valid JSON: {str(error)[:100]}", "bad_payload") from None
 
 
 def fields_of(value: object, known: frozenset[str], name: str) -> Fields:
     """Return an object's known fields under their usual names."""
     if not isinstance(value, dict):
-        raise FieldError(name, f"must be an object, not {shown(value)}")
+        code: ErrorCode = "bad_payload" if name == "payload" else "bad_field"
+        raise FieldError(name, f"must be an object, not {shown(value)}", code)
     if known.issuperset(value):
         return value
     fields: Fields = {}

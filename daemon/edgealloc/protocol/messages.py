@@ -8,6 +8,10 @@ from edgealloc.core.model import Labels, Status, Terms, Where
 
 ONLINE = b'{"status": "online"}'
 OFFLINE = b'{"status": "offline"}'
+ErrorCode = Literal[
+    "bad_payload", "bad_field", "ignored_field", "over_limit", "retained", "unknown_server", "stale_seq", "stale_boot",
+    "not_online", "unreported",
+]  # fmt: skip
 MARKER = b'{"edgealloc_marker": '
 
 
@@ -34,6 +38,8 @@ class Placement(Struct, frozen=True, gc=False):
 
 
 class Departure(Struct, frozen=True, gc=False):
+    """A leave."""
+
     user: str
     number: Number | None = None
 
@@ -45,7 +51,12 @@ class Refusal(Struct, frozen=True):
     cause: str
     user: str | None = None
     number: Number | None = None
-    remark: bool = False  # only this key is ignored, and the rest of its message follows
+    code: ErrorCode = "bad_field"
+
+    @property
+    def remark(self) -> bool:
+        """Whether only this key is ignored, and the rest of its message follows."""
+        return self.code == "ignored_field"
 
 
 class Snapshot(Struct, frozen=True):
@@ -124,3 +135,4 @@ class Roster(Struct, omit_defaults=True):
     users: dict[str, str | None]
     full: bool = False
     more: bool = False
+    leaving: bool = False  # in a full one: the daemon knows, and sends the server no more users

@@ -36,6 +36,7 @@ class UserRecord(Struct, array_like=True, tag="u", gc=False, omit_defaults=True)
     terms: Terms | None = None
     round_trips: tuple[float | None, ...] | None = None  # in ms, for each of `named`
     deferred: Report | None = None
+    claims: dict[str, int] | None = None  # former gateways that have not let it go, each with a digest of its last word
 
 
 class ClearRecord(Struct, array_like=True, tag="c", gc=False):
@@ -53,9 +54,12 @@ class ServerRecord(Struct, omit_defaults=True):
 
 
 class HealthRecord(Struct, omit_defaults=True):
+    """A server's life. Release 064c479 knows only the first three fields, which say roughly the same as `state`."""
+
     offline: Literal["said", "silent"] | None = None
     held: bool = False  # it went offline together with many others
     emptied: bool = False  # its time is up
+    state: str | None = None
 
 
 class GatewayRecord(Struct):

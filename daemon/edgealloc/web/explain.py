@@ -101,6 +101,8 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
 
 
 def _closed_as(entry: Json) -> str:
+    if entry["life"] == "on_trial":
+        return "on trial after repeated crashes"
     return "offline" if entry["health"] == "offline" else "leaving" if entry["leaving"] else str(entry["status"])
 
 

@@ -7,6 +7,7 @@ from collections import deque
 from itertools import islice
 
 from edgealloc.engine.engine import Engine
+from edgealloc.engine.servers.life import State
 from edgealloc.service.daemon import Daemon
 
 from .frame import slices
@@ -51,7 +52,7 @@ def _offline(engine: Engine) -> list[Json]:
     return [
         {
             "server": server.id,
-            "trouble": "held" if server.size and engine.health.offline[server.id].held else "offline",
+            "trouble": "held" if server.size and engine.health.state(server.id) is State.HELD else "offline",
             "users": server.size,
         }
         for server in heapq.nlargest(_LISTED, offline, key=lambda server: server.size)

@@ -9,6 +9,7 @@ from edgealloc.core.entities import Server, User
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Amounts, Disc, Model
 from edgealloc.engine.engine import Engine
+from edgealloc.engine.servers.life import ANNOUNCED, IN_GRACE, State
 from edgealloc.files.inventory import plain
 from edgealloc.service.daemon import Daemon
 
@@ -44,7 +45,7 @@ def status(daemon: Daemon) -> Json:
         "servers": len(allocator.servers),
         "draining": {name: allocator.servers[name].size for name in engine.fleet.draining},
         "health": {
-            "online": len(engine.health.of) - len(engine.health.offline),
+            "online": len(engine.health.online),
             "offline": len(engine.health.offline),
             "held": engine.health.held,
         },
@@ -88,7 +89,8 @@ def standing(engine: Engine, server: Server) -> Json:
     return {
         "status": spec.status,
         "health": engine.health.word(server.id),
-        "leaving": server.id in engine.fleet.leaving,
+        "leaving": engine.health.state(server.id) in ANNOUNCED,
+        "life": engine.health.state(server.id).value,
     }
 
 
@@ -117,13 +119,12 @@ def server_details(engine: Engine, server: Server) -> Json:
         can_move = not pinned and any(other.has_seat for other in user.group.servers if other is not server)
         return {"user": user.id, "level": level, "can_move": can_move, "pinned": pinned}
 
-    vitals = engine.health.offline.get(server.id)
-    waits = vitals is not None and not vitals.emptied
+    life, empties_in_s = engine.health.of.get(server.id), None
+    if life and life.state in IN_GRACE:
+        empties_in_s = max(0, round(engine.health.time_up_at(life) - engine.clock.now, 1))
     return server_summary(engine, server) | {
-        "held": vitals is not None and waits and vitals.held,
-        "empties_in_s": max(0, round(engine.health.empties_at(vitals) - engine.clock.now, 1))
-        if vitals and waits
-        else None,
+        "held": engine.health.state(server.id) is State.HELD,
+        "empties_in_s": empties_in_s,
         "waiting": waiting_for(server),
         "residents": [resident(user) for user in islice(server.users, _LISTED_USERS)],
     }

@@ -9,7 +9,15 @@ from edgealloc_sim.histories.history import HEALING_S, run_history
 from .sheet import Sheet, Target
 
 _LOT = 50
-_KINDS = ("lost user", "ghost", "overbooked server", "rev going back")
+_KINDS = (
+    "lost user",
+    "ghost",
+    "overbooked server",
+    "rev going back",
+    "misplaced user",
+    "needless wait",
+    "moved by a restart",
+)
 _STORIES = 3
 
 

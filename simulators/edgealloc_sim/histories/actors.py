@@ -59,6 +59,8 @@ class Actor:
 
 
 class DaemonActor(Actor):
+    """A daemon on one of the model disks."""
+
     def __init__(self, world: World, name: str, disk: Disk) -> None:
         super().__init__(world, name)
         self.disk = disk
@@ -142,21 +144,39 @@ class PlainGatewayActor(GatewayActor):
 
 
 class ServerActor(Actor):
+    """A server's agent, which reports whatever is true of the server."""
+
     def __init__(self, world: World, name: str) -> None:
         super().__init__(world, name)
+        self.spec = world.servers[name]  # as it was last, for when it is no longer among the live ones
         self.server: Server | None = None
         self._changed = asyncio.Event()
 
     def _fields(self) -> dict[str, Any]:
-        spec = self.world.servers[self.name]
+        spec = self.spec = self.world.servers.get(self.name, self.spec)
         capacity = dict(zip(self.world.settings.resources, map(plain, spec.capacity), strict=True))
         return {"capacity": capacity, "endpoint": spec.endpoint, "labels": dict(spec.labels)}
 
     def report(self) -> None:
         self._changed.set()
 
+    async def leave(self) -> None:
+        if self.server is not None and self.process.running:
+            drain = self.world.loop.create_task(self.server.drain(2), context=self.process.context.copy())
+            if await drain and self.server.users:
+                self.world.fail(f"{self.name} was told that it is drained, and has users")
+        self.process.kill()
+
+    async def crash_for_ever(self, pause_s: float) -> None:
+        while True:
+            await asyncio.sleep(pause_s)
+            self.start()
+            await asyncio.sleep(0.1)
+            self.process.kill()
+
     async def main(self) -> None:
-        disc, changed = self.world.servers[self.name].disc, asyncio.Event()
+        self.server = None
+        disc, changed = self.world.servers.get(self.name, self.spec).disc, asyncio.Event()
         assert disc is not None
         self._changed, network = changed, self.world.network
         options = {**self._fields(), **asdict(disc), "heartbeat_s": HEARTBEAT_S, "timeout": _FOR_EVER}
@@ -175,13 +195,17 @@ class OperatorActor(Actor):
     def __init__(self, world: World, name: str) -> None:
         super().__init__(world, name)
         self._touched: dict[str, None] = {}
+        self.removed: set[str] = set()
 
     def set_status(self, name: str) -> None:
         self._touched[name] = None
-        if self._link is not None and name in self.world.servers:
-            self._link.publish(
-                TOPICS.server(name, "state"), b'{"status": "%b"}' % self.world.servers[name].status.encode()
-            )
+        spec = self.world.servers.get(name)
+        if self._link is not None and (status := "removed" if name in self.removed else spec and spec.status):
+            self._link.publish(TOPICS.server(name, "state"), b'{"status": "%b"}' % status.encode())
+
+    def remove(self, name: str) -> None:
+        self.removed.add(name)
+        self.process.context.copy().run(self.set_status, name)
 
     async def main(self) -> None:
         async def repeat(link: Link) -> None:
@@ -195,6 +219,8 @@ class OperatorActor(Actor):
 
 
 class DeviceActor(Actor):
+    """A device that watches its user's topic."""
+
     def __init__(self, world: World, user: str) -> None:
         super().__init__(world, f"device {user[:4]}")
         self.user = user

@@ -1,26 +1,31 @@
 """What must hold after every commit and every publish, and what must hold in the end."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from operator import le
 
 import msgspec
 
 from edgealloc.client import Assignment
 from edgealloc.store.base import Records
 from edgealloc.store.records import ClearRecord, ServerRecord, UserRecord, read
-from edgealloc_sim.live.audit import audit
+from edgealloc_sim.live.audit import audit, may_serve
 
-from .actors import DeviceActor, ServerActor
+from .actors import Actor, DeviceActor
 from .broker import Client
 from .disk import Disk
 from .network import ModelWire
+from .traffic import Traffic
 from .world import World
 
 _decode = msgspec.json.Decoder(Assignment).decode
+_USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
 
 
 class Checks:
+    """Watches the disk and the broker, and judges what they hold."""
+
     def __init__(self, world: World) -> None:
         self._world, self._model = world, world.settings.model()
         self._demands = {level.name: level.demand for level in self._model.levels}
@@ -34,7 +39,7 @@ class Checks:
         self.watch_disk(world.disk)
 
     def watch_disk(self, disk: Disk) -> None:
-        users = read(disk.content, "user", msgspec.json.Decoder(UserRecord | ClearRecord))
+        users = read(disk.content, "user", _USERS)
         servers = read(disk.content, "server", msgspec.json.Decoder(ServerRecord))
         disk.on_commit = partial(self._after_commit, dict(users), dict(servers))
 
@@ -79,10 +84,39 @@ class Checks:
         if before is not None and (now.rev < before.rev or (now.rev == before.rev and now != before)):
             world.fail(f"rev going back: {user} got {now.rev} after {before.rev}")
 
-    def untruths(self, devices: Sequence[DeviceActor], agents: Sequence[ServerActor]) -> list[str]:
-        """Return how what devices have heard, or would hear now, differs from the truth."""
-        world = self._world
-        held = {a.user: a for t, p in world.broker.retained.items() if t.endswith("/assignment") and (a := _decode(p))}
+    def retained(self) -> dict[str, Assignment]:
+        retained = self._world.broker.retained
+        return {a.user: a for t, p in retained.items() if t.endswith("/assignment") and (a := _decode(p))}
+
+    def _senseless(self, held: dict[str, Assignment], homes: Mapping[str, Actor]) -> Iterator[str]:
+        """Yield what is wrong with the daemon's truth itself."""
+        world, levels = self._world, self._model.levels
+        stored = dict(read(world.disk.content, "user", _USERS))
+        for name, where in world.users.items():
+            record = stored.get(name)
+            place = where if isinstance(where, tuple) else tuple(where)
+            if not isinstance(record, UserRecord) or (record.gateway, record.position or record.named) != (
+                homes[name].name,
+                place,
+            ):
+                yield f"misplaced user: {name} is not where {homes[name].name} put it"
+        if any(server.status == "draining" for server in world.servers.values()):
+            return  # seats are kept for it
+        for server in world.servers.values():
+            counts = Counter(a.level for a in held.values() if a.server == server.id)
+            used = self._model.used([counts[level.name] + (level is levels[0]) for level in levels])
+            if server.status == "up" and all(map(le, used, server.capacity)):
+                for name, a in held.items():
+                    if (
+                        a.reason == "no_capacity"
+                        and name in world.users
+                        and may_serve(server, world.users[name], world.terms[name])
+                    ):
+                        yield f"needless wait: {name} waits beside a free seat on {server.id}"
+
+    def untruths(self, devices: Sequence[DeviceActor], traffic: Traffic) -> list[str]:
+        """Return how what devices have heard, or would hear now, differs from the truth or from good sense."""
+        world, held, agents = self._world, self.retained(), traffic.agents.values()
         result = audit(
             world.users, world.servers, self._model, list(held.values()), world.terms, world.settings.tuning()
         )
@@ -96,4 +130,5 @@ class Checks:
             told = {a.user: a.level for a in held.values() if a.server == agent.name}
             if agent.server is None or agent.server.users != told:
                 found.append(f"the roster of {agent.name} differs from what devices hear")
+        found += self._senseless(held, traffic.homes)
         return [text.replace("_" * 116, "") for text in found]

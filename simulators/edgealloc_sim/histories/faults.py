@@ -3,16 +3,18 @@
 import asyncio
 from random import Random
 
+from msgspec.structs import replace
+
 from edgealloc.service.backup import as_restored
 from edgealloc.store.memory import MemoryStore
 
-from .actors import Actor, DaemonActor, PlainGatewayActor
+from .actors import Actor, DaemonActor, PlainGatewayActor, ServerActor
 from .broker import Saved
 from .checks import Checks
 from .disk import Disk
 from .network import KEEPALIVE_S
 from .traffic import Traffic
-from .world import GRACE_S, World
+from .world import GRACE_S, SERVER_FAULTS, World
 
 LOSSLESS = ("crash", "failed_commits", "slow_commits", "stall", "blink", "clock_jump")
 ALL = (
@@ -28,7 +30,8 @@ ALL = (
     "gateway_restart",
     "gateway_death",
     "server_restart",
-    "server_death",
+    *SERVER_FAULTS,
+    "late_leave",
     "second_daemon",
     "lost_state",
     "restore",
@@ -45,10 +48,13 @@ BEYOND_PROMISE = (
 
 
 class Faults:
+    """Strikes one history."""
+
     def __init__(
         self, world: World, traffic: Traffic, daemons: list[DaemonActor], checks: Checks, random: Random
     ) -> None:
         self._world, self._traffic, self._daemons, self._checks, self._random = world, traffic, daemons, checks, random
+        self._loops: list[asyncio.Task[None]] = []
         self._saves: list[Saved] = []
         self._backups = [list(world.disk.content.dump())]
         self._broker_turn, self._daemon_turn = asyncio.Lock(), asyncio.Lock()
@@ -216,12 +222,49 @@ class Faults:
 
     async def _server_death(self) -> None:
         """Killed, or frozen with its connection open."""
-        if len(self._traffic.agents) > 1:
-            agent = self._traffic.agents.pop(self._random.choice(list(self._traffic.agents)))
-            del self._world.servers[agent.name]
+        if agent := self._traffic.take_server():
             for wire in self._world.network.of(agent.process) if self._random.random() < 0.5 else ():
                 wire.silence(1000, 1000)
-            agent.process.kill()
+            self._kill(agent)
+
+    def _kill(self, agent: ServerActor) -> None:
+        self._world.crashes[agent.name] = self._world.loop.time()
+        agent.process.kill()
+
+    async def _planned_leave(self) -> None:
+        """Some servers drain and stop. Each may come back, as a new run that says nothing of leaving."""
+        leavers = [agent for _ in range(self._random.randint(1, 3)) if (agent := self._traffic.take_server())]
+        await asyncio.gather(*(agent.leave() for agent in leavers))
+        if self._random.random() < 0.5:
+            await self._server_death()
+        await self._pause(1, GRACE_S)
+        for agent in leavers:
+            if self._random.random() < 0.4:
+                self._traffic.add_server(agent.spec)
+
+    async def _replacement(self) -> None:
+        """One after another, servers give way to new ones in the same places."""
+        for _ in range(self._random.randint(1, 4)):
+            if agent := self._traffic.take_server():
+                await agent.leave()
+                self._traffic.add_server(replace(agent.spec, id=f"{agent.name}n"))
+
+    async def _removal(self) -> None:
+        if agent := self._traffic.take_server():
+            self._kill(agent)
+            await self._pause(1, GRACE_S)
+            self._traffic.operator.remove(agent.name)
+
+    async def _crash_loop(self) -> None:
+        """From now on a server dies just after each start, and starts again within its grace time."""
+        if agent := self._traffic.take_server():
+            self._kill(agent)
+            self._loops.append(asyncio.create_task(agent.crash_for_ever(self._random.uniform(1, 6))))
+
+    async def _late_leave(self) -> None:
+        self._traffic.roam()
+        await self._pause(2, 2 * GRACE_S)
+        self._traffic.send_late_leaves()
 
     async def _second_daemon(self) -> None:
         async with self._daemon_turn:

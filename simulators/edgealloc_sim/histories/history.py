@@ -6,12 +6,14 @@ import gc
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
 from random import Random
 from typing import Any
 
 import structlog
 
 from edgealloc.core.policies import POLICIES
+from edgealloc.engine.servers.life import IN_GRACE, State
 
 from . import faults as kinds
 from .actors import DaemonActor, DeviceActor
@@ -20,14 +22,18 @@ from .checks import Checks
 from .faults import Faults
 from .processes import Loop
 from .traffic import Traffic
-from .world import GRACE_S, Setup, World
+from .world import GRACE_S, HOLD_S, SERVER_FAULTS, Setup, World
 
 HEALING_S = GRACE_S + 90  # the promise of docs/protocol.md
+_LATEST_S = 2000
+_TRANSIENT = {State.RETURNED, State.ON_TRIAL, *IN_GRACE}
 _STAYS_TRUE_S = GRACE_S + 5
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """How one history went."""
+
     seed: int
     setup: Setup
     failures: list[str]
@@ -46,6 +52,8 @@ def _draw_setup(random: Random) -> Setup:
     plain, nats = random.random() < 0.2, random.random() < 0.4
     # After a crash NATS sends again out of order, which plain gateways are not promised against.
     allowed = [f for f in kinds.LOSSLESS if not (nats and f == "crash")] if plain else kinds.ALL
+    if not plain and random.random() < 0.15:
+        allowed = [*SERVER_FAULTS, "restore"]
     faults = random.sample(allowed, random.randint(1, 4))
     while any(combination <= set(faults) for combination in kinds.BEYOND_PROMISE):
         faults.pop()
@@ -55,7 +63,10 @@ def _draw_setup(random: Random) -> Setup:
     in_flight, rate, lanes = random.choice(((200, None, 1), (200, None, 1), (5, None, 1), (10, 100, 1), (5, None, 3)))
     policy, slice_size = random.choice(POLICIES), random.choice((1, 3, 100))
     margins, linger_s = random.random() < 0.3, random.choice((0, 0, 0.5, 8))
-    return Setup(policy, habits, tuple(faults), plain, standby, slice_size, in_flight, rate, lanes, margins, linger_s)
+    encore = not plain and random.random() < 0.3
+    return Setup(
+        policy, habits, tuple(faults), plain, standby, slice_size, in_flight, rate, lanes, margins, linger_s, encore
+    )
 
 
 async def _live(world: World) -> float:
@@ -84,17 +95,54 @@ async def _live(world: World) -> float:
         daemon.start()
     world.tell("the faults have stopped")
 
+    calm = world.loop.time()
+    healed = await _heal(world, checks, traffic, daemons, devices)
+    if world.setup.encore and not world.failures:
+        traffic.roam()
+        await _heal(world, checks, traffic, daemons, devices)
+        await _restart_alone(world, checks, daemons)
+    return healed - calm
+
+
+async def _heal(
+    world: World, checks: Checks, traffic: Traffic, daemons: list[DaemonActor], devices: list[DeviceActor]
+) -> float:
+    """Wait until the truth has held for a while, and return since when."""
     calm = true_since = world.loop.time()
+    crashes = sorted(world.crashes.values())
+    outage = world.setup.servers_only and any(c - a < 3 * GRACE_S for a, c in zip(crashes, crashes[2:], strict=False))
     while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
-        untruths = checks.untruths(devices, list(traffic.agents.values()))
+        untruths = checks.untruths(devices, traffic)
         if not any(each.ready for each in daemons):
             untruths.append(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
         if untruths:
             true_since = now + 2
-            for text in untruths if now > calm + HEALING_S else ():
+            for text in untruths if now > calm + HEALING_S + HOLD_S * outage else ():
                 world.fail(text)
         await asyncio.sleep(2 if untruths else 5)
-    return true_since - calm
+    return true_since
+
+
+async def _restart_alone(world: World, checks: Checks, daemons: list[DaemonActor]) -> None:
+    """Once the policy has nothing more to do, a restart or a takeover must change no assignment."""
+    leader = next((each for each in daemons if each.ready), None)
+    if world.failures or leader is None or leader.daemon is None or leader.daemon.pipeline is None:
+        return
+    engine = leader.daemon.pipeline.engine
+    while engine.allocator.due < inf or any(life.state in _TRANSIENT for life in engine.health.of.values()):
+        if "crash_loop" in world.setup.faults or world.loop.time() > _LATEST_S:
+            return
+        await asyncio.sleep(5)
+    await asyncio.sleep(2)
+    before = checks.retained()
+    world.tell("a restart, with nothing else going on")
+    leader.process.kill()
+    await asyncio.sleep(1)
+    leader.start()
+    await asyncio.sleep(GRACE_S)
+    for name, now in checks.retained().items():
+        if name not in before or (now.server, now.level) != (before[name].server, before[name].level):
+            world.fail(f"moved by a restart: {name[:4]}")
 
 
 @contextlib.contextmanager

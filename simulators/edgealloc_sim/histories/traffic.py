@@ -14,6 +14,8 @@ _STATUSES: tuple[Status, ...] = ("up", "up", "up", "cordoned", "draining", "down
 
 
 class Traffic:
+    """Changes the truth at random, and has the actors say so."""
+
     def __init__(self, world: World, random: Random) -> None:
         self._world, self._random = world, random
         kind = PlainGatewayActor if world.setup.plain else GatewayActor
@@ -21,8 +23,9 @@ class Traffic:
         self.operator = OperatorActor(world, "operator")
         # Long ids, so that a few dozen users need several parts.
         self.names = [f"u{n:03}".ljust(120, "_") for n in range(random.choice((6, 20, 60)))]
-        self._homes: dict[str, GatewayActor] = {}
-        for n in range(random.randint(2, 5)):
+        self.homes: dict[str, GatewayActor] = {}
+        self._late: dict[str, GatewayActor] = {}  # users whose former gateway has yet to say that they left it
+        for n in range(random.randint(2, 7)):
             world.servers[f"s{n}"] = ServerSpec(f"s{n}", self._capacity(), Disc(0, n / 1000, 150), f"s{n}:0")
         self.agents = {name: ServerActor(world, name) for name in world.servers}
 
@@ -59,14 +62,15 @@ class Traffic:
 
     def user(self, name: str, new: GatewayActor) -> None:
         """The user leaves, moves, or is handed over to the gateway."""
-        world, old = self._world, self._homes.get(name)
+        world, old = self._world, self.homes.get(name)
+        self._send_late_leave(name)
         if world.setup.plain:  # topics have no common order, so only gateways that answer can hand over safely
             new = self.gateways[int(name[1:4]) % len(self.gateways)]
         if old is not None and self._random.random() < 0.4:
-            del self._homes[name], world.users[name]
+            del self.homes[name], world.users[name]
             old.say(name, None)
         elif new in self.gateways:
-            self._homes[name] = new
+            self.homes[name] = new
             world.users[name], world.terms[name] = self._where(), self._terms()
             new.say(name, world.users[name])
             if old not in (None, new) and old is not None:
@@ -74,16 +78,48 @@ class Traffic:
 
     def wander(self, name: str) -> None:
         """A user of one gateway shows up at another and is gone again, while its own never lets it go."""
-        if (home := self._homes.get(name)) and (others := [each for each in self.gateways if each is not home]):
+        self._send_late_leave(name)
+        if (home := self.homes.get(name)) and (others := [each for each in self.gateways if each is not home]):
             other = self._random.choice(others)
             other.say(name, self._world.users[name])
             other.say(name, None)
 
     def retire(self, gateway: GatewayActor) -> None:
         """The gateway is gone for good, and its users with it."""
+        self.send_late_leaves()
         self.gateways.remove(gateway)
         for name in gateway.users:
-            del self._homes[name], self._world.users[name]
+            del self.homes[name], self._world.users[name]
+
+    def roam(self) -> None:
+        """Some users go to another gateway, and the old one does not notice yet."""
+        world = self._world
+        for name, old in list(self.homes.items())[:8]:
+            if name not in self._late and (others := [each for each in self.gateways if each is not old]):
+                self._late[name], self.homes[name], world.users[name] = old, self._random.choice(others), self._where()
+                self.homes[name].say(name, world.users[name])
+
+    def _send_late_leave(self, name: str) -> None:
+        if old := self._late.pop(name, None):
+            old.say(name, None)
+
+    def send_late_leaves(self) -> None:
+        for name in list(self._late):
+            self._send_late_leave(name)
+
+    def take_server(self) -> ServerActor | None:
+        """Return the agent of a server that no longer counts as live, unless only one is left."""
+        if len(self.agents) < 2:
+            return None
+        agent = self.agents.pop(self._random.choice(list(self.agents)))
+        agent.spec = self._world.servers.pop(agent.name)
+        return agent
+
+    def add_server(self, spec: ServerSpec) -> None:
+        self._world.servers[spec.id] = spec
+        self.agents[spec.id] = ServerActor(self._world, spec.id)
+        self.agents[spec.id].start()
+        self.operator.process.context.copy().run(self.operator.set_status, spec.id)
 
     def _change_server(self, name: str) -> None:
         random, servers = self._random, self._world.servers
@@ -104,6 +140,7 @@ class Traffic:
             if "status" in change:
                 self.operator.process.context.copy().run(self.operator.set_status, name)
             if "disc" in change:  # an agent is told its place when it starts
+                self._world.crashes[name] = self._world.loop.time()
                 self.agents[name].process.kill()
                 self.agents[name].start()
             self.agents[name].report()

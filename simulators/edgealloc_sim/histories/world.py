@@ -14,6 +14,8 @@ from .network import Network
 from .processes import CURRENT
 
 GRACE_S = 20
+HOLD_S = 300
+SERVER_FAULTS = ("server_death", "planned_leave", "replacement", "removal", "crash_loop")
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,17 @@ class Setup:
     publish_connections: int
     margins: bool = False
     linger_s: float = 0.0
+    encore: bool = False  # it ends with users who roam and a restart, which must change nothing
+
+    @property
+    def servers_only(self) -> bool:
+        """Whether the network is sound. A mass outage is then known to be one, and its hold can be a long one."""
+        return set(self.faults) <= {*SERVER_FAULTS, "restore"}
 
 
 class World:
+    """The broker, the network and the disk of one history, with the truth and all that has gone wrong."""
+
     def __init__(self, setup: Setup, random: Random) -> None:
         self.setup, self.random = setup, random
         self.loop = asyncio.get_running_loop()
@@ -43,7 +53,7 @@ class World:
             broker="mqtt://model",
             policy=setup.policy,
             gateway_grace_s=GRACE_S,
-            server_hold_s=2 * GRACE_S,
+            server_hold_s=HOLD_S if setup.servers_only else 2 * GRACE_S,
             hold_s=GRACE_S,
             max_in_flight=setup.max_in_flight,
             publish_rate=setup.publish_rate,
@@ -57,6 +67,7 @@ class World:
         self.users: dict[str, Where] = {}
         self.terms: dict[str, Terms] = {}
         self.servers: dict[str, ServerSpec] = {}
+        self.crashes: dict[str, float] = {}  # when each server last went without warning, outside a backup's gap
         self.story: list[str] = []
         self.failures: list[str] = []
         self.digest = hashlib.sha256()  # of all that was published, and when

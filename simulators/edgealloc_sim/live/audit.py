@@ -47,6 +47,11 @@ def _unmet(server: ServerSpec, where: Where, terms: Terms, ms_per_km: float, sla
     return "max_rtt_ms" if terms.max_rtt_ms is not None and rtt_ms and rtt_ms > terms.max_rtt_ms + slack_ms else None
 
 
+def may_serve(server: ServerSpec, where: Where, terms: Terms) -> bool:
+    """Return whether the server surely covers the user and meets its terms, when distance adds no round trip."""
+    return _covers(server, where, -_SLACK_M) and not _unmet(server, where, terms, 0, 0)
+
+
 def audit(
     users: Mapping[str, Where],
     servers: Mapping[str, ServerSpec],

@@ -65,6 +65,10 @@ class Policy(ABC):
         """One of a group's users begins or ends a wait."""
         return
 
+    def restored(self) -> None:
+        """Users have been put back as they were, which is no reason to move anyone."""
+        return
+
     def release(self, user: User) -> None:
         """The user has left."""
         return

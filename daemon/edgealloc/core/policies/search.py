@@ -63,7 +63,9 @@ class Search:
         users = (user for queue in server.waiting.values() for _, _, group in queue for user in group.waiting or ())
         return any(self._tracks.barred_until(user, server) for user in users)
 
-    def entries(self, user: User, servers: Iterable[Server], bar: float, *, forced: bool) -> Iterator[Plan | None]:
+    def entries(
+        self, user: User, servers: Iterable[Server], bar: float, *, forced: bool, may_move: bool = True
+    ) -> Iterator[Plan | None]:
         """Yield plans that seat a user who has no server: where it fits, or where others fall, go or move on."""
         prices, state, kind = self._prices, self._state, user.group.kind
         fitting, tight, plain = [], [], not (user.group.losses or user in self._tracks.of)
@@ -87,7 +89,7 @@ class Search:
                 yield self._complete(self._begin(user, server, level, forced=forced), outranking=kind.priority)
                 if not fitting and level > (entry := prices[server].entry):  # a modest level is better than none
                     yield self._complete(self._begin(user, server, entry, forced=forced), outranking=kind.priority)
-            if worth > bar and (move := self.best_move([server], None, bar - worth)):
+            if may_move and worth > bar and (move := self.best_move([server], None, bar - worth)):
                 plan = self._begin(user, server, level, forced=forced)
                 yield self._complete(self._begin(*move[1:], plan=plan))
 
@@ -101,12 +103,12 @@ class Search:
             if move := self.best_move(self._state.some_sources(server), server, bar):
                 yield self._complete(self._begin(*move[1:]), weight)
 
-    def rearrangements(self, server: Server, weight: float) -> Iterator[Plan | None]:
+    def rearrangements(self, server: Server, weight: float, *, may_move: bool) -> Iterator[Plan | None]:
         """Yield plans in which some of a server's users make space, for one who waits or for one who rises."""
         kind = max(server.waiting, default=None)
         if kind and self._prices.offer(server, kind).tight_worth > min(self._prices.squeeze(server), 0):
             for user in islice(self.queue(server), 1):
-                yield from self.entries(user, [server], 0.0, forced=False)
+                yield from self.entries(user, [server], 0.0, forced=False, may_move=may_move)
         if rise := self._best_rise(server):
             yield self._complete(self._begin(rise[0], server, rise[1]), weight, rise[0].terms.priority)
 

@@ -71,13 +71,16 @@ class Steady(Policy):
         self._search = Search(self._prices, self._tracks)
         self._reviews: Alarms[Server] = Alarms()
         self._regrets: dict[Server, Regret] = {}
+        self._unchanged: set[Server] = set()  # since they were restored; their reviews stay within them
         for server in state.servers.values():  # another policy may have left gains
             self.forget(server)
+        self.restored()
 
     # Keeping up
 
     def forget(self, server: Server) -> None:
         self._prices.pop(server, None)
+        self._unchanged.discard(server)
         self._reviews.set(self._state.now + REVIEW_DELAY * self._tuning.hold_s, server)
 
     def queue_changed(self, group: Group) -> None:
@@ -86,6 +89,9 @@ class Steady(Policy):
 
     def observe(self, user: User, servers: tuple[Server, ...]) -> None:
         self._tracks.observe(user, servers)
+
+    def restored(self) -> None:
+        self._unchanged = set(self._state.servers.values())
 
     def release(self, user: User) -> None:
         self._tracks.of.pop(user, None)
@@ -101,7 +107,7 @@ class Steady(Policy):
         server = self._reviews.pop()
         # Looking next door is the dearest part, and finds little unless users move or nothing is saved for later.
         may_move = server in self._regrets or bool(self._tracks.of) or not self._tuning.hold_s
-        if self._review(server, may_move=may_move, thorough=True):
+        if self._review(server, may_move=may_move and server not in self._unchanged, thorough=True):
             self._reviews.set(self._state.now, server)
 
     # Decisions
@@ -142,7 +148,7 @@ class Steady(Policy):
         age, missed = (now - regret.since) / patience_s, regret.missed + regret.gain * (now - regret.at)
         plans = [*search.uses_of_spare(server, FIRST_WEIGHT + age, may_move=may_move)]
         if thorough:
-            plans += search.rearrangements(server, FIRST_WEIGHT + age)
+            plans += search.rearrangements(server, FIRST_WEIGHT + age, may_move=server not in self._unchanged)
             self._regrets.pop(server, None)
         # Only as much of a gain as was on offer before has aged.
         gainful = [plan for plan in plans if plan and plan.gain > EPSILON]

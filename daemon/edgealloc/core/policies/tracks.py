@@ -15,6 +15,7 @@ MARGINS = 6.5
 SLOW = 2.0
 SOON = 0.5  # a handover that is so far ahead counts half
 FLAP = 0.3  # how long a server is shunned that has been lost twice; it grows as the square of further losses
+LONGEST_FLAP = 3
 MEMORY = 10  # after which a loss is forgotten
 
 SMOOTH = 0.15  # the weight of the newest report in a track
@@ -106,7 +107,7 @@ class Tracks:
             return None
         if track.lost and server in track.lost:
             times, at = track.lost[server]
-            if self._state.now < (until := at + (times - 1) ** 2 * FLAP * self._hold_s):
+            if self._state.now < (until := at + min((times - 1) ** 2 * FLAP, LONGEST_FLAP) * self._hold_s):
                 return until
         stay, disc = self._stay_s(track, server), server.spec.disc
         if disc is None or stay >= SLOW * self._hold_s:

@@ -19,10 +19,10 @@ from edgealloc.protocol.messages import Beat, Departure, Placement, Refusal, Sna
 from edgealloc.protocol.topics import DOTS
 from edgealloc.system.host import host
 
+from .claims import Claims, digest
 from .registry import Gateway, Gateways
 
 log = structlog.get_logger()
-_RIVALS = 8
 
 
 class Owners:
@@ -43,9 +43,7 @@ class Owners:
         self.of: dict[str, Gateway] = {}  # by user
         self.refuses_dots = False  # for the broker's sake
         self.dirty: set[str] = set()
-        # Gateways that lost a user to another, and have not said that it left them. Topics have no
-        # common order, so one of them may be where the user really is.
-        self._rivals: dict[str, tuple[str, ...]] = {}
+        self.claims = Claims()
         self._overtaken: dict[Gateway, set[str]] = {}  # users heard of since a snapshot began
         allocator.on_linger_end = self._follow
 
@@ -88,7 +86,7 @@ class Owners:
         if ordering.seen(number.seq):
             if not number.boot and number.seq == 1 < ordering.floor:
                 cause = "1 has been seen before, so this is ignored; if the gateway restarted, it must send a new boot"
-                self._refuse(gateway.id, Refusal("seq", cause, getattr(event, "user", None), number))
+                self._refuse(gateway.id, Refusal("seq", cause, getattr(event, "user", None), number, "stale_seq"))
             return "duplicate"
         if isinstance(event, Snapshot):
             return None
@@ -112,65 +110,61 @@ class Owners:
             heard.add(event.user)
         return self._place(gateway, event, Cause(event.type, event.user, gateway.id))
 
-    def _no_place_for(self, user_id: str, where: Where) -> tuple[str, str] | None:
+    def _no_place_for(self, user_id: str, where: Where) -> FieldError | None:
         limits, user, grid = (
             self._context.settings.limits,
             self._allocator.users.get(user_id),
             self._allocator.coverage.users,
         )
         if self.refuses_dots and "." in user_id:
-            return "user", DOTS
+            return FieldError("user", DOTS)
         if user is None and len(self.of) >= limits.users:
-            return "user", f"there are {limits.users} users, which is the limit (limits.users)"
+            return FieldError(
+                "user", f"there are {limits.users} users, which is the limit (limits.users)", "over_limit"
+            )
         if isinstance(where, tuple):
             return None
         had = 0 if user is None or isinstance(user.where, tuple) else len(user.where)
         if len(where) > had and grid.names + len(where) - had > limits.named_total:
-            return (
-                "servers",
-                f"users name {grid.names} servers in all, and {limits.named_total} is the limit (limits.named_total)",
+            cause = (
+                f"users name {grid.names} servers in all, and {limits.named_total} is the limit (limits.named_total)"
             )
+            return FieldError("servers", cause, "over_limit")
         if grid.distinct_names + len(where) > 2 * limits.servers + limits.named_servers and not all(
             map(grid.is_named, where)
         ):
-            return "servers", f"users name {grid.distinct_names} different servers, which is twice limits.servers"
+            cause = f"users name {grid.distinct_names} different servers, which is twice limits.servers"
+            return FieldError("servers", cause, "over_limit")
         return None
 
     def _place(self, gateway: Gateway, event: Placement, cause: Cause) -> str:
         name, owner = event.user, self.of.get(event.user)
         if limit := self._no_place_for(name, event.where):
-            self._refuse(gateway.id, Refusal(*limit, name, event.number))
+            self._refuse(gateway.id, limit.refusal("", name, event.number))
             return "refused"
         reported = self._allocator.reported(name)
         terms = event.terms or (reported[1] if reported else NO_TERMS)
         if owner is not gateway:
             if owner is not None:
                 del owner.users[name]
-                self._withdraw(gateway, name)
+                self.claims.withdraw(gateway.id, name)
                 if reported:
-                    self._add_rival(owner.id, name)
+                    self.claims.add(owner.id, name, digest(*reported))
             self.of[name], gateway.users[name] = gateway, None
         self.dirty.add(name)
         self._allocator.apply(Place(name, event.where, terms, at=self._clock.wall, cause=cause))
         return "applied"
 
-    def _add_rival(self, gateway_id: str, user_id: str) -> None:
-        others = [rival for rival in self._rivals.get(user_id, ()) if rival != gateway_id]
-        self._rivals[user_id] = (*others, gateway_id)[-_RIVALS:]
-
-    def _withdraw(self, gateway: Gateway, user_id: str) -> None:
-        if others := tuple(rival for rival in self._rivals.pop(user_id, ()) if rival != gateway.id):
-            self._rivals[user_id] = others
-
     def _leave(self, gateway: Gateway, user_id: str, cause: Cause) -> str:
         if self.of.get(user_id) is not gateway:
-            self._withdraw(gateway, user_id)
+            if self.claims.withdraw(gateway.id, user_id):
+                self.dirty.add(user_id)
             return "ignored"
         self._allocator.apply(Leave(user_id, cause.kind == "release", at=self._clock.wall, cause=cause))
         self._follow(user_id)
-        for rival in self._rivals.pop(user_id, ()):
-            if rival in self._gateways.known:
-                self._gateways.ask(self._gateways.known[rival], "handover")
+        for claimant in self.claims.drop(user_id):
+            if claimant in self._gateways.known:
+                self._gateways.ask(self._gateways.known[claimant], "handover")
         return "applied"
 
     def _follow(self, user_id: str) -> None:
@@ -179,11 +173,16 @@ class Owners:
         if user_id not in self._allocator.users and user_id in self.of:
             del self.of.pop(user_id).users[user_id]
 
+    def record(self, user_id: str) -> tuple[str, dict[str, int] | None]:
+        """Return the user's owner, and the claims of others."""
+        claims = self.claims.on.get(user_id)
+        return self.of[user_id].id if user_id in self.of else "", claims and dict(claims)
+
     def _part(self, gateway: Gateway, part: Snapshot) -> Generator[None, None, str]:
         try:
             snapshot = part if part.parts == 1 else self._gateways.part(gateway, part)
         except FieldError as error:
-            self._refuse(gateway.id, Refusal(part.path + error.field, error.cause, None, part.number))
+            self._refuse(gateway.id, error.refusal(part.path, None, part.number))
             return "refused"
         if snapshot is None:
             return "part"
@@ -211,7 +210,7 @@ class Owners:
                     members.setdefault(member.user, None)
             if not index % (10 * self._slice):
                 yield
-        gone = [user for user in gateway.users if user not in members]
+        gone = [user for user in (*gateway.users, *self.claims.of.get(gateway.id, ())) if user not in members]
         for index, user in enumerate([*gone, *members], start=1):
             placement = members.get(user)
             if snapshot.number and gateway.ordering.superseded(user, snapshot.number.seq):
@@ -220,8 +219,9 @@ class Owners:
             elif user not in members:
                 self._leave(gateway, user, cause)
             elif placement and self._is_news(gateway, placement):
-                if user in overtaken and user in self.of:
-                    self._add_rival(gateway.id, user)
+                if user in overtaken and user in self.of and self._allocator.reported(user):
+                    self.claims.add(gateway.id, user, digest(placement.where, placement.terms or NO_TERMS))
+                    self.dirty.add(user)
                 else:
                     self._place(gateway, placement, cause)
             if not index % ceil(self._slice / 4):
@@ -230,7 +230,7 @@ class Owners:
 
     def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
         if self.of.get(placement.user) is not gateway:
-            return True
+            return not self.claims.repeats(gateway.id, placement.user, placement.where, placement.terms or NO_TERMS)
         return (placement.where, placement.terms) != self._allocator.reported(placement.user)
 
     def release(self, gateway: Gateway, heard_until: float) -> Iterator[None]:

@@ -47,7 +47,9 @@ class Parts:
             size = max(len(part.users), 1)
             if self._size + size > (limit := self._context.settings.limits.users):
                 self.drop(gateway_id)
-                raise FieldError("users", f"unfinished snapshots are over the limit of {limit} (limits.users)")
+                raise FieldError(
+                    "users", f"unfinished snapshots are over the limit of {limit} (limits.users)", "over_limit"
+                )
             pile.users[part.part] = part.users
             pile.size += size
             self._size += size

@@ -35,7 +35,11 @@ class Complaints:
             return
         self._counts[topic] += 1
         self._sent += 1
-        error: dict[str, object] = {"error": f"{refusal.field}: {refusal.cause}", "field": refusal.field}
+        error: dict[str, object] = {
+            "error": f"{refusal.field}: {refusal.cause}",
+            "code": refusal.code,
+            "field": refusal.field,
+        }
         if refusal.user is not None:
             error["user"] = refusal.user
         if refusal.number is not None:
@@ -52,7 +56,11 @@ class Complaints:
         if now - self._second < 1:
             return
         for topic, count in self._held.items():
-            summary = {"error": f"{count} more errors were not reported one by one", "unreported": count}
+            summary = {
+                "error": f"{count} more errors were not reported one by one",
+                "code": "unreported",
+                "unreported": count,
+            }
             self._notices.append((topic, msgspec.json.encode(summary)))
         if self._held:
             log.warning("too much bad input to report", count=self._held.total())

@@ -74,7 +74,7 @@ class Journal:
             return None if user in self._allocator.unannounced else _encode(self.assignment(user))
         return b"" if user_id in self.clears else None
 
-    def record(self, user_id: str, gateway: str) -> UserRecord | ClearRecord | None:
+    def record(self, user_id: str, gateway: str, claims: dict[str, int] | None) -> UserRecord | ClearRecord | None:
         """Return what to store of a user, and bring the tally up to date with it."""
         user = self._allocator.users.get(user_id)
         if user is None:
@@ -83,6 +83,7 @@ class Journal:
         seat = self.seat(user)
         self.tally.see(user_id, seat, user.terms.priority, self._clock.now)
         record = UserRecord(gateway, user.arrival, self.revs[user_id], None, None, *(seat or (None, None)))
+        record.claims = claims
         _write_place(record, user.where, user.terms)
         if user in self._allocator.lingering.of:
             record.deferred = Report()

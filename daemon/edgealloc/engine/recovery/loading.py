@@ -65,6 +65,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     engine.journal.tally.restart()
     _review(engine, before, now, stored)
     if revs.renumber:
+        engine.health.doubt_all()
         _announce(engine, allocator.users.values())
     return engine
 
@@ -143,6 +144,8 @@ def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | 
         if gateway is None:
             raise damaged(name, f"the gateway of user {user_id!r} is missing")
         engine.owners.of[user_id], gateway.users[user_id], journal.revs[user_id] = gateway, None, record.rev
+        for claimant, said in (record.claims or {}).items():
+            engine.owners.claims.add(claimant, user_id, said)
         terms, level = record.terms or NO_TERMS, levels.get(record.level, CLOUD)
         changed_at = record.changed_at or NEVER
         deferred = _deferred(user_id, record.deferred) if record.deferred else None

@@ -80,6 +80,7 @@ class Mirror:
         engine = self.engine
         self._unsure.discard(user_id)
         engine.journal.clears.pop(user_id, None)
+        engine.owners.claims.drop(user_id)
         if gateway := engine.owners.of.pop(user_id, None):
             del gateway.users[user_id], engine.journal.revs[user_id]
             engine.journal.tally.leave(user_id, engine.clock.now)

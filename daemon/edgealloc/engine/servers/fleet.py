@@ -10,8 +10,8 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.events import Describe, Drain
-from edgealloc.core.model import Disc, ServerSpec, Status, exact
+from edgealloc.core.events import Describe, Drain, Review
+from edgealloc.core.model import STATUSES, Disc, ServerSpec, exact
 from edgealloc.engine.context import RESTART, Cause, Context
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import ServerUpdate
@@ -19,6 +19,7 @@ from edgealloc.store.records import ServerRecord
 from edgealloc.system.host import host
 
 from .health import Health
+from .life import ALLOWS, ANNOUNCED, LIVE, State
 from .reports import Reports
 from .rosters import Rosters
 
@@ -55,7 +56,6 @@ class Fleet:
         self.specs: dict[str, ServerSpec] = {}
         self._reports: dict[str, Reports] = {}
         self._with_roster: set[str] = set()
-        self.leaving: set[str] = set()
         self._rows: dict[str, ServerSpec] = {}  # of the servers file, when it was last read
         # Remembered, so that neither a retained state nor the servers file brings one back.
         self._removed: dict[str, None] = {}
@@ -87,19 +87,13 @@ class Fleet:
     def record(self, server_id: str) -> ServerRecord | None:
         if not self.knows(server_id):
             return None
-        spec, row, reports = (
-            self.specs.get(server_id),
-            self._rows.get(server_id),
-            self._reports.get(server_id, Reports()),
-        )
-        server, vitals = self._allocator.servers.get(server_id), self._health.of.get(server_id)
+        spec, row, life = self.specs.get(server_id), self._rows.get(server_id), self._health.of.get(server_id)
+        server, reports = self._allocator.servers.get(server_id), self._reports.get(server_id, Reports())
         fields = self._fields(spec) if spec else ServerUpdate(status="removed")
         fields.seq, fields.boot = reports.seq or None, reports.boot
-        fields.heartbeat_s, fields.roster = (
-            (vitals and vitals.heartbeat_s) or None,
-            server_id in self._with_roster or None,
-        )
-        fields.leaving = server_id in self.leaving or None
+        fields.heartbeat_s = (life and life.heartbeat_s) or None
+        fields.roster = server_id in self._with_roster or None
+        fields.leaving = self._health.state(server_id) in ANNOUNCED or None
         number, unfinished = server.number if server and spec else 0, server_id in self.unfinished
         return ServerRecord(number, fields, self._fields(row) if row else None, reports.retired, unfinished)
 
@@ -125,38 +119,56 @@ class Fleet:
                 return "ignored"
             if missing := [name for name in self._resources if name not in update.capacity]:
                 cause = f"{server_id} is not a known server, and a first message needs {', '.join(missing)}"
-                raise FieldError("capacity", cause)
+                raise FieldError("capacity", cause, "unknown_server")
             if len(self.specs) >= (limit := self._context.settings.limits.servers):
-                raise FieldError("server", f"there are {limit} servers, which is the limit (limits.servers)")
+                raise FieldError(
+                    "server", f"there are {limit} servers, which is the limit (limits.servers)", "over_limit"
+                )
         fields = _merged(self._fields(old) if old else ServerUpdate(), update)
         missing = [name for name in _PLACE if getattr(fields, name) is None]
         if 0 < len(missing) < len(_PLACE):
             raise FieldError(missing[0], "is missing; a first position needs lat, lon and radius_m")
         spec = self._spec(server_id, fields)
+        if server_id in self._removed and self._health.state(server_id) not in LIVE:  # this is not the one that died
+            self._health.forget(server_id)
+        reports = self._reports.get(server_id)
+        if update.boot is not None and update.boot != (reports and reports.boot):
+            self._health.new_run(server_id)
         # A heartbeat that changes nothing but its seq is not worth a write.
-        if self._note(server_id, update) or spec != old or (update.seq and server_id not in self._health.of):
+        if self._note(server_id, update) or spec != old or (update.seq and not self._health.word(server_id)):
             self.dirty.add(server_id)
         yield from self._set(spec, Cause("server", server_id))
         return "applied"
 
     def _note(self, server_id: str, update: ServerUpdate) -> bool:
         """Take what a report says beside the spec. Return whether any of it but the seq is news."""
-        news, vitals = False, self._health.of.get(server_id)
-        if update.seq is not None:
+        news, life = False, self._health.of.get(server_id)
+        if update.seq is not None or update.boot is not None:
             reports = self._reports.setdefault(server_id, Reports())
-            news = update.boot != reports.boot or not reports.seq
+            news = update.boot != reports.boot or bool(update.seq and not reports.seq)
             reports.record(update.boot, update.seq)
-        if update.heartbeat_s is not None and update.heartbeat_s != (vitals.heartbeat_s if vitals else 0):
+        if update.heartbeat_s is not None and update.heartbeat_s != (life.heartbeat_s if life else 0):
             self._health.expect_beats(server_id, update.heartbeat_s)
             news = True
         if update.roster is not None and update.roster != (server_id in self._with_roster):
             self._with_roster ^= {server_id}
             self._rosters.want(server_id, update.roster)
             news = True
-        if update.leaving is not None and update.leaving != (server_id in self.leaving):
-            self.leaving ^= {server_id}
+        if update.leaving is not None and update.leaving != (self._health.state(server_id) in ANNOUNCED):
+            self._health.say_leaving(server_id, leaving=update.leaving)
+            self._rosters.owe(server_id)  # which confirms it
             news = True
         return news
+
+    def say_health(self, server_id: str, *, online: bool, retained: bool) -> Iterator[None]:
+        was_away = self._health.state(server_id) in (State.DEPARTING, State.LEFT)
+        self._health.say(server_id, online=online, retained=retained)
+        if online:
+            self._rosters.owe(server_id)
+            if was_away and self._reports.get(server_id, Reports()).boot is None:  # all that shows of a new run
+                self._health.say_leaving(server_id, leaving=False)
+                self.dirty.add(server_id)
+        yield from self.follow_health(server_id)
 
     # The core's view
 
@@ -164,10 +176,18 @@ class Fleet:
         if spec := self.specs.get(server_id):
             yield from self._set(spec, Cause("health", server_id))
 
+    def follow_time(self, server_id: str) -> Iterator[None]:
+        """One that has come back and stayed up counts as new capacity."""
+        yield from self.follow_health(server_id)
+        if server_id in self.specs and self._health.state(server_id) is State.ONLINE:
+            event = Review([server_id], pull=True, at=self._clock.wall, cause=Cause("health", server_id))
+            yield from self._allocator.slices(event, self._slice)
+
     def _set(self, spec: ServerSpec, cause: Cause, number: int | None = None) -> Iterator[None]:
         before = self.specs.get(spec.id)
         self._keep(spec)
-        status = self._status_for_core(spec)
+        state = self._health.state(spec.id)
+        status = max(spec.status, ALLOWS[state], key=STATUSES.index)
         shown = spec if status == spec.status else replace(spec, status=status)
         if status == "draining":
             self._credit.setdefault(spec.id, 0.0)
@@ -175,7 +195,7 @@ class Fleet:
             self._credit.pop(spec.id, None)
         server = self._allocator.servers.get(spec.id)
         if server is None or server.spec != shown:
-            resuming = spec == before and server is not None and server.spec.status == "cordoned"
+            resuming = spec == before and state is State.RETURNED
             event = Describe(shown, number, resuming, at=self._clock.wall, cause=cause)
             for _ in self._allocator.slices(event, self._slice):
                 if spec.id not in self.unfinished:
@@ -186,30 +206,20 @@ class Fleet:
             self.unfinished.remove(spec.id)
             self.dirty.add(spec.id)
 
-    def _status_for_core(self, spec: ServerSpec) -> Status:
-        vitals = self._health.offline.get(spec.id)
-        if spec.status in ("down", "removed"):
-            return spec.status
-        if vitals is not None and vitals.emptied:
-            return "down"
-        if spec.id in self.leaving:
-            return "draining"
-        return "cordoned" if vitals is not None and spec.status == "up" else spec.status
-
     def _keep(self, spec: ServerSpec) -> None:
         self._removed.pop(spec.id, None)
+        self._health.follow_status(spec.id, spec.status)
         if spec.status != "removed":
             self.specs[spec.id] = spec
             return
         self.specs.pop(spec.id, None)
-        self._health.forget(spec.id)
-        self.leaving.discard(spec.id)
         self._removed[spec.id] = None
         if len(self._removed) > _REMOVED_KEPT:
             oldest = next(iter(self._removed))
             for table in (self._removed, self._reports, self._rows):
                 table.pop(oldest, None)
             self._with_roster.discard(oldest)
+            self._health.forget(oldest)
             self._rosters.want(oldest, False)
             self.dirty.add(oldest)
 

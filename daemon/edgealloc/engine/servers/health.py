@@ -1,176 +1,271 @@
-"""What servers say of themselves, and what their silence means. It is apart from the status that the operator sets.
-
-A server that goes offline takes no new users at once, and is emptied when its grace time ends. If many go
-together, the network is the likelier culprit, and they are held for longer.
-"""
+"""Takes servers through their lives: tells which input has happened, and keeps the times."""
 
 from math import inf
-from typing import Literal
 
 import structlog
 
+from edgealloc.core.model import Status
 from edgealloc.engine.context import Context
 from edgealloc.store.records import HealthRecord
 
+from .life import ALLOWS, ANNOUNCED, IN_GRACE, LIVE, OFFLINE, TRANSITIONS, Input, State
+
 log = structlog.get_logger()
 _MISSED_BEATS = 3
-_LEAST_TOGETHER = 3
+_LEAST_TOGETHER = 3  # servers in an outage, which is also more than a third of those that were live
+_CRASHES = 3  # short runs in a row that make a crash loop
+# In grace times: a connection is short if it ends so soon, and a run has proved itself after so long.
+_SHORT, _PROVED = 0.5, 3
+_CATCH_UP_S = 3.0  # after a reconnect, what was queued comes all at once, and every run would seem short
 _LOOK_EVERY_S = 0.5  # for silences; it reads every server that beats
 
 
-class Vitals:
-    __slots__ = ("emptied", "heard", "heartbeat_s", "held", "offline", "since")
+class Life:
+    """One server's state, and the evidence from which its inputs are told."""
+
+    __slots__ = ("booted", "heard", "heartbeat_s", "said_offline", "short_links", "short_runs", "since", "state")
 
     def __init__(self, now: float) -> None:
-        self.offline: Literal["said", "silent"] | None = None
-        self.held = self.emptied = False
-        self.heard = self.since = now
-        self.heartbeat_s = 0.0
+        self.state, self.since = State.ONLINE, now
+        self.heard = now
+        self.heartbeat_s = 0.0  # how often it has promised to speak
+        self.said_offline = False  # then only `online` brings it back, and not just any message
+        self.booted = -inf  # when its present boot was first heard
+        self.short_links = self.short_runs = 0  # in a row: from `online` to `offline`, and from boot to boot
+
+    def __repr__(self) -> str:
+        return f"<Life {self.state.name} since {self.since:.1f}>"
 
 
 class Health:
+    """The lives of all servers that have said anything of themselves. A life outlasts its server's removal."""
+
     def __init__(self, context: Context) -> None:
         self._context, self._clock = context, context.clock
-        self.of: dict[str, Vitals] = {}  # the servers that report health
-        self.offline: dict[str, Vitals] = {}
-        self.dirty: set[str] = set()
-        self._recent: dict[str, Vitals] = {}  # gone offline within the last grace time, in that order
-        self._looked = self._judged = -inf
-        self._silence_at = self._emptying_at = inf  # no later than the true times
+        self.of: dict[str, Life] = {}
+        self.dirty: set[str] = set()  # whose records must be written
+        self._reporting: set[str] = set()  # those with a status topic or a heartbeat
+        self._statuses: dict[str, Status] = {}  # the operator's, of the servers that are registered
+        # Of the registered servers that report health:
+        self.online: set[str] = set()
+        self.offline: dict[str, Life] = {}
+        self._live: set[str] = set()  # in service, and expected to stay
+        self._recent: dict[str, Life] = {}  # live until less than a grace time ago, in the order of their going
+        self._timed: dict[str, Life] = {}
+        self._looked = self._judged = self._caught_up = -inf
+        self._silence_at = self._time_up_at = inf  # no later than the true times
 
-    @property
-    def next_deadline(self) -> float:
-        return min(self._silence_at, self._emptying_at)
-
-    @property
-    def held(self) -> int:
-        return sum(vitals.held and not vitals.emptied for vitals in self.offline.values())
+    def state(self, server_id: str) -> State:
+        return self.of[server_id].state if server_id in self.of else State.ONLINE
 
     def word(self, server_id: str) -> str | None:
         """Return online or offline, or None for a server that reports no health."""
-        return None if server_id not in self.of else "offline" if server_id in self.offline else "online"
+        return "offline" if server_id in self.offline else "online" if server_id in self.online else None
 
-    def empties_at(self, vitals: Vitals) -> float:
-        grace_s = self._context.settings.server_grace_s
-        return (
-            inf
-            if vitals.emptied
-            else vitals.since + (max(self._context.settings.server_hold_s, grace_s) if vitals.held else grace_s)
-        )
+    @property
+    def held(self) -> int:
+        return sum(life.state is State.HELD for life in self.offline.values())
 
-    # Records
+    @property
+    def next_deadline(self) -> float:
+        return min(self._silence_at, self._time_up_at)
+
+    def time_up_at(self, life: Life) -> float:
+        settings = self._context.settings
+        if life.state is State.HELD:
+            return life.since + max(settings.server_hold_s, settings.server_grace_s)
+        if life.state is State.ON_TRIAL:
+            return life.since + _PROVED * settings.server_grace_s
+        return life.since + settings.server_grace_s if Input.TIME_UP in TRANSITIONS[life.state] else inf
+
+    # Transitions
+
+    def _life(self, server_id: str, *, reports: bool = False) -> Life:
+        life = self.of.get(server_id) or self.of.setdefault(server_id, Life(self._clock.now))
+        if reports and server_id not in self._reporting:
+            self._reporting.add(server_id)
+            self.dirty.add(server_id)
+            self._index(server_id)
+        return life
+
+    def _feed(self, server_id: str, happening: Input) -> None:
+        life = self._life(server_id)
+        if state := TRANSITIONS[life.state].get(happening):
+            self._enter(server_id, life, state)
+            self.dirty.add(server_id)
+
+    def _enter(self, server_id: str, life: Life, state: State) -> None:
+        if not (life.state in IN_GRACE and state in IN_GRACE):
+            life.since = self._clock.now
+        life.state = state
+        self._index(server_id)
+
+    def _index(self, server_id: str) -> None:
+        life, status = self.of.get(server_id), self._statuses.get(server_id)
+        self.online.discard(server_id)
+        self._live.discard(server_id)
+        self.offline.pop(server_id, None)
+        self._timed.pop(server_id, None)
+        if life is None or life.state not in (State.MISSING, State.HELD):
+            self._recent.pop(server_id, None)
+        if life is None:
+            return
+        if (time_up_at := self.time_up_at(life)) < inf:
+            self._timed[server_id], self._time_up_at = life, min(self._time_up_at, time_up_at)
+        if status is not None and server_id in self._reporting:
+            if life.state in OFFLINE:
+                self.offline[server_id] = life
+            else:
+                self.online.add(server_id)
+            if life.state in LIVE and status in ("up", "cordoned"):
+                self._live.add(server_id)
+
+    # What the operator and the store say
+
+    def follow_status(self, server_id: str, status: Status) -> None:
+        if status == "removed":
+            self._statuses.pop(server_id, None)
+        else:
+            self._statuses[server_id] = status
+        if server_id in self.of:
+            self._index(server_id)
+
+    def forget(self, server_id: str) -> None:
+        if self.of.pop(server_id, None):
+            self._reporting.discard(server_id)
+            self.dirty.add(server_id)
+            self._index(server_id)
 
     def restore(self, server_id: str, record: HealthRecord) -> None:
-        vitals = self.of.setdefault(server_id, Vitals(self._clock.now))
-        if self.offline.pop(server_id, None) is None:
-            vitals.since = self._clock.now
-        vitals.offline, vitals.held, vitals.emptied = record.offline, record.held, record.emptied
-        if vitals.offline:
-            self.offline[server_id] = vitals
-            self._emptying_at = min(self._emptying_at, self.empties_at(vitals))
+        life = self._life(server_id)
+        self._reporting.add(server_id)
+        life.said_offline = record.offline == "said"
+        missing = State.LOST if record.emptied else State.HELD if record.held else State.MISSING
+        self._enter(
+            server_id, life, State(record.state) if record.state else missing if record.offline else State.ONLINE
+        )
+
+    def _record(self, life: Life) -> HealthRecord:
+        offline, emptied = life.state in OFFLINE, ALLOWS[life.state] == "down"
+        record = HealthRecord(None, life.state is State.HELD, offline and emptied, life.state.value)
+        if offline:
+            record.offline = "said" if life.said_offline else "silent"
+        return record
 
     def take_records(self) -> dict[str, object]:
         dirty, self.dirty = self.dirty, set()
-        return {name: (v := self.of.get(name)) and HealthRecord(v.offline, v.held, v.emptied) for name in dirty}
+        return {name: self._record(self.of[name]) if name in self._reporting else None for name in dirty}
 
-    def forget(self, server_id: str) -> None:
-        for table in (self.offline, self._recent):
-            table.pop(server_id, None)
-        if self.of.pop(server_id, None):
-            self.dirty.add(server_id)
+    def doubt_all(self) -> None:
+        """Servers may have been replaced since this state was saved, so their absence is no surprise."""
+        for server_id in sorted(self._reporting):
+            self._feed(server_id, Input.DOUBT)
 
     # What servers say
 
-    def _vitals(self, server_id: str) -> Vitals:
-        if server_id not in self.of:
-            self.of[server_id] = Vitals(self._clock.now)
-            self.dirty.add(server_id)
-        return self.of[server_id]
-
     def expect_beats(self, server_id: str, heartbeat_s: float) -> None:
         if heartbeat_s or server_id in self.of:
-            self._vitals(server_id).heartbeat_s = heartbeat_s
+            self._life(server_id, reports=bool(heartbeat_s)).heartbeat_s = heartbeat_s
 
     def hear(self, server_id: str) -> None:
-        """Any message ends a silence. Only `online` ends an `offline` that was said."""
-        if vitals := self.of.get(server_id):
-            vitals.heard = self._clock.now
-            if vitals.offline == "silent":
-                self.say(server_id, online=True)
+        """Any message ends a silence."""
+        if life := self.of.get(server_id):
+            life.heard = self._clock.now
+            if not life.said_offline:
+                self._feed(server_id, Input.ONLINE)
 
-    def say(self, server_id: str, *, online: bool) -> None:
-        vitals = self._vitals(server_id)
-        if not online:
-            self._go_offline(server_id, vitals, "said")
+    def say(self, server_id: str, *, online: bool, retained: bool) -> None:
+        first = server_id not in self._reporting
+        life = self._life(server_id, reports=True)
+        if life.said_offline == online:
+            life.said_offline = not online
+            self.dirty.add(server_id)
+        if online:
+            self.hear(server_id)
             return
-        vitals.heard = self._clock.now
-        if vitals.offline:
-            vitals.offline, vitals.held, vitals.emptied = None, False, False
-            del self.offline[server_id]
-            self._recent.pop(server_id, None)
-            self.dirty.add(server_id)
+        if first and retained:  # it may have gone long ago
+            self._feed(server_id, Input.DOUBT)
+        self._go_offline(server_id, life)
 
-    def _go_offline(self, server_id: str, vitals: Vitals, how: Literal["said", "silent"]) -> None:
-        was, vitals.offline = vitals.offline, how
-        if was != how:
-            self.dirty.add(server_id)
-        if was is None:
-            vitals.since = self._clock.now
-            self.offline[server_id] = self._recent[server_id] = vitals
-            self._emptying_at = min(self._emptying_at, self.empties_at(vitals))
+    def say_leaving(self, server_id: str, *, leaving: bool) -> None:
+        if leaving or server_id in self.of:
+            self._feed(server_id, Input.LEAVING if leaving else Input.STAYING)
+
+    def new_run(self, server_id: str) -> None:
+        """What the last run has announced or promised does not bind this one."""
+        life, now = self._life(server_id), self._clock.now
+        short = now - life.booted < _PROVED * self._context.settings.server_grace_s and now >= self._caught_up
+        life.short_runs = life.short_runs + 1 if short and life.state not in ANNOUNCED else 0
+        life.booted, life.heartbeat_s = now, 0
+        self._feed(server_id, Input.STAYING)
+        if life.short_runs >= _CRASHES:
+            self._crash_loop(server_id, life)
+
+    def _go_offline(self, server_id: str, life: Life) -> None:
+        now, was_live = self._clock.now, server_id in self._live
+        if life.state in LIVE:
+            short = now - life.since < _SHORT * self._context.settings.server_grace_s and now >= self._caught_up
+            life.short_links = life.short_links + 1 if short else 0
+        self._feed(server_id, Input.OFFLINE)
+        if was_live:
+            self._recent[server_id] = life
             self._hold_if_many()
+        if life.short_links >= _CRASHES and life.state is State.MISSING:
+            self._crash_loop(server_id, life)
+
+    def _crash_loop(self, server_id: str, life: Life) -> None:
+        if life.state in (*LIVE, State.MISSING):
+            log.warning("taking the users off a server that keeps crashing", server=server_id)
+        self._feed(server_id, Input.CRASH_LOOP)
 
     def _hold_if_many(self) -> None:
-        recent, earliest = self._recent, self._clock.now - self._context.settings.server_grace_s
-        while recent[oldest := next(iter(recent))].since < earliest:
+        settings, recent = self._context.settings, self._recent
+        while recent[oldest := next(iter(recent))].since < self._clock.now - settings.server_grace_s:
             del recent[oldest]
-        if len(recent) >= _LEAST_TOGETHER and 3 * len(recent) > len(self.of):
-            if not recent[oldest].held:
+        gone, everyone = len(recent), len(recent) + len(self._live)
+        if gone >= _LEAST_TOGETHER and 3 * gone > everyone:
+            if recent[oldest].state is not State.HELD:
                 log.warning(
-                    f"{len(recent)} of {len(self.of)} servers went offline together, so the network is suspected; "
-                    f"their users stay for {self._context.settings.server_hold_s:g} s (server_hold_s)"
+                    f"{gone} of {everyone} live servers went offline together, so the network is suspected; "
+                    f"their users stay for {settings.server_hold_s:g} s (server_hold_s)"
                 )
             for server_id in reversed(recent):
-                if recent[server_id].held:
+                if recent[server_id].state is State.HELD:
                     break
-                recent[server_id].held = True
-                self.dirty.add(server_id)
+                self._feed(server_id, Input.OUTAGE)
 
     # Time
 
     def reconnected(self, deaf_s: float) -> None:
         """The time in which the daemon could not hear is nobody's silence, and agents need time to come back too."""
-        now = self._clock.now
-        for vitals in self.of.values():
-            vitals.heard = now
-        for vitals in self.offline.values():
-            vitals.since = (
-                min(now, vitals.since + deaf_s + self._context.settings.server_grace_s) if vitals.held else now
-            )
-        self._silence_at = inf
+        now, grace_s = self._clock.now, self._context.settings.server_grace_s
+        for life in self.of.values():
+            life.heard, life.short_links = now, 0
+        for life in self._timed.values():
+            life.since = min(now, life.since + deaf_s + grace_s) if life.state is State.HELD else now
+        self._silence_at, self._caught_up = inf, now + _CATCH_UP_S
 
     def reschedule(self) -> None:
-        self._emptying_at = min(map(self.empties_at, self.offline.values()), default=inf)
+        self._time_up_at = min(map(self.time_up_at, self._timed.values()), default=inf)
 
     def due(self, heard_until: float) -> list[str]:
-        """Draw the consequences of silence up to a moment. Return the servers whose health has changed."""
+        """Draw the consequences of silence up to a moment. Return the servers whose state has changed."""
         now, changed = self._clock.now, []
         if now - self._looked >= _LOOK_EVERY_S or self._judged < self._silence_at <= heard_until:
             self._looked, self._judged, self._silence_at = now, heard_until, inf
-            for server_id, vitals in self.of.items():
-                if vitals.heartbeat_s and not vitals.offline:
-                    end = vitals.heard + _MISSED_BEATS * vitals.heartbeat_s
+            for server_id, life in self.of.items():
+                if life.heartbeat_s and life.state not in OFFLINE:
+                    end = life.heard + _MISSED_BEATS * life.heartbeat_s
                     if end <= heard_until:
-                        self._go_offline(server_id, vitals, "silent")
+                        self._go_offline(server_id, life)
                         changed.append(server_id)
                     elif end < self._silence_at:
                         self._silence_at = end
-        if self._emptying_at <= heard_until:
-            for server_id, vitals in self.offline.items():
-                if self.empties_at(vitals) <= heard_until:
+        if self._time_up_at <= heard_until:
+            for server_id in [name for name, life in self._timed.items() if self.time_up_at(life) <= heard_until]:
+                if server_id in self.offline:
                     log.warning("taking the users off an offline server", server=server_id)
-                    vitals.emptied = True
-                    self.dirty.add(server_id)
-                    changed.append(server_id)
+                self._feed(server_id, Input.TIME_UP)
+                changed.append(server_id)
             self.reschedule()
         return changed

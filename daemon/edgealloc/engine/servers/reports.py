@@ -20,11 +20,15 @@ class Reports:
                 "seq",
                 f"{seq} is not above {self.seq}, so this report is dropped; "
                 "if the server restarted or its clock stepped back, send a new boot",
+                "stale_seq",
             )
         if boot != self.boot and boot in self.retired:
-            raise FieldError("boot", "a later one has been heard, so this report is dropped; send a new boot")
+            raise FieldError(
+                "boot", "a later one has been heard, so this report is dropped; send a new boot", "stale_boot"
+            )
 
-    def record(self, boot: str | None, seq: int) -> None:
+    def record(self, boot: str | None, seq: int | None) -> None:
+        seq = seq or (self.seq if boot == self.boot else 0)
         if boot != self.boot and self.boot is not None:
             self.retired = (*self.retired, self.boot)[-_RETIRED_BOOTS:]
         self.boot, self.seq = boot, seq

@@ -12,6 +12,9 @@ from edgealloc.core.events import Change
 from edgealloc.protocol.messages import Roster
 from edgealloc.protocol.topics import Topics
 
+from .health import Health
+from .life import ANNOUNCED
+
 _MESSAGE_BYTES = 100_000
 _USERS_A_BATCH = 2_000  # in full rosters that nobody is waiting for
 _encode = msgspec.json.Encoder().encode
@@ -21,8 +24,9 @@ Levels = dict[str, str | None]  # by user; None for one who has gone
 class Rosters:
     """Makes the roster messages, and numbers them for each server."""
 
-    def __init__(self, allocator: Allocator, topics: Topics, first_seq: int) -> None:
+    def __init__(self, allocator: Allocator, health: Health, topics: Topics, first_seq: int) -> None:
         self._allocator, self._topics, self._first_seq = allocator, topics, first_seq
+        self._health = health
         self._names = [level.name for level in allocator.model.levels]
         self._seqs: dict[str, int] = {}  # of the servers that ask
         self._listed: dict[str, tuple[str, str]] = {}  # for each user on a roster, its server and level
@@ -87,6 +91,7 @@ class Rosters:
         for index, part in enumerate(parts):
             self._seqs[server_id] += 1
             message = Roster(self._seqs[server_id], part, full and not index, index < len(parts) - 1)
+            message.leaving = full and self._health.state(server_id) in ANNOUNCED
             yield self._topics.server(server_id, "roster"), _encode(message)
 
 

@@ -22,7 +22,8 @@ const amounts = (values) => Object.entries(values).map(([name, amount]) => `${na
 const place = ({ server, level }) => (server === null ? "the cloud" : `${server} at ${level}`);
 const section = (title, headers, rows) => (rows.length ? [element("h3", title), table(headers, rows)] : []);
 
-const standing = ({ status, health, leaving }) => [status, health, leaving && "leaving"].filter(Boolean).join(", ");
+const CRASHES = { crashing: "it keeps crashing", on_trial: "on trial after repeated crashes" };
+const standing = ({ status, health, leaving, life }) => [status, health, leaving && "leaving", CRASHES[life]].filter(Boolean).join(", ");
 const termsText = (terms) => Object.entries(terms)
   .map(([name, value]) => `${name} ${typeof value === "object" ? amounts(value) : value}`).join("; ");
 
