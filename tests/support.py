@@ -44,6 +44,9 @@ def server(name, amount=35, disc=None, **fields):
     return ServerSpec(name, (exact(amount),) * 4, Disc(*disc) if disc else None, **fields)
 
 
+FILE = [server("a", 14, (0, 0, 100)), server("b", 14, (0, 0.001, 100))]
+
+
 def capacity(amount):
     return dict.fromkeys(("cpu", "ram", "storage", "bandwidth"), amount)
 

@@ -8,11 +8,12 @@ import sys
 import pytest
 from filelock import FileLock
 
-from edgealloc.client import Gateway
+from edgealloc.client import Gateway, Server
 from edgealloc_sim.lab.process import until
-from tests.support import HERE, ROOT, join, peer, require, run
+from tests.support import HERE, ROOT, capacity, join, peer, require, run
 
-RELEASE = "19c51a3"
+FIRST, LAST = "19c51a3", "064c479"
+first_only = pytest.mark.parametrize("commit", [FIRST], indirect=True)
 CLIENT = """
 import asyncio, sys
 from edgealloc.client import Gateway, watch
@@ -28,14 +29,19 @@ asyncio.run(main())
 """
 
 
+@pytest.fixture(scope="session", params=[FIRST, LAST])
+def commit(request):
+    return request.param
+
+
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def release(commit, tmp_path_factory):
     """The variables under which Python runs the release."""
-    shared = tmp_path_factory.getbasetemp().parent / f"release-{RELEASE}"
+    shared = tmp_path_factory.getbasetemp().parent / f"release-{commit}"
     with FileLock(f"{shared}.lock"):
         if not (shared / "site" / "edgealloc_sim").exists():
-            archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-            require(archive.returncode == 0, f"The history with commit {RELEASE}")
+            archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+            require(archive.returncode == 0, f"The history with commit {commit}")
             (shared / "source").mkdir(parents=True, exist_ok=True)
             subprocess.run(["tar", "-x"], input=archive.stdout, cwd=shared / "source", check=True)
             flags = "--no-deps", "--no-index", "--no-build-isolation", "--target", shared / "site"
@@ -44,12 +50,13 @@ def release(tmp_path_factory):
 
 
 @pytest.fixture
-def start_release(release, make_daemon):
+def start_release(commit, release, make_daemon):
     async def start(*arguments, **options):
         daemon = make_daemon(*arguments, **options)
         daemon.variables |= release
         await daemon.start()
-        assert "health" not in await daemon.status()
+        assert ("health" in await daemon.status()) == (commit == LAST)
+        assert b'"life"' not in (await daemon.get("/api/servers/s1"))[1], "it is really the release"
         return daemon
 
     return start
@@ -61,7 +68,7 @@ async def test_the_released_replay_and_client_work_against_this_daemon(broker, r
     flags = "--broker", broker.url, "--rate", 1500, "--json"
     result = await run("edgealloc_sim", "replay", "trace.jsonl", *flags, cwd=tmp_path, **release)
     figures = json.loads(result.stdout)
-    assert (figures["audit"]["passed"], figures["errors"], "changes_per_stay" in figures) == (True, [], False)
+    assert (figures["audit"]["passed"], figures["errors"]) == (True, [])
     assert "role" in (await run("edgealloc", "status", "--http", daemon.http, cwd=tmp_path, **release)).stdout
     command = [sys.executable, "-c", CLIENT, broker.url]
     result = await asyncio.to_thread(subprocess.run, command, env=release, capture_output=True, text=True, timeout=60)
@@ -92,6 +99,7 @@ async def test_a_released_daemons_state_and_queue_are_taken_over_whole(
         await until(both_cordoned, "the queued report")
 
 
+@first_only
 async def test_this_client_works_against_the_released_daemon_which_misreads_no_part(nats, start_release):
     old, errors = await start_release(nats.url), []
     gateway = Gateway("g", nats.url, message_bytes=4000, on_error=errors.append)
@@ -104,6 +112,21 @@ async def test_this_client_works_against_the_released_daemon_which_misreads_no_p
         assert all(message.payload for message in client.messages)
 
 
+async def test_this_client_gets_its_users_and_errors_from_a_released_daemon(commit, nats, start_release):
+    await start_release(nats.url)
+    errors = asyncio.Queue()
+    async with peer(nats.url) as client, Gateway("g", nats.url, on_error=errors.put_nowait) as gateway:
+        async with Server("s", nats.url, capacity=capacity(99)) as server:
+            await client.hear("servers/s/state")
+            await gateway.join("u", servers=["s", "s1"])
+            await client.assignment("u")
+            if commit == LAST:  # the first had neither rosters nor terms
+                assert await server.drain(30)
+                await client.assignment("u", lambda now: now["server"] == "s1")
+                await gateway.join("v", **HERE, terms={"max_level": "W9"})
+                assert "max_level" in await errors.get()
+
+
 async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make_daemon):
     old = await start_release(nats.url)
     new = make_daemon(nats.url)
@@ -112,11 +135,11 @@ async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make
     assert ("gives way" in new.output, await old.metric("edgealloc_reconnects_total")) == (True, 0)
 
 
-async def test_a_rolling_upgrade_and_the_way_back(nats, postgres, start_release, make_daemon):
+async def test_a_rolling_upgrade_and_the_way_back(commit, nats, postgres, start_release, make_daemon):
     old = await start_release(nats.url, "--state", postgres.url)
     new = make_daemon(nats.url, "--state", postgres.url)
     new.spawn()
-    await until(lambda: "standbys cannot follow" in new.output, "the standby")
+    await until(lambda: ("standbys cannot follow" if commit == FIRST else "is warm") in new.output, "the standby")
     async with peer(nats.url) as client:
         await client.events(join("before", "s1"))
         before = await client.assignment("before")

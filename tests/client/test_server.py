@@ -1,13 +1,14 @@
 import asyncio
 import contextlib
 import json
+import sys
 
 import pytest
 
 from edgealloc.client import Gateway, Server
 from edgealloc.client._roster import Residents
 from edgealloc.protocol.messages import Roster
-from edgealloc_sim.lab.process import until
+from edgealloc_sim.lab.process import Process, until
 from edgealloc_sim.lab.proxy import Proxy
 from tests.support import capacity, join, peer, run
 
@@ -124,3 +125,46 @@ async def test_a_roster_notices_a_gap_and_drops_nobody_until_a_full_one_is_whole
     assert set(roster.users) == set("abc")
     roster.hear(Roster(5, {"a": "W3"}))
     assert (roster.users, roster.current) == ({"a": "W3", "c": "W2"}, True)
+
+
+async def test_a_drain_is_not_done_until_the_daemon_has_confirmed_it(nats, start_daemon):
+    daemon = await start_daemon(nats.url)
+    async with Server("s", nats.url, capacity=capacity(9)) as server:
+        await until(lambda: server._roster.current, "the registration")
+        daemon.child.suspend()
+        try:
+            assert not await server.drain(0.3)
+        finally:
+            daemon.child.resume()
+        assert await server.drain(30)
+
+
+PROGRAM = """
+import asyncio, signal, sys
+from edgealloc.client import Server
+if sys.argv[2] == "own":
+    signal.signal(signal.SIGTERM, lambda *_: print("mine", flush=True))
+async def main():
+    async with Server("s", sys.argv[1], capacity=dict(cpu=99, ram=99, storage=99, bandwidth=99), drain_s=30):
+        await asyncio.Future()
+asyncio.run(main())
+"""
+
+
+@pytest.mark.parametrize("handler", ["none", "own"])
+async def test_sigterm_drains_unless_the_program_has_a_handler(nats, start_daemon, tmp_path, handler):
+    daemon = await start_daemon(nats.url, server_grace_s=600)
+    with Process([sys.executable, "-c", PROGRAM, nats.url, handler], tmp_path / "log") as program:
+        async with peer(nats.url) as client:
+            program.spawn()
+            await client.hear("servers/s/roster")
+            await client.events(join("u", "s", "s1"))
+            await client.assignment("u", lambda now: now["server"] == "s")
+            program.child.terminate()
+            if handler == "own":
+                await until(lambda: "mine" in program.output, "the handler")
+                assert (program.exit_code, (await details(daemon, "s"))["life"]) == (None, "online")
+                program.kill()
+            else:
+                await client.assignment("u", lambda now: now["server"] == "s1")
+                await until(lambda: program.exit_code is not None, "the end")

@@ -1,4 +1,3 @@
-import contextlib
 import json
 import shutil
 from pathlib import Path
@@ -9,28 +8,10 @@ import pytest
 
 from edgealloc.core.model import ServerSpec, exact
 from edgealloc.core.policies import POLICIES
-from edgealloc.engine.recovery.loading import recover
 from edgealloc.settings.schema import LevelSettings, Limits, Resource, Settings
-from edgealloc.store.sqlite import SqliteStore
-from tests.core.invariants import validate
-from tests.support import Desk, capacity, encoded, join, leave, server
+from tests.support import FILE, capacity, encoded, join, leave, server
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-FILE = [server("a", 14, (0, 0, 100)), server("b", 14, (0, 0.001, 100))]
-
-
-@pytest.fixture
-def start(tmp_path):
-    with contextlib.closing(SqliteStore(tmp_path)) as store:
-
-        def restart(servers=FILE, **settings):
-            store.close()
-            store.acquire()
-            desk = Desk(recover(store, Settings(**settings), servers), store)
-            validate(desk.engine.allocator)
-            return desk
-
-        yield restart
 
 
 def payloads(desk):

@@ -1,10 +1,14 @@
+import re
 import subprocess
 import sys
+from itertools import count, islice
 
 import pytest
 
+from edgealloc.engine.gateways.claims import Claims
 from edgealloc.engine.gateways.registry import Gateways
-from edgealloc_sim.histories.history import run_history
+from edgealloc.engine.servers.life import TRANSITIONS, Input
+from edgealloc_sim.histories.history import run_history, setup_of
 
 
 @pytest.mark.parametrize("first", range(0, 240, 40))
@@ -22,9 +26,31 @@ def test_a_history_replays_exactly_in_another_process(monkeypatch):
     assert len(set(there)) == 6
 
 
+def first_failure(*faults, most=400):
+    """Run the histories that have one of these faults, until one fails."""
+    seeds = (seed for seed in range(100_000) if set(faults) & set(setup_of(seed).faults))
+    return next(outcome for outcome in map(run_history, islice(seeds, most)) if outcome.failures)
+
+
 def test_a_planted_bug_is_found_and_told_with_its_seed(monkeypatch):
     monkeypatch.setattr(Gateways, "give_up", lambda *_: False)
-    outcome = next(outcome for outcome in map(run_history, range(100)) if outcome.failures)
+    outcome = first_failure("gateway_death")
     assert f"--seed {outcome.seed} " in outcome.report()
     assert "FAILED: ghost" in outcome.report(1000)
     assert "fault: gateway death" in outcome.report(1000)
+
+
+def test_a_snapshot_that_reclaims_a_user_is_found(monkeypatch):
+    monkeypatch.setattr(Claims, "repeats", lambda *_: False)
+    assert re.match("misplaced user|moved by a restart", first_failure("late_leave").failures[0])
+
+
+@pytest.mark.parametrize(
+    ("ignored", "fault"),
+    [(Input.CRASH_LOOP, "crash_loop"), (Input.STAYING, "planned_leave"), (Input.LEAVING, "replacement")],
+)
+def test_a_server_life_that_ignores_an_input_is_found(monkeypatch, ignored, fault):
+    assert not run_history(next(seed for seed in count() if fault in setup_of(seed).faults)).failures
+    for row in TRANSITIONS.values():
+        monkeypatch.delitem(row, ignored, raising=False)
+    assert first_failure(fault).failures

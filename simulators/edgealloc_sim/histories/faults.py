@@ -217,7 +217,7 @@ class Faults:
             agent.process.kill()
         await self._pause(2, 3 * GRACE_S)
         for agent in agents:
-            if agent.name in self._traffic.agents:
+            if self._traffic.agents.get(agent.name) is agent:
                 agent.start()
 
     async def _server_death(self) -> None:

@@ -69,6 +69,10 @@ def _draw_setup(random: Random) -> Setup:
     )
 
 
+def setup_of(seed: int) -> Setup:
+    return _draw_setup(Random(f"history {seed}"))
+
+
 async def _live(world: World) -> float:
     random, checks = world.random, Checks(world)
     traffic = Traffic(world, Random(random.getrandbits(64)))

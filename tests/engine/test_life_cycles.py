@@ -1,0 +1,74 @@
+"""Every pair of state and input, against the tables of docs/protocol.md and against rules that no table may break."""
+
+import itertools
+import re
+from math import inf
+
+import pytest
+
+from edgealloc.engine.gateways import life as gateway_life
+from edgealloc.engine.servers import life as server_life
+from tests.support import ROOT, Desk, capacity, join
+
+
+def documented(heading):
+    """Return the table under a heading, whose last column reads `input` → `state`, ..."""
+    section = (ROOT / "docs" / "protocol.md").read_text().partition(f"### {heading}\n")[2].partition("\n#")[0]
+    rows = re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", section, re.MULTILINE)
+    return {(state, cause): new for state, cell in rows for cause, new in re.findall(r"(\w+) → `(\w+)`", cell)}
+
+
+def walk(life, heading, step):
+    table = documented(heading)
+    for state, happening in itertools.product(life.State, life.Input):
+        wanted = table.pop((state.name.lower(), happening.name.lower()), state.name.lower())
+        assert step(state, happening).name.lower() == wanted, (state, happening)
+    assert not table
+
+
+def test_a_server_goes_from_each_state_by_each_input_as_documented():
+    def step(state, happening):
+        desk = Desk()
+        desk.server("s", capacity=capacity(8))
+        desk.send("servers/s/status", b"online")
+        desk.events(join("u", "s"))
+        health = desk.engine.health
+        health._enter("s", health.of["s"], state)
+        health._feed("s", happening)
+        list(desk.engine.fleet.follow_health("s"))
+        desk.take_batch()
+        now = health.state("s")
+        assert (health.word("s") == "offline") == (now in server_life.OFFLINE)
+        assert desk.engine.allocator.servers["s"].open == (server_life.ALLOWS[now] == "up")
+        desk.wait(400, steps=40)
+        assert (desk.held["u"]["server"] is None) == (now in server_life.OFFLINE), "in the end, offline means empty"
+        return now
+
+    walk(server_life, "A server's life", step)
+
+
+def test_a_gateway_goes_from_each_state_by_each_input_as_documented():
+    def step(state, happening):
+        desk = Desk()
+        desk.events(join("u"))
+        gateways = desk.engine.gateways
+        gateway = gateways.known["g"]
+        gateway.state = state
+        gateways._feed(gateway, happening)
+        if happening in gateway_life.TRANSITIONS[state]:
+            assert (gateway.release_at < inf) == (gateway.state in gateway_life.TIMED)
+        return gateway.state
+
+    walk(gateway_life, "A gateway's life", step)
+
+
+@pytest.mark.parametrize(("life", "healthy"), [(server_life, "ONLINE"), (gateway_life, "PRESENT")])
+def test_every_state_can_be_reached_and_none_is_a_trap(life, healthy):
+    def reached(state):
+        found = [state]
+        for each in found:
+            found += set(life.TRANSITIONS[each].values()) - set(found)
+        return set(found)
+
+    assert reached(life.State[healthy]) == set(life.State)
+    assert all(life.State[healthy] in reached(state) for state in life.State)
