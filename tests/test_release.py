@@ -115,16 +115,19 @@ async def test_this_client_works_against_the_released_daemon_which_misreads_no_p
 async def test_this_client_gets_its_users_and_errors_from_a_released_daemon(commit, nats, start_release):
     await start_release(nats.url)
     errors = asyncio.Queue()
-    async with peer(nats.url) as client, Gateway("g", nats.url, on_error=errors.put_nowait) as gateway:
-        async with Server("s", nats.url, capacity=capacity(99)) as server:
-            await client.hear("servers/s/state")
-            await gateway.join("u", servers=["s", "s1"])
-            await client.assignment("u")
-            if commit == LAST:  # the first had neither rosters nor terms
-                assert await server.drain(30)
-                await client.assignment("u", lambda now: now["server"] == "s1")
-                await gateway.join("v", **HERE, terms={"max_level": "W9"})
-                assert "max_level" in await errors.get()
+    async with (
+        peer(nats.url) as client,
+        Gateway("g", nats.url, on_error=errors.put_nowait) as gateway,
+        Server("s", nats.url, capacity=capacity(99)) as server,
+    ):
+        await client.hear("servers/s/state")
+        await gateway.join("u", servers=["s", "s1"])
+        await client.assignment("u")
+        if commit == LAST:  # the first had neither rosters nor terms
+            assert await server.drain(30)
+            await client.assignment("u", lambda now: now["server"] == "s1")
+            await gateway.join("v", **HERE, terms={"max_level": "W9"})
+            assert "max_level" in await errors.get()
 
 
 async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make_daemon):

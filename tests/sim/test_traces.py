@@ -34,7 +34,7 @@ def test_a_scenario_is_seeded_in_order_and_has_its_character(scenario):
         (present.remove if event.type == "leave" else present.add)(event.user)
         peak = max(peak, len(present))
     kinds = Counter(event.type for event in events)
-    assert bool(kinds["move"]) == (scenario in ("commute", "mixed"))
+    assert bool(kinds["move"]) == (scenario in ("commute", "mixed", "walk"))
     assert bool(kinds["server"]) == (scenario in ("outage", "mixed"))
     assert (peak > 330) == (scenario == "flash")
 

@@ -2,8 +2,7 @@
 
 All are in units of the highest level's QoE, so a service gets the same decisions whatever its scale. Capacity is
 counted in shares: a level's share is the part of the server that it takes, mostly judged by the scarcest resource.
- Lists by level
-have one more entry at the end, which `CLOUD` (-1) indexes.
+Lists by level have one more entry at the end, which `CLOUD` (-1) indexes.
 """
 
 from functools import lru_cache

@@ -10,9 +10,9 @@ Changes are weighed together, as a *plan* (plan.py): lower this user, and seat t
 plans, and the best is made at once if its gain in value is well above its cost.
 
 A cost is paid once, and a gain lasts. So a gain that has been passed over has more *weight* the longer it has been on
-offer. What is worth having is taken in the end, and what the
-next join or leave would undo is not. A server is *reviewed* for such plans when capacity opens on it, a while after
-it has changed, and when a gain that was passed over falls due. A city in which nothing happens costs nothing.
+offer. What is worth having is taken in the end, and what the next join or leave would undo is not. A server is
+*reviewed* for such plans when capacity opens on it, a while after it has changed, and when a gain that was passed over
+falls due. A city in which nothing happens costs nothing.
 
 A user who moves is kept from servers that it is about to lose, or keeps losing (tracks.py).
 """

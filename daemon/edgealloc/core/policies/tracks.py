@@ -9,17 +9,17 @@ from edgealloc.core.state import State
 # Times are in units of `hold_s`. A stay is not worth its two changes if it is both brief and short in distance;
 # a vehicle's stays are all brief.
 BRIEF = 0.55
-SHORT = 0.32  # of the server's diameter
+SHORT = 0.34  # of the server's diameter
 # Who sets a margin asks for fewer handovers, so a stay should then be some margins long, unless it is slow.
 MARGINS = 6.5
-SLOW = 2.0
+SLOW = 1.9
 SOON = 0.5  # a handover that is so far ahead counts half
 FLAP = 0.3  # how long a server is shunned that has been lost twice; it grows as the square of further losses
 LONGEST_FLAP = 3
 MEMORY = 10  # after which a loss is forgotten
 
-SMOOTH = 0.15  # the weight of the newest report in a track
-DRIFT = 30.0  # so many reports until noise takes a user over an edge that is one scatter away; it grows as the square
+SMOOTH = 0.25  # the weight of the newest report in a track
+DRIFT = 13.0  # so many reports until noise takes a user over an edge that is one scatter away; it grows as the square
 FASTEST_M = 3000  # in one `hold_s`, which by default is 180 km/h; a longer jump is a bad fix
 Spot = tuple[float, float]
 
