@@ -67,7 +67,7 @@ class Channel:
             await self._connection.close()
 
     async def _attend(self, link: Link) -> None:
-        link.on_message, link.on_room = self._received, self._confirmed
+        link.on_message, link.on_writable = self._received, self._confirmed
         async with link:
             await link.subscribe([self._resync, self._errors])
             await link.grants([self._topics.status], 0)
@@ -151,7 +151,7 @@ class Channel:
     def _pump(self) -> None:
         self._connection.progress.set()
         link = self._connection.link
-        while link and link.has_room and len(link.in_flight) < _WINDOW and link.bytes_in_flight < _WINDOW_BYTES:
+        while link and link.writable and len(link.in_flight) < _WINDOW and link.bytes_in_flight < _WINDOW_BYTES:
             if self._parts is None and self._snapshot_due:
                 link.publish(self._status, b"online", retain=True)
                 self._parts = self._snapshot()

@@ -56,7 +56,7 @@ class Connection:
         self._opened, self._task = False, None
         try:
             if link is not None and self._identity.will is not None:
-                link.on_message, link.on_room = lambda message: None, lambda: None
+                link.on_message, link.on_writable = lambda message: None, lambda: None
                 await link.farewell(*self._identity.will)
                 await link.close()
         finally:

@@ -204,7 +204,7 @@ class Server:
         return condition()
 
     async def _attend(self, link: Link) -> None:
-        link.on_message, link.on_room = self._received, self._connection.working
+        link.on_message, link.on_writable = self._received, self._connection.working
         async with link:
             await link.subscribe([self._roster_topic, self._errors])
             await link.grants([self._topics.status], 0)

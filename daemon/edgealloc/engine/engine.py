@@ -70,12 +70,6 @@ class Engine:
     def settings(self) -> Settings:
         return self._context.settings
 
-    def filters(self) -> list[str]:
-        """Return what to subscribe to. The first is never retained."""
-        topics = self.topics
-        gateways = [topics.gateway("+", "events"), topics.gateway("+", "status")]
-        return [*gateways, topics.server("+", "state"), topics.server("+", "status")]
-
     def handle(self, topic: str, payload: bytes, *, retained: bool = False) -> Work:
         match self.topics.parts(topic):
             case ["gateways", gateway_id, "events"]:
@@ -265,6 +259,16 @@ class Engine:
         # Stored last, so that a start after a crash half-way still sees a difference, and finishes the work.
         if (record := model_record(new)) != model_record(old):
             self.meta["model"] = record
+
+    def refuse_dots(self, refuse: bool) -> None:
+        """Say whether the broker turns a dot in an id into a level of the topic."""
+        self.owners.refuses_dots = refuse
+
+    def swept(self, unknown_users: list[str]) -> None:
+        """Clear the assignments that the broker retains for users of whom this state knows nothing."""
+        self.journal.unknown_users += unknown_users
+        self.sweep_due = False
+        self.record_rev()
 
     def record_rev(self) -> None:
         self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, sweep=self.sweep_due)

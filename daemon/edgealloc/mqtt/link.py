@@ -29,7 +29,7 @@ class Link:
     def __init__(self, broker: Broker, node: Node, identity: Identity, quota: Quota | None = None) -> None:
         self.broker, self.node = broker, node
         self.on_message: Callable[[Message], None] = lambda message: None
-        self.on_room: Callable[[], None] = lambda: None  # after a confirmation, or when the rate allows more
+        self.on_writable: Callable[[], None] = lambda: None  # after a confirmation, or when the rate allows more
         self.in_flight: dict[int, tuple[str, int]] = {}  # topic and size of what is not confirmed, oldest first
         self.bytes_in_flight = 0
         self._loop, self._now = asyncio.get_running_loop(), host().monotonic
@@ -169,14 +169,14 @@ class Link:
     # Publishing
 
     @property
-    def has_room(self) -> bool:
+    def writable(self) -> bool:
         """Whether a publish would go out at once."""
         return len(self.in_flight) < self.quota.in_flight and self._pause is None and not self.lost.done()
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
-        """Send at QoS 1 without waiting. Without room it queues, so a caller with much to say looks first."""
+        """Send at QoS 1 without waiting. It may queue, so a caller with much to say looks at `writable` first."""
         self._idle.clear()
-        if self.has_room and not self._queue:
+        if self.writable and not self._queue:
             self._send(topic, payload, retain)
         elif not self.lost.done():
             self._queue.append((topic, payload, retain))
@@ -198,11 +198,11 @@ class Link:
         self._go_on()
 
     def _go_on(self) -> None:
-        while self._queue and self.has_room:
+        while self._queue and self.writable:
             self._send(*self._queue.popleft())
         if not (self.in_flight or self._queue):
             self._idle.set()
-        self.on_room()
+        self.on_writable()
 
     async def flush(self) -> None:
         """Wait until the broker has confirmed everything published."""

@@ -15,7 +15,7 @@ from edgealloc.settings.schema import Settings
 
 from .decode import MAX_ENDPOINT
 from .fields import MAX_SEQ
-from .messages import Assignment, Claim, ErrorCode, Roster
+from .messages import Announcement, Assignment, ErrorCode, Roster
 from .terms import MAX_RTT_MS
 from .topics import MAX_ID, Topics
 
@@ -48,7 +48,7 @@ def _ref(name: str) -> Schema:
 
 def _schemas(settings: Settings) -> dict[str, Schema]:
     _, derived = msgspec.json.schema_components(
-        [Assignment, Roster, Claim, Terms], ref_template="#/components/schemas/{name}"
+        [Assignment, Roster, Announcement, Terms], ref_template="#/components/schemas/{name}"
     )
     schemas: dict[str, Schema] = json.loads(json.dumps(derived))
     levels = {"enum": [level.name for level in settings.levels]}
@@ -162,7 +162,7 @@ def document(settings: Settings) -> dict[str, Any]:
         "serverErrors": (topics.server("{server}", "errors"), "send", False, "Error", "What was refused, and why."),
         "assignment": (topics.assignment("{user}"), "send", True, "Assignment Cleared", "A user's server and level."),
         "daemonStatus": (topics.status, "send", True, "DaemonStatus", "Also the daemon's will."),
-        "daemons": (topics.daemon, "send", True, "Claim", "Between daemons only. It may change in any release."),
+        "daemons": (topics.daemon, "send", True, "Announcement", "Between daemons only. It may change in any release."),
     }
     channels, operations = {}, {}
     for name, (address, action, retained, payloads, purpose) in table.items():

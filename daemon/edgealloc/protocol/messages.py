@@ -12,6 +12,7 @@ ErrorCode = Literal[
     "bad_payload", "bad_field", "ignored_field", "over_limit", "retained", "unknown_server", "stale_seq", "stale_boot",
     "not_online", "unreported",
 ]  # fmt: skip
+OLD_CALL = b"{}"  # release 19c51a3 makes no announcements, but answers this server state with an error
 MARKER = b'{"edgealloc_marker": '
 
 
@@ -111,7 +112,7 @@ class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False
     rev: int
 
 
-class Claim(Struct, omit_defaults=True):
+class Announcement(Struct, omit_defaults=True):
     """What daemons say to each other, to find out whether two states share a prefix."""
 
     state: str

@@ -1,6 +1,7 @@
 """Topic names, and the rule for the ids that go into them."""
 
 import re
+from typing import NamedTuple
 
 MAX_ID = 128
 DOTS = "contains a dot, which this broker turns into a level of the topic; use another character"
@@ -36,9 +37,31 @@ def prefix_problem(prefix: str) -> str | None:
     return problem and f"has a level that {problem}"
 
 
+class Inputs(NamedTuple):
+    """The filters to which the daemon subscribes."""
+
+    events: str
+    gateway_status: str
+    server_state: str
+    server_status: str
+
+    @property
+    def retained(self) -> tuple[str, ...]:
+        """Those whose messages may be retained."""
+        return self.gateway_status, self.server_state, self.server_status
+
+
 class Topics:
+    """The topic names under one prefix."""
+
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
+        self.inputs = Inputs(
+            self.gateway("+", "events"),
+            self.gateway("+", "status"),
+            self.server("+", "state"),
+            self.server("+", "status"),
+        )
         self.status = f"{prefix}/status"
         self.daemon = f"{prefix}/daemon"
 

@@ -16,7 +16,7 @@ from edgealloc.engine.output.repeats import RECENT
 from edgealloc.engine.recovery.loading import recover
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.embedded import WebListener, embedded_broker
-from edgealloc.protocol.messages import Claim
+from edgealloc.protocol.messages import Announcement
 from edgealloc.settings.schema import Settings, is_postgres
 from edgealloc.store.base import DeposedError, Store, StoreUnavailableError
 from edgealloc.store.records import ParkedRecord, RevRecord, read
@@ -24,18 +24,20 @@ from edgealloc.system.host import host
 from edgealloc.system.net import parse_address
 from edgealloc.system.runtime import collect_garbage, collector_paused
 
+from .broker.peers import ConflictError
+from .broker.session import OutdatedError, Session
 from .lease import Lease
 from .pipeline import Pipeline
-from .rivals import RivalError
-from .session import Session, SupersededError
 from .standby import Standby
 from .timings import Timings
 
 log = structlog.get_logger()
-_REV_MARGIN = 200_000  # a claim is up to a second old
+_REV_MARGIN = 200_000  # an announcement is up to a second old
 
 
 class Daemon:
+    """One daemon process, as leader or as standby."""
+
     def __init__(self, settings: Settings, servers: Sequence[ServerSpec] | None, store: Store, broker: Broker) -> None:
         self.settings = settings
         self.timings = Timings()
@@ -45,7 +47,7 @@ class Daemon:
         self.pipeline: Pipeline | None = None
         self._session: Session | None = None
         self._store, self._broker = store, broker
-        self._claim = Claim("", host().token(), self.started, has_led=False, rev=0)
+        self._announcement = Announcement("", host().token(), self.started, has_led=False, rev=0)
         self._store_worker, self._lease_worker = host().worker("store"), host().worker("lease")
         self._lease = Lease(self._store, self._lease_worker)
         self.standby = Standby(store, self._store_worker, settings, servers)
@@ -135,29 +137,30 @@ class Daemon:
         known_rev = 0
         while True:
             pipeline = await self._load()
-            self._claim.state = pipeline.engine.state_id
-            session = Session(self._broker, pipeline, self._lease, self.timings, self._claim)
-            session.known_rev = known_rev
+            self._announcement.state = pipeline.engine.state_id
+            session = Session(self._broker, pipeline, self._lease, self.timings, self._announcement, known_rev)
             self.pipeline, self._session = pipeline, session
             if self._reload_due:
                 self.reload(self.settings, self._servers)
             try:
                 await self._serve(pipeline, session)
-            except SupersededError as superseded:
+            except OutdatedError as outdated:
                 log.warning("devices may have heard from another state, or a later one; giving every user a new rev")
-                self.pipeline, self._session, known_rev = None, None, superseded.rev + 1
-                rev = max(pipeline.engine.journal.rev, superseded.rev + _REV_MARGIN)
-                await pipeline.commit({"meta": {"rev": RevRecord(rev, self._claim.state, renumber=True, sweep=True)}})
+                self.pipeline, self._session, known_rev = None, None, outdated.rev + 1
+                rev = max(pipeline.engine.journal.rev, outdated.rev + _REV_MARGIN)
+                await pipeline.commit(
+                    {"meta": {"rev": RevRecord(rev, self._announcement.state, renumber=True, sweep=True)}}
+                )
 
     async def _serve(self, pipeline: Pipeline, session: Session) -> None:
         running = asyncio.create_task(pipeline.run())
-        tasks = [running, asyncio.create_task(session.run()), session.rivals.beaten]
+        tasks = [running, asyncio.create_task(session.run()), session.peers.outranked]
         try:
             await _first(tasks)
-        except (asyncio.CancelledError, RivalError, SupersededError) as error:
+        except (asyncio.CancelledError, ConflictError, OutdatedError) as error:
             pipeline.stop()
             # A commit that is left half-way must not land after the one that asks for new revs.
-            await asyncio.wait([running], timeout=None if isinstance(error, SupersededError) else 0.5)
+            await asyncio.wait([running], timeout=None if isinstance(error, OutdatedError) else 0.5)
             if self._lease.valid:
                 await session.say_goodbye()
             raise

@@ -26,6 +26,8 @@ _DONE = object()
 
 
 class Job:
+    """One message, or other work, from its arrival until it is done."""
+
     __slots__ = ("done", "key", "link", "message", "sender", "since", "size", "work")
 
     def __init__(self, topic: str, work: Work, link: Link | None = None, message: Message | None = None) -> None:
@@ -38,6 +40,8 @@ class Job:
 
 
 class Inbox:
+    """Decides whose turn it is, and acknowledges each message once its work is safe."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._stopwatch = host().stopwatch

@@ -14,6 +14,8 @@ _POLL_S = 0.1
 
 
 class Lease:
+    """The right to lead, which the store gives to one daemon at a time."""
+
     def __init__(self, store: Store, worker: Runner) -> None:
         self._now = host().monotonic
         self._store, self._worker = store, worker

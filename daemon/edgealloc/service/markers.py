@@ -11,7 +11,7 @@ from math import inf
 from edgealloc.engine.engine import Engine
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.wire import Message
-from edgealloc.protocol.messages import MARKER, marker
+from edgealloc.protocol.messages import MARKER, OLD_CALL, marker
 from edgealloc.protocol.topics import SELF
 from edgealloc.system.host import host
 
@@ -25,9 +25,11 @@ def is_marker(message: Message) -> bool:
 
 
 class Markers:
+    """Sends the markers, and knows from their return up to what moment everything has been heard."""
+
     def __init__(self, engine: Engine) -> None:
-        self._clock = engine.clock
-        self._topics = [each.replace("+", SELF) for each in engine.filters()]
+        self._clock, self._now = engine.clock, host().monotonic
+        self._topics = [each.replace("+", SELF) for each in engine.topics.inputs]
         self._link: Link | None = None
         self._sent: dict[bytes, float] = {}
         self._back: dict[str, float] = {}  # for each topic, when its latest marker to return was sent
@@ -58,8 +60,14 @@ class Markers:
             for topic in self._topics:
                 self._link.publish(topic, payload)
 
-    def hear(self, message: Message) -> Iterator[None]:
-        """Return the work of a marker, to be done in its turn."""
+    def arrived(self, message: Message) -> Iterator[None] | None:
+        """Note any message. For one that a daemon has sent, return its work, to be done in its turn."""
+        self.last_arrival = self._now()
+        if SELF in message.topic and (is_marker(message) or message.payload == OLD_CALL):
+            return self._hear(message)
+        return None
+
+    def _hear(self, message: Message) -> Iterator[None]:
         if message.payload in self._sent and message.topic in self._back:
             self._back[message.topic] = max(self._back[message.topic], self._sent[message.payload])
             self.heard_until = max(self.heard_until, min(self._back.values()))

@@ -4,9 +4,10 @@ After a connect everything is published again, behind live changes and through a
 that a live change never queues behind much of it. Rosters go before everything, so that a server knows
 of a user before the device knows of the server.
 
-Assignments can go over several further connections, the carriers. Each user's always take the same one.
+Assignments can go over several further connections, the publishers. Each user's always take the same one.
 """
 
+import asyncio
 from collections import OrderedDict, deque
 from collections.abc import Container, Iterator, Sequence
 from itertools import chain
@@ -14,6 +15,7 @@ from zlib import crc32
 
 from edgealloc.engine.engine import Batch, Engine
 from edgealloc.mqtt.link import Link
+from edgealloc.system.host import host
 
 _REPUBLISH_WINDOW = 20
 _REPUBLISH_SHARE = 10  # one publish in so many, even under a load that never lets up
@@ -21,11 +23,13 @@ _NOTICES = 50_000
 
 
 class Outbox:
+    """Publishes what has been committed, as fast as the broker confirms it."""
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._topics = engine.topics
         self._link: Link | None = None
-        self._carriers: Sequence[Link] = ()
+        self._publishers: Sequence[Link] = ()
         self._live: OrderedDict[str, bytes] = OrderedDict()
         self._rosters: deque[tuple[str, bytes]] = deque()
         self._rosters_owed = False  # full ones, which the republishing must not overtake
@@ -46,8 +50,8 @@ class Outbox:
         """Name the users that the broker most probably has wrong, for the next republish to begin with."""
         self._first = users
 
-    def connect(self, link: Link, carriers: Sequence[Link] = ()) -> None:
-        self._link, self._carriers = link, carriers or [link]
+    def connect(self, link: Link, publishers: Sequence[Link] = ()) -> None:
+        self._link, self._publishers = link, publishers or [link]
         self._rosters_owed = bool(self._engine.rosters.owed)
         if self._rosters_owed:  # the rosters that these relied on may be lost
             self._first = [*self._live, *self._first]
@@ -66,11 +70,20 @@ class Outbox:
     def disconnect(self) -> None:
         if self._link is not None:
             self._first = self._users_in_flight() or self._first
-            self._link, self._carriers, self._republish = None, (), None
+            self._link, self._publishers, self._republish = None, (), None
             self._rosters.clear()
 
+    async def finish(self, seconds: float) -> None:
+        """Wait so long at most for all to be confirmed, and send nothing after that."""
+        deadline = host().monotonic() + seconds
+        while (len(self) or self.unconfirmed()) and host().monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+        self.disconnect()
+
     def _users_in_flight(self) -> list[str]:
-        parts = (self._topics.parts(topic) for carrier in self._carriers for topic, _ in carrier.in_flight.values())
+        parts = (
+            self._topics.parts(topic) for publisher in self._publishers for topic, _ in publisher.in_flight.values()
+        )
         return [levels[1] for levels in parts if levels[0] == "users"]
 
     def unconfirmed(self) -> set[str]:
@@ -91,43 +104,45 @@ class Outbox:
         link = self._link
         if link is None or link.lost.done():
             return
-        while link.has_room and self._rosters:
+        while link.writable and self._rosters:
             link.publish(*self._rosters.popleft())
         # Connections have no common order, so there a roster must have been confirmed.
         ready = not self._rosters and (
-            link is self._carriers[0] or not any(topic.endswith("/roster") for topic, _ in link.in_flight.values())
+            link is self._publishers[0] or not any(topic.endswith("/roster") for topic, _ in link.in_flight.values())
         )
         sent = True
         while sent:
             sent = ready and self._publish_live()
-            if self._notices and link.has_room:
+            if self._notices and link.writable:
                 link.publish(*self._notices.popleft())
                 sent = True
-        while ready and self._republish is not None and not self._rosters_owed and self._room_to_republish():
+        while ready and self._republish is not None and not self._rosters_owed and self._may_republish():
             self._republish_next()
 
-    def _carrier(self, user: str) -> Link:
-        carriers = self._carriers
-        return carriers[crc32(user.encode()) % len(carriers)] if len(carriers) > 1 else carriers[0]
+    def _publisher(self, user: str) -> Link:
+        publishers = self._publishers
+        return publishers[crc32(user.encode()) % len(publishers)] if len(publishers) > 1 else publishers[0]
 
     def _publish_live(self) -> bool:
-        if not self._live or not (carrier := self._carrier(next(iter(self._live)))).has_room:
+        if not self._live or not (publisher := self._publisher(next(iter(self._live)))).writable:
             return False
         user, payload = self._live.popitem(last=False)
-        carrier.publish(self._topics.assignment(user), payload, retain=True)
+        publisher.publish(self._topics.assignment(user), payload, retain=True)
         self.published += 1
         self._live_published += 1
         if not (self._live_published % _REPUBLISH_SHARE or self._rosters_owed):
             self._republish_next()
         return True
 
-    def _room_to_republish(self) -> bool:
-        return all(carrier.has_room and len(carrier.in_flight) < _REPUBLISH_WINDOW for carrier in self._carriers)
+    def _may_republish(self) -> bool:
+        return all(
+            publisher.writable and len(publisher.in_flight) < _REPUBLISH_WINDOW for publisher in self._publishers
+        )
 
     def _republish_next(self) -> None:
         for user in self._republish or ():
             if user not in self.uncommitted and (payload := self._engine.journal.payload(user)) is not None:
-                self._carrier(user).publish(self._topics.assignment(user), payload, retain=True)
+                self._publisher(user).publish(self._topics.assignment(user), payload, retain=True)
                 self.published += 1
                 return
         self._republish = None

@@ -1,10 +1,13 @@
 """The leader's loop. Nothing is applied during a commit, so a batch is whatever arrived meanwhile."""
 
 import asyncio
+from collections.abc import Sequence
 
 import structlog
 
 from edgealloc.engine.engine import Engine, Work
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.wire import Message
 from edgealloc.store.base import Records, Store, StoreUnavailableError
 from edgealloc.system.host import Runner, host
 
@@ -25,6 +28,8 @@ _OUTBOX_LOW = 50  # only then does long work go on, so that its results delay ot
 
 
 class Pipeline:
+    """Takes messages through the engine, the store and the outbox, batch by batch."""
+
     def __init__(self, engine: Engine, store: Store, worker: Runner, timings: Timings) -> None:
         self.engine = engine
         self.inbox = Inbox(engine)
@@ -39,6 +44,7 @@ class Pipeline:
         self._store_error: str | None = None
         self._committing_since: float | None = None
         self._alarm: asyncio.TimerHandle | None = None
+        self._deaf_since: float | None = None
         self._stopping = False
 
     @property
@@ -51,7 +57,25 @@ class Pipeline:
                 )
         return self._store_error
 
-    def room_made(self) -> None:
+    def connect(self, link: Link, publishers: Sequence[Link]) -> None:
+        """The daemon is subscribed, and the broker may have lost anything."""
+        self.subscribed, self.engine.clock.now = True, self._now()
+        self.engine.reconnected(self._now() - self._deaf_since if self._deaf_since else 0)
+        self._deaf_since = None
+        self.markers.connect(link)
+        self.outbox.connect(link, publishers)
+        self.wake.set()
+
+    def disconnect(self) -> None:
+        self.subscribed, self._deaf_since = False, self._deaf_since or self._now()
+        self.outbox.disconnect()
+        self.markers.connect(None)
+
+    def receive(self, link: Link, message: Message) -> None:
+        self.inbox.receive(link, message, self.markers.arrived(message))
+        self.wake.set()
+
+    def link_writable(self) -> None:
         self.outbox.pump()
         if self._has_work():
             self.wake.set()

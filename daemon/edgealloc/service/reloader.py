@@ -20,6 +20,8 @@ ReadServers = Callable[[Settings], Sequence[ServerSpec] | None]
 
 
 class Reloader:
+    """Applies a reload whole, or not at all."""
+
     def __init__(self, daemon: Daemon, read_settings: Callable[[], Settings], read_servers: ReadServers) -> None:
         self._daemon, self._read_settings, self._read_servers = daemon, read_settings, read_servers
         self._turn = asyncio.Lock()

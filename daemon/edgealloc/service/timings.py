@@ -6,6 +6,8 @@ _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.
 
 
 class Timings:
+    """The daemon's histograms and counters for Prometheus."""
+
     def __init__(self) -> None:
         registry = self.registry = CollectorRegistry()
         self.decision = Histogram(

@@ -16,8 +16,8 @@ from edgealloc.mqtt.reconnect import stay_connected
 from edgealloc.mqtt.wire import Identity
 from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
+from edgealloc.service.broker.peers import ConflictError
 from edgealloc.service.daemon import Daemon
-from edgealloc.service.rivals import RivalError
 
 from .disk import Disk, ModelStore
 from .processes import Process
@@ -48,7 +48,7 @@ class Actor:
         process = self.process
         try:
             await self.main()
-        except RivalError as error:
+        except ConflictError as error:
             self.world.tell(str(error)[:70])
         except Exception as error:  # noqa: BLE001 - it is the finding
             if not process.dead:

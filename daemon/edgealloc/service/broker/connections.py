@@ -1,0 +1,68 @@
+"""The leader's connections: the main one, and those that some brokers need beside it."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
+from edgealloc.mqtt.link import Link, Quota
+from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.protocol.topics import Topics
+from edgealloc.system.host import host
+
+from .preflight import Traits
+
+_MOST_DOTS = 4  # in an id whose sender is told why it is refused
+
+
+class Connections:
+    """Opens and subscribes the links of one attempt. They stand and fall together, and the stack closes them."""
+
+    def __init__(self, main: Link, name: str, topics: Topics, stack: contextlib.AsyncExitStack) -> None:
+        self.main, self._name, self._topics, self._stack = main, name, topics, stack
+        self.publishers: list[Link] = []  # for assignments; without any, the main link carries them
+
+    def set_quota(self, quota: Quota) -> None:
+        for link in (self.main, *self.publishers):
+            link.quota = quota
+
+    def another(self, suffix: str | None = None, *, durable: bool = False) -> Link:
+        """Return a link to the same node, not yet open. Without a suffix, its client id is a new one."""
+        identity = Identity(f"{self._name}-{suffix or host().token()}", durable=durable)
+        return Link(self.main.broker, self.main.node, identity, self.main.quota)
+
+    async def _open_beside(self, side: Link) -> Link:
+        await self._stack.enter_async_context(side)
+        side.lost.add_done_callback(lambda lost: self.main.abort(lost.result()))
+        return side
+
+    async def open_publishers(self, count: int) -> None:
+        for number in range(count if count > 1 else 0):
+            # The id is the same in every release, so that each evicts its forerunner, and nothing older lands later.
+            publisher = self.another(f"carrier-{number}")
+            publisher.on_writable = self.main.on_writable
+            self.publishers.append(await self._open_beside(publisher))
+
+    async def subscribe(self, traits: Traits, on_message: Callable[[Link, Message], None]) -> None:
+        main, topics, inputs = self.main, self._topics, self._topics.inputs
+        if not traits.shares_window:
+            senders = (inputs.events, inputs.server_state) if traits.splits_dots else ()
+            dotted = [each.replace("+", "+/" * n + "+") for each in senders for n in range(1, _MOST_DOTS + 1)]
+            await main.grants([topics.daemon, *dotted], 0)
+            await main.subscribe([*reversed(inputs), topics.status])
+            return
+        # When a shared window is full, NATS skips messages and sends them later, out of order. With a session for
+        # each subscription, it waits instead.
+        await main.grants([topics.daemon], 0)
+        await main.subscribe([topics.status], 0)
+        for topic in inputs.retained:
+            kind, _, leaf = topics.parts(topic)
+            side = self.another(f"{kind}-{leaf}", durable=True)
+            side.on_message = partial(on_message, side)
+            await self._open_beside(side)
+            await side.subscribe([topic])
+        await main.subscribe([inputs.events])
+
+    async def drop_old_subscriptions(self, traits: Traits) -> None:
+        """Release 19c51a3 had all of them in the main session."""
+        if traits.shares_window:
+            await self.main.unsubscribe(self._topics.inputs.retained)
