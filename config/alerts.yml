@@ -3,7 +3,10 @@ groups:
   - name: edgealloc
     rules:
       - alert: EdgeallocNotReady
-        expr: max by (job) (edgealloc_ready) == 0 or absent(edgealloc_ready)
+        # A standby is silent here, so that it can have a Prometheus of its own. The leader's says if that one fails.
+        expr: >
+          (edgealloc_ready == 0 unless on (job, instance) edgealloc_standing_by == 1)
+          unless on (job) edgealloc_ready == 1 or absent(edgealloc_ready)
         for: 1m
         labels: { severity: page }
         annotations:
@@ -19,13 +22,13 @@ groups:
         for: 10m
         labels: { severity: ticket }
         annotations:
-          summary: The standby at {{ $labels.instance }} would be slow to take over. `edgealloc status` says why.
+          summary: The standby at {{ $labels.instance }} would be slow to take over, or unable to. `edgealloc status` says why.
       - alert: EdgeallocFallingBehind
-        expr: min_over_time(edgealloc_backlog[5m]) > 500
+        expr: min_over_time(edgealloc_event_delay_seconds[5m]) > 2
         for: 1m
         labels: { severity: page }
         annotations:
-          summary: Events come faster than they are answered. Check commit latency, or split the region.
+          summary: Events wait for seconds before they are answered. Check commit latency, or split the region.
       - alert: EdgeallocManyInCloud
         expr: sum by (job) (edgealloc_users{level="cloud"}) / sum by (job) (edgealloc_users) > 0.3
         for: 15m

@@ -39,10 +39,10 @@ async def _keep_systemd_told(daemon: Daemon) -> None:
     told = ""
     while True:
         problem = daemon.problem()
-        if (status := problem or "ready") != told:
-            # A standby has done all that it can, so whatever waits for this unit may go on.
-            tell_systemd(f"STATUS={status}" + "\nREADY=1" * (problem is None or daemon.standing_by))
-            told = status
+        # A standby has done all that it can, so whatever waits for this unit may go on.
+        news = f"STATUS={problem or 'ready'}" + "\nREADY=1" * (problem is None or daemon.standing_by)
+        if news != told:
+            tell_systemd(told := news)
         await asyncio.sleep(0.25)
 
 
@@ -63,7 +63,7 @@ async def serve(
         if settings.nats_admin:
             from edgealloc.mqtt.nats_cluster import look_after
 
-            _beside(stack, look_after(settings.nats_admin, broker_of(settings), daemon.distrust_broker))
+            _beside(stack, look_after(settings.nats_admin, daemon.broker, daemon.distrust_broker))
         _beside(stack, _reload_on(hung_up, reloader))
         _beside(stack, _keep_systemd_told(daemon))
         _beside(stack, keep_collecting())

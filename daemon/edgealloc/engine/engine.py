@@ -50,6 +50,8 @@ class Engine:
         self.clock = clock
         self.state_id = ""
         self.sweep_due = False
+        self.loaded_rev = 0  # the highest that the store had; no other daemon can rightly have given a higher one
+        self._revs_checked = False
         self.topics = Topics(settings.prefix)
         self.allocator = Allocator(settings.model(), settings.policy, settings.tuning(), passive=passive)
         self.outcomes: Counter[tuple[str, str]] = Counter()
@@ -268,16 +270,30 @@ class Engine:
         """Clear the assignments that the broker retains for users of whom this state knows nothing."""
         self.journal.unknown_users += unknown_users
         self.sweep_due = False
-        self.record_rev()
+        self._record_rev()
 
-    def record_rev(self) -> None:
-        self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, sweep=self.sweep_due)
+    def take_revs(self, stored: RevRecord) -> None:
+        self.journal.rev = max(int(self.clock.wall * 1e6), stored.rev)
+        self.loaded_rev = stored.rev if stored.loaded is None else stored.loaded
+        self.state_id, self.sweep_due = stored.state or host().token(), stored.sweep
+        self.rosters.count_from(self.journal.rev)
+        self._record_rev()
+
+    def revs_checked(self) -> None:
+        """No daemon has announced a rev beyond `loaded_rev`."""
+        if not self._revs_checked:
+            self._revs_checked = True
+            self._record_rev()
+
+    def _record_rev(self) -> None:
+        loaded = None if self._revs_checked else self.loaded_rev
+        self.meta["rev"] = RevRecord(self.journal.rev, self.state_id, sweep=self.sweep_due, loaded=loaded)
 
     def take_batch(self) -> Batch:
         journal, owners, changes = self.journal, self.owners, self.allocator.changes()
         assignments = journal.take(changes)
         if assignments:
-            self.record_rev()
+            self._record_rev()
         owners.dirty.update(assignments)
         gateways, ahead = self.gateways.take_records()
         records: Records = {

@@ -116,12 +116,13 @@ class Announcement(Struct, omit_defaults=True):
     """What daemons say to each other, to find out whether two states share a prefix."""
 
     state: str
-    daemon: str
+    daemon: str  # new for each term as leader
     since: float  # Unix time
     has_led: bool
     rev: int
     calling: bool = False
     answering: str | None = None  # the daemon that called
+    outranks: str | None = None  # a daemon that has proved to lead from another copy of this state
 
     @property
     def rank(self) -> tuple[bool, float, str]:

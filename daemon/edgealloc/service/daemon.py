@@ -2,78 +2,81 @@
 
 import asyncio
 import contextlib
-import heapq
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import msgspec
 import structlog
 
 from edgealloc.core.model import ServerSpec
-from edgealloc.engine.engine import Batch, Engine
-from edgealloc.engine.output.repeats import RECENT
-from edgealloc.engine.recovery.loading import recover
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.embedded import WebListener, embedded_broker
-from edgealloc.protocol.messages import Announcement
+from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Settings, is_postgres
-from edgealloc.store.base import DeposedError, Store, StoreUnavailableError
-from edgealloc.store.records import ParkedRecord, RevRecord, read
+from edgealloc.store.base import DeposedError, Store
 from edgealloc.system.host import host
 from edgealloc.system.net import parse_address
-from edgealloc.system.runtime import collect_garbage, collector_paused
+from edgealloc.system.runtime import collect_garbage
 
-from .broker.peers import ConflictError
-from .broker.session import OutdatedError, Session
+from . import tasks
+from .hearing import Contact, Hearing
 from .lease import Lease
+from .parts import Parts
 from .pipeline import Pipeline
+from .role import Input, Leadership, Role
 from .standby import Standby
+from .term import Term
 from .timings import Timings
 
 log = structlog.get_logger()
-_REV_MARGIN = 200_000  # an announcement is up to a second old
 
 
 class Daemon:
     """One daemon process, as leader or as standby."""
 
     def __init__(self, settings: Settings, servers: Sequence[ServerSpec] | None, store: Store, broker: Broker) -> None:
-        self.settings = settings
+        self.settings, self.broker = settings, broker
         self.timings = Timings()
         self.started = host().wall()
-        self.role = "standby"
-        self.standing_by = False  # it has seen that another leads
-        self.pipeline: Pipeline | None = None
-        self._session: Session | None = None
-        self._store, self._broker = store, broker
-        self._announcement = Announcement("", host().token(), self.started, has_led=False, rev=0)
-        self._store_worker, self._lease_worker = host().worker("store"), host().worker("lease")
-        self._lease = Lease(self._store, self._lease_worker)
-        self.standby = Standby(store, self._store_worker, settings, servers)
-        self._servers = servers
-        self._reload_due = False
+        self.leadership = Leadership(settings.lease_s)
+        store_worker, self._lease_worker = host().worker("store"), host().worker("lease")
+        lease, hearing = Lease(store, self._lease_worker, self.leadership), Hearing(Topics(settings.prefix))
+        self._parts = Parts(broker, store, store_worker, lease, self.leadership, hearing, self.timings)
+        self._contact = Contact(broker, hearing)
+        self.standby = Standby(store, store_worker, settings, servers, self._contact)
+        self._term: Term | None = None
+
+    @property
+    def pipeline(self) -> Pipeline | None:
+        return self._term.pipeline if self._term else None
+
+    @property
+    def standing_by(self) -> bool:
+        """Whether the store says that another daemon leads."""
+        return self.leadership.role is Role.STANDBY and self._parts.lease.problem is None
 
     def problem(self) -> str | None:
         """Return why the daemon cannot answer events now, or None if it can."""
-        if self._lease.problem:
-            return self._lease.problem
-        if self.pipeline is None or self._session is None:
+        lease, term = self._parts.lease, self._term
+        if lease.problem:
+            return lease.problem
+        if term is None:
             trouble = self.standing_by and self.standby.trouble
-            standing_by = f"standing by, and not warm: {trouble}" if trouble else "standing by"
-            return standing_by if self.role == "standby" else "loading the state"
-        return self.pipeline.problem or self._session.problem or (None if self._lease.valid else "no lease")
+            return f"standing by, and not warm: {trouble}" if trouble else "standing by"
+        if term.pipeline is None or term.session is None:
+            return "loading the state"
+        return term.pipeline.problem or term.session.problem or (None if lease.valid else "no lease")
 
     def distrust_broker(self) -> None:
-        if self._session is not None:
-            self._session.catch_up()
+        if self._term is not None and self._term.session is not None:
+            self._term.session.catch_up()
 
     async def open(self, stack: contextlib.AsyncExitStack) -> None:
         """Lock a local state and start the embedded broker. The stack undoes both."""
         settings = self.settings
         stack.push_async_callback(self._close)
         if not is_postgres(settings.state):
-            await self._lease.acquire()
+            await self._lease_worker.run(self._parts.store.acquire)
         if settings.broker is None:
             folder = Path(settings.state, "broker")
             if is_postgres(settings.state):
@@ -91,126 +94,39 @@ class Daemon:
     async def _close(self) -> None:
         # On the store's thread, after any commit that is under way.
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._store_worker.run(self._store.close), 2)
-        self._store_worker.close()
+            await asyncio.wait_for(self._parts.store_worker.run(self._parts.store.close), 2)
+        self._parts.store_worker.close()
         self._lease_worker.close()
 
     async def run(self) -> None:
         """Run until cancelled."""
         while True:
             await self._stand_by()
-            self.role = "leader"
-            keeping = asyncio.create_task(self._lease.keep())
-            leading = asyncio.create_task(self._lead())
+            self.leadership.feed(Input.LEASE_WON)
+            self._term = Term(self._parts, self.standby, self.started)
             try:
-                await _first([keeping, leading])
+                await self._term.run()
             except DeposedError as error:
                 log.warning(f"stepping down: {error}")
             finally:
-                await _end([leading])
-                await _end([keeping])
-                self.role, self.pipeline, self._session = "standby", None, None
+                self._term = None
+                self.leadership.feed(Input.LEASE_LOST)
             collect_garbage()  # now, while it can cost no lease
 
     async def _stand_by(self) -> None:
-        following: list[asyncio.Task[None]] = []
+        beside: list[asyncio.Task[None]] = []
 
         def begin() -> None:
-            self.standing_by = True
-            following.append(asyncio.create_task(self.standby.follow()))
+            beside.extend(map(asyncio.create_task, (self.standby.follow(), self._contact.watch())))
 
         try:
-            await self._lease.acquire(begin)
+            await self._parts.lease.acquire(begin, self._contact.in_touch)
         finally:
-            self.standing_by = False
-            await _end(following)
+            await tasks.end(beside)
 
     def reload(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
         """Take settings that differ only in what can change live, and the servers file."""
-        self.settings, self._servers = self.standby.settings, self.standby.servers = settings, servers
-        self._reload_due = self.pipeline is None  # a load may be under way, with the old ones
-        if self.pipeline is not None and self._session is not None:
-            self.pipeline.add_work(self.pipeline.engine.reload(settings, servers))
-            self._session.follow_settings()
-
-    async def _lead(self) -> None:
-        known_rev = 0
-        while True:
-            pipeline = await self._load()
-            self._announcement.state = pipeline.engine.state_id
-            session = Session(self._broker, pipeline, self._lease, self.timings, self._announcement, known_rev)
-            self.pipeline, self._session = pipeline, session
-            if self._reload_due:
-                self.reload(self.settings, self._servers)
-            try:
-                await self._serve(pipeline, session)
-            except OutdatedError as outdated:
-                log.warning("devices may have heard from another state, or a later one; giving every user a new rev")
-                self.pipeline, self._session, known_rev = None, None, outdated.rev + 1
-                rev = max(pipeline.engine.journal.rev, outdated.rev + _REV_MARGIN)
-                await pipeline.commit(
-                    {"meta": {"rev": RevRecord(rev, self._announcement.state, renumber=True, sweep=True)}}
-                )
-
-    async def _serve(self, pipeline: Pipeline, session: Session) -> None:
-        running = asyncio.create_task(pipeline.run())
-        tasks = [running, asyncio.create_task(session.run()), session.peers.outranked]
-        try:
-            await _first(tasks)
-        except (asyncio.CancelledError, ConflictError, OutdatedError) as error:
-            pipeline.stop()
-            # A commit that is left half-way must not land after the one that asks for new revs.
-            await asyncio.wait([running], timeout=None if isinstance(error, OutdatedError) else 0.5)
-            if self._lease.valid:
-                await session.say_goodbye()
-            raise
-        finally:
-            await _end(tasks)
-
-    async def _load(self) -> Pipeline:
-        started = host().monotonic()
-        while True:
-            try:
-                engine, repairs, parked, warm = await self._store_worker.run(self._recover)
-                break
-            except StoreUnavailableError as error:
-                log.error(f"{error}; trying again")
-                await asyncio.sleep(1)
-        pipeline = Pipeline(engine, self._store, self._store_worker, self.timings)
-        pipeline.inbox.resume(parked)
-        await pipeline.commit(repairs.records)
-        recent = engine.repeats.restored if len(engine.allocator.users) > RECENT else []
-        pipeline.outbox.start_with([*repairs.assignments, *recent])
-        log.info(
-            "loaded the state",
-            state=self._store.name,
-            policy=self.settings.policy,
-            users=len(engine.allocator.users),
-            servers=len(engine.allocator.servers),
-            warm=warm,
-            repaired=len(repairs.assignments),
-            seconds=round(host().monotonic() - started, 2),
-        )
-        return pipeline
-
-    def _recover(self) -> tuple[Engine, Batch, list[tuple[str, ParkedRecord]], bool]:
-        with collector_paused():
-            warm = self.standby.take_over()
-            engine = warm or recover(self._store, self.settings, self._servers)
-            repairs = engine.take_batch()
-        if not warm:
-            engine.repeats.restored = heapq.nlargest(RECENT, engine.journal.revs, key=engine.journal.revs.__getitem__)
-        return engine, repairs, list(read(self._store, "inbox", msgspec.json.Decoder(ParkedRecord))), warm is not None
-
-
-async def _end(tasks: "Sequence[asyncio.Future[None]]") -> None:
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
-
-
-async def _first(tasks: "Sequence[asyncio.Future[None]]") -> None:
-    """Wait until one of the tasks ends, and raise what it raised."""
-    done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    for task in filter(done.__contains__, tasks):
-        task.result()
+        self.settings = settings
+        self.standby.expect(settings, servers)
+        if self._term is not None:
+            self._term.reload(settings, servers)

@@ -11,6 +11,7 @@ from edgealloc.mqtt.wire import Message
 from edgealloc.store.base import Records, Store, StoreUnavailableError
 from edgealloc.system.host import Runner, host
 
+from .hearing import Hearing
 from .inbox import Inbox, Job
 from .markers import Markers
 from .outbox import Outbox
@@ -30,14 +31,14 @@ _OUTBOX_LOW = 50  # only then does long work go on, so that its results delay ot
 class Pipeline:
     """Takes messages through the engine, the store and the outbox, batch by batch."""
 
-    def __init__(self, engine: Engine, store: Store, worker: Runner, timings: Timings) -> None:
+    def __init__(self, engine: Engine, store: Store, worker: Runner, timings: Timings, hearing: Hearing) -> None:
         self.engine = engine
         self.inbox = Inbox(engine)
         self.outbox = Outbox(engine)
-        self.markers = Markers(engine)
+        self.markers = Markers(engine, hearing)
         self.subscribed = False
         self.wake = asyncio.Event()
-        self.committed_rev = engine.journal.stored_rev
+        self.committed_rev = engine.loaded_rev
         self._store, self._worker, self._timings = store, worker, timings
         self._now = host().monotonic
         self._ticked = self._expired = self._repeated = self._now()
@@ -45,6 +46,8 @@ class Pipeline:
         self._committing_since: float | None = None
         self._alarm: asyncio.TimerHandle | None = None
         self._deaf_since: float | None = None
+        self._idle_tick_s = min(_IDLE_TICK_S, engine.settings.keepalive_s / 4)  # markers go out at ticks
+        self._failing_since: float | None = None
         self._stopping = False
 
     @property
@@ -56,6 +59,11 @@ class Pipeline:
                     f"a commit to {self._store.name} has taken {seconds:.0f} s so far; is it locked, or its disk slow?"
                 )
         return self._store_error
+
+    @property
+    def failing_s(self) -> float:
+        """For how long every commit has failed."""
+        return 0.0 if self._failing_since is None else self._now() - self._failing_since
 
     def connect(self, link: Link, publishers: Sequence[Link]) -> None:
         """The daemon is subscribed, and the broker may have lost anything."""
@@ -103,7 +111,7 @@ class Pipeline:
                 if self._has_work():
                     await asyncio.sleep(0)
                 elif not self._stopping:
-                    self._set_alarm(_TICK_S if self.subscribed and self.engine.pressing else _IDLE_TICK_S)
+                    self._set_alarm(_TICK_S if self.subscribed and self.engine.pressing else self._idle_tick_s)
                     await self.wake.wait()
         finally:
             if self._alarm is not None:
@@ -166,11 +174,13 @@ class Pipeline:
             except StoreUnavailableError as error:
                 if self._store_error is None:
                     log.error(f"{error}; acknowledging nothing until it is back")
+                    self._failing_since = self._now()
                 self._store_error = str(error)
                 await asyncio.sleep(0.25)
             else:
                 self._timings.commit.observe(self._now() - started)
                 if self._store_error is not None:
                     log.info("the store is back")
-                self._store_error, self._committing_since, self.committed_rev = None, None, rev
+                self._store_error = self._committing_since = self._failing_since = None
+                self.committed_rev = rev
                 return

@@ -14,6 +14,8 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.host import Runner, host
 from edgealloc.system.runtime import collect_garbage, collector_paused
 
+from .hearing import Contact
+
 log = structlog.get_logger()
 _POLL_S = 0.2
 _RETRY_S = 5.0
@@ -24,9 +26,12 @@ _GIVE_UP_S = 120.0  # behind for so long, a fresh load is quicker, and lets the 
 
 
 class Standby:
-    """Its blocking methods all run on the store's thread."""
+    """Keeps a copy of the leader's state. Its blocking methods all run on the store's thread."""
 
-    def __init__(self, store: Store, worker: Runner, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
+    def __init__(
+        self, store: Store, worker: Runner, settings: Settings, servers: Sequence[ServerSpec] | None, contact: Contact
+    ) -> None:
+        self._contact = contact
         self._store, self._worker, self._now = store, worker, host().monotonic
         self.settings, self.servers = settings, servers
         self._mirror: Mirror | None = None
@@ -36,6 +41,10 @@ class Standby:
         self._trouble: str | None = "it has not loaded the state yet"
         self._logged: str | None = self._trouble
 
+    def expect(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
+        """Say what this daemon would lead with."""
+        self.settings, self.servers = settings, servers
+
     @property
     def lag_s(self) -> float | None:
         """How long ago it last had every commit; None without a copy."""
@@ -43,18 +52,22 @@ class Standby:
 
     @property
     def trouble(self) -> str | None:
-        """Why a takeover would be slow, if it would."""
+        """Why a takeover would be slow or fail, if it would."""
         behind = (self.lag_s or 0) > _BEHIND_S
-        return self._trouble or (f"it is {self.lag_s:.0f} s behind the leader" if behind else None)
+        trouble = self._trouble or self._contact.trouble
+        return trouble or (f"it is {self.lag_s:.0f} s behind the leader" if behind else None)
 
     async def follow(self) -> None:
         """Run until cancelled."""
         while (feed := self._store.feed) is not None:
             try:
                 pause_s = await self._worker.run(self._step, feed)
-            except StoreUnavailableError:
-                pause_s = 1  # the lease says so
-            kind = self._trouble or (self.trouble and "behind")
+            except StoreUnavailableError as error:
+                pause_s = 1
+                if self._mirror is None:
+                    self._trouble = f"it cannot load the state: {error}"
+                    await self._worker.run(feed.stop)  # or the leader would keep its commits for nobody
+            kind = self._trouble or self._contact.trouble or (self.trouble and "behind")
             if kind != self._logged:
                 self._logged = kind
                 log.warning(f"the standby is not warm: {self.trouble}") if kind else log.info("the standby is warm")

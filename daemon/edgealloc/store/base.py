@@ -23,6 +23,8 @@ class DeposedError(EdgeallocError):
 
 
 class Commit(NamedTuple):
+    """One of the leader's commits, as a standby reads it."""
+
     number: int  # rises from commit to commit, also from one leader to the next
     previous: int
     rows: list[tuple[Kind, str, str | None]]
@@ -41,16 +43,22 @@ class Feed(Protocol):
 
 
 class Store(Protocol):
+    """Keeps the state, and lets one daemon at a time write it."""
+
     name: str  # fit for a log: no password
     lease_s: float | None  # None where holding the store cannot lapse
+    # What the last `acquire` found:
+    holder_lapsed: bool  # the leader lives, and has not renewed its lease
+    may_have_lost_commits: bool  # the database has gone back in time, or is a promoted copy
 
     @property
     def feed(self) -> Feed | None: ...
 
-    def acquire(self) -> bool:
-        """Become the one writer, or return False if another daemon is and this one should wait."""
+    def acquire(self, displace: bool = True) -> bool:
+        """Become the one writer, or return False. Only with `displace` is a living leader's lapsed lease taken."""
 
-    def renew(self) -> None: ...
+    def renew(self, seconds: float) -> None:
+        """Have the lease end in so many seconds, or raise `DeposedError`."""
 
     def load(self, kind: Kind) -> Iterator[tuple[str, str]]:
         """Yield the key and the JSON of every record of a kind."""

@@ -8,8 +8,11 @@ from .base import KINDS, Kind, Records, Row
 
 
 class MemoryStore:
+    """A store that lasts as long as its process."""
+
     lease_s: float | None = None
     feed = None
+    holder_lapsed = may_have_lost_commits = False
 
     def __init__(self, name: str, rows: Iterable[Row] = ()) -> None:
         self.name = name
@@ -17,10 +20,10 @@ class MemoryStore:
         for kind, key, value in rows:
             self.tables.setdefault(kind, {})[key] = value
 
-    def acquire(self) -> bool:
+    def acquire(self, displace: bool = True) -> bool:
         return True
 
-    def renew(self) -> None:
+    def renew(self, seconds: float) -> None:
         """Nobody else can take it."""
 
     def load(self, kind: Kind) -> Iterator[tuple[str, str]]:

@@ -18,6 +18,16 @@ from .base import DeposedError, StoreUnavailableError, damaged
 Arguments = dict[str, object]
 _LOGIN_FAULTS = ("authentication failed", "does not exist", "no password supplied", "no pg_hba.conf entry")
 _FORM = "state: write it as postgresql://USER@HOST:5432/DATABASE, with the password in PGPASSWORD or percent-encoded"
+# What the store relies on, whatever the database's defaults are. A setting that this version lacks is passed over.
+_SESSION = """
+    SELECT set_config(name, wanted, false) FROM pg_settings JOIN (VALUES
+        ('default_transaction_isolation', 'read committed'), ('idle_in_transaction_session_timeout', '0'),
+        ('idle_session_timeout', '0'), ('transaction_timeout', '0'), ('lock_timeout', '0'),
+        ('log_parameter_max_length_on_error', '0')
+    ) AS ours (name, wanted) USING (name);
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
+"""
+_TIMELINE = "SELECT left(pg_walfile_name(pg_current_wal_lsn()), 8)"
 _MARGIN_S = 1.0  # for the server's own timeout to be reported before the connection is cut
 
 
@@ -51,12 +61,16 @@ class Database:
 
 
 class Connection:
+    """One session with the database, for one thread."""
+
     def __init__(self, database: Database, patience_s: float, *, growing: bool = False) -> None:
         """With `growing`, the patience doubles after each timeout, so that a statement that is only long gets done."""
         self._database, self._growing = database, growing
         self._patience_s = self._first_patience_s = patience_s
         self._db: psycopg.Connection[Any] | None = None
+        self._timeout_ms: int | None = None  # as the session has it
         self.connects = 0
+        self.timeline = ""  # changes whenever a replica is promoted; empty where the database does not tell
 
     def run(self, statements: str, arguments: Arguments | None = None) -> list[Any]:
         """Send the statements whole, as one transaction, and return the rows of the last."""
@@ -68,6 +82,16 @@ class Connection:
                 pass
             self._patience_s = self._first_patience_s
             return cursor.fetchall() if cursor.description else []
+
+    def run_privately(self, statement: str, arguments: Arguments) -> list[Any]:
+        """Run one statement whose arguments travel apart from it, since the server logs a statement that fails."""
+        with self._watched() as db:
+            if self._timeout_ms != (timeout_ms := int(self._patience_s * 1000)):
+                db.execute(f"SET statement_timeout = {timeout_ms}".encode())
+                self._timeout_ms = timeout_ms
+            cursor = psycopg.Cursor(db).execute(statement.encode(), arguments, prepare=False)
+            self._patience_s = self._first_patience_s
+            return cursor.fetchall()
 
     def stream(self, query: str, arguments: Arguments) -> Iterator[Any]:
         """Yield the rows of one query, which sees one moment, without holding them all."""
@@ -86,7 +110,7 @@ class Connection:
 
     def _connect(self) -> psycopg.Connection[Any]:
         db = psycopg.connect(autocommit=True, cursor_factory=psycopg.ClientCursor, **self._database.options)
-        self.connects += 1
+        self.connects, self._timeout_ms = self.connects + 1, None
         return db
 
     @contextlib.contextmanager
@@ -96,10 +120,11 @@ class Connection:
             db = self._db = self._db or self._connect()
             with _cut_after(db, self._patience_s + _MARGIN_S):
                 if fresh:
-                    db.execute(
-                        "SELECT set_config('synchronous_commit', 'on', false) "
-                        "WHERE current_setting('synchronous_commit') = 'off'"
-                    )
+                    db.execute(_SESSION)
+                    with contextlib.suppress(
+                        psycopg.ProgrammingError, psycopg.NotSupportedError, psycopg.InternalError
+                    ):
+                        [(self.timeline,)] = db.execute(_TIMELINE).fetchall()
                 yield db
         except psycopg.errors.DivisionByZero:  # the fence
             raise DeposedError("another daemon has taken the lease, or the database has lost commits") from None

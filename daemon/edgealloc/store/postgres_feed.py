@@ -51,6 +51,8 @@ _decode = msgspec.json.Decoder(list[tuple[Kind, str, str | None]]).decode
 
 
 class PostgresFeed:
+    """One standby's way to the leader's commits."""
+
     def __init__(self, data: Connection, names: Arguments, key_of: Callable[[Kind, str], str]) -> None:
         self._data, self._names, self._key_of = data, names, key_of
         self._number: int | None = None  # read up to here

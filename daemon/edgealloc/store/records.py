@@ -25,6 +25,8 @@ class Report(Struct, array_like=True, gc=False):
 
 
 class UserRecord(Struct, array_like=True, tag="u", gc=False, omit_defaults=True):
+    """A user, with where it is and what it has."""
+
     gateway: str
     arrival: int
     rev: int
@@ -46,6 +48,8 @@ class ClearRecord(Struct, array_like=True, tag="c", gc=False):
 
 
 class ServerRecord(Struct, omit_defaults=True):
+    """A server, as messages and the servers file have left it."""
+
     number: int
     fields: ServerUpdate  # all of them, as they are now
     in_file: ServerUpdate | None = None  # its row when the servers file was last read
@@ -63,6 +67,8 @@ class HealthRecord(Struct, omit_defaults=True):
 
 
 class GatewayRecord(Struct):
+    """A gateway, with how far its numbered events have been applied."""
+
     boot: str | None
     floor: int
     ahead: dict[int, str | None]  # still read; written as records of the kind "ahead"
@@ -88,10 +94,13 @@ class ParkedRecord(Struct, array_like=True, gc=False):
 
 
 class RevRecord(Struct, tag="rev"):
+    """The highest rev that has been given, and what is to be done about revs that this state does not know."""
+
     rev: int
     state: str = ""  # tells this state from another on the same prefix
     renumber: bool = False  # devices may have heard higher revs, so the next start gives every user a new one
     sweep: bool = False  # the broker may retain assignments of users that this state does not know
+    loaded: int | None = None  # `rev` as a daemon found it, until it has been compared with the broker's
 
 
 class ModelRecord(Struct, tag="model"):

@@ -51,6 +51,15 @@ def move_durably(draft: Path, path: Path) -> None:
             os.close(folder)
 
 
+def _keep_owner(*paths: Path, like: Path) -> None:
+    """Root may work on the state of a daemon that runs as another user, and must not lock that user out."""
+    if os.name == "posix" and os.geteuid() == 0:
+        owner = like.stat()
+        for path in paths:
+            with contextlib.suppress(FileNotFoundError):
+                os.chown(path, owner.st_uid, owner.st_gid)
+
+
 def read_file(path: Path) -> Iterator[Row]:
     """Yield a state file's records. One query sees one moment, however much is written meanwhile."""
     if not path.is_file():
@@ -64,8 +73,11 @@ def read_file(path: Path) -> Iterator[Row]:
 
 
 class SqliteStore:
+    """The default store, for one daemon without a standby."""
+
     lease_s: float | None = None
     feed = None
+    holder_lapsed = may_have_lost_commits = False
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE_NAME
@@ -73,7 +85,7 @@ class SqliteStore:
         self._lock = FileLock(folder / "lock", thread_local=False)
         self._db: sqlite3.Connection | None = None
 
-    def acquire(self) -> bool:
+    def acquire(self, displace: bool = True) -> bool:
         if self._db is not None:
             return True
         try:
@@ -81,6 +93,7 @@ class SqliteStore:
             self._lock.acquire(timeout=1)
             if not self._path.exists():
                 self._create()
+            _keep_owner(Path(self._lock.lock_file), like=self._path)
             self._open()
         except Timeout:
             raise EdgeallocError(
@@ -106,6 +119,7 @@ class SqliteStore:
         # Made under another name, so that a state file without a schema always means damage.
         draft = self._path.with_suffix(".new")
         write_file(draft, ())
+        _keep_owner(draft, like=self._path.parent)
         draft.rename(self._path)
 
     def _open(self) -> None:
@@ -122,7 +136,7 @@ class SqliteStore:
         for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "cache_size = -8000"):
             db.execute(f"PRAGMA {pragma}")
 
-    def renew(self) -> None:
+    def renew(self, seconds: float) -> None:
         """The lock lasts as long as the process."""
 
     def load(self, kind: Kind) -> Iterator[tuple[str, str]]:
@@ -144,6 +158,7 @@ class SqliteStore:
         except Timeout:
             raise EdgeallocError(f"a daemon is running on the state in {self._path.parent}; stop it first") from None
         write_file(draft, rows)
+        _keep_owner(draft, Path(self._lock.lock_file), like=self._path if self._path.exists() else self._path.parent)
         # The file goes before its log: a start in between is then refused, and never reads one without the other.
         for ending in ("", "-wal", "-shm"):
             with contextlib.suppress(FileNotFoundError):

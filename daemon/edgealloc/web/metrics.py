@@ -16,6 +16,8 @@ from .views import occupancy, utilisation
 
 
 class _Families:
+    """Metrics that are already collected, in the shape that the Prometheus client renders."""
+
     def __init__(self, families: Iterable[Metric]) -> None:
         self._families = families
 
@@ -58,6 +60,7 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
     for name, text, value in (
         ("qoe", "Total QoE.", allocator.total_qoe),
         ("backlog", "Messages received and not yet acknowledged.", len(pipeline.inbox)),
+        ("event_delay_seconds", "From a gateway's publish until the event's turn.", pipeline.markers.delay_s),
         ("unpublished", "Committed changes and notices not yet sent.", len(pipeline.outbox)),
         ("servers", "Known servers.", len(allocator.servers)),
         ("servers_offline", "Servers that say, or show by silence, that they are offline.", len(engine.health.offline)),
@@ -95,7 +98,8 @@ async def _by_server(name: str, text: str, servers: list[Server], value: Callabl
 
 async def render(daemon: Daemon) -> bytes:
     ready = GaugeMetricFamily("edgealloc_ready", "1 when subscribed and able to commit.", daemon.problem() is None)
-    leader = GaugeMetricFamily("edgealloc_leader", "1 on the leader, 0 on a standby.", daemon.role == "leader")
+    leader = GaugeMetricFamily("edgealloc_leader", "1 on the leader, 0 on a standby.", daemon.leadership.in_term)
+    standing_by = GaugeMetricFamily("edgealloc_standing_by", "1 while another daemon leads.", daemon.standing_by)
     timings = list(daemon.timings.registry.collect())
     for family in timings:
         family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
@@ -104,7 +108,7 @@ async def render(daemon: Daemon) -> bytes:
     lag = GaugeMetricFamily(
         "edgealloc_standby_lag_seconds", "Since a standby last had every commit.", standby.lag_s or 0
     )
-    parts = [_text([ready, leader, warm, lag, *timings])]
+    parts = [_text([ready, leader, standing_by, warm, lag, *timings])]
     if daemon.pipeline is not None:
         allocator = daemon.pipeline.engine.allocator
         parts.append(_text(_families(daemon.pipeline)))

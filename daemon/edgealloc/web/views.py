@@ -21,7 +21,8 @@ _LISTED_SERVERS = 100
 def status(daemon: Daemon) -> Json:
     problem = daemon.problem()
     summary: Json = {
-        "role": daemon.role,
+        "role": "leader" if daemon.leadership.in_term else "standby",
+        "phase": daemon.leadership.role.value,
         "ready": problem is None,
         "problem": problem,
         "prefix": daemon.settings.prefix,

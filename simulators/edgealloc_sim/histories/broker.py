@@ -21,6 +21,8 @@ ACK_WAIT_S = 2.0
 
 @dataclass(frozen=True)
 class Habits:
+    """How one model broker behaves."""
+
     nats: bool = False
     window: int = 20
     queue: int = 1000
@@ -28,6 +30,8 @@ class Habits:
 
 
 class Client(Protocol):
+    """What the broker needs of a connection."""
+
     identity: Identity
 
     def deliver(self, message: Message) -> None: ...
@@ -37,6 +41,8 @@ class Client(Protocol):
 
 @dataclass
 class Session:
+    """What the broker keeps for one client id."""
+
     filters: dict[str, int] = field(default_factory=dict)  # with their QoS
     queue: deque[Message] = field(default_factory=deque)
     in_flight: dict[int, Message] = field(default_factory=dict)
@@ -55,6 +61,8 @@ Saved = tuple[dict[str, bytes], dict[str, Session]]
 
 
 class ModelBroker:
+    """Routes, retains and queues messages as the real brokers do."""
+
     def __init__(self, habits: Habits, random: Random) -> None:
         self.habits, self._random = habits, random
         self._loop = asyncio.get_running_loop()
@@ -63,6 +71,7 @@ class ModelBroker:
         self.clients: dict[str, Client] = {}
         self.up = True
         self.mischief = 0.0  # the chance that a message for a durable session is lost, doubled or late
+        self.unreadable: Callable[[Client, str], bool] = lambda client, topic: False  # the access rules
         self.on_publish: Callable[[Client, str, bytes], None] = lambda client, topic, payload: None
 
     def connect(self, client: Client) -> None:
@@ -125,7 +134,7 @@ class ModelBroker:
 
     def _offer(self, name: str, message: Message, qos: int) -> None:
         session = self.sessions.get(name)
-        if session is None:
+        if session is None or (name in self.clients and self.unreadable(self.clients[name], message.topic)):
             return
         if not qos:
             if name in self.clients:

@@ -9,14 +9,15 @@ from edgealloc.service.backup import as_restored
 from edgealloc.store.memory import MemoryStore
 
 from .actors import Actor, DaemonActor, PlainGatewayActor, ServerActor
-from .broker import Saved
+from .broker import Client, Saved
 from .checks import Checks
 from .disk import Disk
-from .network import KEEPALIVE_S
+from .network import KEEPALIVE_S, ModelWire
 from .traffic import Traffic
 from .world import GRACE_S, SERVER_FAULTS, World
 
 LOSSLESS = ("crash", "failed_commits", "slow_commits", "stall", "blink", "clock_jump")
+NEED_A_STANDBY = ("leader_cut_off", "lost_commits", "split_store")
 ALL = (
     *LOSSLESS[:4],
     "clock_jump",
@@ -35,6 +36,8 @@ ALL = (
     "second_daemon",
     "lost_state",
     "restore",
+    *NEED_A_STANDBY,
+    "deafness",
 )
 # One memory must be left to tell the truth from: the state's, the broker's or the clock's. See docs/state.md.
 BEYOND_PROMISE = (
@@ -44,6 +47,10 @@ BEYOND_PROMISE = (
     {"restore", "broker_rollback"},
     {"lost_state", "broker_wipe", "clock_jump"},
     {"restore", "broker_wipe", "clock_jump"},
+    {"split_store", "broker_rollback"},
+    {"split_store", "broker_wipe"},
+    {"lost_commits", "clock_jump", "broker_wipe"},
+    {"lost_commits", "broker_rollback"},
 )
 
 
@@ -169,6 +176,73 @@ class Faults:
         await asyncio.sleep(1.5 * KEEPALIVE_S)
         await self._pause(2 * GRACE_S)
         network.unreachable.discard(victim.name)
+
+    async def _leader_cut_off(self) -> None:
+        """The leader loses the broker alone. If nothing else is wrong, the standby must take over in time."""
+        world, victim = self._world, self._leader()
+        async with self._daemon_turn:
+            due = world.setup.faults == ("leader_cut_off",) and victim.ready
+            world.network.unreachable.add(victim.name)
+            for wire in world.network.of(victim.process):
+                wire.silence(1.5 * KEEPALIVE_S, 2 * KEEPALIVE_S)
+            await asyncio.sleep(world.settings.lease_s + 2 * KEEPALIVE_S)
+            if due and not any(each.ready for each in self._daemons):
+                world.fail("no handover: the leader was cut off from the broker, and kept the lease")
+            await self._pause(GRACE_S)
+            world.network.unreachable.discard(victim.name)
+            await asyncio.sleep(KEEPALIVE_S)
+
+    async def _deafness(self) -> None:
+        """The access rules let daemons write, but no longer read: anything, or just the events."""
+        world, hidden = self._world, self._random.choice(("", "/events"))
+        daemons = [each.name for each in self._daemons]
+
+        def unreadable(client: Client, topic: str) -> bool:
+            return isinstance(client, ModelWire) and client.process.name in daemons and topic.endswith(hidden)
+
+        async with self._broker_turn:
+            alone = world.setup.faults == ("deafness",) and any(each.ready for each in self._daemons)
+            world.broker.unreadable = unreadable
+            await asyncio.sleep(2 * KEEPALIVE_S)
+            had = self._checks.retained()
+            await self._pause(4 * GRACE_S)
+            if alone and any(each.ready for each in self._daemons):
+                world.fail("deaf and ready: a daemon that cannot read says nothing of it")
+            if alone and had.keys() - self._checks.retained().keys():
+                world.fail("deaf time counted: users were dropped as silent")
+            world.broker.unreadable = lambda client, topic: False
+            await asyncio.sleep(KEEPALIVE_S)
+
+    async def _lost_commits(self) -> None:
+        """A replica that lags is promoted, under the running daemons or after their death."""
+        async with self._daemon_turn:
+            disk, all_die = self._world.disk, self._random.random() < 0.4
+            replica = disk.copy()
+            self._busy()
+            await self._pause(0.1, 5)
+            if all_die:
+                self._kill_daemons()
+            disk.fail_over_to(replica)
+            self._checks.watch_disk(disk)
+            self._start_daemons()
+
+    async def _split_store(self) -> None:
+        """A copy is promoted while the primary lives, and a daemon is started on it."""
+        async with self._daemon_turn:
+            world, copy = self._world, self._world.disk.copy()
+            copy.holder = None
+            other = DaemonActor(world, "daemon on a copy", copy)
+            self._checks.watch_disk(copy)
+            alone = world.setup.faults == ("split_store",) and any(each.ready for each in self._daemons)
+            self._busy()
+            await self._pause(2)
+            other.start()
+            await asyncio.sleep(2 * KEEPALIVE_S)
+            if alone and all(each.process.running for each in (other, *self._daemons)):
+                world.fail("split store: daemons lead on both copies")
+            other.process.kill()
+            await asyncio.sleep(0.1)
+            self._start_daemons()
 
     async def _slow_link(self) -> None:
         name = self._anyone().name

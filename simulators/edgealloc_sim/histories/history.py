@@ -59,7 +59,7 @@ def _draw_setup(random: Random) -> Setup:
         faults.pop()
     queue = 10**6 if plain else random.choice((4, 12, 1000))
     habits = Habits(nats, random.choice((2, 5, 20)), queue, random.choice((5000, 1 << 24)))
-    standby = not plain and random.random() < 0.3
+    standby = not plain and (random.random() < 0.3 or any(fault in kinds.NEED_A_STANDBY for fault in faults))
     in_flight, rate, lanes = random.choice(((200, None, 1), (200, None, 1), (5, None, 1), (10, 100, 1), (5, None, 3)))
     policy, slice_size = random.choice(POLICIES), random.choice((1, 3, 100))
     margins, linger_s = random.random() < 0.3, random.choice((0, 0, 0.5, 8))

@@ -36,6 +36,8 @@ class Network(Broker):
 
 
 class ModelWire:
+    """One connection between a process and the model broker."""
+
     def __init__(self, network: Network, process: Process, identity: Identity, link: Listener) -> None:
         self._network, self._broker, self._link = network, network.model, link
         self.process, self.identity = process, identity

@@ -37,6 +37,8 @@ def outside() -> contextvars.Context:
 
 
 class Process:
+    """One simulated process, with its own clock and randomness."""
+
     def __init__(self, name: str, random: Random, *, slice_size: int = 100, disk_s: float = 0.002) -> None:
         self.name, self.random = name, Random(random.getrandbits(64))
         self.loop = asyncio.get_running_loop()
@@ -99,6 +101,8 @@ class Process:
 
 
 class _Worker:
+    """Stands for a thread: runs blocking calls in turn, each after a delay."""
+
     def __init__(self, process: Process) -> None:
         self._process, self._free_at = process, 0.0
 

@@ -48,7 +48,6 @@ class Journal:
         self._qoe = [round(level.qoe, 3) for level in self._levels]
         # Starting from the clock keeps revs rising even after a state was deleted or restored.
         self.rev = int(context.clock.wall * 1e6)
-        self.stored_rev = 0  # the highest that the store had at the start
         self.revs: dict[str, int] = {}  # by user
         self.clears: OrderedDict[str, float] = OrderedDict()
         self.stories: OrderedDict[str, tuple[Entry, ...]] = OrderedDict()

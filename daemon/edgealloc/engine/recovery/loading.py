@@ -34,11 +34,11 @@ META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRe
 USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
 
 
-def take_revs(engine: Engine, revs: RevRecord) -> None:
-    engine.journal.rev, engine.journal.stored_rev = max(int(engine.clock.wall * 1e6), revs.rev), revs.rev
-    engine.state_id, engine.sweep_due = revs.state or host().token(), revs.sweep
-    engine.rosters.count_from(engine.journal.rev)
-    engine.record_rev()
+def ask_for_new_revs(store: Store, at_least: int) -> None:
+    """Have the next load treat the state as a restored one: devices have heard revs that it does not know."""
+    stored = dict(read(store, "meta", META)).get("rev")
+    revs = stored if isinstance(stored, RevRecord) else RevRecord(0)
+    store.commit({"meta": {"rev": RevRecord(max(revs.rev, at_least), revs.state, renumber=True, sweep=True)}})
 
 
 def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | None) -> Engine:
@@ -49,7 +49,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
     before, revs = meta.get("model", now), meta.get("rev", RevRecord(0))
     if not (isinstance(before, ModelRecord) and isinstance(revs, RevRecord)):
         raise damaged(store.name, "its own records are of the wrong kind")
-    take_revs(engine, revs)
+    engine.take_revs(revs)
     engine.meta["model"] = now
 
     for server_id, health in read(store, "health", msgspec.json.Decoder(HealthRecord)):
@@ -71,7 +71,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
 
 
 def _review(engine: Engine, before: ModelRecord, now: ModelRecord, stored: dict[str, ServerSpec]) -> None:
-    """Use the room that other settings or servers make, and give a new rev to whatever now reads differently."""
+    """Use the capacity that other settings or servers make, and give a new rev to whatever now reads differently."""
     allocator, specs = engine.allocator, engine.fleet.specs
     edited = sorted(name for name in engine.fleet.dirty if name in specs)
     resized = [name for name in edited if name not in stored or stored[name].capacity != specs[name].capacity]

@@ -16,7 +16,7 @@ from edgealloc.store.memory import MemoryStore
 from edgealloc.store.records import HealthRecord, RevRecord, ServerRecord, decoded, model_record, read
 from edgealloc.system.host import host
 
-from .loading import META, USERS, restore_gateways, restore_users, stored_users, take_revs
+from .loading import META, USERS, restore_gateways, restore_users, stored_users
 
 _HEALTH, _SERVERS = msgspec.json.Decoder(HealthRecord), msgspec.json.Decoder(ServerRecord)
 _KEPT: tuple[Kind, ...] = ("meta", "gateway", "ahead")  # small, and needed only when taking over
@@ -100,7 +100,7 @@ class Mirror:
         if self._unfinished or self._unsure or not isinstance(revs, RevRecord) or revs.renumber:
             return None
         engine.clock.now = host().monotonic()
-        take_revs(engine, revs)
+        engine.take_revs(revs)
         restore_gateways(engine, self._kept)
         engine.allocator.apply(
             Retune(self.settings.policy, self.settings.tuning(), at=engine.clock.wall, cause=RESTART)

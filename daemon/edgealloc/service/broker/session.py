@@ -6,14 +6,13 @@ from functools import partial
 
 import structlog
 
-from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link, Quota
 from edgealloc.mqtt.reconnect import client_id, stay_connected
 from edgealloc.mqtt.wire import BrokerError, BrokerRefusedError, Identity, Message
 from edgealloc.protocol.messages import OFFLINE, Announcement
-from edgealloc.service.lease import Lease
+from edgealloc.service.parts import Parts
 from edgealloc.service.pipeline import Pipeline
-from edgealloc.service.timings import Timings
+from edgealloc.service.role import Input, Role
 from edgealloc.system.host import host
 
 from . import preflight
@@ -39,14 +38,12 @@ class OutdatedError(Exception):
 class Session:
     """Takes each attempt to connect through its steps, and hands what arrives to whoever it is for."""
 
-    def __init__(
-        self, broker: Broker, pipeline: Pipeline, lease: Lease, timings: Timings, own: Announcement, known_rev: int
-    ) -> None:
-        self._broker, self._pipeline, self._lease, self._timings = broker, pipeline, lease, timings
+    def __init__(self, parts: Parts, pipeline: Pipeline, own: Announcement, known_rev: int) -> None:
+        self._parts, self._pipeline, self._lease = parts, pipeline, parts.lease
         self._engine = pipeline.engine
         settings, self._topics = self._engine.settings, self._engine.topics
         self._name = settings.client_id or client_id("daemon", settings.prefix)
-        self.peers = Peers(self._topics, own, settings.keepalive_s, lease)
+        self.peers = Peers(self._topics, own, self._engine.loaded_rev, settings.keepalive_s, parts.lease)
         self._known_rev = known_rev  # what other states have announced has been dealt with, up to this rev
         self._open: tuple[Connections, Status] | None = None  # while it is subscribed
         self._has_connected = self._leaving = False
@@ -56,7 +53,7 @@ class Session:
     async def run(self) -> None:
         identity = Identity(self._name, (self._topics.status, OFFLINE), durable=True)
         probe = f"{self._topics.daemon}/probe", b""
-        await stay_connected(self._broker, identity, self._attempt, self._failed, probe=probe)
+        await stay_connected(self._parts.broker, identity, self._attempt, self._failed, probe=probe)
 
     def _failed(self, error: BrokerError) -> None:
         if self._leaving:
@@ -64,6 +61,8 @@ class Session:
         # Later on, a refusal is more likely a broker in the middle of being reconfigured.
         if isinstance(error, BrokerRefusedError) and not self._has_connected:
             raise error
+        self._parts.leadership.feed(Input.BROKER_FAILS)
+        self._lease.renew_soon()  # for a shorter time
         self.problem, now = str(error), host().monotonic()
         if now >= self._logged.get(self.problem, 0):
             self._logged[self.problem] = now + _REMIND_S
@@ -77,8 +76,6 @@ class Session:
             self._open[0].set_quota(self._quota())
 
     async def _attempt(self, link: Link) -> None:
-        # Without the lease, connecting would evict the daemon that has it.
-        await self._lease.until_valid()
         async with contextlib.AsyncExitStack() as stack:
             connections, status = Connections(link, self._name, self._topics, stack), Status(link, self._topics.status)
             connections.set_quota(self._quota())
@@ -105,13 +102,24 @@ class Session:
 
     async def _preflight(self, side: Link, status: Status) -> preflight.Traits:
         """Make sure that this daemon may lead, fetch what is retained, and find out what broker this is."""
+        leadership, hearing = self._parts.leadership, self._parts.hearing
+        if leadership.role is not Role.CONNECTING:
+            await hearing.prove(side, hearing.proved)
+            leadership.feed(Input.BROKER_ANSWERS)
+            if leadership.role is Role.STUCK:
+                raise BrokerError("the daemon stays away from the broker until it can commit")
+        confirmed = asyncio.Event()  # without the lease, connecting would evict the daemon that has it
+        self._lease.when_confirmed(confirmed.set)
+        if not await side.wait(confirmed, self._engine.settings.lease_s):
+            raise BrokerError("the daemon stays away from the broker until the store confirms its lease")
         splits_dots = await preflight.splits_dots(side, self._topics)
         self._engine.refuse_dots(splits_dots)
         await preflight.fetch_retained(side, self._topics, self.peers, partial(self._received, status))
-        stored_rev = self._pipeline.committed_rev if self._engine.journal.stored_rev or self._has_connected else 0
-        heard_rev = await self.peers.look(side, stored_rev)
+        heard_rev = await self.peers.look(side, empty_state=not (self._engine.loaded_rev or self._has_connected))
         if heard_rev is not None and heard_rev >= self._known_rev:
             raise OutdatedError(heard_rev)
+        self._engine.revs_checked()
+        self._pipeline.wake.set()
         await self.peers.announce_first(side, self._pipeline.committed_rev)
         self._known_rev = 0
         traits = preflight.Traits(splits_dots, await preflight.shares_window(side, self._topics))
@@ -135,8 +143,9 @@ class Session:
             remedy = "see the broker's log" if self._has_connected else rules
             raise BrokerError(f"the daemon does not hear its own status on {self._topics.status}; {remedy}")
         if self._has_connected:
-            self._timings.reconnects.inc()
+            self._parts.timings.reconnects.inc()
         self._has_connected, self.problem = True, None
+        self._parts.leadership.feed(Input.ONLINE)
         self._logged.clear()
         log.info("online", broker=str(link.node.address), prefix=self._topics.prefix)
 
