@@ -36,7 +36,11 @@ def commit(request):
 
 @pytest.fixture(scope="session")
 def release(commit, tmp_path_factory):
-    """The variables under which Python runs the release."""
+    return installed(commit, tmp_path_factory)
+
+
+def installed(commit, tmp_path_factory):
+    """Return the variables under which Python runs a release."""
     shared = tmp_path_factory.getbasetemp().parent / f"release-{commit}"
     with FileLock(f"{shared}.lock"):
         if not (shared / "site" / "edgealloc_sim").exists():

@@ -2,12 +2,16 @@ import re
 import subprocess
 import sys
 from itertools import count, islice
+from math import inf
 
 import pytest
 
 from edgealloc.engine.gateways.claims import Claims
 from edgealloc.engine.gateways.registry import Gateways
 from edgealloc.engine.servers.life import TRANSITIONS, Input
+from edgealloc.service.broker.peers import Peers
+from edgealloc.service.markers import Markers
+from edgealloc.service.role import Leadership
 from edgealloc_sim.histories.history import run_history, setup_of
 
 
@@ -54,3 +58,22 @@ def test_a_server_life_that_ignores_an_input_is_found(monkeypatch, ignored, faul
     for row in TRANSITIONS.values():
         monkeypatch.delitem(row, ignored, raising=False)
     assert first_failure(fault).failures
+
+
+@pytest.mark.parametrize(
+    ("fault", "owner", "name", "planted", "finding"),
+    [
+        ("leader_cut_off", Leadership, "lease_until", inf, "no handover"),
+        ("deafness", Markers, "_count_misses", lambda *_: None, "deaf and ready"),
+        ("split_store", Peers, "_give_way", lambda *_: None, "split store"),
+    ],
+)
+def test_a_leader_that_should_stop_and_does_not_is_found(monkeypatch, fault, owner, name, planted, finding):
+    monkeypatch.setattr(owner, name, planted)
+    alone = (seed for seed in count() if setup_of(seed).faults == (fault,))
+    assert any(finding in text for seed in islice(alone, 5) for text in run_history(seed).failures)
+
+
+def test_lost_commits_that_go_unnoticed_are_found(monkeypatch):
+    monkeypatch.setattr("edgealloc.service.term.ask_for_new_revs", lambda *_: None)
+    assert first_failure("lost_commits").failures

@@ -60,12 +60,12 @@ def test_a_bad_address_is_refused_without_being_repeated(url):
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
-async def test_the_same_messages_arrive_with_and_without_the_shortcuts(broker, monkeypatch, shortcuts):
-    if not shortcuts:
-        monkeypatch.setattr("edgealloc.mqtt.paho_wire.take_shortcuts", lambda *_: None)
+async def test_the_same_messages_arrive_with_and_without_the_shortcuts(broker, shortcuts):
     random = Random(1)
     payloads = [random.randbytes(random.choice([0, 1, 100, 130, 20_000, 70_000])) for _ in range(400)]
-    async with peer(broker.url) as client:
+    client = Peer(link_to(broker.url, Identity("both-ways", busy=shortcuts)))
+    async with client.link:
+        await client.link.subscribe(["edgealloc/t"])
         for payload in payloads:
             client.link.publish("edgealloc/t", payload)
         await client.link.flush()

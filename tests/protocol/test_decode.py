@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from edgealloc.core.model import NO_TERMS, PAPER_RESOURCES
 from edgealloc.protocol.decode import decode_events, decode_server
+from edgealloc.protocol.fields import FieldError, parse
 from edgealloc.protocol.messages import Departure, Number, Placement, Refusal, ServerUpdate, Snapshot
 from edgealloc.settings.schema import Limits
 from tests.support import Desk, capacity, encoded, join
@@ -123,3 +124,14 @@ def test_any_payload_gives_only_events_or_errors_and_the_engine_goes_on(payload)
         msgspec.json.encode(desk.send(topic, payload).records)  # as the store would
     desk.events(join("after"), gateway="h")
     assert desk.held["after"]["user"] == "after"
+
+
+@pytest.mark.parametrize("unit", [b"[],", b"{},", b"[[[]]],", b'{"a":[]},'])
+def test_a_flood_of_empty_containers_is_refused_without_being_built(unit):
+    with pytest.raises(FieldError, match="far more arrays and objects"):
+        parse(b"[%b0]" % (unit * 800_000), 1 << 23)
+
+
+def test_the_densest_snapshot_is_not_taken_for_such_a_flood():
+    users = b",".join([b'{"user":1,"servers":[]}'] * 50_000)
+    assert len(parse(b'{"type":"snapshot","users":[%b]}' % users, 1 << 23)["users"]) == 50_000

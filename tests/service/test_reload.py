@@ -5,6 +5,7 @@ import socket
 import aiohttp
 
 from edgealloc_sim.lab.process import until
+from tests.config.site import Site
 from tests.support import CONFIG, join, one_line, peer, run
 
 
@@ -56,3 +57,24 @@ async def test_systemd_is_told_when_the_daemon_is_ready(nats, make_daemon):
         while b"READY=1" not in await asyncio.to_thread(listener.recv, 1000):
             pass
         assert await daemon.ready()
+
+
+async def test_a_settings_file_that_is_being_written_is_refused(nats, start_daemon, tmp_path):
+    (config := tmp_path / "e.toml").write_text('cloud_endpoint = "cloud:1"')
+    daemon = await start_daemon(nats.url, "--config", config)
+    config.write_text("")
+    assert "e.toml is empty" in one_line(await run("edgealloc", "reload", "--http", daemon.http))
+    config.write_text("# defaults")
+    assert "cloud_endpoint" in (await run("edgealloc", "reload", "--http", daemon.http)).stdout
+
+
+async def test_an_authority_that_is_renewed_in_place_is_trusted_after_a_reload(tmp_path, stack, start_daemon):
+    site = Site(tmp_path, stack)
+    broker = await site.start("mosquitto.conf")
+    daemon = await start_daemon(site.url, **site.login("edgealloc"))
+    broker.stop()
+    Site(tmp_path, stack)  # new certificates, in the same files
+    await broker.start()
+    await until(lambda: "is not trusted" in daemon.output, "the old authority to fail")
+    assert "ca_file" in (await run("edgealloc", "reload", "--http", daemon.http)).stdout
+    await until(daemon.ready, "the new one to work")

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import sqlite3
 
 import psycopg
@@ -12,6 +13,7 @@ from edgealloc.engine.recovery.loading import recover
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import DeposedError, StoreUnavailableError
 from edgealloc.store.opening import copy_state, open_store
+from edgealloc.store.postgres import PostgresStore
 from edgealloc.store.sqlite import SqliteStore
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.lab.ports import free_port
@@ -125,7 +127,7 @@ async def test_a_replaced_leader_can_commit_nothing(postgres, opened):
     old, new = opened(postgres.url, lease_s=1), opened(postgres.url, acquire=False)
     old.commit({"user": {"kept": [1]}})
     await until(new.acquire, "the lease to run out")
-    for attempt in (old.renew, lambda: old.commit({"user": {"kept": None, "stale": [1]}})):
+    for attempt in (lambda: old.renew(1), lambda: old.commit({"user": {"kept": None, "stale": [1]}})):
         with pytest.raises(DeposedError):
             attempt()
     old.close()
@@ -140,8 +142,8 @@ async def test_a_silent_database_is_given_up_on(postgres, opened):
         assert await asyncio.to_thread(store.acquire)
         proxy.silence()
         with pytest.raises(StoreUnavailableError):
-            await asyncio.to_thread(store.renew)
-        await asyncio.to_thread(store.renew)
+            await asyncio.to_thread(store.renew, 1)
+        await asyncio.to_thread(store.renew, 1)
 
 
 def test_a_wrong_login_is_final_and_shows_no_password(postgres, opened):
@@ -189,7 +191,7 @@ async def test_statements_behind_a_lock_are_cancelled_and_do_not_cost_the_lease(
             until(lambda: asyncio.to_thread(succeeds, store.commit, {"user": {"u": [1]}}), "it")
         )
         await until(lambda: locker.execute("SELECT 1 FROM pg_locks WHERE NOT granted").fetchone(), "the commit to wait")
-        store.renew()
+        store.renew(1)
     await committing
     assert contents(store) == {"u": [1]}
 
@@ -224,3 +226,35 @@ async def test_a_host_that_cannot_be_written_to_is_passed_over(postgres, stack, 
 def test_a_password_in_the_address_reaches_no_message(url, tmp_path):
     result = command("edgealloc", "backup", "out", "--state", url.format(port=free_port()), cwd=tmp_path)
     assert "hunter" not in one_line(result)
+
+
+def test_a_refused_commit_leaves_nothing_of_users_in_the_databases_log(postgres):
+    old, new = (PostgresStore(postgres.url, "p", 1) for _ in range(2))
+    with contextlib.closing(old), contextlib.closing(new):
+        assert old.acquire()
+        old.renew(0)
+        assert (new.acquire(displace=False), new.holder_lapsed, new.acquire()) == (False, True, True)
+        with pytest.raises(DeposedError):
+            old.commit({"user": {"alice": [48.85]}})
+    assert "division by zero" in postgres.output
+    assert not any(secret in postgres.output for secret in ("alice", "48.85"))
+
+
+def test_the_check_and_the_daemon_agree_on_a_role_without_delete(postgres):
+    with contextlib.closing(PostgresStore(postgres.url, "p", 1)) as owner:
+        owner.acquire()
+    with psycopg.connect(postgres.url, autocommit=True) as db:
+        db.execute("CREATE ROLE few LOGIN; GRANT SELECT, INSERT, UPDATE ON ALL TABLES IN SCHEMA public TO few")
+    with contextlib.closing(PostgresStore(postgres.url.replace("edgealloc@", "few@"), "p", 1)) as store:
+        assert "DELETE on edgealloc_records" in store.inspect()[0]
+        with pytest.raises(EdgeallocError, match="DELETE on edgealloc_records"):
+            store.acquire()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_root_replaces_a_state_and_its_owner_is_kept(tmp_path):
+    os.chown(tmp_path, 65534, 65534)
+    for suffix in ("from nothing", "over a state"):
+        with contextlib.closing(SqliteStore(tmp_path)) as store:
+            store.replace([("meta", "rev", "{}")], suffix)
+        assert {file.stat().st_uid for file in tmp_path.iterdir()} == {65534}

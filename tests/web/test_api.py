@@ -1,3 +1,4 @@
+import asyncio
 import json
 from urllib.parse import quote
 
@@ -99,3 +100,29 @@ async def test_the_site_is_read_only_and_checks_host_and_token(nats, start_daemo
                 assert response.status == expected, (method, path, headers)
     assert "EDGEALLOC_HTTP_TOKEN" in one_line(await run("edgealloc", "status", "--http", daemon.http))
     assert (await run("edgealloc", "status", "--http", daemon.http, EDGEALLOC_HTTP_TOKEN="sesame")).returncode == 0
+
+
+async def test_http_is_spoken_as_proxies_expect_and_no_token_reaches_the_log(nats, start_daemon):
+    daemon = await start_daemon(nats.url, http_token="sesame")
+
+    async def answer(request):
+        reader, writer = await asyncio.open_connection(*daemon.http)
+        writer.write(request + b"\r\n\r\n")
+        head = await reader.readuntil(b"\r\n\r\n")
+        writer.close()
+        return head.decode()
+
+    asking = b" /api/status HTTP/1.1\r\nHost: localhost"
+    for request, expected in (
+        (b"GET /healthz HTTP/1.0", " 200 "),
+        (b"OPTIONS /readyz HTTP/1.0", " 200 "),
+        (b"GET /api/status HTTP/1.0", " 403 "),
+        (b"GET" + asking, "WWW-Authenticate: Bearer"),
+        (b"GET" + asking + b"\r\nAuthorization: bearer  sesame", " 200 "),
+        (b"PUT" + asking + b"\r\nAuthorization: BEARER sesame", "Allow: GET,HEAD"),
+        (b"GET /?token=sesame x HTTP/1.1", " 400 "),
+        (b"GET / HTTP/1.1\r\nAuthorization: Bearer sesame\x01", " 400 "),
+    ):
+        assert expected in await answer(request), request
+    assert "SIGHUP" in one_line(await run("edgealloc", "reload", "--http", daemon.http, EDGEALLOC_HTTP_TOKEN="new"))
+    assert not any(word in daemon.output for word in ("sesame", "Traceback"))

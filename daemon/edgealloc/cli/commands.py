@@ -12,7 +12,7 @@ import typer
 from edgealloc.core.model import ServerSpec
 from edgealloc.files.inventory import read_servers
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings, is_postgres
-from edgealloc.startup.load import check_exposure, load_settings
+from edgealloc.startup.load import check_exposure, load_settings, settings_file
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 
@@ -58,6 +58,8 @@ def run(
 ) -> None:
     """Run the daemon. With no --broker it starts the embedded one; --http off serves no HTTP."""
     runtime.ignore_hangups()
+    from edgealloc.service.reloader import Sources
+
     from .serve import serve
 
     def read_settings() -> Settings:
@@ -70,7 +72,7 @@ def run(
     settings = read_settings()
     runtime.configure_logs(settings.log_level, settings.log_format)
     runtime.bound_collections()
-    runtime.run(serve(settings, _servers(settings), read_settings, _servers))
+    runtime.run(serve(settings, _servers(settings), Sources(settings_file(config), read_settings, _servers)))
 
 
 @app.command()

@@ -37,6 +37,11 @@ def get(settings: Settings, route: str, name: str | None = None, method: str = "
             answer: dict[str, Any] = json.loads(response.read())
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise EdgeallocError(f"no daemon answers on {address} ({error}); start it, or give its --http") from None
+    if response.status == 401 and settings.http_token:
+        raise EdgeallocError(
+            f"the daemon on {address} has another token; if you have changed its file, "
+            "have it read that with SIGHUP, as systemctl reload edgealloc does"
+        )
     if response.status == 401:
         raise EdgeallocError(f"the daemon on {address} needs its token; set EDGEALLOC_HTTP_TOKEN or http_token_file")
     if response.status != 200:

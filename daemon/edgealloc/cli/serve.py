@@ -2,14 +2,14 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Coroutine, Sequence
 from typing import Any
 
 import structlog
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.service.daemon import Daemon
-from edgealloc.service.reloader import ReadServers, Reloader
+from edgealloc.service.reloader import Reloader, Sources
 from edgealloc.settings.schema import Settings
 from edgealloc.startup.load import broker_of, http_address
 from edgealloc.store.opening import open_store
@@ -46,15 +46,10 @@ async def _keep_systemd_told(daemon: Daemon) -> None:
         await asyncio.sleep(0.25)
 
 
-async def serve(
-    settings: Settings,
-    servers: Sequence[ServerSpec] | None,
-    read_settings: Callable[[], Settings],
-    read_servers: ReadServers,
-) -> None:
+async def serve(settings: Settings, servers: Sequence[ServerSpec] | None, sources: Sources) -> None:
     stopping, hung_up = asyncio.create_task(stop_signal().wait()), hangup_signal()
     daemon = Daemon(settings, servers, open_store(settings), broker_of(settings))
-    reloader = Reloader(daemon, read_settings, read_servers)
+    reloader = Reloader(daemon, sources)
     async with contextlib.AsyncExitStack() as stack:
         await daemon.open(stack)
         if address := http_address(settings):

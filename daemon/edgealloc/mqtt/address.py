@@ -15,6 +15,8 @@ _FORM = "write it as mqtt://HOST:1883, mqtts://USER@HOST:8883 or wss://USER@HOST
 
 
 class Node(NamedTuple):
+    """One broker, or one member of a cluster."""
+
     address: Address
     tls: bool
     username: str | None
@@ -26,6 +28,8 @@ class Node(NamedTuple):
 
 
 class Login(NamedTuple):
+    """What a client needs to be let in."""
+
     password: str | None
     tls: ssl.SSLContext | None
     keepalive_s: int

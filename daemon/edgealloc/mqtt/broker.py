@@ -37,6 +37,10 @@ class Broker:
         self._nodes = nodes
         self._login = Login(password, tls_context(ca_file, cert_file, key_file) if tls else None, keepalive_s)
 
+    def _trust_as(self, other: "Broker") -> None:
+        """Make later connections with the other's certificates."""
+        self._login = self._login._replace(tls=other._login.tls)
+
     def _wire(self, node: Node, identity: Identity, link: Listener) -> Wire:
         return PahoWire(node, self._login, identity, link)
 

@@ -21,11 +21,15 @@ _SLOWEST_BYTES_PER_S = 16_000  # a socket hides how far a message has got, so it
 
 
 class Quota(NamedTuple):
+    """How much a link may have unconfirmed, and how fast it may publish."""
+
     in_flight: int = 1000
     per_second: float | None = None
 
 
 class Link:
+    """Publishes and subscribes over one connection, and notices when that is dead."""
+
     def __init__(self, broker: Broker, node: Node, identity: Identity, quota: Quota | None = None) -> None:
         self.broker, self.node = broker, node
         self.on_message: Callable[[Message], None] = lambda message: None

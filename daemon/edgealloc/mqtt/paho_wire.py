@@ -1,4 +1,4 @@
-"""A real connection. This is the only module that knows aiomqtt; `shortcuts` also knows its paho client.
+"""A real connection. Only this module, `diagnosis` and `shortcuts` know aiomqtt and its paho client.
 
 aiomqtt connects, subscribes and drives the socket. Messages and confirmations come straight from
 paho's callbacks: that allows acknowledging after a commit, and saves a task and a future for each.
@@ -7,7 +7,6 @@ paho's callbacks: that allows acknowledging after a commit, and saves a task and
 import asyncio
 import logging
 import socket
-import ssl
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,11 +14,11 @@ import aiomqtt
 from paho.mqtt.client import MQTTMessage
 
 from .address import Login, Node
+from .diagnosis import diagnose
 from .shortcuts import take_shortcuts
-from .wire import BrokerError, BrokerRefusedError, Identity, Listener, Message
+from .wire import Identity, Listener, Message
 
 _CONNECT_S = 5
-_AT_ONCE_S = 0.9
 _NEVER_S = 1e6  # the link bounds its own waits
 _quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
 
@@ -29,9 +28,23 @@ def _without_origin(headers: dict[str, str]) -> dict[str, str]:
     return {name: value for name, value in headers.items() if name != "Origin"}
 
 
+def _keep_short_writes(paho: Any) -> None:
+    """paho's WebSocket returns 0 when only part of a frame has gone, and paho then drops the packet."""
+    send = paho._sock_send
+
+    def send_or_wait(data: bytes) -> int:
+        if sent := int(send(data)):
+            return sent
+        raise BlockingIOError
+
+    paho._sock_send = send_or_wait
+
+
 class PahoWire:
+    """One connection through aiomqtt."""
+
     def __init__(self, node: Node, login: Login, identity: Identity, link: Listener) -> None:
-        self._node, self._link = node, link
+        self._node, self._login, self._link, self._busy = node, login, link, identity.busy
         self._loop = asyncio.get_running_loop()
         self._socket_error = ""
         self._outstanding = 0  # bytes of the packet that is coming in, at the last look
@@ -84,46 +97,18 @@ class PahoWire:
         if not connecting.done() or connecting.exception():
             error = connecting.exception() if connecting.done() else None
             connecting.cancel()
-            raise self._diagnose(error, self._loop.time() - started)
+            raise await diagnose(self._node, self._login, error, self._socket_error, self._loop.time() - started)
         self._paho.on_log = None
-        take_shortcuts(self._paho, self._link)
+        if self._node.path:
+            _keep_short_writes(self._paho)
+        if self._busy:
+            take_shortcuts(self._paho, self._link)
         self._paho.on_socket_register_write = lambda *_: self._write_soon()
 
     def _abandon(self, connecting: "asyncio.Future[Any]") -> None:
         if not connecting.cancelled():
             connecting.exception()
         self.abort()
-
-    def _diagnose(self, error: BaseException | None, seconds: float) -> BrokerError:
-        where, cause = f"the broker at {self._node.address}", error.__context__ if error else None
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            return BrokerRefusedError(
-                f"the certificate of {where} is not trusted ({cause.verify_message}); check ca_file and the host name"
-            )
-        alert = f"{cause or ''} {self._socket_error}".lower()
-        if "alert" in alert and any(word in alert for word in ("certificate", "unknown ca", "handshake failure")):
-            return BrokerRefusedError(
-                f"{where} wants a client certificate that it trusts; check cert_file and key_file"
-            )
-        if isinstance(error, aiomqtt.MqttCodeError):
-            if error.rc in (4, 5, 134, 135):
-                return BrokerRefusedError(
-                    f"{where} refused the user name or password; check them (EDGEALLOC_PASSWORD, password_file)"
-                )
-            return BrokerError(f"{where} is not ready ({error.rc}); see its log")
-        if "websocket handshake" in alert:
-            return BrokerError(
-                f"{where} does not speak MQTT over WebSocket at {self._node.path}; check the port and the path"
-            )
-        if error is None and seconds > _AT_ONCE_S:
-            return BrokerError(f"{where} closed the connection after {seconds:.0f} s without an answer; see its log")
-        if error is None or isinstance(cause, ssl.SSLError | ConnectionResetError):
-            check = (
-                "it speaks TLS there, and the client certificate" if self._node.tls else "it does not need TLS or ws://"
-            )
-            return BrokerError(f"{where} closed the connection at once; check that {check}")
-        reason = cause.strerror if isinstance(cause, OSError) and cause.strerror else str(error)
-        return BrokerError(f"cannot reach {where} ({reason.lower()}); start it, or correct the address")
 
     async def subscribe(self, filters: Sequence[str], qos: int) -> list[int]:
         codes = await self._client.subscribe([(topic, qos) for topic in filters], timeout=_NEVER_S)

@@ -3,7 +3,8 @@
 paho makes three system calls for each packet that it reads and one for each that it writes, and builds several
 objects for each. Here messages and their acknowledgements are read and written in blocks. Every other packet,
 and any that a block holds only part of, is left to paho. This leans on its private methods, which is why
-pyproject.toml bounds its version closely. A test compares a client that has the shortcuts with one that has not.
+pyproject.toml bounds its version closely, and why the public client does without them.
+A test compares a client that has the shortcuts with one that has not.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ def take_shortcuts(client: Client, link: Listener) -> None:
 
 
 class _Reader:
+    """Reads a block at a time, and hands whole messages straight to the link."""
+
     def __init__(self, client: Any, link: Listener) -> None:
         self._client, self._link = client, link
         self._receive, self._read_packet = client._sock_recv, client.loop_read
@@ -77,6 +80,8 @@ class _Reader:
 
 
 class _Sent(NamedTuple):
+    """What paho's `publish` would return, as far as it is used."""
+
     mid: int
 
 

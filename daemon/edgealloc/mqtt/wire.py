@@ -18,6 +18,8 @@ class BrokerRefusedError(BrokerError):
 
 
 class Message(NamedTuple):
+    """One message as it arrives."""
+
     topic: str
     payload: bytes
     retained: bool
@@ -26,9 +28,12 @@ class Message(NamedTuple):
 
 
 class Identity(NamedTuple):
+    """Who a connection says that it is, and how it is used."""
+
     client_id: str
     will: tuple[str, bytes] | None = None  # retained
     durable: bool = False  # a persistent session, whose messages wait for `ack`
+    busy: bool = False  # it carries so many small messages that shortcuts.py pays
 
 
 class Listener(Protocol):
@@ -44,6 +49,8 @@ class Listener(Protocol):
 
 
 class Wire(Protocol):
+    """One connection to a broker."""
+
     async def connect(self) -> None:
         """Return once the broker has accepted the connection, or raise `BrokerError`."""
 

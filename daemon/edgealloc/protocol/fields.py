@@ -10,6 +10,8 @@ from .topics import id_problem
 
 Fields = dict[str, Any]
 MAX_SEQ = 2**63 - 1
+# Building millions of empty arrays would stall everyone for seconds. The densest valid message has 12 bytes for each.
+_LARGE_BYTES, _BYTES_A_CONTAINER = 100_000, 11
 _ALIASES = {"latitude": "lat", "longitude": "lon", "lng": "lon", "long": "lon"}
 _decode = msgspec.json.Decoder().decode
 
@@ -38,6 +40,8 @@ def parse(payload: bytes, limit: int) -> object:
         raise FieldError(
             "payload", f"{len(payload)} bytes is over the limit of {limit} (limits.payload_bytes)", "over_limit"
         )
+    if len(payload) > _LARGE_BYTES and payload.count(b"[") + payload.count(b"{") > len(payload) // _BYTES_A_CONTAINER:
+        raise FieldError("payload", "has far more arrays and objects than any message of its size", "bad_payload")
     try:
         return _decode(payload)
     except (ValueError, RecursionError, msgspec.MsgspecError):

@@ -30,9 +30,13 @@ _VARIABLES = {
 }
 
 
+def settings_file(flag: Path | None) -> Path | None:
+    named = os.environ.get("EDGEALLOC_CONFIG")
+    return flag or (Path(named) if named else None)
+
+
 def load_settings(config: Path | None = None, /, **flags: object) -> Settings:
-    if config is None and os.environ.get("EDGEALLOC_CONFIG"):
-        config = Path(os.environ["EDGEALLOC_CONFIG"])
+    config = settings_file(config)
     layers = [(f"{config}: {{}}", _from_file(config))] if config else []
     layers += _from_environment(os.environ)
     layers += [(f"--{key.replace('_', '-')}", {key: str(v)}) for key, v in flags.items() if v is not None]

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import hashlib
-import hmac
 from collections.abc import AsyncIterator
 from importlib import resources
 from urllib.parse import urlsplit
@@ -17,8 +16,8 @@ from edgealloc.engine.engine import Engine
 from edgealloc.protocol.fields import FieldError, number, word
 from edgealloc.service.daemon import Daemon
 from edgealloc.service.reloader import Reloader
-from edgealloc.system.errors import EdgeallocError
-from edgealloc.system.net import Address, bind_problem, ip_address, is_loopback
+from edgealloc.system.http import error_response, has_bearer, json_response, listening, same_secret, unauthorized
+from edgealloc.system.net import Address, ip_address, is_loopback
 
 from . import metrics, views
 from .explain import explanation
@@ -35,15 +34,9 @@ _TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
 _PROBES = ("/healthz", "/readyz")
 
 
-def _json(value: object, status: int = 200) -> web.Response:
-    return web.Response(body=msgspec.json.encode(value), status=status, content_type="application/json")
-
-
-def _same(given: str, expected: str) -> bool:
-    return hmac.compare_digest(given.encode(errors="replace"), expected.encode())
-
-
 class Site:
+    """The daemon's HTTP side: the map, the API, probes and metrics."""
+
     def __init__(self, daemon: Daemon, reloader: Reloader, address: Address) -> None:
         self._daemon, self._reloader, self._address = daemon, reloader, address
         self._frames, self.overview = Frames(), Overview(daemon)
@@ -56,9 +49,9 @@ class Site:
                 refusal = self._refusal(request)  # in aiohttp 3.9.0, a response counts as false
                 response = await handler(request) if refusal is None else refusal
             except web.HTTPException as error:
-                response = _json({"error": error.text}, error.status)
+                response = error_response(error)
             except FieldError as error:
-                response = _json({"error": str(error)}, 400)
+                response = json_response({"error": str(error)}, 400)
             response.headers.update(_HEADERS)
             return response
 
@@ -80,6 +73,8 @@ class Site:
             ("/map/at", self._at),
         ):
             app.router.add_get(path, handler)
+        app.router.add_options("/healthz", self._health)  # which is how HAProxy asks by default
+        app.router.add_options("/readyz", self._readiness)
         app.router.add_post("/api/reload", self._reload)
         return app
 
@@ -93,21 +88,22 @@ class Site:
         return literal or host in map(str.lower, ("localhost", self._address.host, *self._daemon.settings.http_hosts))
 
     def _refusal(self, request: web.Request) -> web.Response | None:
+        if request.path in _PROBES:  # they tell nothing of users, and a load balancer may send no Host
+            return None
         if not self._host_allowed(request.headers.get("Host", "")):
-            return _json({"error": "this Host is not allowed; add it to the setting http_hosts"}, 403)
+            return json_response({"error": "this Host is not allowed; add it to the setting http_hosts"}, 403)
         secret = self._daemon.settings.http_token
         token = secret.text if secret else None
-        if token is None or request.path in _PROBES:
+        if token is None:
             return None
         name, cookie = f"edgealloc_{self._address.port}", hashlib.sha256(token.encode()).hexdigest()
-        if request.path == "/" and _same(request.query.get("token", ""), token):
+        if request.path == "/" and same_secret(request.query.get("token", ""), token):
             response = web.Response(status=303, headers={"Location": "./"})
             response.set_cookie(name, cookie, httponly=True, samesite="Lax")
             return response
-        bearer = request.headers.get("Authorization", "")
-        if _same(bearer, f"Bearer {token}") or _same(request.cookies.get(name, ""), cookie):
+        if has_bearer(request, token) or same_secret(request.cookies.get(name, ""), cookie):
             return None
-        return _json({"error": "a token is needed: send Authorization: Bearer TOKEN, or open /?token=TOKEN"}, 401)
+        raise unauthorized("a token is needed: send Authorization: Bearer TOKEN, or open /?token=TOKEN")
 
     def _engine(self) -> Engine:
         if self._daemon.pipeline is None:
@@ -122,9 +118,9 @@ class Site:
 
     async def _reload(self, request: web.Request) -> web.Response:
         if "Origin" in request.headers:  # a page of any site can have a browser post here
-            return _json({"error": "a browser may not ask for a reload"}, 403)
+            return json_response({"error": "a browser may not ask for a reload"}, 403)
         outcome = await self._reloader.reload()
-        return _json(outcome, 400 if "error" in outcome else 200)
+        return json_response(outcome, 400 if "error" in outcome else 200)
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")
@@ -138,7 +134,7 @@ class Site:
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _status(self, _: web.Request) -> web.Response:
-        return _json(views.status(self._daemon))
+        return json_response(views.status(self._daemon))
 
     @staticmethod
     def _id(request: web.Request) -> str:
@@ -150,13 +146,13 @@ class Site:
         if name not in engine.allocator.users:
             fate = "has left" if name in engine.journal.clears else "is not known: no gateway has it now"
             raise web.HTTPNotFound(text=f"user {name!r} {fate}")
-        return _json(explanation(engine, engine.allocator.users[name]))
+        return json_response(explanation(engine, engine.allocator.users[name]))
 
     async def _server(self, request: web.Request) -> web.Response:
         allocator, name = self._engine().allocator, self._id(request)
         if name not in allocator.servers:
             raise web.HTTPNotFound(text=f"server {name!r} is not known")
-        return _json(views.server_details(self._engine(), allocator.servers[name]))
+        return json_response(views.server_details(self._engine(), allocator.servers[name]))
 
     async def _servers(self, request: web.Request) -> web.Response:
         if "id" in request.query:
@@ -173,28 +169,25 @@ class Site:
         return web.Response(body=await self._frames.latest(self._engine()), content_type="application/octet-stream")
 
     async def _history(self, _: web.Request) -> web.Response:
-        return _json(self.overview.history())
+        return json_response(self.overview.history())
 
     async def _attention(self, _: web.Request) -> web.Response:
-        return _json(await self.overview.attention(self._engine()))
+        return json_response(await self.overview.attention(self._engine()))
 
     async def _at(self, request: web.Request) -> web.Response:
         query = request.query
         position = number(query.get("lat"), "lat", -90, 90), number(query.get("lon"), "lon", -180, 180)
-        return _json(views.nearest(self._engine(), word(query.get("kind"), "kind", ("user", "server")), *position))
+        return json_response(
+            views.nearest(self._engine(), word(query.get("kind"), "kind", ("user", "server")), *position)
+        )
 
 
 @contextlib.asynccontextmanager
 async def serving(daemon: Daemon, reloader: Reloader, address: Address) -> AsyncIterator[None]:
-    if problem := bind_problem(address):
-        raise EdgeallocError(f"cannot serve HTTP on {address} ({problem}); give --http another port, or off")
     site = Site(daemon, reloader, address)
-    runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=0.2)
-    await runner.setup()
-    recording = asyncio.create_task(site.overview.record())
-    try:
-        await web.TCPSite(runner, *address).start()
-        yield
-    finally:
-        recording.cancel()
-        await runner.cleanup()
+    async with listening(site.application(), address, "give --http another port, or off"):
+        recording = asyncio.create_task(site.overview.record())
+        try:
+            yield
+        finally:
+            recording.cancel()

@@ -80,6 +80,6 @@ class Driver:
 @contextlib.asynccontextmanager
 async def driving(url: str, prefix: str, gateway: str) -> AsyncIterator[Driver]:
     broker = Broker(url, keepalive_s=120)
-    async with Link(broker, broker._nodes[0], Identity(f"bench-{secrets.token_hex(6)}")) as link:
+    async with Link(broker, broker._nodes[0], Identity(f"bench-{secrets.token_hex(6)}", busy=True)) as link:
         yield Driver(link, prefix, gateway)
         await link.flush()

@@ -1,5 +1,6 @@
 """A PostgreSQL server of our own."""
 
+import asyncio
 import getpass
 import os
 import shutil
@@ -25,6 +26,8 @@ def find_postgres() -> Path | None:
 
 
 class PostgresProcess(Process):
+    """PostgreSQL on a free loopback port, with its data in a temporary folder."""
+
     def __init__(self) -> None:
         programs = find_postgres()
         if programs is None:
@@ -44,16 +47,27 @@ class PostgresProcess(Process):
             self.crash()
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _initialise(self) -> None:
+    async def start(self) -> None:
         if not (self._folder / "data").exists():
             options = ["-D", "data", "-U", "edgealloc", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
-            command = [*self._as_user, str(self._programs / "initdb"), *options]
-            subprocess.run(command, cwd=self._folder, check=True, capture_output=True)
-
-    async def start(self) -> None:
-        self._initialise()
+            await self._call(self._programs / "initdb", *options)
         self.spawn()
         await until(lambda: self.check() and "ready to accept connections" in self.output, "PostgreSQL to start")
+
+    async def copy_of(self, primary: "PostgresProcess") -> None:
+        """Become a replica of the primary as it is now, which follows it no further."""
+        command = [self._programs / "pg_basebackup", "-D", "data", "-d", primary.url, "--checkpoint=fast", "--no-sync"]
+        await self._call(*command)
+        (self._folder / "data" / "standby.signal").touch()
+        self.spawn()
+        await until(lambda: self.check() and "ready to accept read-only" in self.output, "the replica to start")
+
+    async def promote(self) -> None:
+        await self._call(self._programs / "pg_ctl", "promote", "-D", "data")
+
+    async def _call(self, *command: object) -> None:
+        words = [*self._as_user, *map(str, command)]
+        await asyncio.to_thread(subprocess.run, words, cwd=self._folder, check=True, capture_output=True)
 
     def crash(self) -> None:
         """Stop at once, with no checkpoint, so that the next start has to recover."""

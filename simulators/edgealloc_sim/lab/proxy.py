@@ -11,7 +11,7 @@ from .ports import free_port
 class Proxy:
     def __init__(self, target_port: int, bytes_per_s: float = math.inf) -> None:
         self._bytes_per_s = bytes_per_s  # in each direction of each connection
-        self._target_port, self.port = target_port, free_port()
+        self.target_port, self.port = target_port, free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.refusing = False
         self._open: set[asyncio.StreamWriter] = set()
@@ -40,7 +40,7 @@ class Proxy:
         try:
             if self.refusing:
                 raise ConnectionRefusedError
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._target_port)
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self.target_port)
         except OSError:
             writer.transport.abort()
             return

@@ -105,7 +105,7 @@ class Listener:
 
 
 def _identity() -> Identity:
-    return Identity(f"edgealloc-sim-{secrets.token_hex(6)}")
+    return Identity(f"edgealloc-sim-{secrets.token_hex(6)}", busy=True)
 
 
 async def read_retained(broker: Broker, prefixes: Sequence[str]) -> list[Assignment]:

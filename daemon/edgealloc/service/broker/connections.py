@@ -27,7 +27,7 @@ class Connections:
 
     def another(self, suffix: str | None = None, *, durable: bool = False) -> Link:
         """Return a link to the same node, not yet open. Without a suffix, its client id is a new one."""
-        identity = Identity(f"{self._name}-{suffix or host().token()}", durable=durable)
+        identity = Identity(f"{self._name}-{suffix or host().token()}", durable=durable, busy=True)
         return Link(self.main.broker, self.main.node, identity, self.main.quota)
 
     async def _open_beside(self, side: Link) -> Link:

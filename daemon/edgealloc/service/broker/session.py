@@ -51,7 +51,7 @@ class Session:
         self.problem: str | None = "not connected to the broker yet"
 
     async def run(self) -> None:
-        identity = Identity(self._name, (self._topics.status, OFFLINE), durable=True)
+        identity = Identity(self._name, (self._topics.status, OFFLINE), durable=True, busy=True)
         probe = f"{self._topics.daemon}/probe", b""
         await stay_connected(self._parts.broker, identity, self._attempt, self._failed, probe=probe)
 

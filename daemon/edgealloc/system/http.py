@@ -1,0 +1,55 @@
+"""What every HTTP server here does alike: tokens, errors as JSON, and a log without secrets."""
+
+import contextlib
+import hmac
+import logging
+from collections.abc import AsyncIterator
+
+import msgspec
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from .errors import EdgeallocError
+from .net import Address, bind_problem
+
+_log = logging.getLogger("edgealloc.http")
+# The error for a malformed request quotes it, with any token in it. The sender has been told, which is enough.
+_log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
+
+
+def json_response(value: object, status: int = 200) -> web.Response:
+    return web.Response(body=msgspec.json.encode(value), status=status, content_type="application/json")
+
+
+def error_response(error: web.HTTPException) -> web.Response:
+    response = json_response({"error": error.text}, error.status)
+    response.headers.update(
+        {name: error.headers[name] for name in ("Allow", "WWW-Authenticate") if name in error.headers}
+    )
+    return response
+
+
+def same_secret(given: str, expected: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), expected.encode())
+
+
+def has_bearer(request: web.Request, token: str) -> bool:
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    return scheme.lower() == "bearer" and same_secret(given.lstrip(" "), token)
+
+
+def unauthorized(text: str) -> web.HTTPException:
+    return web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": 'Bearer realm="edgealloc"'})
+
+
+@contextlib.asynccontextmanager
+async def listening(app: web.Application, address: Address, remedy: str) -> AsyncIterator[None]:
+    if problem := bind_problem(address):
+        raise EdgeallocError(f"cannot serve HTTP on {address} ({problem}); {remedy}")
+    runner = web.AppRunner(app, access_log=None, logger=_log, shutdown_timeout=0.2)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, *address).start()
+        yield
+    finally:
+        await runner.cleanup()
