@@ -30,7 +30,7 @@ def test_the_pruned_search_all_but_always_finds_what_a_full_one_finds(policy):
     allocator = Door(PAPER_MODEL, policy)
     for spec in city_servers(1):
         allocator.set_server(spec)
-    search, found = allocator._policy, []
+    search, found = allocator._placer.policy, []
     gain = search._gain
     for user, spot in Population(900, 1, allocator.coverage.servers.covering).steps(4000):
         if spot is None:

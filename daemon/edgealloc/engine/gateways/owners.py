@@ -45,7 +45,7 @@ class Owners:
         self.dirty: set[str] = set()
         self.claims = Claims()
         self._overtaken: dict[Gateway, set[str]] = {}  # users heard of since a snapshot began
-        allocator.on_linger_end = self._follow
+        allocator.on_linger_end(self._follow)
 
     def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
         for index, event in enumerate(decode_events(payload, self._context.settings.limits, self._levels)):
