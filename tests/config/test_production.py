@@ -111,7 +111,11 @@ class Machine:
             for slow, quick in QUICKER.items():
                 text = re.sub(slow, quick, text)
             file.write_text("global: {evaluation_interval: 250ms}\n" * (file.name == "prometheus.yml") + text)
-        flags = f"--config.file={folder}/prometheus.yml", f"--web.listen-address=127.0.0.1:{self.port}"
+        flags = (
+            f"--config.file={folder}/prometheus.yml",
+            f"--storage.tsdb.path={self.folder}/var/prometheus",
+            f"--web.listen-address=127.0.0.1:{self.port}",
+        )
         self.stack.enter_context(Process(["prometheus", *flags], self.folder / "prometheus.log")).spawn()
         await until(lambda: listening(self.port), "Prometheus")
 
