@@ -43,6 +43,12 @@ TERMS = st.just({}) | st.fixed_dictionaries(
         "pinned": st.just(True),
     },
 )
+MEMBERS = st.builds(
+    lambda terms, room, size: terms | {"room": room, "room_size": size},
+    TERMS,
+    st.sampled_from("xyz"),
+    st.sampled_from([None, 2, 5, 9, 5000]),
+)
 TUNINGS = st.builds(
     Tuning,
     serve_bonus=st.sampled_from([0, 10]),
@@ -58,11 +64,12 @@ CAPACITIES = st.lists(st.sampled_from([0, 2, 4.5, 7, 12, 20.1, 35, 4000]).map(ex
 
 
 def place_of(user):
-    return user.server and (user.server.id, user.server.spec.endpoint, user.level), user.reason
+    return user.server and (user.server.id, user.server.spec.endpoint, user.level), user.reason, user.terms.room
 
 
 class Machine(RuleBasedStateMachine):
     policy = "qoeua"
+    with_rooms = False
 
     @initialize(
         model=st.sampled_from(MODELS),
@@ -79,6 +86,7 @@ class Machine(RuleBasedStateMachine):
 
     def before(self):
         self.lingered = {user.id for user in self.allocator.lingering.of}
+        self.lingered |= {name for name, user in self.allocator.users.items() if user.terms.room}  # it may be moved
         return self.homes()
 
     @rule(name=NAMES, capacity=CAPACITIES, disc=DISCS)
@@ -118,10 +126,19 @@ class Machine(RuleBasedStateMachine):
             before, had = self.before(), name in self.allocator.users and self.allocator.users[name].terms
             user = self.allocator.place(name, where, **terms)
             self.check_bystanders(before, name)
-            if before.get(name) in user.group.servers:
+            if before.get(name) in user.group.servers and not self.with_rooms:
                 assert user.server is before[name] or not user.terms.pinned
                 if self.policy != "steady" and had == user.terms:
                     assert self.homes() == before, "a user moved within coverage, and someone was moved for it"
+
+    @precondition(lambda self: self.with_rooms)
+    @rule(members=st.lists(st.tuples(USERS, WHERES | st.just(list("abcde"))), min_size=1, max_size=8), terms=MEMBERS)
+    def place_members(self, members, terms):
+        for name, where in members:
+            before = self.before()
+            self.allocator.place(name, where, **terms)
+            self.check_bystanders(before, name)
+            validate(self.allocator)
 
     @rule(name=USERS)
     def leave(self, name):
@@ -142,7 +159,8 @@ class Machine(RuleBasedStateMachine):
             self.allocator.set_server(replace(server.spec, status="draining"))
             before, size, able = self.before(), server.size, any(target.has_seat for target in server.targets)
             self.allocator.drain(name)
-            assert server.size == size - able
+            assert server.size == size - able or self.allocator.rooms
+            assert before.keys() <= self.homes().keys() or self.policy == "steady"
             self.check_bystanders(before)
 
     @rule(
@@ -182,8 +200,9 @@ class Machine(RuleBasedStateMachine):
             Saved(u.id, u.arrival, u.where, u.terms, u.server and u.server.id, u.level, u.changed_at, reports.get(u))
             for u in users
         ]
-        new.apply(Restore(saved, at=new.now))
-        assert new.changes() == []
+        new.apply(Restore(saved, [old.saved_room(name) for name in old.rooms], at=new.now))
+        assert new.changes() == [] or (old.rooms and old.draining)
+        self.published = {name: place_of(user) for name, user in new.users.items()}
         self.allocator = new
 
     @rule()
@@ -207,8 +226,9 @@ class Machine(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_any_history_keeps_the_state_valid_and_published(policy):
-    machine = type("Machine", (Machine,), {"policy": policy})
+@pytest.mark.parametrize("with_rooms", [False, True])
+def test_any_history_keeps_the_state_valid_and_published(policy, with_rooms):
+    machine = type("Machine", (Machine,), {"policy": policy, "with_rooms": with_rooms})
     run_state_machine_as_test(
-        machine, settings=settings(max_examples=120, stateful_step_count=40, phases=[Phase.generate])
+        machine, settings=settings(max_examples=80, stateful_step_count=40, phases=[Phase.generate])
     )

@@ -9,10 +9,25 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 
 from .entities import User
-from .events import Announce, Change, Describe, Drain, Event, Leave, Place, Restore, Resume, Retune, Review, Tick
+from .events import (
+    Announce,
+    Change,
+    Describe,
+    Drain,
+    Event,
+    Leave,
+    Place,
+    Restore,
+    Resume,
+    Retune,
+    Review,
+    SavedRoom,
+    Tick,
+)
 from .model import Model, PolicyName, Terms, Tuning, Where
 from .placer import DECISION, Placer, Steps
 from .policies import make_policy
+from .rooms.room import Room
 from .server_changes import ServerChanges
 from .state import State
 
@@ -34,10 +49,25 @@ class Allocator:
         self.users, self.servers, self.counts = state.users, state.servers, state.counts
         self.draining, self.coverage, self.groups = state.draining, state.coverage, state.groups
         self.lingering, self.unannounced = placer.lingering, self._server_changes.unannounced
+        self.rooms, self.rooms_on = placer.rooms.by_id, placer.rooms.on
 
     def on_linger_end(self, listener: Callable[[str], None]) -> None:
         """Have the listener told of each user whose deferred report has been applied."""
         self._placer.on_linger_end = listener
+
+    def on_room_change(self, listener: Callable[[str], None]) -> None:
+        """Have the listener told of each room for which `saved_room` has something new."""
+        self._placer.rooms.on_change = listener
+
+    def saved_room(self, room_id: str) -> SavedRoom | None:
+        return self._placer.rooms.saved(room_id)
+
+    def room_can_drain(self, room: Room) -> bool:
+        return self._placer.rooms.can_drain(room)
+
+    @property
+    def room_moves(self) -> int:
+        return self._placer.rooms.moves
 
     @property
     def total_qoe(self) -> float:
@@ -50,10 +80,15 @@ class Allocator:
     @property
     def due(self) -> float:
         """When a `Tick` is next needed."""
-        return min(self._placer.policy.due, self.lingering.due)
+        return min(self._placer.policy.due, self.deadline)
+
+    @property
+    def deadline(self) -> float:
+        """When the lack of a report next counts: a lingering ends, or a room stops waiting for its members."""
+        return min(self.lingering.due, self._placer.rooms.due)
 
     def is_due(self, tick: Tick) -> bool:
-        return self._placer.policy.due <= tick.at or self.lingering.due <= min(tick.at, tick.heard_until)
+        return self._placer.policy.due <= tick.at or self.deadline <= min(tick.at, tick.heard_until)
 
     def reported(self, user_id: str) -> tuple[Where, Terms] | None:
         """Return where the user last said it was, and on what terms, even if it lingers. None: it has left."""
@@ -112,17 +147,25 @@ class Allocator:
                     if self._placer.policy.due <= event.at:
                         self._placer.policy.wake()
                         self._placer.settle(event.cause)
+                    elif self._placer.rooms.due < self.lingering.due:
+                        self._placer.rooms.stop_waiting()
+                        self._placer.settle(event.cause)
                     else:
                         self._placer.settle(self._placer.end_linger(next(iter(self.lingering.of))))
                     yield DECISION
             case Resume():
                 self.lingering.start_again(self._state.now)
             case Drain():
-                self._placer.policy.drain(self.servers[event.server])
+                server = self.servers[event.server]
+                size = server.size
+                self._placer.policy.drain(server)
+                if server.size == size:
+                    self._placer.rooms.drain(server)
             case Announce():
                 for user in event.users:
                     self._state.ledger.announce(user, event.cause)
             case Restore():
+                self._placer.rooms.restore(event.rooms, event.ended_rooms)
                 self._placer.restore(event.users, event.cause)
             case Retune():
                 yield from self._retune(event)
@@ -149,5 +192,5 @@ class Allocator:
                 if self._placer.is_here(user):
                     state.ledger.touch(user)
                     if self._placer.regroup(user, self._placer.choices(user)):
-                        self._placer.policy.admit(user)
+                        self._placer.admit(user)
                 yield 1

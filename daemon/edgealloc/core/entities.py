@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from enum import IntEnum
 from itertools import chain
 from math import inf
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .model import NO_TERMS, ServerSpec, Where
 
@@ -26,27 +27,35 @@ class Kind(NamedTuple):
     top: int  # its highest level
 
 
+class Binding(IntEnum):
+    """How far a user is tied to its server."""
+
+    FREE = 0
+    BOUND = 1  # a policy may neither move it nor give its seat to another
+    PINNED = 2  # and when not all fit, it is the last to go
+
+
+Reason = Literal["no_coverage", "no_match", "no_capacity", "room_elsewhere", "room_full"]
 Losses = tuple[float, ...]  # the QoE lost to the round trip at each server; empty if none, or if the policy ignores it
-# What a policy knows of a user: the servers that may serve it, by number; its kind; whether it may not be moved; and
-# its losses.
-Choices = tuple[tuple["Server", ...], Kind, bool, Losses]
+# What a policy knows of a user: the servers that may serve it, by number; its kind; its binding; and its losses.
+Choices = tuple[tuple["Server", ...], Kind, Binding, Losses]
 
 
 class Group:
     """Users who are interchangeable: of one kind, and with the same servers to choose from."""
 
-    __slots__ = ("kind", "losses", "order", "pinned", "servers", "size", "waiting")
+    __slots__ = ("binding", "kind", "losses", "order", "servers", "size", "waiting")
 
-    def __init__(self, servers: tuple[Server, ...], kind: Kind, pinned: bool, losses: Losses, number: int) -> None:
+    def __init__(self, servers: tuple[Server, ...], kind: Kind, binding: Binding, losses: Losses, number: int) -> None:
         self.servers = servers  # those that cover them and meet their terms, by number
-        self.kind, self.pinned, self.losses = kind, pinned, losses
+        self.kind, self.binding, self.losses = kind, binding, losses
         self.order = len(servers), number  # QoEUA takes users with fewer servers first
         self.size = 0
         self.waiting: list[User] | None = None  # its cloud users by arrival, if it has any servers
 
     @property
     def choices(self) -> Choices:
-        return self.servers, self.kind, self.pinned, self.losses
+        return self.servers, self.kind, self.binding, self.losses
 
     def loss(self, server: Server) -> float:
         return self.losses[self.servers.index(server)] if self.losses else 0.0
@@ -55,7 +64,7 @@ class Group:
 class User:
     """One device's stay: where it is, what it asks for, and what it has."""
 
-    __slots__ = ("arrival", "changed_at", "covered", "group", "id", "level", "server", "terms", "where")
+    __slots__ = ("arrival", "changed_at", "group", "id", "level", "server", "terms", "unserved", "where")
     group: Group
     where: Where
 
@@ -63,7 +72,7 @@ class User:
         self.id = user_id
         self.arrival = arrival  # of equals, the lower goes first
         self.terms = NO_TERMS
-        self.covered = False  # by any server, whether or not it meets the terms
+        self.unserved: Reason = "no_coverage"  # why it would be in the cloud
         self.server: Server | None = None
         self.level = CLOUD
         self.changed_at = NEVER  # when `steady` last chose to change it; what had to happen does not count
@@ -76,11 +85,14 @@ class User:
         return self.where if isinstance(self.where, tuple) else None
 
     @property
-    def reason(self) -> str | None:
+    def covered(self) -> bool:
+        """Whether any server covers it, be its terms what they may."""
+        return self.unserved != "no_coverage"
+
+    @property
+    def reason(self) -> Reason | None:
         """Why it is in the cloud, if it is."""
-        if self.server is not None:
-            return None
-        return "no_capacity" if self.group.servers else "no_match" if self.covered else "no_coverage"
+        return self.unserved if self.server is None else None
 
 
 class Cohort:
@@ -109,8 +121,8 @@ class Server:
     """A server with its users, and the indexes through which a policy finds its neighbours and who waits for it."""
 
     __slots__ = (
-        "capacity", "cohorts", "counts", "has_seat", "id", "levels_with_newcomer", "limits", "number", "open", "size",
-        "sources", "spare", "spec", "targets", "tops", "volume", "waiting",
+        "capacity", "cohorts", "counts", "has_seat", "id", "kept", "levels_with_newcomer", "limits", "number", "open",
+        "size", "sources", "spare", "spec", "targets", "tops", "total", "volume", "waiting",
     )  # fmt: skip
 
     def __init__(self, spec: ServerSpec, number: int, levels: int) -> None:
@@ -118,7 +130,9 @@ class Server:
         self.spec = spec
         self.number = number  # order of registration, which breaks ties
         self.open = False  # takes new users
-        self.capacity = spec.capacity  # on a large server it follows the spec's in steps
+        self.total = spec.capacity  # on a large server it follows the spec's in steps
+        self.kept = 0  # seats, for the expected members of rooms
+        self.capacity = spec.capacity  # the total less those seats, which is all that a policy sees
         self.volume = 0.0  # of the capacity
         self.limits = (0,) * levels  # how many users fit, if all have that level
         self.size = 0
@@ -140,6 +154,11 @@ class Server:
     @property
     def users(self) -> Iterator[User]:
         return chain.from_iterable(self.cohorts.values())
+
+    @property
+    def free_seats(self) -> int:
+        """How many more users it would take, if all had the lowest level."""
+        return self.limits[0] - self.size if self.has_seat else 0
 
     @property
     def capped(self) -> bool:

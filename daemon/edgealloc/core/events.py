@@ -45,7 +45,7 @@ class Describe(Event, frozen=True):
 
 
 class Drain(Event, frozen=True):
-    """Move one user off a draining server, if one has somewhere to go."""
+    """Move one user, or else one room, off a draining server, if any has somewhere to go."""
 
     server: str
 
@@ -53,7 +53,7 @@ class Drain(Event, frozen=True):
 class Tick(Event, frozen=True):
     """Time has passed. It is needed once `Allocator.due` has come."""
 
-    heard_until: float = inf  # reports made after this may still be on their way, so no lingering ends later
+    heard_until: float = inf  # reports made after this may still be on their way, so no later deadline counts
 
 
 class Resume(Event, frozen=True):
@@ -79,10 +79,22 @@ class Saved(Struct, gc=False):
     deferred: Place | Leave | None = None  # if it lingers
 
 
+class SavedRoom(Struct, gc=False):
+    """A room as the store has it. Its members say for themselves that they belong to it."""
+
+    room: str
+    server: str | None
+    size: int
+    opened: float | None
+    kept: int
+
+
 class Restore(Event, frozen=True):
     """Put users back as they were, in place of any of the same id, and repair only what is not valid now."""
 
     users: Iterable[Saved]
+    rooms: Iterable[SavedRoom] = ()
+    ended_rooms: Iterable[str] = ()
 
 
 class Review(Event, frozen=True):

@@ -16,11 +16,12 @@ class Told(NamedTuple):
     server: Server | None
     level: int
     detail: str | None  # the endpoint, or the reason for the cloud
+    room: str | None
 
 
 def _told(user: User) -> Told:
     server = user.server
-    return Told(server, user.level, user.reason if server is None else server.spec.endpoint)
+    return Told(server, user.level, user.reason if server is None else server.spec.endpoint, user.terms.room)
 
 
 class Ledger:

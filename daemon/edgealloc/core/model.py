@@ -133,9 +133,12 @@ class Terms(Struct, frozen=True, omit_defaults=True, gc=False):
     labels: Labels = ()
     max_rtt_ms: float | None = None
     pinned: bool = False
+    room: str | None = None  # all served members of a room are on one server
+    room_size: int | None = None  # how many members are expected
 
 
 NO_TERMS = Terms()
+MAX_ROOM_SIZE = 10_000  # a room moves in one commit, during which nobody else is answered
 RttLoss = tuple[tuple[float, float], ...]  # round trips in ms, each with the QoE that it loses
 RTT_LOSS: RttLoss = ((0.0, 0.0), (10.0, 0.05), (25.0, 0.14), (50.0, 0.31), (100.0, 0.73))  # with the paper's levels
 
@@ -159,6 +162,7 @@ class Tuning:
     coverage_margin_m: float = 0.0
     rtt_margin_ms: float = 0.0
     linger_s: float = 0.0
+    room_wait_s: float = 60.0
 
     def loss(self, rtt_ms: float) -> float:
         """Return the QoE lost at a round trip: the table interpolated, and level beyond its ends."""

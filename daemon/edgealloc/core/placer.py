@@ -11,6 +11,7 @@ from .events import Leave, Place, Saved
 from .lingering import Lingering
 from .model import Terms, Tuning, Where
 from .policies.base import Policy
+from .rooms.rules import Rooms
 from .state import SAMPLE_SIZE, State
 
 Steps = Iterator[int]  # each says how much work it was, in users looked at
@@ -23,12 +24,18 @@ class Placer:
     def __init__(self, state: State, policy: Policy, tuning: Tuning) -> None:
         self._state, self.policy = state, policy
         self.lingering = Lingering(tuning.linger_s)
-        self.chooser = Chooser(state, tuning, self.lingering, with_losses=policy.weighs_round_trips)
+        self.rooms = Rooms(state, policy, tuning, lambda user: self.regroup(user, self.choices(user)))
+        self.chooser = Chooser(state, tuning, self.lingering, self.rooms.narrow, with_losses=policy.weighs_round_trips)
         self.on_linger_end: Callable[[str], None] = lambda user_id: None  # the user's deferred report has been applied
 
     def retune(self, policy: Policy, tuning: Tuning) -> None:
         self.policy, self.lingering.linger_s = policy, tuning.linger_s
         self.chooser.tuning, self.chooser.with_losses = tuning, policy.weighs_round_trips
+        self.rooms.retune(policy, tuning)
+
+    def admit(self, user: User) -> None:
+        """Seat a user who is nowhere, or enqueue it."""
+        (self.policy if user.terms.room is None else self.rooms).admit(user)
 
     def defer(self, report: Place | Leave) -> bool:
         """Hold back a report that would take a served user off its server. Return whether this is one."""
@@ -64,19 +71,26 @@ class Placer:
         if user is None:
             state.arrivals += 1
             user = self._add(event.user, state.arrivals, event.where, event.terms)
-            state.enter_group(user, self.chooser.choices(user, None))
             state.ledger.arrive(user)
-            self.policy.admit(user)
+            if event.terms.room is not None:
+                self.rooms.enter(user, None)
+            state.enter_group(user, self.chooser.choices(user, None))
+            self.admit(user)
             return
         state.ledger.touch(user)
         self.lingering.of.pop(user, None)
         self._state.coverage.users.remove(user)
+        if user.terms.room not in (None, event.terms.room):
+            self.rooms.leave(user)
         self._locate(user, event.where, event.terms)
         home, group = user.server, user.group
+        if event.terms.room is not None:
+            stays = home is not None and can_keep(user.where, user.terms, home.spec, self.chooser.tuning)
+            self.rooms.enter(user, home if stays else None)
         choices = self.chooser.choices(user, home)
         self.policy.observe(user, choices[0])
         if self.regroup(user, choices):
-            self.policy.admit(user)
+            self.admit(user)
         else:
             self.policy.reconsider(user)
         if home is not None and (user.server is not home or user.group.kind.top < group.kind.top):
@@ -97,10 +111,14 @@ class Placer:
         state.ledger.depart(user)
         self._state.coverage.users.remove(user)
         self.policy.release(user)
+        if user.terms.room is not None:
+            self.rooms.leave(user)
         if home is not None:
             self.use_spare(home)
 
     def use_spare(self, server: Server) -> None:
+        if server in self.rooms.on:  # a room that still waits for members takes back the seat of one who goes
+            self.rooms.keep_seats_on(server)
         may_move = True
         while self.policy.refill(server, may_move=may_move) and server not in self._state.changing:
             may_move = False
@@ -136,16 +154,24 @@ class Placer:
     def is_here(self, user: User) -> bool:
         return self._state.users.get(user.id) is user
 
-    def settle(self, cause: object) -> None:
-        state = self._state
-        while self.chooser.provisional and (outdated := self.chooser.outdated(state.ledger.touched)):
+    def _follow_choices(self) -> None:
+        while self.chooser.provisional and (outdated := self.chooser.outdated(self._state.ledger.touched)):
             for user in outdated:
                 if not self.chooser.outdated([user]):
                     continue
                 if user in self.lingering.of:  # it has lost the seat that it lingered in
                     self.end_linger(user)
                 elif self.regroup(user, self.choices(user)):
-                    self.policy.admit(user)
+                    self.admit(user)
+
+    def settle(self, cause: object) -> None:
+        """End an event: place the rooms that it has concerned, and give everyone a level."""
+        state = self._state
+        self._follow_choices()
+        while self.rooms.by_id and (vacated := self.rooms.settle()) is not None:
+            for server in vacated:
+                self.use_spare(server)
+            self._follow_choices()
         while state.unsettled:
             server, _ = state.unsettled.popitem()
             # The users of a server that is going keep their levels until it is their turn.
@@ -157,6 +183,7 @@ class Placer:
         while self.policy.refill(server, may_move=moves > 0):
             moves -= 1
             yield DECISION + min(len(server.sources), SAMPLE_SIZE) * (moves >= 0)
+        self.rooms.server_changed(server)
 
     def restore(self, saved: Iterable[Saved], cause: object) -> None:
         state, adrift, homes = self._state, [], dict[Server, None]()
@@ -166,6 +193,8 @@ class Placer:
             state.arrivals = max(state.arrivals, each.arrival)
             home = state.servers.get(each.server or "")
             user = self._add(each.user, each.arrival, each.where, each.terms)
+            if each.terms.room is not None:
+                self.rooms.enter(user, home, restoring=True)
             if each.deferred and home:
                 self.lingering.defer(user, home, each.deferred, state.now)
             state.enter_group(user, self.chooser.choices(user, home, waits=each.server is None))
@@ -180,6 +209,10 @@ class Placer:
                 if each.level == CLOUD or each.level != user.level:
                     state.ledger.announce(user, cause)
                     state.unsettled[home] = None
+            if each.terms.room is not None:
+                self.rooms.of(user).follow(user)
+        for server in self.rooms.on if self.policy.decides else ():
+            self.rooms.give_way(server, server.total)
         for server in homes:
             if any(map(gt, state.model.used(server.counts), server.capacity)):
                 state.unsettled[server] = None
@@ -187,7 +220,7 @@ class Placer:
         for user in sorted(adrift, key=first_to_admit):
             state.ledger.touch(user)
             state.ledger.announce(user, cause)
-            self.policy.admit(user)
+            self.admit(user)
         self.policy.restored()
 
 

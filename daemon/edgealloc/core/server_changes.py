@@ -35,7 +35,8 @@ class ServerChanges:
         told = list(server.users) if old is not None and old.endpoint != spec.endpoint else []
         self.unannounced.update(told)
         server.spec = spec
-        state.resize(server, server.capacity)
+        self._placer.rooms.give_way(server, spec.capacity)
+        state.resize(server, server.total)
         concerned = state.coverage.update(server, old)
         state.changing.add(server)
         yield from self._resize(server)
@@ -46,6 +47,7 @@ class ServerChanges:
                 state.ledger.announce(user, event.cause)
             yield 1
         if spec.status == "removed":
+            self._placer.rooms.server_changed(server)
             state.forget(server)
         else:
             pulls = not event.resuming and (old is None or replace(old, endpoint=spec.endpoint) != spec)
@@ -75,7 +77,7 @@ class ServerChanges:
                     state.lift(user)
                     adrift = True
                 if adrift:
-                    self._placer.policy.admit(user)
+                    self._placer.admit(user)
                     if home is not None and home is not server:
                         self._placer.use_spare(home)
             yield DECISION
@@ -83,11 +85,11 @@ class ServerChanges:
     def _resize(self, server: Server) -> Steps:
         """Take a large server to its new capacity in steps, each of which concerns only a share of its users."""
         target = server.spec.capacity
-        if server.capacity == target:
+        if server.total == target:
             return
         # Capacity that its users could not take up even at the highest level changes nothing for them.
-        ample = self._state.model.used([0] * (len(server.counts) - 1) + [server.size])
-        start, end = tuple(map(min, server.capacity, ample)), tuple(map(min, target, ample))
+        ample = self._state.model.used([0] * (len(server.counts) - 1) + [server.size + server.kept])
+        start, end = tuple(map(min, server.total, ample)), tuple(map(min, target, ample))
         concerned = server.size * max(abs(a - b) / max(a, b, 1) for a, b in zip(start, end, strict=True))
         steps = int(concerned / _USERS_A_RESIZE) if concerned > _RESIZED_AT_ONCE else 1
         for step in range(1, steps):
@@ -96,7 +98,8 @@ class ServerChanges:
         self._set_capacity(server, target)
 
     def _set_capacity(self, server: Server, capacity: Amounts) -> None:
-        shrinks = any(map(lt, capacity, server.capacity))
+        shrinks = any(map(lt, capacity, server.total))
+        self._placer.rooms.give_way(server, capacity)
         self._state.resize(server, capacity)
         self._state.unsettled[server] = None
         if shrinks:

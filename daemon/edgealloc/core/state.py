@@ -104,7 +104,7 @@ class State:
             self.unsettled[server] = None
         else:
             self.give_level(user, server, cohort, level)
-        for other in () if group.pinned else group.servers:
+        for other in () if group.binding else group.servers:
             if other in server.targets:
                 server.targets[other] += 1
             elif other is not server:
@@ -126,7 +126,7 @@ class State:
             del cohort.arriving[user]
         else:
             self.take_level(user, server, cohort)
-        for other in () if group.pinned else group.servers:
+        for other in () if group.binding else group.servers:
             if other is not server:
                 server.targets[other] -= 1
                 if not server.targets[other]:
@@ -173,11 +173,16 @@ class State:
             self.missed.setdefault(server, 0)
         elif not (server.open and self.missed.get(server)):
             self.missed.pop(server, None)
-        server.capacity, server.limits, server.volume = (
-            capacity,
-            self.model.limits(capacity),
-            self.model.volume(capacity),
-        )
+        server.total = capacity
+        self.keep_seats(server, server.kept)
+
+    def keep_seats(self, server: Server, seats: int) -> None:
+        """Hide so many seats from the policy."""
+        capacity, seat = server.total, self.model.levels[0].demand
+        if seats:
+            capacity = tuple([max(0, have - seats * need) for have, need in zip(capacity, seat, strict=True)])
+        server.kept, server.capacity = seats, capacity
+        server.limits, server.volume = self.model.limits(capacity), self.model.volume(capacity)
         self._measure(server)
 
     def _measure(self, server: Server) -> None:
@@ -204,7 +209,7 @@ class State:
         """Return whether the server has a seat that no drain needs."""
         if not (server.has_seat and self.draining):
             return server.has_seat
-        if _free_seats(server) > sum(
+        if server.free_seats > sum(
             self._needed(source, server) for source in self.draining if server in source.targets
         ):
             return True
@@ -216,14 +221,14 @@ class State:
         if source.size > SAMPLE_SIZE:  # too many to ask one by one
             return min(
                 source.targets[target],
-                max(0, source.size - sum(map(_free_seats, source.targets)) + _free_seats(target)),
+                max(0, source.size - sum(each.free_seats for each in source.targets) + target.free_seats),
             )
         taken: dict[Server, int] = {}
         needed = 0
         for user in source.users:
-            if target in user.group.servers and not user.group.pinned:
+            if target in user.group.servers and not user.group.binding:
                 other = next(
-                    (s for s in user.group.servers if s is not target and _free_seats(s) > taken.get(s, 0)), None
+                    (s for s in user.group.servers if s is not target and s.free_seats > taken.get(s, 0)), None
                 )
                 if other is None:
                     needed += 1
@@ -257,7 +262,7 @@ class State:
         if source.size <= SAMPLE_SIZE or len(source.targets) <= max(SAMPLE_SIZE, 2 * len(target.sources)):
             return None
         users = (user for user in self.coverage.covered_by(target) if user.server is source)
-        found = [user for user in users if target in user.group.servers and not user.group.pinned]
+        found = [user for user in users if target in user.group.servers and not user.group.binding]
         return found or None  # a target that is moving still has users from where it was
 
     def some_sources(self, server: Server) -> Collection[Server]:
@@ -268,10 +273,6 @@ class State:
         for source in some:  # to the back
             sources[source] = sources.pop(source)
         return some
-
-
-def _free_seats(server: Server) -> int:
-    return server.limits[0] - server.size if server.has_seat else 0
 
 
 def _queue_entries(group: Group) -> Iterator[tuple[Server, Queued]]:

@@ -206,8 +206,7 @@ class Engine:
     @property
     def next_deadline(self) -> float:
         """When someone's silence may next have consequences, which `tick` draws only once all has been heard."""
-        linger_ends = self.allocator.lingering.due - self.clock.offset
-        return min(self.gateways.next_release, self.health.next_deadline, linger_ends)
+        return min(self.gateways.next_release, self.health.next_deadline, self.allocator.deadline - self.clock.offset)
 
     @property
     def pressing(self) -> bool:
@@ -302,6 +301,7 @@ class Engine:
             "health": self.health.take_records(),
             "gateway": gateways,
             "ahead": ahead,
+            "room": journal.take_room_records(),
             "user": {name: journal.record(name, *owners.record(name)) for name in owners.dirty},
         }
         written = {kind: values for kind, values in records.items() if values}

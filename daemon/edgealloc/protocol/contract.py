@@ -10,7 +10,8 @@ from typing import Any, get_args
 
 import msgspec
 
-from edgealloc.core.model import MAX_AMOUNT, STATUSES, Terms
+from edgealloc.core.entities import Reason
+from edgealloc.core.model import MAX_AMOUNT, MAX_ROOM_SIZE, STATUSES, Terms
 from edgealloc.settings.schema import Settings
 
 from .decode import MAX_ENDPOINT
@@ -56,10 +57,12 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
     terms["priority"] |= _number(0.01, 100)
     terms |= {
         "labels": _LABELS,
+        "room": {"anyOf": [_ID, _NULL]},
+        "room_size": {"anyOf": [_COUNT | {"maximum": MAX_ROOM_SIZE}, _NULL]},
         "max_level": {"anyOf": [levels, _NULL]},
         "max_rtt_ms": {"anyOf": [_number(0, MAX_RTT_MS), _NULL]},
     }
-    schemas["Assignment"]["properties"]["reason"] = {"enum": ["no_coverage", "no_capacity", "no_match"]}
+    schemas["Assignment"]["properties"]["reason"] = {"enum": list(get_args(Reason))}
     place = {"lat": _number(-90, 90), "lon": _number(-180, 180)}
     names = {"type": "array", "items": _ID, "maxItems": limits.named_servers}
     trips = {"type": "object", "propertyNames": _ID, "additionalProperties": {"anyOf": [_number(0, MAX_RTT_MS), _NULL]}}

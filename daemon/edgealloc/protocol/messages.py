@@ -109,6 +109,7 @@ class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False
     level: str | None
     qoe: float
     reason: str | None = None
+    room: str | None = None
     rev: int
 
 
@@ -138,3 +139,4 @@ class Roster(Struct, omit_defaults=True):
     full: bool = False
     more: bool = False
     leaving: bool = False  # in a full one: the daemon knows, and sends the server no more users
+    rooms: dict[str, str] = {}  # for those of `users` who are in a room

@@ -6,9 +6,9 @@ from typing import Any
 
 import msgspec
 
-from edgealloc.core.model import NO_TERMS, Labels, Terms
+from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, Labels, Terms
 
-from .fields import FieldError, fields_of, number, shown, text
+from .fields import FieldError, counter, fields_of, identifier, number, shown, text
 
 MAX_RTT_MS = 1e6
 _KEYS = frozenset(Terms.__struct_fields__)
@@ -44,7 +44,11 @@ def decode_terms(value: object, levels: Sequence[str] = ()) -> Terms:
         pinned = {"true": True, "false": False}.get(pinned.strip().lower(), pinned)
     if not isinstance(pinned, bool):
         raise FieldError("terms.pinned", f"must be true or false, not {shown(pinned)}")
-    return _shared(priority, max_level, labels, max_rtt_ms, pinned)
+    room = identifier(given["room"], "terms.room") if "room" in given else None
+    size = counter(given["room_size"], "terms.room_size") if room is not None and "room_size" in given else None
+    if size is not None and size > MAX_ROOM_SIZE:
+        raise FieldError("terms.room_size", f"{size} is over the limit of {MAX_ROOM_SIZE}", "over_limit")
+    return _shared(priority, max_level, labels, max_rtt_ms, pinned, room, size)
 
 
 def _level(value: object, levels: Sequence[str]) -> str:

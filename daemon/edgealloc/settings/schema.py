@@ -114,6 +114,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     coverage_margin_m: Amount = 0.0
     rtt_margin_ms: Amount = 0.0
     linger_s: Amount = 0.0
+    room_wait_s: Amount = 60.0
     servers: str | None = None
     encoding: str | None = None
     radius_m: Amount | None = None

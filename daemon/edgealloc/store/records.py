@@ -47,6 +47,15 @@ class ClearRecord(Struct, array_like=True, tag="c", gc=False):
     at: float  # Unix time
 
 
+class RoomRecord(Struct, array_like=True, gc=False):
+    """A room. Its members' records say that they belong to it."""
+
+    server: str | None
+    size: int
+    opened: float | None  # Unix time, while it waits for members
+    kept: int
+
+
 class ServerRecord(Struct, omit_defaults=True):
     """A server, as messages and the servers file have left it."""
 

@@ -73,7 +73,7 @@ class Run:
             self.apply(Drain(server_id, at=self.now))
         del self._drains[server_id]
         if server is not None and server.size < size:  # otherwise it waits for the next event
-            self._drains[server_id] = self.now + self._drain_s
+            self._drains[server_id] = self.now + self._drain_s * (size - server.size)
 
     def sum_up(self) -> None:
         """Bring the sums of time up to now. It is needed only before something changes, and before they are read."""

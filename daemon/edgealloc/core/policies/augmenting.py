@@ -118,7 +118,7 @@ class Augmenting(Counting):
                 self._shift_along(path)
             elif server.size > server.limits[0]:
                 self._shed(server)
-            elif self._loss[server] < -_EPSILON and not (user := self._least_to_lose(server)).group.pinned:
+            elif self._loss[server] < -_EPSILON and not (user := self._least_to_lose(server)).group.binding:
                 self._evict(user)
             else:
                 return

@@ -1,8 +1,8 @@
 """What a policy must decide.
 
 It acts through `State`: `lift`, `seat`, `enqueue` and the two calls for levels. Terms are half kept for it, since
-a user's group lists only the servers that may serve it, and a pinned user gives its server no target. It must keep
-each user at or below `kind.top`, move no pinned one by choice, and ask `admits` before it adds to a server.
+a user's group lists only the servers that may serve it, and one with a binding gives its server no target. It must
+keep each user at or below `kind.top`, move no bound one by choice, and ask `admits` before it adds to a server.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,7 @@ class Policy(ABC):
     """Chooses servers and levels. The allocator calls it wherever an event leaves a choice."""
 
     weighs_round_trips = False  # whether groups carry their `losses`
+    decides = True  # False where another allocator's decisions are only followed
 
     def __init__(self, state: State, tuning: Tuning) -> None:
         self._state, self._tuning = state, tuning
@@ -45,6 +46,10 @@ class Policy(ABC):
     @abstractmethod
     def forget(self, server: Server) -> None:
         """Drop whatever was worked out about a server, which has changed."""
+
+    def put(self, user: User, server: Server) -> None:
+        """Seat a user who is nowhere on this server, which has a seat for it, whatever that costs."""
+        self._state.seat(user, server)
 
     # Only a policy that knows time needs the rest.
 

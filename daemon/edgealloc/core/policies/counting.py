@@ -9,7 +9,7 @@ from bisect import bisect_right
 from collections.abc import Collection, Iterator, Sequence
 from itertools import accumulate, groupby, pairwise
 
-from edgealloc.core.entities import CLOUD, Cohort, Kind, Server, User, by_spare
+from edgealloc.core.entities import CLOUD, Binding, Cohort, Kind, Server, User, by_spare
 from edgealloc.core.model import Tuning
 from edgealloc.core.state import SAMPLE_SIZE, State
 
@@ -40,7 +40,7 @@ class Counting(Policy):
         if server not in self._sampled:
             found = self._sampled[server] = {}
             for user in self._state.some_users(server, SAMPLE_SIZE // 2):
-                if not user.group.pinned and len(found) < SAMPLE_SIZE:
+                if not user.group.binding and len(found) < SAMPLE_SIZE:
                     found |= dict.fromkeys(user.group.servers, user)
             found.pop(server, None)
         return self._sampled[server]
@@ -57,7 +57,7 @@ class Counting(Policy):
             return min(able, key=lambda user: (user.group.kind, user.level, user.arrival), default=None)
         cohorts = [cohort for kind, cohort in sorted(source.cohorts.items()) if kind.top >= least_top]
         for user in _one_of_each_group(cohorts):
-            if target in user.group.servers and not user.group.pinned:
+            if target in user.group.servers and not user.group.binding:
                 return user
         return None
 
@@ -85,7 +85,7 @@ class Counting(Policy):
         for cohort in cohorts:
             for users in (list(cohort.arriving), *cohort.levels):
                 for user in reversed(users):
-                    if not user.group.pinned:
+                    if user.group.binding is not Binding.PINNED:
                         return user
         return next(iter(cohorts[0]))
 

@@ -10,6 +10,8 @@ from .base import Policy
 class Passive(Policy):
     """Leaves every user where it is put."""
 
+    decides = False
+
     def __init__(self, state: State, tuning: Tuning, *, weighs_round_trips: bool) -> None:
         super().__init__(state, tuning)
         self.weighs_round_trips = weighs_round_trips  # as the policy that will take over, so that groups can stay

@@ -103,7 +103,7 @@ class Plan:
                     for lower in range(level):
                         yield user, server, lower, kind.priority * (qoe[level] - qoe[lower])
                 if displaceable:
-                    for user in islice((u for u in users if not (u.group.pinned or u in self.places)), _CANDIDATES):
+                    for user in islice((u for u in users if not (u.group.binding or u in self.places)), _CANDIDATES):
                         lowest = kind.priority
                         yield user, None, CLOUD, self._prices.value(user, server, level)
 

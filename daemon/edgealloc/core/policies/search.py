@@ -147,7 +147,7 @@ class Search:
                 continue
             for user in self._state.some_users(source, _MOVERS):
                 group = user.group
-                if (only_to and only_to not in group.servers) or group.pinned or prices.is_held(user):
+                if (only_to and only_to not in group.servers) or group.binding or prices.is_held(user):
                     continue
                 kind, quote = group.kind, prices[source]
                 # What its place is worth beyond what the source could do with the capacity.

@@ -17,10 +17,11 @@ falls due. A city in which nothing happens costs nothing.
 A user who moves is kept from servers that it is about to lose, or keeps losing (tracks.py).
 """
 
+from math import inf
 from operator import attrgetter, mul
 from typing import NamedTuple
 
-from edgealloc.core.entities import CLOUD, NEVER, Group, Server, User, by_spare
+from edgealloc.core.entities import CLOUD, NEVER, Binding, Group, Server, User, by_spare
 from edgealloc.core.model import Tuning
 from edgealloc.core.state import State
 
@@ -115,6 +116,15 @@ class Steady(Policy):
     def admit(self, user: User) -> None:
         self._land(user, but=None)
 
+    def put(self, user: User, server: Server) -> None:
+        user.changed_at = NEVER
+        plans = filter(None, self._search.entries(user, [server], -inf, forced=True, may_move=False))
+        if best := max(plans, key=lambda plan: plan.gain - plan.cost, default=None):
+            self._make(best, forced=user)
+        else:
+            self._state.seat(user, server, 0)
+            self.settle(server)
+
     def _land(self, user: User, but: Server | None) -> None:
         user.changed_at, servers = NEVER, user.group.servers
         if but or (user.level == CLOUD and user in self._tracks.of):  # a handover takes any server
@@ -199,7 +209,7 @@ class Steady(Policy):
             return False
         target = max(targets, key=by_spare)
         users = self._state.nearby_movers(server, target) or server.users
-        user = next(user for user in users if target in user.group.servers and not user.group.pinned)
+        user = next(user for user in users if target in user.group.servers and not user.group.binding)
         offer = self._prices.offer(target, user.group.kind)
         self._state.lift(user)
         self._state.seat(user, target, offer.level if offer.worth >= offer.tight_worth else offer.tight_level)
@@ -237,4 +247,5 @@ def _lowest(server: Server) -> User:
     """Return who is the first to give up its seat: of the lowest priority, and pinned only if all are."""
     kinds = sorted(server.cohorts)
     users = (user for kind in kinds for users in server.cohorts[kind].levels for user in reversed(users))
-    return next((user for user in users if not user.group.pinned), None) or next(iter(server.cohorts[kinds[0]]))
+    unpinned = (user for user in users if user.group.binding is not Binding.PINNED)
+    return next(unpinned, None) or next(iter(server.cohorts[kinds[0]]))

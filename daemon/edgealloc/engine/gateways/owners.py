@@ -11,7 +11,7 @@ import structlog
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Leave, Place
-from edgealloc.core.model import NO_TERMS, Terms, Where
+from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, Terms, Where
 from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_events, decode_members
 from edgealloc.protocol.fields import FieldError
@@ -110,7 +110,7 @@ class Owners:
             heard.add(event.user)
         return self._place(gateway, event, Cause(event.type, event.user, gateway.id))
 
-    def _no_place_for(self, user_id: str, where: Where) -> FieldError | None:
+    def _no_place_for(self, user_id: str, where: Where, terms: Terms) -> FieldError | None:
         limits, user, grid = (
             self._context.settings.limits,
             self._allocator.users.get(user_id),
@@ -122,6 +122,9 @@ class Owners:
             return FieldError(
                 "user", f"there are {limits.users} users, which is the limit (limits.users)", "over_limit"
             )
+        room = terms.room and self._allocator.rooms.get(terms.room)
+        if room and len(room.members) >= MAX_ROOM_SIZE and user not in room.members:
+            return FieldError("terms.room", f"it has {MAX_ROOM_SIZE} members, which is the limit", "over_limit")
         if isinstance(where, tuple):
             return None
         had = 0 if user is None or isinstance(user.where, tuple) else len(user.where)
@@ -139,11 +142,11 @@ class Owners:
 
     def _place(self, gateway: Gateway, event: Placement, cause: Cause) -> str:
         name, owner = event.user, self.of.get(event.user)
-        if limit := self._no_place_for(name, event.where):
-            self._refuse(gateway.id, limit.refusal("", name, event.number))
-            return "refused"
         reported = self._allocator.reported(name)
         terms = event.terms or (reported[1] if reported else NO_TERMS)
+        if limit := self._no_place_for(name, event.where, terms):
+            self._refuse(gateway.id, limit.refusal("", name, event.number))
+            return "refused"
         if owner is not gateway:
             if owner is not None:
                 del owner.users[name]

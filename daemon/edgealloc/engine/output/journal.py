@@ -10,7 +10,7 @@ from edgealloc.core.events import Change
 from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Assignment
-from edgealloc.store.records import ClearRecord, Report, UserRecord
+from edgealloc.store.records import ClearRecord, Report, RoomRecord, UserRecord
 
 from .tally import Seat, Tally
 
@@ -53,6 +53,8 @@ class Journal:
         self.stories: OrderedDict[str, tuple[Entry, ...]] = OrderedDict()
         self.unknown_users: list[str] = []  # users whose assignment the broker retains from another state
         self.tally = Tally(context.settings.hold_s)
+        self._changed_rooms: set[str] = set()
+        allocator.on_room_change(self._changed_rooms.add)
         self.moves = 0
         self.level_changes = 0
 
@@ -60,12 +62,16 @@ class Journal:
         return (user.server.id, self._levels[user.level].name) if user.server else None
 
     def assignment(self, user: User) -> Assignment:
-        rev = self.revs.get(user.id, 0)
+        rev, room = self.revs.get(user.id, 0), user.terms.room
         if user.server is None:
             cloud = self._context.settings.cloud_endpoint
-            return Assignment(user=user.id, server=None, endpoint=cloud, level=None, qoe=0, reason=user.reason, rev=rev)
+            return Assignment(
+                user=user.id, server=None, endpoint=cloud, level=None, qoe=0, reason=user.reason, room=room, rev=rev
+            )
         level, qoe, spec = self._levels[user.level].name, self._qoe[user.level], user.server.spec
-        return Assignment(user=user.id, server=spec.id, endpoint=spec.endpoint, level=level, qoe=qoe, rev=rev)
+        return Assignment(
+            user=user.id, server=spec.id, endpoint=spec.endpoint, level=level, qoe=qoe, room=room, rev=rev
+        )
 
     def payload(self, user_id: str) -> bytes | None:
         """Return what the user's topic should hold, or None if nothing is known or a new rev is on its way."""
@@ -91,6 +97,13 @@ class Journal:
         if user.changed_at > NEVER:
             record.changed_at = round(user.changed_at, 3)
         return record
+
+    def take_room_records(self) -> dict[str, object]:
+        saved = {name: self._allocator.saved_room(name) for name in self._changed_rooms}
+        self._changed_rooms.clear()
+        return {
+            name: room and RoomRecord(room.server, room.size, room.opened, room.kept) for name, room in saved.items()
+        }
 
     def take(self, changes: list[Change]) -> dict[str, bytes]:
         """Number the core's changes, and return their payloads in the order of publishing."""

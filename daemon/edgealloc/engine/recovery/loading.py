@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import msgspec
 
 from edgealloc.core.entities import CLOUD, NEVER, User
-from edgealloc.core.events import Announce, Leave, Place, Restore, Review, Saved
+from edgealloc.core.events import Announce, Leave, Place, Restore, Review, Saved, SavedRoom
 from edgealloc.core.model import NO_TERMS, ServerSpec, Where
 from edgealloc.engine.context import RESTART, Cause, Clock
 from edgealloc.engine.engine import Engine
@@ -21,8 +21,10 @@ from edgealloc.store.records import (
     ModelRecord,
     Report,
     RevRecord,
+    RoomRecord,
     ServerRecord,
     UserRecord,
+    decoded,
     model_record,
     read,
 )
@@ -31,6 +33,7 @@ from edgealloc.system.host import host
 _LOT_DEGREES = 0.01
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
 META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
+_ROOMS = msgspec.json.Decoder(RoomRecord)
 USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
 
 
@@ -61,7 +64,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
         for _ in fleet.apply_row(server_id, row, RESTART):
             pass
     restore_gateways(engine, store)
-    restore_users(engine, store.name, stored_users(store))
+    restore_users(engine, store.name, stored_users(store), saved_rooms(store.name, store.load("room")))
     engine.journal.tally.restart()
     _review(engine, before, now, stored)
     if revs.renumber:
@@ -129,8 +132,15 @@ def stored_users(store: Store) -> Iterator[tuple[str, UserRecord | ClearRecord]]
         yield from lots.popitem()[1]
 
 
-def restore_users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | ClearRecord]]) -> None:
-    engine.allocator.apply(Restore(_users(engine, name, records), at=engine.clock.wall, cause=RESTART))
+def saved_rooms(name: str, rows: Iterable[tuple[str, str]]) -> Iterator[SavedRoom]:
+    for room_id, room in decoded(name, "room", rows, _ROOMS):
+        yield SavedRoom(room_id, room.server, room.size, room.opened, room.kept)
+
+
+def restore_users(
+    engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | ClearRecord]], rooms: Iterable[SavedRoom] = ()
+) -> None:
+    engine.allocator.apply(Restore(_users(engine, name, records), rooms, at=engine.clock.wall, cause=RESTART))
 
 
 def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | ClearRecord]]) -> Iterator[Saved]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from edgealloc.core.events import Leave, Retune
+from edgealloc.core.events import Leave, Restore, Retune
 from edgealloc.core.model import ServerSpec
 from edgealloc.engine.context import RESTART, Clock
 from edgealloc.engine.engine import Engine
@@ -16,7 +16,7 @@ from edgealloc.store.memory import MemoryStore
 from edgealloc.store.records import HealthRecord, RevRecord, ServerRecord, decoded, model_record, read
 from edgealloc.system.host import host
 
-from .loading import META, USERS, restore_gateways, restore_users, stored_users
+from .loading import META, USERS, restore_gateways, restore_users, saved_rooms, stored_users
 
 _HEALTH, _SERVERS = msgspec.json.Decoder(HealthRecord), msgspec.json.Decoder(ServerRecord)
 _KEPT: tuple[Kind, ...] = ("meta", "gateway", "ahead")  # small, and needed only when taking over
@@ -36,7 +36,7 @@ class Mirror:
         for gateway_id in self._kept.tables["gateway"]:
             engine.gateways.stand_in(gateway_id)
         self._servers(store.load("health"), store.load("server"))
-        restore_users(engine, store.name, stored_users(store))
+        restore_users(engine, store.name, stored_users(store), saved_rooms(store.name, store.load("room")))
         self._unsure.update(change.user.id for change in engine.allocator.changes())
 
     def _servers(self, health: Iterable[tuple[str, str]], servers: Iterable[tuple[str, str]]) -> None:
@@ -54,7 +54,7 @@ class Mirror:
         """Apply one commit."""
         engine = self.engine
         engine.clock.now = host().monotonic()
-        written: dict[Kind, list[tuple[str, str]]] = {"health": [], "server": [], "user": []}
+        written: dict[Kind, list[tuple[str, str]]] = {"health": [], "server": [], "user": [], "room": []}
         for kind, key, value in rows:
             if kind == "user":
                 self._forget_user(key)
@@ -67,6 +67,9 @@ class Mirror:
             if kind in written and value is not None:
                 written[kind].append((key, value))
         self._servers(written["health"], written["server"])
+        ended = [key for kind, key, value in rows if kind == "room" and value is None]
+        rooms = saved_rooms(self._name, written["room"])
+        engine.allocator.apply(Restore((), rooms, ended, at=engine.clock.wall, cause=RESTART))
         self._unsure.update(change.user.id for change in engine.allocator.changes() if not change.left)
         restore_users(engine, self._name, decoded(self._name, "user", written["user"], USERS))
         self._unsure.update(change.user.id for change in engine.allocator.changes())
@@ -75,6 +78,7 @@ class Mirror:
             del engine.gateways.known[gateway_id]
         engine.fleet.dirty.clear()
         engine.health.dirty.clear()
+        engine.journal.take_room_records()
 
     def _forget_user(self, user_id: str) -> None:
         engine = self.engine

@@ -232,7 +232,7 @@ class Fleet:
                 self._allocator.apply(Drain(server_id, at=self._clock.wall, cause=Cause("drain", server_id)))
                 if server.size == size:
                     break
-                credit -= 1
+                credit -= size - server.size  # a room takes the time of all its members
             self._credit[server_id] = min(credit, 1.0)
 
     # The store and the servers file

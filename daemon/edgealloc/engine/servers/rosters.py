@@ -29,7 +29,7 @@ class Rosters:
         self._health = health
         self._names = [level.name for level in allocator.model.levels]
         self._seqs: dict[str, int] = {}  # of the servers that ask
-        self._listed: dict[str, tuple[str, str]] = {}  # for each user on a roster, its server and level
+        self._listed: dict[str, tuple[str, str, str | None]] = {}  # for each user on a roster: server, level and room
         self.owed: dict[str, None] = {}  # a full one
 
     def want(self, server_id: str, wanted: bool) -> None:
@@ -61,7 +61,7 @@ class Rosters:
             if before is not None and (server is None or server.id != before[0]):
                 news.setdefault(before[0], {})[user.id] = None
             if server is not None and server.id in self._seqs:
-                now = self._listed[user.id] = server.id, self._names[user.level]
+                now = self._listed[user.id] = server.id, self._names[user.level], user.terms.room
                 if now != before:
                     news.setdefault(server.id, {})[user.id] = now[1]
         messages, budget = list[tuple[str, bytes]](), _USERS_A_BATCH
@@ -83,23 +83,26 @@ class Rosters:
         levels: Levels = {}
         for user in server.users if server else ():
             level = levels[user.id] = self._names[user.level]
-            self._listed[user.id] = server_id, level
+            self._listed[user.id] = server_id, level, user.terms.room
         return self._messages(server_id, levels, full=True)
 
     def _messages(self, server_id: str, levels: Levels, *, full: bool) -> Iterator[tuple[str, bytes]]:
-        parts = list(_cut(levels))
+        rooms = {user: room for user, level in levels.items() if level and (room := self._listed[user][2])}
+        parts = list(_cut(levels, rooms))
         for index, part in enumerate(parts):
             self._seqs[server_id] += 1
             message = Roster(self._seqs[server_id], part, full and not index, index < len(parts) - 1)
+            message.rooms = {user: rooms[user] for user in part if user in rooms}
             message.leaving = full and self._health.state(server_id) in ANNOUNCED
             yield self._topics.server(server_id, "roster"), _encode(message)
 
 
-def _cut(levels: Levels) -> Iterator[Levels]:
+def _cut(levels: Levels, rooms: dict[str, str]) -> Iterator[Levels]:
     part: Levels = {}
     size = 0
     for user, level in levels.items():
         size += 4 * (len(user) + len(level or "")) + 8  # at most four bytes a character
+        size += 4 * (len(user) + len(rooms[user])) + 8 if user in rooms else 0
         if size > _MESSAGE_BYTES:
             yield part
             part, size = {}, 0

@@ -1,0 +1,1 @@
+"""Rooms: groups of users who must be on one server. rules.py says how that is kept."""
