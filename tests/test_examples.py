@@ -48,3 +48,11 @@ async def test_the_browser_device_follows_its_assignment(start_daemon, tmp_path,
                 await until(lambda words=words: words in browser.find_element("id", "assignment").text, words)
         assert browser.find_element("id", "user").text == user
         assert not browser.get_log("browser")
+
+
+def test_the_chat_rooms_survive_a_drain():
+    result = subprocess.run([sys.executable, EXAMPLES / "chat" / "run.py"], capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    before, after = (set(re.findall(r"on (\w+) hears (.*)", part)) for part in result.stdout.split("has drained"))
+    assert before == {("north", "c1 c2 c3"), ("south", "b1 b2 b3 b4")}
+    assert after == {("south", "c1 c2 c3"), ("south", "b1 b2 b3 b4")}

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
+from msgspec.structs import replace
+
 from edgealloc.core.geometry import METRES_PER_DEGREE
 from edgealloc.core.model import UNIT, Disc, Model, ServerSpec
 from edgealloc.files.inventory import Position, read_positions
@@ -71,6 +73,12 @@ def draw_servers(city: City, random: Random, count: int, capacity: float, model:
         )
         for site in random.sample(city.sites, count)
     ]
+
+
+def sized_for(servers: Sequence[ServerSpec], seats: float, model: Model) -> list[ServerSpec]:
+    """Return the servers with so many seats among them, in equal parts."""
+    each = model.used([max(1, round(seats / len(servers)))] + [0] * (len(model.levels) - 1))
+    return [replace(server, capacity=each) for server in servers]
 
 
 def covered_spots(city: City, servers: Sequence[ServerSpec]) -> list[Spot]:

@@ -122,10 +122,11 @@ def _validate_server(model, server, own):
     assert server.counts == [sum(user.level == level for user in own) for level in levels]
     assert server.tops == [sum(user.group.kind.top == level for user in own) for level in levels]
 
-    def fit(chosen):
-        return all(sum(model.levels[lv].demand[r] for lv in chosen) <= have for r, have in enumerate(server.capacity))
+    def fit(chosen, capacity=server.capacity):
+        return all(sum(model.levels[lv].demand[r] for lv in chosen) <= have for r, have in enumerate(capacity))
 
-    assert fit([user.level for user in own])
+    assert fit([user.level for user in own], server.total)
+    assert fit([0] * len(own))
     free = [user for user in own if not user.group.binding]
     assert server.targets == Counter(other for user in free for other in user.group.servers if other is not server)
     reached = sum(fit([level, *(min(level, user.group.kind.top) for user in own)]) for level in levels)

@@ -6,6 +6,7 @@ from math import inf
 
 import pytest
 
+from edgealloc.core.state import State
 from edgealloc.engine.gateways.claims import Claims
 from edgealloc.engine.gateways.registry import Gateways
 from edgealloc.engine.servers.life import TRANSITIONS, Input
@@ -77,3 +78,13 @@ def test_a_leader_that_should_stop_and_does_not_is_found(monkeypatch, fault, own
 def test_lost_commits_that_go_unnoticed_are_found(monkeypatch):
     monkeypatch.setattr("edgealloc.service.term.ask_for_new_revs", lambda *_: None)
     assert first_failure("lost_commits").failures
+
+
+def test_a_kept_seat_that_is_given_away_is_found(monkeypatch):
+    def keep_nothing(state, server, seats, keep=State.keep_seats):
+        keep(state, server, 0)
+        server.kept = seats
+
+    monkeypatch.setattr(State, "keep_seats", keep_nothing)
+    with_rooms = (seed for seed in count() if setup_of(seed).rooms)
+    assert any("kept seat" in text for seed in islice(with_rooms, 20) for text in run_history(seed).failures)

@@ -69,7 +69,7 @@ async def test_a_drain_shows_who_is_left_and_goes_on_after_a_restart(city, nats)
     daemon, client, flags = city
     result = await run("edgealloc", "server", "s", "drain", "--wait", "--broker", nats.url, *flags)
     assert "2 left on s with nowhere to go" in one_line(result)
-    assert "second  W1     no other server has room" in result.stdout
+    assert "second  W1     no other server covers it" in result.stdout
     daemon.kill()
     await daemon.start()
     await client.send("servers/spare/state", {"capacity": capacity(35)})

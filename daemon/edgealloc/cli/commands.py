@@ -162,7 +162,7 @@ def server(
     details = remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", server)
     print(json.dumps(details, indent=2)) if as_json else report.server(details)
     if wait and details["users"]:
-        raise EdgeallocError(f"{details['users']} left on {server} with nowhere to go; they move when room opens")
+        raise EdgeallocError(f"{details['users']} left on {server} with nowhere to go; they move when that changes")
 
 
 @app.command()

@@ -26,7 +26,7 @@ def checked(settings: Settings, servers: Sequence[ServerSpec] | None, users: Pat
     if servers is not None:
         totals = (plain(sum(column)) for column in zip(*(server.capacity for server in servers), strict=True))
         rows["servers"] = f"{len(servers)}, with {_amounts(dict(zip(model.resources, totals, strict=True)))}"
-        rows["room for"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} users at {model.levels[0].name}"
+        rows["seats"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} users fit at {model.levels[0].name}"
     if users is not None:
         rows["users"] = len(read_positions(users, settings.encoding, levels=[level.name for level in model.levels]))
     if len(model.levels) > 1 and model.levels[-1].qoe - model.levels[0].qoe < 1e-3:
@@ -54,6 +54,8 @@ def status(summary: Json) -> None:
         if len(priorities := summary.get("priorities", {})) > 1:
             shares = {f"{name}:": f"{each['served'] / each['users']:.1%}" for name, each in priorities.items()}
             rows["served by priority"] = _amounts(shares)
+        if summary.get("rooms"):
+            rows["rooms"] = f"{summary['rooms']}, with {summary['kept_seats']} seats kept"
         rows["total QoE"] = f"{summary['total_qoe']:.1f}"
         rows |= {key: summary[key] for key in ("servers", "gateways", "events", "moves", "backlog")}
         if any((health := summary.get("health", {})).values()):
@@ -92,6 +94,11 @@ def explanation(answer: Json) -> None:
             f"{name} {_amounts(v) if isinstance(v, dict) else str(v).removesuffix('.0')}" for name, v in terms.items()
         )
         console.print(f"Its terms: {'; '.join(stated)}.")
+    if room := answer.get("room"):
+        served = f"{room['served']} of {room['members']} members served"
+        if room["kept_seats"]:
+            served += f", and {room['kept_seats']} seats kept for another {room['kept_for_s']:.0f} s"
+        console.print(f"Its room is on {room['server'] or 'no server'}, with {served}.")
     console.print(answer["why"])
     if answer["covering"]:
         wanted = answer["next_level"]
@@ -122,6 +129,8 @@ def server(details: Json) -> None:
         "capacity": _amounts(details["capacity"]),
         "free": _amounts(details["free"]),
     }
+    if details.get("rooms"):
+        rows["rooms"] = f"{details['rooms']}, with {details['kept_seats']} seats kept"
     if details.get("labels"):
         rows["labels"] = _amounts(details["labels"])
     if details.get("empties_in_s") is not None:
@@ -130,11 +139,7 @@ def server(details: Json) -> None:
     if details["residents"]:
         users = table("user", "level", "could move")
         for user in details["residents"]:
-            users.add_row(
-                user["user"],
-                user["level"],
-                "yes" if user["can_move"] else "pinned" if user.get("pinned") else "no other server has room",
-            )
+            users.add_row(user["user"], user["level"], "yes" if user["can_move"] else user.get("stays_because", "no"))
         console.print("", users)
 
 

@@ -178,13 +178,13 @@ class Channel:
 
     def _next_events(self) -> bytes:
         events: list[bytes] = []
-        room = self._message_bytes - _snapshots.FRAME_BYTES
-        while self._pending and len(events) < self._batch and (not events or len(self._pending[0]) + 60 < room):
+        space = self._message_bytes - _snapshots.FRAME_BYTES
+        while self._pending and len(events) < self._batch and (not events or len(self._pending[0]) + 60 < space):
             events.append(b"{%b,%b}" % (self._pending.popleft(), self._number()))
-            room -= len(events[-1]) + 1
+            space -= len(events[-1]) + 1
         return events[0] if len(events) == 1 else b"[%b]" % b",".join(events)
 
-    async def room(self) -> None:
+    async def writable(self) -> None:
         """Wait while the broker is behind."""
         while len(self._pending) > 2 * self._batch:
             await self._connection.next_progress()

@@ -64,6 +64,7 @@ class Gateway:
         self._timeout = timeout
         self._homes: dict[str, str] = {}
         self._terms: dict[str, Terms] = {}  # of the users who have any
+        self._rooms: dict[str, tuple[str, int]] = {}  # each with its prefix, and its number of members here
 
     async def __aenter__(self) -> Self:
         try:
@@ -90,7 +91,7 @@ class Gateway:
         """Say that a user is here: at a position, or in reach of these servers.
 
         `servers` is a list of ids, or each id with its measured round trip in ms. `terms` may have `priority`,
-        `max_level`, `labels`, `max_rtt_ms` and `pinned`.
+        `max_level`, `labels`, `max_rtt_ms`, `pinned`, `room` and `room_size`.
         """
         await self._place(b"join", user, lat, lon, servers, terms or {})
 
@@ -111,9 +112,15 @@ class Gateway:
         user = identifier(user, "user")
         if user in self._homes:
             channel = self._channels[self._homes.pop(user)]
-            self._terms.pop(user, None)
+            self._forget_terms(user)
             channel.leave(user)
-            await channel.room()
+            await channel.writable()
+
+    def _forget_terms(self, user: str) -> None:
+        if (room := self._terms.pop(user, NO_TERMS).room) is not None:
+            prefix, members = self._rooms.pop(room)
+            if members > 1:
+                self._rooms[room] = prefix, members - 1
 
     async def flush(self) -> None:
         """Wait until the broker has confirmed everything said so far, through any reconnection."""
@@ -143,15 +150,18 @@ class Gateway:
         if terms != NO_TERMS or (kind == b"move" and stated is not None):
             given["terms"] = terms_json(terms)
         old = self._homes.get(user)
+        self._forget_terms(user)
         new = self._router.route(where, old, terms) if self._router else self._prefix
+        if terms.room is not None:  # a room lies within one region
+            new, members = self._rooms.get(terms.room, (new, 0))
+            self._rooms[terms.room] = new, members + 1
         self._channels[new].place(kind, user, msgspec.json.encode({"user": user, **given})[1:-1])
         self._homes[user] = new
-        self._terms.pop(user, None)
         if terms != NO_TERMS:
             self._terms[user] = terms
         if old is not None and old != new:
             self._channels[old].leave(user)
-        await self._channels[new].room()
+        await self._channels[new].writable()
 
 
 def _checked(terms: Mapping[str, Any]) -> Terms:

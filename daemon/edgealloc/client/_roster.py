@@ -14,6 +14,7 @@ class Residents:
 
     def __init__(self) -> None:
         self.users: dict[str, str] = {}  # with their levels
+        self.rooms: dict[str, str] = {}  # of those who are in one
         self.current = False  # a full one has come, and every message since
         self.leaving = False  # the last full one has confirmed a drain
         self.news = asyncio.Event()  # replaced after each change
@@ -38,19 +39,22 @@ class Residents:
             if not message.more:
                 changes = dict.fromkeys(self.users.keys() - self._coming.keys()) | changes
                 self._coming, self.current = None, True
-        self._apply(changes)
+        self._apply(changes, message.rooms)
         return message.full or follows
 
-    def _apply(self, changes: dict[str, str | None]) -> None:
+    def _apply(self, changes: dict[str, str | None], rooms: dict[str, str]) -> None:
         now = self._now()
         for user, level in sorted(changes.items()):
-            if level == self.users.get(user):
+            if (level, rooms.get(user)) == (self.users.get(user), self.rooms.get(user)):
                 continue
+            self.rooms.pop(user, None)
+            if level is not None and user in rooms:
+                self.rooms[user] = rooms[user]
             self._gone.pop(user, None)
-            if level is None:
-                self._gone[user] = self.users.pop(user), now
-            else:
+            if level is not None:
                 self.users[user] = level
+            elif user in self.users:
+                self._gone[user] = self.users.pop(user), now
             for unread in self.followers:
                 unread[user] = level
         while self._gone and next(iter(self._gone.values()))[1] < now - LINGER_S:

@@ -140,6 +140,11 @@ class Server:
         """The users that this server is to serve, each with its level. The view stays current."""
         return MappingProxyType(self._roster.users)
 
+    @property
+    def rooms(self) -> Mapping[str, str]:
+        """Those of its users who are in a room, each with that room. The view stays current."""
+        return MappingProxyType(self._roster.rooms)
+
     async def admit(self, user: str, timeout: float = 1.0) -> str | None:
         """Return the level at which to serve a request, or None for a stranger.
 
@@ -150,7 +155,7 @@ class Server:
         return self._roster.level(user)
 
     async def changes(self) -> AsyncGenerator[tuple[str, str | None], None]:
-        """Yield each present user with its level, and then each change; None for a user who has gone.
+        """Yield each present user with its level, and again when its level or room changes; None once it has gone.
 
         A slow caller gets only the latest for each user.
         """

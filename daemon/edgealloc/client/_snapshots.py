@@ -9,12 +9,12 @@ FRAME_BYTES = 2000  # for a message's topic, and its fields other than the users
 def cut(users: Iterable[bytes], message_bytes: float) -> list[list[bytes]]:
     """Return the users in lots that each fit a message. There is always at least one."""
     lots: list[list[bytes]] = [[]]
-    room = message_bytes - FRAME_BYTES
+    space = message_bytes - FRAME_BYTES
     for fields in users:
-        room -= len(fields) + 3
-        if room < 0 and lots[-1]:
+        space -= len(fields) + 3
+        if space < 0 and lots[-1]:
             lots.append([])
-            room = message_bytes - FRAME_BYTES - len(fields) - 3
+            space = message_bytes - FRAME_BYTES - len(fields) - 3
         lots[-1].append(fields)
     return lots
 

@@ -8,7 +8,7 @@ slices, and between two of them the state is valid and open to other events.
 from collections.abc import Callable, Iterator
 from operator import attrgetter
 
-from .entities import User
+from .entities import Server, User
 from .events import (
     Announce,
     Change,
@@ -58,6 +58,10 @@ class Allocator:
     def on_room_change(self, listener: Callable[[str], None]) -> None:
         """Have the listener told of each room for which `saved_room` has something new."""
         self._placer.rooms.on_change = listener
+
+    def servers_for(self, user: User) -> tuple[Server, ...]:
+        """Return the servers that could serve a user, were it in no room."""
+        return self._placer.rooms.of(user).members[user].servers if user.terms.room else user.group.servers
 
     def saved_room(self, room_id: str) -> SavedRoom | None:
         return self._placer.rooms.saved(room_id)

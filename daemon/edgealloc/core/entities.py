@@ -132,7 +132,7 @@ class Server:
         self.open = False  # takes new users
         self.total = spec.capacity  # on a large server it follows the spec's in steps
         self.kept = 0  # seats, for the expected members of rooms
-        self.capacity = spec.capacity  # the total less those seats, which is all that a policy sees
+        self.capacity = spec.capacity  # the total less those seats, within which a policy finds seats
         self.volume = 0.0  # of the capacity
         self.limits = (0,) * levels  # how many users fit, if all have that level
         self.size = 0

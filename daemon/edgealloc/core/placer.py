@@ -214,7 +214,7 @@ class Placer:
         for server in self.rooms.on if self.policy.decides else ():
             self.rooms.give_way(server, server.total)
         for server in homes:
-            if any(map(gt, state.model.used(server.counts), server.capacity)):
+            if any(map(gt, state.model.used(server.counts), server.total)):
                 state.unsettled[server] = None
                 self.policy.relieve(server, least=True)
         for user in sorted(adrift, key=first_to_admit):

@@ -7,11 +7,22 @@ from typing import NamedTuple
 
 import structlog
 
-from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, UNIT, Disc, Labels, Model, ServerSpec, Terms, exact
+from edgealloc.core.model import (
+    MAX_AMOUNT,
+    MAX_ROOM_SIZE,
+    NO_TERMS,
+    UNIT,
+    Disc,
+    Labels,
+    Model,
+    ServerSpec,
+    Terms,
+    exact,
+)
 from edgealloc.protocol.decode import MAX_ENDPOINT
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.terms import MAX_RTT_MS, decode_labels, decode_terms
-from edgealloc.protocol.topics import id_problem
+from edgealloc.protocol.topics import escape_id, id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
 
@@ -26,7 +37,7 @@ SITE_COLUMNS = {
 USER_ID_NAMES = ("id", "user id", "|", "user", "device id", "device", "uid")
 
 _LOOSE_IDS = ("cellid", "name", "site")  # in a downloaded list, these often repeat or have spaces
-TERM_COLUMNS = {name: (name,) for name in ("priority", "max_level", "max_rtt_ms", "pinned")}
+TERM_COLUMNS = {name: (name,) for name in ("priority", "max_level", "max_rtt_ms", "pinned", "room", "room_size")}
 _YES_NO = {
     "true": True,
     "yes": True,
@@ -113,6 +124,10 @@ def read_terms(row: Row, levels: Sequence[str]) -> Terms:
     for field, low, high in (("priority", 0.01, 100), ("max_rtt_ms", 0, MAX_RTT_MS)):
         if field in given:
             given[field] = row.number(field, low, high)
+    if "room" in given:  # a name such as "Hall A" is no id as it stands
+        given["room"] = escape_id(row.text("room")) if id_problem(row.text("room")) else row.text("room")
+    if "room_size" in given:
+        given["room_size"] = row.number("room_size", 1, MAX_ROOM_SIZE)
     if "pinned" in given:
         given["pinned"] = _YES_NO.get(row.text("pinned").lower(), given["pinned"])
     try:

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import hashlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
 from importlib import resources
+from typing import TypeVar
 from urllib.parse import urlsplit
 
 import msgspec
@@ -23,7 +25,9 @@ from . import metrics, views
 from .explain import explanation
 from .frame import Frames, slices
 from .overview import Overview
+from .rooms import room_details, room_summary
 
+T = TypeVar("T")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -32,6 +36,11 @@ _HEADERS = {
 }
 _TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
 _PROBES = ("/healthz", "/readyz")
+
+
+async def _long_list(items: Sequence[T], shown: Callable[[T], object]) -> web.Response:
+    parts = [msgspec.json.encode(list(map(shown, some)))[1:-1] async for some in slices(items, 200)]
+    return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
 
 
 class Site:
@@ -67,6 +76,8 @@ class Site:
             ("/api/users", self._user),
             ("/api/servers/{id:[^/]+}", self._server),
             ("/api/servers", self._servers),
+            ("/api/rooms/{id:[^/]+}", self._room),
+            ("/api/rooms", self._rooms),
             ("/map/frame", self._frame),
             ("/map/history", self._history),
             ("/map/attention", self._attention),
@@ -158,12 +169,20 @@ class Site:
         if "id" in request.query:
             return await self._server(request)
         engine = self._engine()
-        allocator = engine.allocator
-        parts = [
-            msgspec.json.encode([views.server_summary(engine, server) for server in some])[1:-1]
-            async for some in slices(sorted(allocator.servers.values(), key=by_number), 200)
-        ]
-        return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
+        servers = sorted(engine.allocator.servers.values(), key=by_number)
+        return await _long_list(servers, partial(views.server_summary, engine))
+
+    async def _room(self, request: web.Request) -> web.Response:
+        engine, name = self._engine(), self._id(request)
+        if name not in engine.allocator.rooms:
+            raise web.HTTPNotFound(text=f"room {name!r} has no members now")
+        return json_response(room_details(engine, engine.allocator.rooms[name]))
+
+    async def _rooms(self, request: web.Request) -> web.Response:
+        if "id" in request.query:
+            return await self._room(request)
+        engine = self._engine()
+        return await _long_list(list(engine.allocator.rooms.values()), partial(room_summary, engine))
 
     async def _frame(self, _: web.Request) -> web.Response:
         return web.Response(body=await self._frames.latest(self._engine()), content_type="application/octet-stream")

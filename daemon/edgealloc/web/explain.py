@@ -15,6 +15,7 @@ from edgealloc.engine.engine import Engine
 from edgealloc.files.inventory import plain
 from edgealloc.protocol.terms import terms_json
 
+from .rooms import room_summary, why_left_out
 from .views import Json, by_resource, free_on, standing
 
 
@@ -43,6 +44,7 @@ def explanation(engine: Engine, user: User) -> Json:
         "named_servers": None if position else list(user.where),
         "terms": terms_json(user.terms),
         "assignment": msgspec.to_builtins(engine.journal.assignment(user)),
+        "room": room_summary(engine, allocator.rooms[user.terms.room]) if user.terms.room else None,
         "next_level": wanted and wanted.name,
         "held_until": held_until and _moment(held_until),
         "lingers": deferred is not None,
@@ -81,6 +83,8 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
     if user.reason == "no_match":
         terms = sorted({term for entry in covering for term in entry["ruled_out_by"]})
         return f"Servers cover this user, but none meets its terms ({' and '.join(terms)})."
+    if user.terms.room is not None and user.server is None:
+        return why_left_out(engine.allocator.rooms[user.terms.room], user)
     if user.level + 1 == len(levels):
         return f"{levels[-1].name} is the highest level."
     if user.level == user.group.kind.top:
@@ -89,6 +93,8 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
     if user.server is not None:
         if blocked := next((c["blocked_by"] for c in covering if c["server"] == user.server.id), None):
             return f"{user.server.id} lacks {' and '.join(blocked)} for {wanted}."
+        if user.server.kept and policy == "steady":
+            return f"{user.server.id} keeps {user.server.kept} seats for members of rooms who are still to come."
         if policy == "steady":
             return f"{wanted} would fit on {user.server.id}, and will be given once the gain has outweighed its cost."
         return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
@@ -96,6 +102,8 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
         states = ", ".join(f"{c['server']} is {_closed_as(c)}" for c in covering if not c["ruled_out_by"])
         return f"No covering server takes new users: {states}."
     if not any(server.has_seat for server in servers):
+        if kept := sum(server.kept for server in servers if server.open):
+            return f"The only seats left on the covering servers are {kept} that are kept for members of rooms."
         return f"Every covering server that takes new users is full, even with everyone at {wanted}."
     return engine.allocator.why_waiting(user)
 
@@ -112,7 +120,7 @@ def _event(cause: object) -> str:
         "server": f"update of server {subject}",
         "health": f"change in the health of server {subject}",
         "drain": f"drain of server {subject}",
-        "hold": "periodic review",
+        "hold": "periodic review, or the end of a room's wait",
         "snapshot": f"snapshot from gateway {gateway}",
         "release": f"release of offline gateway {gateway}",
         "restart": "restart with changed settings or servers",

@@ -3,7 +3,7 @@
 Little-endian 32-bit integers: the counts of servers and users, the sampling stride, and the
 milliseconds until it is worth asking again; then for each server lat, lon, radius in metres, and
 status * 1024 + occupancy in thousandths, where 4 is offline; then for each user lat, lon and level (-1 for
-the cloud, -2 if that is for its terms).
+the cloud, -2 if that is for its terms or its room).
 Positions are in ten-millionths of a degree.
 """
 
@@ -21,6 +21,7 @@ from .views import occupancy
 
 T = TypeVar("T")
 MOST_USERS = 250_000
+_FOR_TERMS = ("no_match", "room_elsewhere")
 _SHARE_OF_TIME = 0.02  # of the daemon's, at most, however many look
 
 
@@ -32,6 +33,8 @@ async def slices(items: Sequence[T], size: int) -> AsyncIterator[Sequence[T]]:
 
 
 class Frames:
+    """Builds the map's data, no more often than the daemon can afford."""
+
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
         self._frame = b""
@@ -67,7 +70,7 @@ async def _build(engine: Engine) -> tuple[bytes, float]:
         cost += time.perf_counter() - started
     async for few in slices(everyone, 2_000):
         started = time.perf_counter()
-        located = [(*at, -2 if user.reason == "no_match" else user.level) for user in few if (at := user.position)]
+        located = [(*at, -2 if user.reason in _FOR_TERMS else user.level) for user in few if (at := user.position)]
         columns = np.array(located).reshape(-1, 3)
         users.append(np.rint(columns * (1e7, 1e7, 1)).astype("<i4").tobytes())
         cost += time.perf_counter() - started

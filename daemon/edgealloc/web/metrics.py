@@ -1,5 +1,6 @@
 """Prometheus metrics, read from the daemon's state at each scrape. None is labelled by user."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
@@ -52,6 +53,12 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         users.add_metric([_level_label(level.name, names)], count)
     users.add_metric(["cloud"], len(allocator.users) - allocator.served)
     yield users
+    left_out = GaugeMetricFamily("edgealloc_members_left_out", "Members of rooms in the cloud.", labels=["reason"])
+    rooms = [room for room in allocator.rooms.values() if len(room.served) < len(room.members)]
+    reasons = Counter[str | None](user.reason for room in rooms for user in room.members)
+    for reason in ("no_coverage", "no_match", "room_elsewhere", "room_full"):
+        left_out.add_metric([reason], reasons[reason])
+    yield left_out
     for name, text, counts in (("users", "Users", tally.users), ("served", "Users on a server", tally.served)):
         by_priority = GaugeMetricFamily(f"edgealloc_priority_{name}", f"{text}, by priority.", labels=["priority"])
         for priority in sorted({"1", *tally.users}):
@@ -66,12 +73,15 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         ("servers_offline", "Servers that say, or show by silence, that they are offline.", len(engine.health.offline)),
         ("servers_held", "Offline servers whose users stay because many went together.", engine.health.held),
         ("servers_unlisted", "Servers past limits.server_series.", max(0, len(allocator.servers) - limit)),
+        ("rooms", "Rooms.", len(allocator.rooms)),
+        ("kept_seats", "Seats kept for expected members of rooms.", sum(s.kept for s in allocator.rooms_on)),
         ("gateways", "Known gateways.", len(engine.gateways.known)),
         ("draining_users", "Users on draining servers.", sum(allocator.servers[s].size for s in engine.fleet.draining)),
     ):
         yield GaugeMetricFamily(f"edgealloc_{name}", text, value)
     for name, text, value in (
         ("moves", "Moves of a user from one server to another.", engine.journal.moves),
+        ("room_moves", "Moves of a room from one server to another.", allocator.room_moves),
         ("level_changes", "Changes of a user's level on its server.", engine.journal.level_changes),
         ("stays", "Stays that have begun.", tally.stays),
         ("changes", "Changes of a user's server or level that it already had.", tally.changes),

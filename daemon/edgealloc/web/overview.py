@@ -6,6 +6,8 @@ import time
 from collections import deque
 from itertools import islice
 
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.entities import Server
 from edgealloc.engine.engine import Engine
 from edgealloc.engine.servers.life import State
 from edgealloc.service.daemon import Daemon
@@ -19,6 +21,8 @@ _FRESH_S = 2.0
 
 
 class Overview:
+    """Keeps the map's recent history, and its list of servers in trouble."""
+
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
         self._samples: deque[tuple[float, Json]] = deque(maxlen=_SAMPLES)
@@ -59,9 +63,14 @@ def _offline(engine: Engine) -> list[Json]:
     ]
 
 
+def _can_drain(allocator: Allocator, server: Server) -> bool:
+    rooms = allocator.rooms_on.get(server, ())
+    return any(target.has_seat for target in server.targets) or any(map(allocator.room_can_drain, rooms))
+
+
 def _stuck(engine: Engine) -> list[Json]:
     draining = map(engine.allocator.servers.__getitem__, engine.fleet.draining)
-    stuck = (server for server in draining if server.size and not any(target.has_seat for target in server.targets))
+    stuck = (server for server in draining if server.size and not _can_drain(engine.allocator, server))
     return [{"server": server.id, "trouble": "stuck", "users": server.size} for server in islice(stuck, _LISTED)]
 
 

@@ -44,6 +44,8 @@ def status(daemon: Daemon) -> Json:
         "levels": {lv.name: n for lv, n in zip(allocator.model.levels, allocator.counts, strict=True)},
         "level_names": [level.name for level in allocator.model.levels],  # lowest first
         "servers": len(allocator.servers),
+        "rooms": len(allocator.rooms),
+        "kept_seats": sum(server.kept for server in allocator.rooms_on),
         "draining": {name: allocator.servers[name].size for name in engine.fleet.draining},
         "health": {
             "online": len(engine.health.online),
@@ -64,12 +66,12 @@ def status(daemon: Daemon) -> Json:
 def utilisation(model: Model, server: Server) -> float:
     """Return the used share of the server's tightest resource."""
     used = model.used(server.counts)
-    return max((a / b for a, b in zip(used, server.capacity, strict=True) if b), default=0.0)
+    return max((a / b for a, b in zip(used, server.total, strict=True) if b), default=0.0)
 
 
 def occupancy(server: Server) -> float:
     """Return its users as a share of the most it can hold. Levels rise into spare capacity, so this says more."""
-    return server.size / server.limits[0] if server.limits[0] else 1.0
+    return server.size / seats if (seats := server.limits[0] + server.kept) else 1.0
 
 
 def by_resource(model: Model, amounts: Amounts) -> dict[str, float]:
@@ -77,7 +79,7 @@ def by_resource(model: Model, amounts: Amounts) -> dict[str, float]:
 
 
 def free_on(model: Model, server: Server) -> Amounts:
-    return tuple(a - b for a, b in zip(server.capacity, model.used(server.counts), strict=True))
+    return tuple(a - b for a, b in zip(server.total, model.used(server.counts), strict=True))
 
 
 def waiting_for(server: Server) -> int:
@@ -109,16 +111,45 @@ def server_summary(engine: Engine, server: Server) -> Json:
         "free": by_resource(model, free_on(model, server)),
         "utilisation": round(utilisation(model, server), 4),
         "users": server.size,
-        "most_users": server.limits[0],
+        "most_users": server.limits[0] + server.kept,
+        "kept_seats": server.kept,
+        "rooms": len(engine.allocator.rooms_on.get(server, ())),
         "levels": {level.name: n for level, n in zip(model.levels, server.counts, strict=True)},
     }
 
 
+def _why_stays(engine: Engine, user: User, movable_rooms: set[str]) -> str | None:
+    """Return why a drain could not move the user, or None if it could."""
+    others = [other for other in user.group.servers if other is not user.server]
+    if user.terms.pinned:
+        return "pinned"
+    if user in engine.allocator.lingering.of:
+        return "it lingers"
+    if (room := user.terms.room) is not None:
+        pinned = "a member of its room is pinned" * bool(engine.allocator.rooms[room].pinned)
+        return None if room in movable_rooms else pinned or "no other server can take its whole room"
+    if not others:
+        covered = any(other is not user.server for other in engine.allocator.coverage.covering(user.where))
+        return "no other server meets its terms" if covered else "no other server covers it"
+    if not any(other.open for other in others):
+        return "no other server that covers it is up"
+    return None if any(other.has_seat for other in others) else "no other server has a free seat"
+
+
 def server_details(engine: Engine, server: Server) -> Json:
+    allocator = engine.allocator
+    movable_rooms = {room.id for room in allocator.rooms_on.get(server, ()) if allocator.room_can_drain(room)}
+
     def resident(user: User) -> Json:
-        pinned, level = user.terms.pinned, engine.allocator.model.levels[user.level].name
-        can_move = not pinned and any(other.has_seat for other in user.group.servers if other is not server)
-        return {"user": user.id, "level": level, "can_move": can_move, "pinned": pinned}
+        stays = _why_stays(engine, user, movable_rooms)
+        return {
+            "user": user.id,
+            "level": allocator.model.levels[user.level].name,
+            "can_move": stays is None,
+            "stays_because": stays,
+            "pinned": user.terms.pinned,
+            "room": user.terms.room,
+        }
 
     life, empties_in_s = engine.health.of.get(server.id), None
     if life and life.state in IN_GRACE:

@@ -7,7 +7,7 @@ from statistics import median
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Leave, Place, Tick
-from edgealloc.core.model import PAPER_MODEL, PolicyName
+from edgealloc.core.model import PAPER_MODEL, PolicyName, ServerSpec, Terms
 from edgealloc.core.scratch import qoeua
 from edgealloc.protocol.terms import decode_terms
 from edgealloc.system.runtime import bound_collections, collector_paused
@@ -25,6 +25,8 @@ _LEVELS = [level.name for level in PAPER_MODEL.levels]
 
 
 class City:
+    """A core with users who come and go, to be timed."""
+
     def __init__(
         self, policy: PolicyName, scale: int = 1, crowd: int = 1, capacity: int = 1, *, mixed: bool = False
     ) -> None:
@@ -77,6 +79,21 @@ class City:
         return time.perf_counter() - started
 
 
+def _member_join_s(policy: PolicyName, size: int, members: int) -> float:
+    """Return the time for a join, as rooms of this size fill one large server. Opening a room is part of it."""
+    allocator = Allocator(PAPER_MODEL, policy)
+    for name in "abc":
+        allocator.apply(Describe(ServerSpec(name, PAPER_MODEL.used([0, members, 0]))))
+    joins = [
+        Place(f"u{n}", {"a": 5, "b": 50, "c": 90}, Terms(room=f"r{n // size}", room_size=size)) for n in range(members)
+    ]
+    started = time.perf_counter()
+    for join in joins:
+        allocator.apply(join)
+        allocator.changes()
+    return (time.perf_counter() - started) / members
+
+
 def _rounds(task: tuple[PolicyName, bool]) -> Result:
     """Run it in a process of its own, so that it starts from an empty heap."""
     policy, quick = task
@@ -87,11 +104,13 @@ def _rounds(task: tuple[PolicyName, bool]) -> Result:
         cities = [City(policy), City(policy, mixed=True), City(policy, large), City(policy, crowd=times, mixed=True)]
         cities.append(City(policy, crowd=times, capacity=times, mixed=True))
         restless = City(policy)
+    members = 1000 * (1 if quick else 3)
     return {
+        "rooms": [_member_join_s(policy, 1000, members) / _member_join_s(policy, 10, members) for _ in range(3)],
         "rounds": [
             [*(city.event_s(events) for city in cities), restless.idle_move_s(events), cities[0].scratch_s()]
             for _ in range(repeats)
-        ]
+        ],
     }
 
 
@@ -101,6 +120,7 @@ def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
     sheet.add("Core time for one event, base city (us)", policy, median(r[0] for r in rounds) * 1e6)
     sheet.add("The same with mixed users (us)", policy, median(r[1] for r in rounds) * 1e6)
     sheet.add("A move that changes nothing (us)", policy, median(r[-2] for r in rounds) * 1e6)
+    sheet.add("A join in a room of 1,000 / in one of 10", policy, median(result["rooms"]), Target(1))
     sheet.add("QoEUA from scratch, base city (us)", policy, median(r[-1] for r in rounds) * 1e6)
     sheet.add(f"In a city {large} times as large / base", policy, median(r[2] / r[0] for r in rounds))
     sheet.add(f"Mixed, with {times} times the users, most waiting / base", policy, median(r[3] / r[1] for r in rounds))

@@ -119,8 +119,8 @@ def _show(found: Plan, model: Model, out: Path) -> None:
         rows = table("add to", *model.resources, "seats", "what binds there")
         for name, amounts in added.items():
             cells = (f"+{plain(amount)}" if amount else "" for amount in amounts)
-            room = f"{seats.present[name]} to {seats.present[name] + found.extra[name]}"
-            rows.add_row(name, *cells, room, ", ".join(seats.binding(name)))
+            growth = f"{seats.present[name]} to {seats.present[name] + found.extra[name]}"
+            rows.add_row(name, *cells, growth, ", ".join(seats.binding(name)))
         rows.add_row(f"all {len(added)}", *(f"+{plain(sum(column))}" for column in zip(*added.values(), strict=True)))
         console.print(rows)
         console.print(f"Simulated: {percent(found.before)} today, and {percent(found.after)} with {out}.")

@@ -100,6 +100,7 @@ class Experiment(StrEnum):
     regions = "regions"
     steadiness = "steadiness"
     services = "services"
+    rooms = "rooms"
 
 
 def experiment(
@@ -123,9 +124,9 @@ def experiment(
     paper: the paper's three sets. online: one trace through the policies, against the optimum.
     quality: the policies after 5,000 events, against QoEUA from scratch and the optimum.
     regions: what splitting the city costs. steadiness: value and changes a stay, for users who differ.
-    services: the same on services drawn at random, and for users who move.
+    services: the same on services drawn at random, and for users who move. rooms: how many are served whole.
     """
-    from edgealloc_sim.experiments import online, paper, quality, regions, services, steadiness
+    from edgealloc_sim.experiments import online, paper, quality, regions, rooms, services, steadiness
     from edgealloc_sim.experiments.runner import Setup
 
     setup = Setup(load_city(eua), load_settings(config), seed, time_limit, out, jobs or os.cpu_count() or 1)
@@ -141,12 +142,15 @@ def experiment(
         )
     elif which == Experiment.online:
         online.run(setup, trace)
-    elif which == Experiment.steadiness:
-        steadiness.run(setup, draws or 10)
-    elif which == Experiment.services:
-        services.run(setup, draws or 10)
     else:
-        (quality if which == Experiment.quality else regions).run(setup, draws or 10)
+        others = {
+            "quality": quality,
+            "regions": regions,
+            "steadiness": steadiness,
+            "services": services,
+            "rooms": rooms,
+        }
+        others[which.value].run(setup, draws or 10)
     console.print(f"Results are in {out}.")
 
 

@@ -13,7 +13,7 @@ from edgealloc.files.inventory import read_servers, write_servers
 from edgealloc.startup.load import broker_of, load_settings
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
-from edgealloc_sim.cities import covered_spots, draw_servers, load_city, spots_under
+from edgealloc_sim.cities import covered_spots, draw_servers, load_city, sized_for, spots_under
 from edgealloc_sim.live import summary
 from edgealloc_sim.live.demo import demo as run_demo
 from edgealloc_sim.live.player import Pace, Target
@@ -21,6 +21,7 @@ from edgealloc_sim.live.replay import replay as run_replay
 from edgealloc_sim.traces import columns, scenarios
 from edgealloc_sim.traces.fixes import fix_events, read_fixes
 from edgealloc_sim.traces.intake import Intake
+from edgealloc_sim.traces.matches import LOAD, USERS_A_SERVER
 from edgealloc_sim.traces.placing import place_servers
 from edgealloc_sim.traces.scenarios import Life, Scenario
 from edgealloc_sim.traces.survey import Survey, intake_facts
@@ -52,7 +53,9 @@ def _named_columns(pairs: list[str], fields: Iterable[str]) -> dict[str, str]:
 
 def generate(
     out: Annotated[Path, typer.Option("--out", "-o", metavar="FILE", help="The trace.")] = Path("trace.jsonl"),
-    scenario: Annotated[Scenario, typer.Option(help="mixed has some of each of the others.")] = Scenario.churn,
+    scenario: Annotated[
+        Scenario, typer.Option(help="mixed has some churn, commute, flash and outage.")
+    ] = Scenario.churn,
     users: Annotated[int, typer.Option(metavar="N", min=1, help="Users present on average.")] = 500,
     duration: Annotated[float, typer.Option(metavar="SECONDS", min=1, max=1e9, help="Length of the trace.")] = 60,
     stay: Annotated[float, typer.Option(metavar="SECONDS", min=0.01, help="Mean length of stay.")] = 30,
@@ -118,6 +121,9 @@ def generate(
     else:
         city = load_city(eua, sites or 0)
         own = specs is not None and eua is None
+        if specs is None and scenario == Scenario.matches:  # the paper's servers hardly hold one room
+            specs = draw_servers(city, random, sites or min(max(2, users // USERS_A_SERVER), 62), mean, model)
+            specs = sized_for(specs, users / LOAD, model) if capacity is None else specs
         specs = specs or draw_servers(city, random, sites or 62, mean, model)
         spots = spots_under(specs, random) if own else covered_spots(city, specs)
         life = Life(scenario, users, duration, stay, gateways, levels if terms else ())

@@ -9,7 +9,7 @@ import msgspec
 
 from edgealloc.client import Assignment
 from edgealloc.store.base import Records
-from edgealloc.store.records import ClearRecord, ServerRecord, UserRecord, read
+from edgealloc.store.records import ClearRecord, RoomRecord, ServerRecord, UserRecord, read
 from edgealloc_sim.live.audit import audit, may_serve
 
 from .actors import Actor, DeviceActor
@@ -41,21 +41,36 @@ class Checks:
     def watch_disk(self, disk: Disk) -> None:
         users = read(disk.content, "user", _USERS)
         servers = read(disk.content, "server", msgspec.json.Decoder(ServerRecord))
-        disk.on_commit = partial(self._after_commit, dict(users), dict(servers))
+        rooms = read(disk.content, "room", msgspec.json.Decoder(RoomRecord))
+        disk.on_commit = partial(self._after_commit, dict(users), dict(servers), dict(rooms))
 
-    def _after_commit(self, users: dict[str, object], servers: dict[str, object], records: Records) -> None:
-        changed = records.get("user", {})
+    def _after_commit(
+        self, users: dict[str, object], servers: dict[str, object], rooms: dict[str, object], records: Records
+    ) -> None:
+        changed, changed_rooms = records.get("user", {}), records.get("room", {})
         self._committed.update((name, r.rev) for name, r in changed.items() if isinstance(r, UserRecord))
         users.update(changed)
+        rooms.update(changed_rooms)
         servers.update(records.get("server", {}))
-        for name in {r.server for r in changed.values() if isinstance(r, UserRecord) and r.server}:
-            counts = Counter(r.level for r in users.values() if isinstance(r, UserRecord) and r.server == name)
+        served = [r for r in users.values() if isinstance(r, UserRecord) and r.server]
+        for member in served if changed or changed_rooms else ():
+            if (room := member.terms and member.terms.room) and member.server != getattr(rooms.get(room), "server", 0):
+                self._world.fail(f"split room: {room}, as committed")
+        written = (*changed.values(), *changed_rooms.values())
+        for name in {r.server for r in written if isinstance(r, UserRecord | RoomRecord) and r.server}:
+            counts = Counter(r.level for r in served if r.server == name)
+            kept = sum(r.kept for r in rooms.values() if isinstance(r, RoomRecord) and r.server == name)
             used = self._model.used([counts[level.name] for level in self._model.levels])
             record = servers.get(name)
             if not isinstance(record, ServerRecord):
                 self._world.fail(f"a user is committed to {name}, which is not stored")
             elif any(a > record.fields.capacity[r] for r, a in zip(self._model.resources, used, strict=True)):
                 self._world.fail(f"overbooked server: {name}, as committed")
+            elif kept and counts.total() + kept > self._seats(record):
+                self._world.fail(f"kept seat given away: on {name}, as committed")
+
+    def _seats(self, server: ServerRecord) -> int:
+        return self._model.limits(tuple(server.fields.capacity[name] for name in self._model.resources))[0]
 
     def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
         world = self._world
@@ -107,8 +122,10 @@ class Checks:
             used = self._model.used([counts[level.name] + (level is levels[0]) for level in levels])
             if server.status == "up" and all(map(le, used, server.capacity)):
                 for name, a in held.items():
+                    alone = not any(other.room == a.room and other.server for other in held.values())
+                    here = any(other.room == a.room and other.server == server.id for other in held.values())
                     if (
-                        a.reason == "no_capacity"
+                        (a.reason == "no_capacity" or (a.room and not a.server and (alone or here)))
                         and name in world.users
                         and may_serve(server, world.users[name], world.terms[name])
                     ):
@@ -130,5 +147,7 @@ class Checks:
             told = {a.user: a.level for a in held.values() if a.server == agent.name}
             if agent.server is None or agent.server.users != told:
                 found.append(f"the roster of {agent.name} differs from what devices hear")
+            elif agent.server.rooms != {user: held[user].room for user in told if held[user].room}:
+                found.append(f"the rooms of {agent.name} differ from what devices hear")
         found += self._senseless(held, traffic.homes)
         return [text.replace("_" * 116, "") for text in found]

@@ -64,8 +64,21 @@ def _draw_setup(random: Random) -> Setup:
     policy, slice_size = random.choice(POLICIES), random.choice((1, 3, 100))
     margins, linger_s = random.random() < 0.3, random.choice((0, 0, 0.5, 8))
     encore = not plain and random.random() < 0.3
+    rooms = random.random() < 0.4
     return Setup(
-        policy, habits, tuple(faults), plain, standby, slice_size, in_flight, rate, lanes, margins, linger_s, encore
+        policy,
+        habits,
+        tuple(faults),
+        plain,
+        standby,
+        slice_size,
+        in_flight,
+        rate,
+        lanes,
+        margins,
+        linger_s,
+        encore,
+        rooms,
     )
 
 

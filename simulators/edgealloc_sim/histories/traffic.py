@@ -45,7 +45,10 @@ class Traffic:
         some = Terms(
             pick((1, 3)), pick((None, "W1", "W2")), pick(((), (), _GPU)), pick((None, 50)), pick((False, False, True))
         )
-        return pick((NO_TERMS, some))
+        terms = pick((NO_TERMS, some))
+        if self._world.setup.rooms and self._random.random() < 0.6:
+            return replace(terms, room=pick(("red", "green", "blue", "grey")), room_size=pick((None, 3, 8, 500)))
+        return terms
 
     def act(self) -> None:
         random, chance = self._random, self._random.random()

@@ -34,6 +34,7 @@ class Setup:
     margins: bool = False
     linger_s: float = 0.0
     encore: bool = False  # it ends with users who roam and a restart, which must change nothing
+    rooms: bool = False
 
     @property
     def servers_only(self) -> bool:
@@ -61,6 +62,7 @@ class World:
             coverage_margin_m=40 * setup.margins,
             rtt_margin_ms=15 * setup.margins,
             linger_s=setup.linger_s,
+            room_wait_s=GRACE_S,
         )
         self.disk = Disk("the state", self.settings.lease_s if setup.standby else None)
         # The truth, as the gateways and servers know it.

@@ -1,8 +1,8 @@
 """Judges final assignments. It shares no geometry or booking with the daemon, so it can catch their errors."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from edgealloc.client import Assignment
@@ -13,6 +13,8 @@ _SLACK_M = 0.001
 
 @dataclass
 class Audit:
+    """What is wrong with a set of assignments."""
+
     lost: list[str] = field(default_factory=list)
     ghosts: list[str] = field(default_factory=list)
     broken: list[str] = field(default_factory=list)
@@ -98,4 +100,16 @@ def audit(
     for (name, resource), amount in used.items():
         if amount > servers[name].capacity[resource]:
             result.broken.append(f"{name} is over its capacity in {model.resources[resource]}")
+    result.broken += _split_rooms(heard, terms or {})
     return result
+
+
+def _split_rooms(heard: Sequence[Assignment], terms: Mapping[str, Terms]) -> Iterator[str]:
+    hosts: dict[str, set[str]] = defaultdict(set)
+    for assignment in heard:
+        room = terms[assignment.user].room if assignment.user in terms else assignment.room
+        if assignment.room != room:
+            yield f"{assignment.user} is told of the room {assignment.room}, and is in {room}"
+        if room is not None and assignment.server is not None:
+            hosts[room].add(assignment.server)
+    yield from (f"room {room} is split over {', '.join(sorted(on))}" for room, on in hosts.items() if len(on) > 1)

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
@@ -23,6 +24,7 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.traces.trace import TraceEvent, changed
 
 from .audit import Audit, audit
+from .kept_seats import KeptSeats
 from .listener import Listener
 
 _PROBE = "edgealloc-probe-"
@@ -32,6 +34,8 @@ Pace = Callable[[int, TraceEvent], float] | None  # seconds from the start at wh
 
 @dataclass(frozen=True)
 class Target:
+    """The daemon that is played against."""
+
     broker: Broker
     prefix: str = "edgealloc"
     regions: Path | None = None
@@ -58,8 +62,10 @@ class Player:
         self.servers = {server.id: server for server in servers}
         self.users: dict[str, Where] = {}
         self.terms: dict[str, Terms] = {}
+        self._seats = lru_cache(maxsize=1 << 16)(model.limits)
         self._tuning, self._levels = tuning or Tuning(), [level.name for level in model.levels]
         self.tally = Tally(self._tuning.hold_s)  # as the devices hear it, on the wall clock
+        self._kept_seats = KeptSeats(self._tuning.room_wait_s)
         self.unanswered = 0  # users who left before their first assignment came
         self.on_step: Callable[[], None] = lambda: None  # after each event sent, and each assignment heard
         self.events = 0
@@ -129,6 +135,9 @@ class Player:
         if user in self.users:
             seat = (assignment.server, assignment.level or "") if assignment.server else None
             self.tally.see(user, seat, self.terms[user].priority, now)
+            server = self.servers.get(assignment.server or "")
+            seats = self._seats(server.capacity)[0] if server else 0
+            self._kept_seats.heard(user, assignment.server, seats, self.terms[user], now)
             self.on_step()
         if (due := self._due.pop(user, None)) is not None:
             self._answered_at = time.perf_counter()
@@ -151,6 +160,7 @@ class Player:
     async def _send(self, event: TraceEvent, due: float) -> None:
         if event.type == "server":
             server = self.servers[str(event.server)] = changed(self.servers[str(event.server)], event, self.model)
+            self._kept_seats.server_changed(server.id)
             self._announce(server)
             return
         user = str(event.user)
@@ -158,6 +168,7 @@ class Player:
         if event.type == "leave":
             self.users.pop(user, None)
             self.terms.pop(user, None)
+            self._kept_seats.left(user)
             self.tally.leave(user, time.perf_counter())
             self.unanswered += self._due.pop(user, None) is not None
             if old is not None:
@@ -202,6 +213,7 @@ class Player:
 
     def judge(self, heard: Sequence[Assignment]) -> Audit:
         result = audit(self.users, self.servers, self.model, heard, self.terms, self._tuning)
+        result.broken += self._kept_seats.broken
         return Audit(lost=result.lost) if self._shared else result
 
     async def settle(self, patience_s: float = 10) -> Audit:

@@ -40,8 +40,11 @@ class Bound:
         groups: Counter[tuple[tuple[Server, ...], int]] = Counter()
         for group in allocator.groups.values():
             groups[group.servers, group.kind.top] += group.size
-        usable = {server: server.capacity for server in allocator.servers.values() if server.open or server.size}
-        self._moments.append(Moment(now, allocator.total_qoe, groups, usable))
+        for user in (user for room in allocator.rooms.values() for user in room.members):  # rooms may be split, too
+            groups[user.group.servers, user.group.kind.top] -= 1
+            groups[allocator.servers_for(user), user.group.kind.top] += 1
+        usable = {server: server.total for server in allocator.servers.values() if server.open or server.size}
+        self._moments.append(Moment(now, allocator.total_qoe, +groups, usable))
         if len(self._moments) > _MOST_MOMENTS:
             self._moments, self._every_s = self._moments[::2], 2 * self._every_s
         self._next, self._events = until + self._every_s, 0

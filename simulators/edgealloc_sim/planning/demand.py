@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import User
 from edgealloc.core.events import Change
 from edgealloc.core.model import PolicyName, ServerSpec
@@ -32,6 +33,8 @@ class Spell(NamedTuple):
 
 @dataclass
 class Trial:
+    """How one set of servers has done against the goal."""
+
     covered_s: float = 0.0
     spells: list[Spell] = field(default_factory=list)
     used: Counter[str] = field(default_factory=Counter)  # the most users that each server had
@@ -45,7 +48,25 @@ class Trial:
         return 1 - self.short_s / self.covered_s if self.covered_s else 0.0
 
 
+def _hosts(allocator: Allocator, user: User) -> tuple[str, ...]:
+    """Return the open servers that could serve a user; for a member, those that could serve most of its room."""
+    servers = [server for server in allocator.servers_for(user) if server.open]
+    if user.terms.room is not None:
+        able = allocator.rooms[user.terms.room].able
+        most = max((members for server, members in able.items() if server.open), default=0)
+        servers = [server for server in servers if able[server] == most]
+    return tuple(server.id for server in servers)
+
+
+def _worth_enlarging(allocator: Allocator, user: User) -> tuple[str, ...]:
+    """One more seat helps a member at once only where its room is."""
+    hosts = _hosts(allocator, user)
+    return tuple(server.id for server in user.group.servers if server.id in hosts) or hosts
+
+
 class Demand:
+    """The events that matter to a plan, and the trials of servers on them."""
+
     def __init__(
         self,
         events: Iterable[TraceEvent],
@@ -63,12 +84,13 @@ class Demand:
         self._shorten(events)
 
     def _shorten(self, events: Iterable[TraceEvent]) -> None:
-        """Leave out each move that keeps the same servers. No capacity can make it matter."""
+        """Leave out each move that keeps the same servers, where no capacity can make it matter."""
         covering = Run(self.settings, "qoeua", self._servers).allocator.coverage.covering
         last: dict[
             str | int, tuple[object, float, Spot | None]
         ] = {}  # for each user: its servers, since when and where
-        now, bare_terms = 0.0, not self.settings.rtt_ms_per_km
+        now, only_coverage_counts = 0.0, not (self.settings.rtt_ms_per_km or self.settings.coverage_margin_m)
+        only_coverage_counts &= self.policy != "steady"  # it goes by where users are heading
 
         def close(user: str | int) -> object:
             servers, since, place = last.pop(user, (None, now, None))
@@ -85,7 +107,13 @@ class Demand:
                 place = (round(where[0], 3), round(where[1], 3)) if isinstance(where, tuple) else None
                 last[event.user] = covering(where), now, place
                 self.peak = max(self.peak, len(last))
-                if event.type == "move" and place and bare_terms and not event.terms and before == last[event.user][0]:
+                if (
+                    event.type == "move"
+                    and place
+                    and only_coverage_counts
+                    and not event.terms
+                    and before == last[event.user][0]
+                ):
                     continue
             self.events.append(event)
         self.end = now = now + _LAST_MOMENT_S
@@ -105,7 +133,7 @@ class Demand:
             if user is not None and user.covered:
                 home, lack = user.server and user.server.id, None
                 if user.level < min(self.level, user.group.kind.top):
-                    lack = Spell(run.now, run.now, home or None, tuple(s.id for s in user.group.servers if s.open))
+                    lack = Spell(run.now, run.now, home or None, _worth_enlarging(run.allocator, user))
                 if user.server:
                     trial.used[user.server.id] = max(trial.used[user.server.id], user.server.size)
                 spells[name] = run.now, lack
@@ -141,7 +169,7 @@ class Demand:
                 if taken or (len(users) == self.peak and not has_peak):
                     has_peak |= len(users) == self.peak
                     needs = (
-                        (tuple(s.id for s in u.group.servers if s.open), min(self.level, u.group.kind.top))
+                        (_hosts(run.allocator, u), min(self.level, u.group.kind.top))
                         for u in users.values()
                         if u.covered
                     )

@@ -68,7 +68,7 @@ class Planner:
         if closed_s:
             causes.append(
                 f"for {percent(closed_s / trial.covered_s)} of their time, "
-                "no server that covers them is up and meets their terms"
+                "no server that covers them is up, meets their terms and could host their room"
             )
         if trial.short_s - closed_s > 1e-6:
             resized = any(event.capacity for event in self._demand.events)

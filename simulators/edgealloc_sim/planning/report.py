@@ -18,6 +18,8 @@ _REASONS = {
     "no_capacity": ("#d61f26", "lack of capacity"),
     "no_coverage": ("#e69f00", "lack of coverage"),
     "no_match": ("#be3caa", "their terms"),
+    "room_full": ("#8c1d18", "a full room"),
+    "room_elsewhere": ("#0072b2", "a room that is elsewhere"),
 }
 _WIDTH, _HEIGHT, _LEFT, _SIDE = 1000, 170, 52, 480
 _MOST_SERVERS = 3000
@@ -66,7 +68,7 @@ upper bound: it is the best that could be had if changes were free and a user co
 {_chart("Users present, on average", {"#39434f": first.course}, lambda a, b: (b.present_s - a.present_s) / (b.t - a.t))}
 {_chart("Served (%)", courses, lambda a, b: _mean(a, b, 100 * (b.served_s - a.served_s)), 100)}
 {_chart("Mean QoE", courses, lambda a, b: _mean(a, b, b.qoe_s - a.qoe_s))}
-<h2>Where users were turned away</h2>{_key(_REASONS.values())}
+<h2>Where users were turned away</h2>{_key(_REASONS[reason] for reason in first.figures["cloud_shares"])}
 <p>A dot's area is the time that users spent in the cloud there. Squares are servers, in their coverage.</p>
 <div class="maps">{"".join(_map(policy, result, servers, projection, most) for policy, result in results.items())}</div>
 </body></html>

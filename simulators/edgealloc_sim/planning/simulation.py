@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from edgealloc.core.entities import User
 from edgealloc.core.events import Change
 from edgealloc.core.model import PolicyName, ServerSpec
+from edgealloc.core.rooms.room import Room
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import Spot
 from edgealloc_sim.offline.run import Run
@@ -32,6 +33,8 @@ class Sample(NamedTuple):
 
 @dataclass
 class Simulation:
+    """What one policy has made of one trace."""
+
     figures: dict[str, Any]
     course: list[Sample]
     turned_away: dict[tuple[str, Spot | None], float] = field(default_factory=dict)  # seconds, by reason and place
@@ -39,21 +42,24 @@ class Simulation:
 
 
 class _UnsortedError(Exception):
-    pass
+    """The trace goes back in time, so it must be read whole and sorted."""
 
 
 class _Watcher:
+    """Follows a run, and sums up what its users get."""
+
     def __init__(self, run: Run) -> None:
         self._run = run
         run.on_change = self._changed
         self._qoe = [level.qoe for level in run.allocator.model.levels]
-        self._waiting: dict[str, tuple[float, str, Spot | None, list[str]]] = {}
+        self._waiting: dict[str, tuple[float, str, Spot | None, list[str], Room | None]] = {}
         self.turned_away: dict[tuple[str, Spot | None], float] = defaultdict(float)
         self.wanted: dict[str, float] = defaultdict(float)
         self.course: list[Sample] = []
         self.bound = Bound(run.allocator)
         self._every_s, self._next = 0.125, 0.0
         self.busiest: dict[str, Any] = {"users": 0}
+        self.rooms: dict[Room, bool] = {}  # each with whether all who came to it were served throughout
 
     def _changed(self, change: Change) -> None:
         self.follow(change.user.id, None if change.left else change.user)
@@ -61,14 +67,19 @@ class _Watcher:
     def follow(self, name: str, user: User | None) -> None:
         now = self._run.now
         if waiting := self._waiting.pop(name, None):
-            since, reason, place, servers = waiting
+            since, reason, place, servers, left_out_of = waiting
+            if left_out_of is not None and now > since:
+                self.rooms[left_out_of] = False
             self.turned_away[reason, place] += now - since
             for server in servers:
                 self.wanted[server] += now - since
+        room = self._run.allocator.rooms[user.terms.room] if user is not None and user.terms.room else None
+        if room is not None:
+            self.rooms.setdefault(room, True)
         if user is not None and (why := user.reason):
             position = user.position
             place = position and (round(position[0], _DECIMALS), round(position[1], _DECIMALS))
-            self._waiting[name] = now, why, place, [server.id for server in user.group.servers]
+            self._waiting[name] = now, why, place, [server.id for server in user.group.servers], room
 
     def sample(self) -> None:
         run = self._run
@@ -136,7 +147,8 @@ def simulate(
     def share(seconds: float) -> float | None:
         return round(seconds / total.present_s, 6) if total.present_s else None
 
-    away = dict.fromkeys(("no_capacity", "no_coverage", "no_match"), 0.0)
+    reasons = ("no_capacity", "no_coverage", "no_match", *(("room_elsewhere", "room_full") if watcher.rooms else ()))
+    away = dict.fromkeys(reasons, 0.0)
     for (reason, _), seconds in watcher.turned_away.items():
         away[reason] += seconds
     waits = tally.waits + sum(stay.seat is None for stay in tally.present.values())
@@ -157,6 +169,9 @@ def simulate(
         "busiest": watcher.busiest,
         "duration_s": round(total.t - watcher.course[0].t, 3),
     }
+    if rooms := watcher.rooms:
+        figures |= {"rooms": len(rooms), "rooms_served_whole": round(sum(rooms.values()) / len(rooms), 6)}
+        figures["room_moves"] = run.allocator.room_moves
     return Simulation(figures, watcher.course, dict(watcher.turned_away), dict(watcher.wanted))
 
 

@@ -28,6 +28,13 @@ def in_words(figures: Mapping[str, Any]) -> dict[str, str]:
         "changes a stay": f"{figures['changes_per_stay']:.2f}",
         "changes a stay that are soon undone": f"{figures['undone_per_stay']:.3f}",
     }
+    if "rooms" in figures:
+        rows |= {
+            "cloud, as their room is full": percent(cloud["room_full"]),
+            "cloud, as their room is elsewhere": percent(cloud["room_elsewhere"]),
+            "rooms served whole": f"{percent(figures['rooms_served_whole'])} of {figures['rooms']:,}",
+            "moves of a room": f"{figures['room_moves']:,}",
+        }
     if len(figures["served_by_priority"]) > 1:
         rows |= {f"served at priority {name}": percent(share) for name, share in figures["served_by_priority"].items()}
     if busiest["users"]:

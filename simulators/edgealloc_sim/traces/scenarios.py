@@ -14,6 +14,7 @@ from edgealloc.core.geometry import distance_m, point
 from edgealloc.core.model import ServerSpec
 from edgealloc_sim.cities import Spot, offset
 
+from .matches import matches
 from .trace import TraceEvent, sighting
 
 WALKING_M_S, DRIVING_M_S = 1.4, 12.0
@@ -23,12 +24,15 @@ _REPORT_EVERY_S = 3.0
 
 
 class Scenario(StrEnum):
+    """What kind of life a city has."""
+
     churn = "churn"
     commute = "commute"
     flash = "flash"
     outage = "outage"
     mixed = "mixed"
     walk = "walk"
+    matches = "matches"
 
 
 _COMMUTERS = {Scenario.commute: 0.8, Scenario.mixed: 0.25, Scenario.walk: 1.0}
@@ -78,15 +82,29 @@ def events(life: Life, servers: Sequence[ServerSpec], spots: Sequence[Spot], ran
 
     if life.scenario in (Scenario.outage, Scenario.mixed):
         follow(_outage(life, servers, random.choice(spots)))
-    arrivals = heapq.merge(_residents(life, spots, random), _crowd(life, spots, random))
-    for number, (t, spot, stay_s) in enumerate(arrivals, start=1):
+    stories = _visits(life, spots, random)
+    if life.scenario == Scenario.matches:
+        own_terms = partial(mixed_terms, life.levels, random) if life.levels else dict
+        stories = matches(life.users, life.stay_s, life.gateways, servers, spots, own_terms, random)
+    for t, story in stories:
         if t > life.duration_s:
             break
         yield from until(t)
+        follow(story)
+    yield from until(life.duration_s)
+
+
+def _visits(life: Life, spots: Sequence[Spot], random: Random) -> Iterator[tuple[float, Iterator[TraceEvent]]]:
+    """Yield each user's start, with its events."""
+
+    def story(user: str, t: float, spot: Spot, stay_s: float) -> Iterator[TraceEvent]:
         commuter = random.random() < _COMMUTERS.get(life.scenario, 0)
         terms = mixed_terms(life.levels, random) if life.levels else None
-        follow(_visit(f"u{number}", t, t + stay_s, spot, spots if commuter else (), life, terms, random))
-    yield from until(life.duration_s)
+        yield from _visit(user, t, t + stay_s, spot, spots if commuter else (), life, terms, random)
+
+    arrivals = heapq.merge(_residents(life, spots, random), _crowd(life, spots, random))
+    for number, (t, spot, stay_s) in enumerate(arrivals, start=1):
+        yield t, story(f"u{number}", t, spot, stay_s)
 
 
 def _residents(life: Life, spots: Sequence[Spot], random: Random) -> Iterator[tuple[float, Spot, float]]:

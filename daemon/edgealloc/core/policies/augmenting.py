@@ -62,15 +62,15 @@ class Augmenting(Counting):
             self._plans.pop(server, None)
 
     def _plan(self, server: Server) -> Plan:
-        if server not in self._plans or self._plans[server][0] != server.capacity:
-            self._plans[server] = server.capacity, self._planner.plan(server.capacity)
+        if server not in self._plans or self._plans[server][0] != server.total:
+            self._plans[server] = server.total, self._planner.plan(server.total)
         return self._plans[server][1]
 
     def _best(self, server: Server, top: int = 0, more: int = 0) -> float:
         """Return the server's best QoE, with so many more users whose highest level is `top`."""
         tops = server.tops.copy()
         tops[top] += more
-        return self._planner.capped(server.capacity, eligible(tops))[0]
+        return self._planner.capped(server.total, eligible(tops))[0]
 
     def _gain_of(self, server: Server, top: int = -1) -> float:
         if not server.has_seat:
@@ -89,7 +89,7 @@ class Augmenting(Counting):
 
     def _levels(self, server: Server) -> Sequence[int]:
         if server.capped:
-            return self._planner.capped(server.capacity, eligible(server.tops))[1]
+            return self._planner.capped(server.total, eligible(server.tops))[1]
         return self._plan(server).levels(server.size, server.counts)
 
     # Decisions
@@ -106,8 +106,9 @@ class Augmenting(Counting):
         # Where users like this one are waiting already, no path has been worth taking.
         if user.group.waiting is None and (path := self._outward(starts, value)):
             self._shift_along(path)
-            best = path[-1]
-        if best is None:
+            state.seat(user, path[-1])
+            self._fill_gaps(path)
+        elif best is None:
             state.enqueue(user)
         else:
             state.seat(user, best)
@@ -116,6 +117,7 @@ class Augmenting(Counting):
         while server.size > (server.limits[0] if least else 0):
             if path := self._outward([server], max(self._loss[server], 0.0)):
                 self._shift_along(path)
+                self._fill_gaps(path[:-1])
             elif server.size > server.limits[0]:
                 self._shed(server)
             elif self._loss[server] < -_EPSILON and not (user := self._least_to_lose(server)).group.binding:
@@ -136,6 +138,12 @@ class Augmenting(Counting):
     def _shift_along(self, path: Path) -> None:
         for target, source in pairwise(path):
             self._shift(source, target)
+
+    def _fill_gaps(self, path: Path) -> None:
+        """A server that has swapped a user for one with a lower highest level may now gain by one more."""
+        for server in path:
+            while server.capped and server.waiting and self.refill(server, may_move=False):
+                pass
 
     def _outward(self, starts: list[Server], bar: float) -> Path | None:
         """Find the best server to push a user on to, if its gain beats the bar after the cost of moves."""
@@ -172,9 +180,10 @@ class Augmenting(Counting):
             ring = [each for each in reached if each.open and gain[each] < bar] if hop < _HOPS else []
         if end is None:
             return False
-        self._shift_along(_trace(end, came_from)[::-1])
+        self._shift_along(path := _trace(end, came_from)[::-1])
         if from_cloud and self._state.admits(end):
             self._admit_first(end)
+        self._fill_gaps(path[1:])
         return True
 
 

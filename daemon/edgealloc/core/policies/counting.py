@@ -30,7 +30,7 @@ class Counting(Policy):
 
     @abstractmethod
     def _levels(self, server: Server) -> Sequence[int]:
-        """Return how many of the server's users should have each level."""
+        """Return how many of the server's users should have each level. They may borrow from its kept seats."""
 
     # Moves
 

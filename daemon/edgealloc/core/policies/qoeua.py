@@ -80,7 +80,7 @@ class Qoeua(Counting):
         may = eligible(server.tops) if server.capped else None
         start = 0 if may else self._reach(server) - 1  # all of them get this far
         demand = self._state.model.levels[start].demand
-        free = [have - rising * need for have, need in zip(server.capacity, demand, strict=True)]
+        free = [have - rising * need for have, need in zip(server.total, demand, strict=True)]
         for level, step in enumerate(self._steps[start:], start):
             risen = min(rising, may[level + 1]) if may else rising
             for resource, extra in step:

@@ -2,7 +2,7 @@
 
 The policies know nothing of rooms. This layer picks the room's server, and narrows each member's choice to that one,
 so a policy decides only its level. Seats that are kept for expected members are hidden from the policy, as if the
-server were smaller.
+server were smaller. A policy for which changes are free may lend that capacity to higher levels meanwhile.
 
 Whatever concerns a room marks it, and at the end of the event each marked room is looked at once: waiting members
 get the seats that there are, the room moves if another server could serve more of them, and it keeps the seats that

@@ -3,7 +3,7 @@
 import * as api from "./api.js";
 import { Chart } from "./chart.js";
 import { CityMap, colourOf, statusColour } from "./map.js";
-import { attentionPanel, element, link, serverPanel, userPanel } from "./panel.js";
+import { attentionPanel, element, link, roomPanel, serverPanel, userPanel } from "./panel.js";
 
 const byId = (id) => document.getElementById(id);
 const count = (value) => Math.round(value).toLocaleString("en");
@@ -89,17 +89,19 @@ async function refreshDetails(centre = false) {
   const wanted = selected;
   if (!wanted) return;
   const details = await api.details(wanted.kind, wanted.id);
-  const home = details?.assignment?.server ? await api.details("server", details.assignment.server) : null;
+  const homeId = (details?.assignment ?? details)?.server;
+  const home = homeId ? await api.details("server", homeId) : null;
+  const at = wanted.kind === "room" ? home : details; // a room is shown at its server
   if (wanted !== selected) return;
-  map.selection = details && { lat: details.lat, lon: details.lon, radius: details.radius_m, link: home };
-  if (centre && details?.lat != null) map.view.centre(details.lat, details.lon);
+  map.selection = at && { lat: at.lat, lon: at.lon, radius: at.radius_m, link: home };
+  if (centre && at?.lat != null) map.view.centre(at.lat, at.lon);
   map.redraw();
   // Left alone when nothing has changed, so that text in it can be selected and copied.
   const state = JSON.stringify([wanted, details]);
   if (state === shown) return;
   shown = state;
   const body = details
-    ? (wanted.kind === "user" ? userPanel : serverPanel)(details)
+    ? { user: userPanel, server: serverPanel, room: roomPanel }[wanted.kind](details)
     : [element("p", `The ${wanted.kind} ${wanted.id} has gone.`)];
   const others = wanted.others.flatMap(({ kind, id }) => [` ${kind} `, link(kind, id)]);
   byId("details").replaceChildren(...body, ...(others.length ? [element("p", "Also:", ...others)] : []));
@@ -120,8 +122,8 @@ async function pick(found) {
 
 async function search(id) {
   const matches = [];
-  for (const kind of ["user", "server"]) if (await api.details(kind, id)) matches.push({ kind, id });
-  await select(matches, true, `There is no user or server ${id}.`);
+  for (const kind of ["user", "server", "room"]) if (await api.details(kind, id)) matches.push({ kind, id });
+  await select(matches, true, `There is no user, server or room ${id}.`);
 }
 
 async function repeat(step) {

@@ -27,6 +27,10 @@ const standing = ({ status, health, leaving, life }) => [status, health, leaving
 const termsText = (terms) => Object.entries(terms)
   .map(([name, value]) => `${name} ${typeof value === "object" ? amounts(value) : value}`).join("; ");
 
+const roomState = ({ served, members, kept_seats: kept, kept_for_s: seconds }) => (
+  `${served} of ${members} members served${kept ? `, and ${kept} seats kept for ${Math.ceil(seconds)} s` : ""}`
+);
+
 const TROUBLES = {
   offline: (users) => (users ? `is offline, still with ${users} users` : "is offline"),
   held: (users) => `went offline with many others; its ${users} users are held`,
@@ -39,7 +43,7 @@ export function attentionPanel(entries) {
   return [element("h3", "Needs attention"), element("ul", ...items)];
 }
 
-export function userPanel({ user, gateway, terms, assignment, why, next_level: next, covering, history }) {
+export function userPanel({ user, gateway, terms, room, assignment, why, next_level: next, covering, history }) {
   const where = assignment.server === null
     ? [`In the cloud (${assignment.reason})`]
     : ["On ", link("server", assignment.server), ` at ${assignment.level}, QoE ${assignment.qoe}`];
@@ -47,6 +51,7 @@ export function userPanel({ user, gateway, terms, assignment, why, next_level: n
     element("h2", `User ${user}`),
     element("p", ...where, `, through gateway ${gateway}.`),
     ...(Object.keys(terms).length ? [element("p", `Terms: ${termsText(terms)}.`)] : []),
+    ...(room ? [element("p", "In room ", link("room", room.id), `, with ${roomState(room)}.`)] : []),
     element("p", element("b", why)),
     ...section("Covering servers", ["server", "free", next ? `lacks for ${next}` : ""], covering.map((entry) => [
       element("span", link("server", entry.server), entry.status === "up" && entry.health !== "offline" ? "" : ` ${standing(entry)}`,
@@ -60,6 +65,16 @@ export function userPanel({ user, gateway, terms, assignment, why, next_level: n
   ];
 }
 
+export function roomPanel(room) {
+  return [
+    element("h2", `Room ${room.id}`),
+    element("p", ...(room.server === null ? ["On no server"] : ["On ", link("server", room.server)]), `, with ${roomState(room)}.`),
+    ...section("Members", ["user", "level"], room.users.slice(0, 100).map(({ user, level, reason }) => (
+      [link("user", user), level ?? `in the cloud (${reason})`]
+    ))),
+  ];
+}
+
 export function serverPanel(server) {
   const listed = server.residents.slice(0, 100);
   return [
@@ -69,6 +84,7 @@ export function serverPanel(server) {
       ...(server.empties_in_s === null ? [] : [["emptied in", `${Math.ceil(server.empties_in_s)} s${server.held ? " (held)" : ""}`]]),
       ...(Object.keys(server.labels).length ? [["labels", amounts(server.labels)]] : []),
       ["users", `${server.users} of at most ${server.most_users} (${amounts(server.levels)})`],
+      ...(server.rooms ? [["rooms", `${server.rooms}, with ${server.kept_seats} seats kept`]] : []),
       ["waiting", `${server.waiting} in its coverage`],
       ["in use", `${Math.round(100 * server.utilisation)}% of its tightest resource`],
       ["capacity", amounts(server.capacity)],
@@ -76,6 +92,10 @@ export function serverPanel(server) {
       ["endpoint", server.endpoint ?? "none"],
     ]),
     ...section(listed.length < server.users ? `First ${listed.length} users` : "Users", ["user", "level", "could move"],
-      listed.map((entry) => [link("user", entry.user), entry.level, entry.can_move ? "yes" : entry.pinned ? "pinned" : "no"])),
+      listed.map((entry) => [
+        element("span", link("user", entry.user), ...(entry.room ? [" in ", link("room", entry.room)] : [])),
+        entry.level,
+        entry.stays_because ?? "yes",
+      ])),
   ];
 }
