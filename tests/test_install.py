@@ -1,5 +1,7 @@
 """The package as users get it: outside the checkout, from a wheel and from a git URL."""
 
+import asyncio
+import re
 import shutil
 import subprocess
 import sys
@@ -28,3 +30,36 @@ def test_the_installed_demo_runs(source, tmp_path, request):
     assert "total QoE" in call(programs / "edgealloc-sim", "demo", "--duration", 5, cwd=tmp_path).split("Summary")[1]
     assert list(programs.parent.glob("lib/*/site-packages/edgealloc/web/static/main.js"))
     shutil.rmtree(programs.parent)
+
+
+LIGHT = """
+import asyncio, sys
+before = set(sys.modules)
+from edgealloc.client import Gateway, Server, watch
+async def main():
+    async with Server("s1", sys.argv[1]) as server, Gateway("g", sys.argv[1], min_move_m=10) as gateway:
+        await gateway.join("u", servers=["s1"])
+        print(await server.admit("u", 30), (await anext(watch("u", sys.argv[1]))).server)
+asyncio.run(main())
+print(*sorted({name.partition(".")[0] for name in sys.modules.keys() - before} - sys.stdlib_module_names))
+"""
+
+
+async def test_the_client_loads_nothing_but_aiomqtt_and_msgspec(nats, start_daemon, tmp_path):
+    await start_daemon(nats.url)
+    served, loaded = (await asyncio.to_thread(call, sys.executable, "-c", LIGHT, nats.url, cwd=tmp_path)).splitlines()
+    optional = {"socks", "dns", "typing_extensions"}  # which paho and msgspec use where they find them
+    assert (served, {*loaded.split()} - optional) == ("W3 s1", {"aiomqtt", "edgealloc", "msgspec", "paho"})
+
+
+@ci_only("installs from the package index")
+async def test_the_light_install_of_the_docs_works(nats, start_daemon, tmp_path):
+    await start_daemon(nats.url)
+    [commands] = re.findall(
+        r"```sh\n(pip install --no-deps.*?)```", (ROOT / "docs" / "client.md").read_text(), re.DOTALL
+    )
+    script = f"{sys.executable} -m venv {tmp_path}/venv; . {tmp_path}/venv/bin/activate; {commands}"
+    await asyncio.to_thread(call, "bash", "-ec", script, cwd=ROOT)
+    python = tmp_path / "venv" / "bin" / "python"
+    assert (await asyncio.to_thread(call, python, "-c", LIGHT, nats.url, cwd=tmp_path)).startswith("W3 s1")
+    assert not list(tmp_path.glob("venv/lib/*/site-packages/numpy"))

@@ -8,5 +8,6 @@ from edgealloc.system.errors import EdgeallocError
 from ._device import watch
 from ._gateway import Gateway
 from ._server import Server
+from ._subscription import Subscription
 
-__all__ = ["Assignment", "Broker", "BrokerError", "EdgeallocError", "Gateway", "Server", "watch"]
+__all__ = ["Assignment", "Broker", "BrokerError", "EdgeallocError", "Gateway", "Server", "Subscription", "watch"]

@@ -32,8 +32,17 @@ LEAST_MESSAGE_BYTES = 4_000
 
 
 class Channel:
+    """Sends one gateway's events to one daemon."""
+
     def __init__(
-        self, broker: Broker, prefix: str, gateway: str, batch: int, message_bytes: int, on_error: Callable[[str], None]
+        self,
+        broker: Broker,
+        prefix: str,
+        gateway: str,
+        batch: int,
+        message_bytes: int,
+        resume_s: float,
+        on_error: Callable[[str], None],
     ) -> None:
         self._batch, self._message_bytes = batch, message_bytes
         self._topics = Topics(prefix)
@@ -52,6 +61,8 @@ class Channel:
         self._beat_at = inf
         self._beats = True
         self._whole_until = -inf
+        self._resume_s, self._resuming = resume_s, resume_s > 0  # then a snapshot would drop an earlier run's users
+        self._resumes_at = inf
         self._losses = 0  # of connections in a row, each while a large message was first in line
 
     async def open(self, timeout: float) -> None:
@@ -70,12 +81,17 @@ class Channel:
         link.on_message, link.on_writable = self._received, self._confirmed
         async with link:
             await link.subscribe([self._resync, self._errors])
-            await link.grants([self._topics.status], 0)
+            await self._connection.watch_daemon(link, self._topics)
             self._connection.link, self._snapshot_due, self._beats = link, True, True
+            self._resumes_at = self._now() + self._resume_s  # users could not be heard while the broker was away
             try:
                 self._pump()
                 while True:
-                    await link.last(min(max(self._beat_at - self._now(), 0.01), _FIRST_BEAT_S))
+                    due = min(self._beat_at, self._resumes_at if self._resuming else inf)
+                    await link.last(min(max(due - self._now(), 0.01), _FIRST_BEAT_S))
+                    if self._resuming and self._now() >= self._resumes_at:
+                        self._resuming, self._snapshot_due = False, True
+                        self._pump()
                     self._beat(link)
             finally:
                 self._connection.link = self._parts = None
@@ -87,7 +103,9 @@ class Channel:
         """Say how far we have got, since no later event will show the daemon that the last ones are lost."""
         if self._now() >= self._beat_at:
             self._beat_at = self._now() + _snapshots.BEAT_S
-            if self._beats and not link.in_flight:
+            if not self._seq:  # it is resuming, and has nothing to say but that it lives
+                link.publish(self._status, b"online", retain=True)
+            elif self._beats and not link.in_flight:
                 beat = b'{"type":"beat","boot":"%b","last":%d,"beat_s":%d}' % (self._boot, self._seq, _snapshots.BEAT_S)
                 link.publish(self._events, beat)
 
@@ -103,6 +121,7 @@ class Channel:
             self._connection.report(f"the connection keeps ending on a message of {size} bytes; {remedy}")
 
     def _received(self, message: Message) -> None:
+        self._connection.daemon_seen()
         if message.topic == self._resync:
             self._snapshot_due = self._beats = True
             self._pump()
@@ -128,8 +147,8 @@ class Channel:
         self._queue(b'"type":"%b",%b' % (kind, fields))
 
     def leave(self, user: str) -> None:
-        del self._users[user]
-        self._queue(b'"type":"leave","user":%b' % json.dumps(user).encode())
+        if self._users.pop(user, None) or self._resuming:
+            self._queue(b'"type":"leave","user":%b' % json.dumps(user).encode())
 
     def _queue(self, event: bytes) -> None:
         if self._connection.link is not None:
@@ -154,7 +173,7 @@ class Channel:
         while link and link.writable and len(link.in_flight) < _WINDOW and link.bytes_in_flight < _WINDOW_BYTES:
             if self._parts is None and self._snapshot_due:
                 link.publish(self._status, b"online", retain=True)
-                self._parts = self._snapshot()
+                self._parts = self._all_joins() if self._resuming else self._snapshot()
             if self._parts is not None:
                 payload = next(self._parts, None)
                 if payload is None:
@@ -166,6 +185,15 @@ class Channel:
                 return
             link.publish(self._events, payload)
             self._beat_at = self._now() + _FIRST_BEAT_S
+
+    def _all_joins(self) -> Iterator[bytes]:
+        """Say again where the known users are, without saying that there are no others."""
+        self._snapshot_due = False
+        leaves = [event for event in self._pending if event.startswith(b'"type":"leave"')]
+        joins = (b'"type":"join",%b' % fields for fields in self._users.values())
+        self._pending = deque([*leaves, *joins])
+        self._beat_at = min(self._beat_at, self._now() + _FIRST_BEAT_S)
+        return iter(())
 
     def _snapshot(self) -> Iterator[bytes]:
         self._snapshot_due = False

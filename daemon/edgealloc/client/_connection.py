@@ -7,20 +7,25 @@ from collections.abc import Awaitable, Callable
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import stay_connected
-from edgealloc.mqtt.wire import BrokerError, BrokerRefusedError, Identity
+from edgealloc.mqtt.wire import REFUSED, BrokerError, BrokerRefusedError, Identity
+from edgealloc.protocol.topics import Topics
 
 log = logging.getLogger("edgealloc.client")
+_DAEMON_S = 2.0  # for its retained status to come
 _REPORT_AFTER_S = 5.0  # a shorter outage is only logged
 
 
 class Connection:
+    """Keeps a session running on one link after another, and reports what stands in its way."""
+
     def __init__(self, broker: Broker, identity: Identity, on_error: Callable[[str], None]) -> None:
         self._broker, self._identity, self._on_error = broker, identity, on_error
         self.link: Link | None = None  # set by the session once it is subscribed
         self.progress = asyncio.Event()
         self._failure: BrokerError | None = None
         self._reporting: asyncio.TimerHandle | None = None
-        self._opened = False
+        self._opened = self._daemon_seen = False
+        self._missing: asyncio.TimerHandle | None = None
         self._task: asyncio.Task[None] | None = None
 
     def report(self, error: str) -> None:
@@ -42,6 +47,20 @@ class Connection:
             raise self._failure or BrokerError(f"no answer from {self._broker} in {timeout:g} s") from None
         self._opened = True
 
+    async def watch_daemon(self, link: Link, topics: Topics) -> None:
+        """Subscribe to the daemon's status. A daemon that has ever run has left one, so none means a wrong prefix."""
+        if await link.grants([topics.status], 0) != [REFUSED] and not (self._daemon_seen or self._missing):
+            text = (
+                f"no daemon has been seen under the prefix {topics.prefix} at {self._broker}; "
+                f"check the prefix, start the daemon, or let this user read {topics.status}"
+            )
+            self._missing = asyncio.get_running_loop().call_later(_DAEMON_S, self._on_error, text)
+
+    def daemon_seen(self) -> None:
+        self._daemon_seen = True
+        if self._missing is not None:
+            self._missing.cancel()
+
     def working(self) -> None:
         """The broker has confirmed something, which a connection alone does not prove."""
         if self._reporting is not None:
@@ -61,6 +80,8 @@ class Connection:
                 await link.close()
         finally:
             self.working()
+            if self._missing is not None:
+                self._missing.cancel()
             task.cancel()
             await asyncio.wait([task])
 

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import msgspec
 
-from edgealloc.core.model import NO_TERMS, Terms
+from edgealloc.core.geometry import distance_m, point
+from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol import decode
-from edgealloc.protocol.fields import identifier
+from edgealloc.protocol.fields import identifier, number
 from edgealloc.protocol.terms import decode_terms, terms_json
 from edgealloc.settings.schema import Limits
 
@@ -38,6 +39,9 @@ class Gateway:
         on_error: called with each error that the daemon reports, and with what keeps the gateway from the
             broker for more than a few seconds. By default they are logged.
         message_bytes: the largest message to send. A snapshot that needs more goes in parts.
+        min_move_m: a `move` that is shorter than this from the last position sent is held back.
+        resume_s: for a gateway that forgets its users when it restarts. For so long after the start, the daemon
+            keeps those that an earlier run had; whoever has not been placed again by then has left.
     """
 
     def __init__(
@@ -51,19 +55,25 @@ class Gateway:
         timeout: float = 10.0,
         on_error: Callable[[str], None] | None = None,
         message_bytes: int = 120_000,
+        min_move_m: float = 0.0,
+        resume_s: float = 0.0,
     ) -> None:
         name = identifier(name, "gateway")
         if not 1 <= batch <= _LIMITS.events_per_message:
             raise ValueError(f"batch must be from 1 to {_LIMITS.events_per_message}")
         if message_bytes < LEAST_MESSAGE_BYTES:
             raise ValueError(f"message_bytes must be at least {LEAST_MESSAGE_BYTES}")
+        self._min_move_m, resume_s = number(min_move_m, "min_move_m", 0, 1e9), number(resume_s, "resume_s", 0, 1e9)
         broker, prefixes, self._router = resolve(broker, prefix, regions)
         report = on_error or (lambda error: log.warning("gateway %s: %s", name, error))
-        self._channels = {each: Channel(broker, each, name, batch, message_bytes, report) for each in prefixes}
+        self._channels = {
+            each: Channel(broker, each, name, batch, message_bytes, resume_s, report) for each in prefixes
+        }
         self._prefix = prefixes[0]
         self._timeout = timeout
         self._homes: dict[str, str] = {}
         self._terms: dict[str, Terms] = {}  # of the users who have any
+        self._sent: dict[str, tuple[float, float]] = {}  # each user's last position, if moves may be held back
         self._rooms: dict[str, tuple[str, int]] = {}  # each with its prefix, and its number of members here
 
     async def __aenter__(self) -> Self:
@@ -103,9 +113,9 @@ class Gateway:
         *,
         servers: Servers | None = None,
         terms: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Say where a user now is. Without `terms`, it keeps those that this gateway last gave it."""
-        await self._place(b"move", user, lat, lon, servers, terms)
+    ) -> bool:
+        """Say where a user now is, and return False if that is held back. Without `terms`, it keeps its own."""
+        return await self._place(b"move", user, lat, lon, servers, terms)
 
     async def leave(self, user: str) -> None:
         """Say that a user is no longer at this gateway. For one that is not, nothing happens."""
@@ -113,8 +123,12 @@ class Gateway:
         if user in self._homes:
             channel = self._channels[self._homes.pop(user)]
             self._forget_terms(user)
+            self._sent.pop(user, None)
             channel.leave(user)
             await channel.writable()
+        else:  # an earlier run may have had it
+            for channel in self._channels.values():
+                channel.leave(user)
 
     def _forget_terms(self, user: str) -> None:
         if (room := self._terms.pop(user, NO_TERMS).room) is not None:
@@ -135,7 +149,7 @@ class Gateway:
         lon: float | None,
         servers: Servers | None,
         stated: Mapping[str, Any] | None,
-    ) -> None:
+    ) -> bool:
         user = identifier(user, "user")
         if servers is None:
             given: dict[str, object] = {"lat": lat and float(lat), "lon": lon and float(lon)}
@@ -145,8 +159,13 @@ class Gateway:
             raise ValueError("give lat and lon, or a list of servers")
         where = decode.where(given, _LIMITS)
         terms = self._terms.get(user, NO_TERMS) if stated is None else _checked(stated)
-        if servers is not None:
+        if kind == b"move" and self._is_short(user, where) and terms == self._terms.get(user, NO_TERMS):
+            return False
+        self._sent.pop(user, None)
+        if not isinstance(where, tuple):
             given["servers"] = where
+        elif self._min_move_m:
+            self._sent[user] = where
         if terms != NO_TERMS or (kind == b"move" and stated is not None):
             given["terms"] = terms_json(terms)
         old = self._homes.get(user)
@@ -162,6 +181,11 @@ class Gateway:
         if old is not None and old != new:
             self._channels[old].leave(user)
         await self._channels[new].writable()
+        return True
+
+    def _is_short(self, user: str, where: Where) -> bool:
+        last = self._sent.get(user)
+        return bool(last and isinstance(where, tuple) and distance_m(point(*last), point(*where)) < self._min_move_m)
 
 
 def _checked(terms: Mapping[str, Any]) -> Terms:

@@ -212,7 +212,7 @@ class Server:
         link.on_message, link.on_writable = self._received, self._connection.working
         async with link:
             await link.subscribe([self._roster_topic, self._errors])
-            await link.grants([self._topics.status], 0)
+            await self._connection.watch_daemon(link, self._topics)
             self._connection.link = link
             self._connection.progress.set()
             try:
@@ -242,6 +242,7 @@ class Server:
             link.publish(self._state, msgspec.json.encode(state))
 
     def _received(self, message: Message) -> None:
+        self._connection.daemon_seen()
         with contextlib.suppress(msgspec.MsgspecError, ValueError, KeyError, TypeError, RecursionError):
             if message.topic == self._roster_topic:
                 self._hear_roster(msgspec.json.decode(message.payload, type=Roster))
