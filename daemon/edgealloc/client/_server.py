@@ -104,7 +104,7 @@ class Server:
         self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
         self._now = host().monotonic
         self._boot, self._seq = host().token(), 0
-        self._said_online = self._reported = 0.0
+        self._said_online = self._report_at = 0.0
         self._last_error = ""
         self._closed = False
         self._unconfirmed = 0  # full rosters since the drain began that did not confirm it
@@ -218,11 +218,11 @@ class Server:
             try:
                 self._greet()
                 while True:
-                    due_s = max(self._reported + self._every_s - self._now(), 0.001)
+                    due_s = max(self._report_at - self._now(), 0.001)
                     await link.last(due_s if self._is_up_to_date() else min(due_s, _ASK_AGAIN_S))
                     if not self._is_up_to_date() and self._now() - self._said_online >= _ASK_AGAIN_S:
                         self._greet()
-                    elif self._now() >= self._reported + self._every_s:
+                    elif self._now() >= self._report_at:
                         self._report()
             finally:
                 self._connection.link, self._roster.current = None, False
@@ -235,7 +235,8 @@ class Server:
 
     def _report(self) -> None:
         """Send the whole state, so that any one report makes up for all that were lost."""
-        self._reported = self._now()
+        # Servers all greet a new daemon at once. In step, the same ones would always meet a full queue.
+        self._report_at = self._now() + self._every_s * host().random.uniform(0.8, 1)
         if (link := self._connection.link) and not self._closed:
             self._seq += 1
             state = {"leaving": False, **self._fields, "boot": self._boot, "seq": self._seq}

@@ -29,7 +29,6 @@ from .standby import Standby
 
 T = TypeVar("T")
 log = structlog.get_logger()
-_REV_MARGIN = 200_000  # an announcement is up to a second old
 _LAST_BATCH_S = 0.5
 
 
@@ -85,7 +84,7 @@ class Term:
                 log.warning("devices may have heard from another state, or a later one; giving every user a new rev")
                 parts.leadership.feed(Input.OUTDATED)
                 self.pipeline, self.session, known_rev = None, None, outdated.rev + 1
-                await self._insist(ask_for_new_revs, parts.store, outdated.rev + _REV_MARGIN)
+                await self._insist(ask_for_new_revs, parts.store, outdated.rev)
 
     async def _serve(self, pipeline: Pipeline, session: Session) -> None:
         running = asyncio.create_task(pipeline.run())

@@ -64,13 +64,15 @@ class Checks:
             record = servers.get(name)
             if not isinstance(record, ServerRecord):
                 self._world.fail(f"a user is committed to {name}, which is not stored")
-            elif any(a > record.fields.capacity[r] for r, a in zip(self._model.resources, used, strict=True)):
+            elif record.fields.status == "removed" and record.unfinished:
+                continue  # its users are being taken off, slice by slice
+            elif any(a > record.fields.capacity.get(r, 0) for r, a in zip(self._model.resources, used, strict=True)):
                 self._world.fail(f"overbooked server: {name}, as committed")
             elif kept and counts.total() + kept > self._seats(record):
                 self._world.fail(f"kept seat given away: on {name}, as committed")
 
     def _seats(self, server: ServerRecord) -> int:
-        return self._model.limits(tuple(server.fields.capacity[name] for name in self._model.resources))[0]
+        return self._model.limits(tuple(server.fields.capacity.get(name, 0) for name in self._model.resources))[0]
 
     def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
         world = self._world

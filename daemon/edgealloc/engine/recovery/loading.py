@@ -30,6 +30,7 @@ from edgealloc.store.records import (
 )
 from edgealloc.system.host import host
 
+_REV_MARGIN = 200_000  # what is known of the revs that devices have heard may be a second old
 _LOT_DEGREES = 0.01
 _CLEARS_STAY_S = 600  # at least, after a start whose clock may be wrong
 META: msgspec.json.Decoder[RevRecord | ModelRecord] = msgspec.json.Decoder(RevRecord | ModelRecord)
@@ -37,11 +38,13 @@ _ROOMS = msgspec.json.Decoder(RoomRecord)
 USERS: msgspec.json.Decoder[UserRecord | ClearRecord] = msgspec.json.Decoder(UserRecord | ClearRecord)
 
 
-def ask_for_new_revs(store: Store, at_least: int) -> None:
+def ask_for_new_revs(store: Store, heard: int) -> None:
     """Have the next load treat the state as a restored one: devices have heard revs that it does not know."""
     stored = dict(read(store, "meta", META)).get("rev")
     revs = stored if isinstance(stored, RevRecord) else RevRecord(0)
-    store.commit({"meta": {"rev": RevRecord(max(revs.rev, at_least), revs.state, renumber=True, sweep=True)}})
+    store.commit(
+        {"meta": {"rev": RevRecord(max(revs.rev, heard) + _REV_MARGIN, revs.state, renumber=True, sweep=True)}}
+    )
 
 
 def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | None) -> Engine:

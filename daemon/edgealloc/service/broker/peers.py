@@ -47,6 +47,7 @@ class Peers:
         self._others: list[Announcement] = []
         self._status: bytes | None = None
         self._announced = False  # by anyone
+        self.heard_itself = False  # without that, a look proves nothing
 
     def _say(self, link: Link, *, calling: bool = False, answering: str | None = None) -> None:
         said = msgspec.structs.replace(self.own, calling=calling, answering=answering)
@@ -71,6 +72,7 @@ class Peers:
         self._announced |= not peer.calling
         if peer.daemon == self.own.daemon:
             if not retained:
+                self.heard_itself = True
                 self._echoed.set()
             return
         self._others = [*self._others[-_REMEMBERED:], peer]
@@ -146,6 +148,10 @@ class Peers:
         # A status without an announcement is from release 19c51a3.
         return max(heard, default=0 if empty_state and self._status is not None and not self._announced else None)
 
+    async def can_hear(self, link: Link) -> bool:
+        await self._round_trip(link, calling=True)
+        return self.heard_itself
+
     async def announce_first(self, link: Link, rev: int) -> None:
         """Of two that announce themselves at once, at least one hears the other before itself."""
         self.own.rev = rev
@@ -160,4 +166,4 @@ class Peers:
 
     def forget(self) -> None:
         """Begin a new look."""
-        self._others, self._status, self._announced = [], None, False
+        self._others, self._status, self._announced, self.heard_itself = [], None, False, False

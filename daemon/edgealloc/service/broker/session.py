@@ -118,10 +118,11 @@ class Session:
         heard_rev = await self.peers.look(side, empty_state=not (self._engine.loaded_rev or self._has_connected))
         if heard_rev is not None and heard_rev >= self._known_rev:
             raise OutdatedError(heard_rev)
-        self._engine.revs_checked()
-        self._pipeline.wake.set()
-        await self.peers.announce_first(side, self._pipeline.committed_rev)
-        self._known_rev = 0
+        if self.peers.heard_itself:  # or else it would overwrite an announcement that it could not read
+            self._engine.revs_checked()
+            self._pipeline.wake.set()
+            await self.peers.announce_first(side, self._pipeline.committed_rev)
+            self._known_rev = 0
         traits = preflight.Traits(splits_dots, await preflight.shares_window(side, self._topics))
         if not self._lease.valid:
             raise BrokerError("the lease has lapsed")
@@ -142,6 +143,8 @@ class Session:
             rules = f"let its user read and write {self._topics.prefix}/# in the broker's access rules"
             remedy = "see the broker's log" if self._has_connected else rules
             raise BrokerError(f"the daemon does not hear its own status on {self._topics.status}; {remedy}")
+        if not self.peers.heard_itself and await self.peers.can_hear(link):
+            raise BrokerError("the broker's access rules have changed while the daemon connected")
         if self._has_connected:
             self._parts.timings.reconnects.inc()
         self._has_connected, self.problem = True, None
@@ -154,7 +157,7 @@ class Session:
             await connections.main.last(_TIDY_AFTER_S)
             await connections.drop_old_subscriptions(traits)
             if self._engine.sweep_due:
-                self._engine.swept(await find_unknown_users(self._engine, connections.another()))
+                self._engine.swept(await find_unknown_users(self._engine, connections.another(), self._parts.hearing))
                 self._pipeline.wake.set()
         except BrokerError as error:
             if not connections.main.lost.done():
