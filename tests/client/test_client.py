@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from edgealloc.client import BrokerError, Gateway, watch
+from edgealloc.client import BrokerError, Gateway, Server, watch
 from edgealloc.client._device import Follower
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
@@ -104,3 +104,23 @@ def test_a_device_ends_in_the_new_region_whatever_the_order():
         for position in range(4):
             follower.hear(*next(queues[position in slots]))
         assert follower.current.server == "s2"
+
+
+async def test_a_wrong_prefix_is_reported(nats, start_daemon):
+    await start_daemon(nats.url)
+    wrong, right = asyncio.Queue(), []
+    async with (
+        Gateway("g", nats.url, on_error=right.append),
+        Gateway("g", nats.url, prefix="edgealoc", on_error=wrong.put_nowait),
+        Server("s", nats.url, prefix="edgealoc", on_error=wrong.put_nowait),
+    ):
+        for _ in range(2):
+            assert "no daemon has been seen under the prefix edgealoc" in await wrong.get()
+    assert not right
+
+
+async def test_short_moves_are_held_back_until_they_add_up_or_the_terms_change():
+    gateway = Gateway("g", min_move_m=10)
+    await gateway.join("u", 0, 179.99995)
+    assert [await gateway.move("u", 0, lon) for lon in (179.99999, -179.99998, -179.9999)] == [False, False, True]
+    assert await gateway.move("u", 0, -179.9999, terms={"priority": 2})

@@ -18,6 +18,7 @@ from edgealloc.system.errors import EdgeallocError
 
 from . import remote, report
 from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app
+from .gateway import gateway
 
 app = make_app(
     "Allocate users to edge servers, live, over MQTT. Flags beat EDGEALLOC_* variables, which beat the settings file."
@@ -35,6 +36,8 @@ Listen = Annotated[
 
 
 class Action(StrEnum):
+    """What an operator can do to a server."""
+
     cordon = "cordon"
     drain = "drain"
     up = "up"
@@ -226,6 +229,9 @@ def split(
     chosen = [name.strip() for name in names.split(",")] if names else [f"r{i + 1}" for i in range(regions)]
     write_regions(out, parts, chosen, settings)
     report.split(settings, out, dict(zip(chosen, parts, strict=True)), cut)
+
+
+app.command()(gateway)
 
 
 def main() -> None:

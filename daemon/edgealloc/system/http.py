@@ -4,6 +4,7 @@ import contextlib
 import hmac
 import logging
 from collections.abc import AsyncIterator
+from urllib.parse import urlsplit
 
 import msgspec
 from aiohttp import web
@@ -36,6 +37,14 @@ def same_secret(given: str, expected: str) -> bool:
 def has_bearer(request: web.Request, token: str) -> bool:
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     return scheme.lower() == "bearer" and same_secret(given.lstrip(" "), token)
+
+
+def host_of(request: web.Request) -> str:
+    """Return the name or address in the Host header, in lower case; nothing if it is malformed."""
+    try:
+        return urlsplit(f"//{request.headers.get('Host', '')}").hostname or ""
+    except ValueError:
+        return ""
 
 
 def unauthorized(text: str) -> web.HTTPException:

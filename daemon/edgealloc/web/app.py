@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from importlib import resources
 from typing import TypeVar
-from urllib.parse import urlsplit
 
 import msgspec
 from aiohttp import web
@@ -18,7 +17,15 @@ from edgealloc.engine.engine import Engine
 from edgealloc.protocol.fields import FieldError, number, word
 from edgealloc.service.daemon import Daemon
 from edgealloc.service.reloader import Reloader
-from edgealloc.system.http import error_response, has_bearer, json_response, listening, same_secret, unauthorized
+from edgealloc.system.http import (
+    error_response,
+    has_bearer,
+    host_of,
+    json_response,
+    listening,
+    same_secret,
+    unauthorized,
+)
 from edgealloc.system.net import Address, ip_address, is_loopback
 
 from . import metrics, views
@@ -89,11 +96,7 @@ class Site:
         app.router.add_post("/api/reload", self._reload)
         return app
 
-    def _host_allowed(self, header: str) -> bool:
-        try:
-            host = urlsplit(f"//{header}").hostname or ""
-        except ValueError:
-            return False
+    def _host_allowed(self, host: str) -> bool:
         # A name can be made to point here by another site's DNS; a literal address cannot.
         literal = is_loopback(host) or (ip_address(host) is not None and not is_loopback(self._address.host))
         return literal or host in map(str.lower, ("localhost", self._address.host, *self._daemon.settings.http_hosts))
@@ -101,7 +104,7 @@ class Site:
     def _refusal(self, request: web.Request) -> web.Response | None:
         if request.path in _PROBES:  # they tell nothing of users, and a load balancer may send no Host
             return None
-        if not self._host_allowed(request.headers.get("Host", "")):
+        if not self._host_allowed(host_of(request)):
             return json_response({"error": "this Host is not allowed; add it to the setting http_hosts"}, 403)
         secret = self._daemon.settings.http_token
         token = secret.text if secret else None

@@ -1,4 +1,4 @@
-"""`edgealloc run`, as a user would start it."""
+"""`edgealloc run` and `edgealloc gateway`, as a user would start them."""
 
 import json
 import sys
@@ -14,13 +14,17 @@ from .process import Process, until
 
 
 class DaemonProcess(Process):
+    """A daemon, with its HTTP on a free loopback port."""
+
+    _words, _log_name = ("run", "--http"), "daemon.log"
+
     def __init__(self, folder: Path, *flags: object, http: Address | None = None, **settings: object) -> None:
         """Its state is in the folder, unless a flag says otherwise. Settings go in as variables."""
         self.http = http or Address("127.0.0.1", free_port())
         self.folder = folder
-        command = [sys.executable, "-m", "edgealloc", "run", "--http", self.http, *flags]
+        command = [sys.executable, "-m", "edgealloc", *self._words, self.http, *flags]
         super().__init__(
-            command, folder / "daemon.log", {f"EDGEALLOC_{k.upper()}": str(v) for k, v in settings.items()}
+            command, folder / self._log_name, {f"EDGEALLOC_{k.upper()}": str(v) for k, v in settings.items()}
         )
 
     async def start(self, timeout: float = 60) -> None:
@@ -44,3 +48,9 @@ class DaemonProcess(Process):
         """Return the value of a series, written with its labels as in the exposition; 0 if it is absent."""
         lines = (await self.get("/metrics"))[1].decode().splitlines()
         return next((float(line.split()[-1]) for line in lines if line.startswith(f"{name} ")), 0.0)
+
+
+class GatewayProcess(DaemonProcess):
+    """The ready-made gateway, which has the same probes. Its name is one of the flags."""
+
+    _words, _log_name = ("gateway", "--serve"), "gateway.log"

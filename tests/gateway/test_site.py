@@ -1,0 +1,108 @@
+import json
+
+import aiohttp
+import pytest
+
+from edgealloc.gateway.steering import manifest
+from edgealloc_sim.lab.process import until
+from tests.support import HERE, join, one_line, peer, run
+
+
+async def ask(gateway, method, path, body=None, **headers):
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body)
+    async with aiohttp.request(method, f"http://{gateway.http}{path}", data=data, headers=headers) as reply:
+        return reply.status, await reply.json() if reply.content_type == "application/json" else None
+
+
+async def host_for(gateway, steering):
+    status, said = await ask(gateway, "GET", steering)
+    assert (status, said["PATHWAY-PRIORITY"][-1]) == (200, "cloud")
+    return next((clone["URI-REPLACEMENT"]["HOST"] for clone in said.get("PATHWAY-CLONES", ())), None)
+
+
+@pytest.mark.parametrize(
+    ("endpoint", "host"),
+    [("e.net:443", "e.net"), ("https://E.net/live", "e.net"), ("[::1]:80", "[::1]"), ("[", None), (None, None)],
+)
+def test_a_manifest_names_the_endpoints_host(endpoint, host):
+    said = json.loads(manifest(endpoint, 2))
+    assert [clone["URI-REPLACEMENT"]["HOST"] for clone in said.get("PATHWAY-CLONES", ())] == [host] * bool(host)
+    assert said["PATHWAY-PRIORITY"] == [clone["ID"] for clone in said.get("PATHWAY-CLONES", ())] + ["cloud"]
+
+
+async def test_a_backend_places_a_user_whose_steering_outlasts_gateway_and_broker(broker, start_daemon, start_gateway):
+    daemon, gateway = await start_daemon(broker.url), await start_gateway(broker.url)
+    status, first = await ask(gateway, "PUT", "/users/é", {"servers": ["s1"], "terms": {"max_level": "W2"}})
+    assert (status, first["server"], first["level"]) == (200, "s1", "W2")
+    _, moved = await ask(gateway, "PUT", "/users/é", {"servers": ["s2"]})
+    assert (moved["server"], moved["level"], moved["steering"]) == ("s2", "W3", first["steering"])
+    assert await ask(gateway, "PUT", "/users/é", {"servers": ["s2"]}) == (200, moved)
+    async with peer(broker.url) as client:
+        await client.events(join("roams", "s1"), "another")
+        await client.assignment("roams")
+        assert (await ask(gateway, "PUT", "/users/roams", {"servers": ["s1"]}))[1]["server"] == "s1"
+        assert await ask(gateway, "DELETE", "/users/roams") == (204, None)
+        await client.cleared("roams")
+        gateway.kill()
+        await gateway.start()
+        assert await ask(gateway, "GET", "/users/é") == (200, moved)
+        await client.send("servers/s2/state", {"endpoint": "new.example:1"})
+
+        async def steered():
+            return await host_for(gateway, first["steering"]) == "new.example"
+
+        await until(steered, "the new host")
+    broker.stop()
+    daemon.stop()
+    status, waiting = await ask(gateway, "PUT", "/users/late", HERE)
+    assert (status, await host_for(gateway, waiting["steering"]), await steered()) == (202, None, True)
+    assert [(await gateway.get(path))[0] for path in ("/healthz", "/readyz")] == [200, 503]
+    await broker.start()
+    await daemon.start()
+    await until(lambda: host_for(gateway, waiting["steering"]), "the late one's server")
+
+
+async def test_bad_input_and_strangers_are_answered_clearly(nats, start_daemon, start_gateway):
+    await start_daemon(nats.url)
+    gateway = await start_gateway(nats.url, "--max-users", 1, http_token="sesame")
+    token = {"Authorization": "bearer sesame"}
+    for path, body, status, field in (
+        ("/users/u", b"{", 400, "payload"),
+        ("/users/u", {"lat": 91, "lon": 0}, 400, "lat"),
+        ("/users/u", HERE | {"terms": 3}, 400, "terms"),
+        ("/users/u", HERE | {"terms": {"max_level": "W9"}}, 400, "terms.max_level"),
+        ("/users/u", HERE | {"user": "v"}, 400, "user"),
+        ("/users/a%2Fb", HERE, 400, "user"),
+        ("/users/u", b" " * 70_000, 413, "payload"),
+        ("/users/first", HERE, 200, None),
+        ("/users/second", HERE, 429, "user"),
+    ):
+        answer = await ask(gateway, "PUT", path, body, **token)
+        assert (answer[0], answer[1].get("field")) == (status, field), answer
+    steering = (await ask(gateway, "GET", "/users/first", **token))[1]["steering"]
+    for path, status in (("/users/first", 401), ("/metrics", 401), ("/healthz", 200), (f"{steering}x", 404)):
+        assert (await ask(gateway, "GET", path))[0] == status
+    async with aiohttp.request("GET", f"http://{gateway.http}{steering}?_HLS_pathway=cloud") as reply:
+        assert (reply.status, reply.headers["Access-Control-Allow-Origin"]) == (200, "*")
+    assert not any(secret in gateway.output for secret in ("sesame", steering[10:], "Traceback"))
+
+
+async def test_a_user_who_asks_stays_and_one_who_does_not_leaves(nats, start_daemon, start_gateway):
+    await start_daemon(nats.url)
+    gateway = await start_gateway(nats.url, "--idle-s", 2)
+    asks = (await ask(gateway, "PUT", "/users/asks", HERE))[1]["steering"]
+    await ask(gateway, "PUT", "/users/quiet", HERE)
+
+    async def one_is_left():
+        return await host_for(gateway, asks) and await gateway.metric("edgealloc_gateway_users") == 1
+
+    await until(one_is_left, "the quiet one to leave")
+    assert [(await ask(gateway, "GET", f"/users/{user}"))[0] for user in ("asks", "quiet")] == [200, 404]
+    assert (await ask(gateway, "GET", "/users/asks", Host="rebound.example"))[0] == 403
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"), [((), "--topic, --serve"), (("--serve", "0.0.0.0:1"), "EDGEALLOC_HTTP_TOKEN")]
+)
+async def test_a_gateway_that_could_not_work_safely_does_not_start(tmp_path, flags, words):
+    assert words in one_line(await run("edgealloc", "gateway", "g", *flags, cwd=tmp_path))
