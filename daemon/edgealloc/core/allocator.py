@@ -26,7 +26,7 @@ from .events import (
 )
 from .model import Model, PolicyName, Terms, Tuning, Where
 from .placer import DECISION, Placer, Steps
-from .policies import make_policy
+from .policies import Maker, make_policy
 from .rooms.room import Room
 from .server_changes import ServerChanges
 from .state import State
@@ -38,7 +38,7 @@ class Allocator:
     """Applies events to the state, and asks the policy wherever there is a choice."""
 
     def __init__(
-        self, model: Model, policy: PolicyName = "qoeua", tuning: Tuning | None = None, *, passive: bool = False
+        self, model: Model, policy: PolicyName | Maker = "qoeua", tuning: Tuning | None = None, *, passive: bool = False
     ) -> None:
         """A passive one decides nothing until a `Retune`."""
         self.model, self.tuning = model, tuning or Tuning()

@@ -4,17 +4,18 @@ import json
 import os
 from functools import partial
 from pathlib import Path
-from typing import Annotated, cast
+from typing import Annotated
 
 import typer
 
 from edgealloc.cli.common import AsJson, Config, console, table
-from edgealloc.core.model import Model, PolicyName
+from edgealloc.core.model import Model
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.inventory import plain, read_servers, write_servers
 from edgealloc.startup.load import load_settings
-from edgealloc.system.errors import EdgeallocError, suggestion
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
+from edgealloc_sim.offline.rerun import policy_named
 from edgealloc_sim.planning.demand import Demand
 from edgealloc_sim.planning.plan import Plan, Planner
 from edgealloc_sim.planning.report import report as report_page
@@ -31,7 +32,9 @@ _SMALL_TRACE_BYTES = 500_000  # starting processes would take longer than playin
 def simulate(
     trace: Path,
     servers: TraceServers = None,
-    policy: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable. Default: all.")] = None,
+    policy: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A policy, an approach or FILE.py:FUNCTION; repeatable.")
+    ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page with charts and maps.")] = None,
     capacity: Capacity = None,
     config: Config = None,
@@ -39,13 +42,12 @@ def simulate(
 ) -> None:
     """Play a trace through the policies on its own clock, with no broker, and compare them."""
     for name in policy or ():
-        if name not in POLICIES:
-            raise EdgeallocError(f"--policy: {name} is not one of {', '.join(POLICIES)}{suggestion(name, POLICIES)}")
+        policy_named(name)  # so that a slip is told before any long work
     size, servers = trace.stat().st_size, servers or servers_beside(trace)
     check_output("--report", report, trace, servers)
     settings = load_settings(config)
     specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
-    tasks = [(cast("PolicyName", name),) for name in dict.fromkeys(policy or POLICIES)]
+    tasks = [(name,) for name in dict.fromkeys(policy or POLICIES)]
     play = partial(simulate_file, trace, specs, settings)
     if size < _SMALL_TRACE_BYTES or len(tasks) == 1:
         done = {task: play(task) for task in tasks}

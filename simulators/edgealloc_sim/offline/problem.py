@@ -16,6 +16,8 @@ Placement = tuple[int, int] | None
 
 
 class _Numbered:
+    """Stands for a server in a grid."""
+
     def __init__(self, number: int) -> None:
         self.number = number
 
@@ -116,6 +118,8 @@ class Answer:
 
 @dataclass(frozen=True)
 class Solution:
+    """An answer that has been checked, with its figures."""
+
     placements: tuple[Placement, ...]  # for each user, (server, level), or None for the cloud
     total_qoe: float
     served: int
@@ -129,7 +133,10 @@ class Solution:
 
 def checked(problem: Problem, answer: Answer, cpu_s: float) -> Solution:
     """Return the solution, or raise `ValueError` if it breaks a constraint."""
-    placements = tuple(None if p is None else (int(p[0]), int(p[1])) for p in answer.placements)
+    try:
+        placements = tuple(None if p is None else (int(p[0]), int(p[1])) for p in answer.placements)
+    except (TypeError, LookupError):
+        raise ValueError("the answer must have, for each user, (server, level) or None") from None
     if len(placements) != len(problem.users):
         raise ValueError(f"there are {len(placements)} placements for {len(problem.users)} users")
     counts = [[0] * len(problem.levels) for _ in problem.servers]

@@ -7,6 +7,7 @@ from math import inf
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Change, Describe, Drain, Event, Leave, Place, Tick
 from edgealloc.core.model import PolicyName, ServerSpec, Terms
+from edgealloc.core.policies import Maker
 from edgealloc.engine.output.tally import Tally
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.traces.trace import TraceEvent, changed
@@ -15,7 +16,9 @@ from .problem import Problem, problem_with_terms
 
 
 class Run:
-    def __init__(self, settings: Settings, policy: PolicyName, servers: Sequence[ServerSpec]) -> None:
+    """Plays events through an allocator, and sums up the time that users spend at each level."""
+
+    def __init__(self, settings: Settings, policy: PolicyName | Maker, servers: Sequence[ServerSpec]) -> None:
         self.allocator = Allocator(settings.model(), policy, settings.tuning())
         self.tally = Tally(settings.hold_s)
         self.on_change: Callable[[Change], None] = lambda change: None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 from edgealloc.core.geometry import METRES_PER_DEGREE
 from edgealloc.core.model import ServerSpec
@@ -14,6 +14,7 @@ from .simulation import Sample, Simulation
 from .wording import headline, in_words
 
 _COLOURS = {"qoeua": "#d55e00", "max-qoe": "#0072b2", "max-served": "#009e73", "steady": "#7b3fbf"}
+_OTHER_COLOURS = ("#1c2530", "#e69f00", "#56b4e9", "#cc79a7", "#8c564b", "#999933", "#888888")
 _REASONS = {
     "no_capacity": ("#d61f26", "lack of capacity"),
     "no_coverage": ("#e69f00", "lack of coverage"),
@@ -51,7 +52,9 @@ def report(title: str, servers: Sequence[ServerSpec], results: Mapping[str, Simu
         for n, row in enumerate(rows)
         for tag in ["td" if n else "th"]
     )
-    courses = {_COLOURS[policy]: result.course for policy, result in results.items()}
+    others = cycle(_OTHER_COLOURS)
+    colours = {policy: _COLOURS.get(policy) or next(others) for policy in results}
+    courses = {colours[policy]: result.course for policy, result in results.items()}
     projection = _Projection(
         servers, (place for result in results.values() for _, place in result.turned_away if place)
     )
@@ -64,7 +67,7 @@ def report(title: str, servers: Sequence[ServerSpec], results: Mapping[str, Simu
 <h2>The policies</h2><table>{table}</table>
 <p>QoE is quality of experience, as the settings state it for each level, and 0 in the cloud. No policy can exceed the
 upper bound: it is the best that could be had if changes were free and a user could be divided.</p>
-<h2>Over time</h2>{_key((_COLOURS[policy], policy) for policy in results)}
+<h2>Over time</h2>{_key((colours[policy], policy) for policy in results)}
 {_chart("Users present, on average", {"#39434f": first.course}, lambda a, b: (b.present_s - a.present_s) / (b.t - a.t))}
 {_chart("Served (%)", courses, lambda a, b: _mean(a, b, 100 * (b.served_s - a.served_s)), 100)}
 {_chart("Mean QoE", courses, lambda a, b: _mean(a, b, b.qoe_s - a.qoe_s))}
@@ -135,6 +138,8 @@ def _chart(title: str, courses: Mapping[str, Sequence[Sample]], measure: Measure
 
 
 class _Projection:
+    """Turns positions into the pixels of a square map."""
+
     def __init__(self, servers: Sequence[ServerSpec], places: Iterable[Spot]) -> None:
         discs = [(d.lat, d.lon, d.radius_m) for server in servers if (d := server.disc)] + [
             (*place, 0) for place in places
@@ -189,7 +194,7 @@ def _map(policy: str, result: Simulation, servers: Sequence[ServerSpec], project
     wanted = sorted(((seconds, name) for name, seconds in result.wanted.items() if seconds), reverse=True)[:5]
     caption = "Most waited for: " + ", ".join(f"{name} ({duration(seconds)})" for seconds, name in wanted)
     return (
-        f'<div><h3>{policy}</h3><svg viewBox="0 0 {_SIDE} {_SIDE}" role="img" aria-label="Map for {policy}">'
+        f'<div><h3>{escape(policy)}</h3><svg viewBox="0 0 {_SIDE} {_SIDE}" role="img" aria-label="A map">'
         f'<g fill="#5a78a00c" stroke="#5a78a050">{"".join(rings)}</g><g opacity="0.7">{"".join(dots)}</g>'
         f'<g fill="#39434f">{"".join(marks)}</g>{bar}</svg>'
         f"<p>{escape(caption) if wanted else 'Nobody waited for a server.'}</p></div>"

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from edgealloc.core.entities import User
 from edgealloc.core.events import Change
 from edgealloc.core.model import PolicyName, ServerSpec
+from edgealloc.core.policies import Maker
 from edgealloc.core.rooms.room import Room
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import Spot
+from edgealloc_sim.offline.rerun import policy_named
 from edgealloc_sim.offline.run import Run
 from edgealloc_sim.progress import ticker
 from edgealloc_sim.traces.trace import TraceEvent, checked_trace, read_trace, stream_trace
@@ -130,7 +132,7 @@ class _Watcher:
 
 
 def simulate(
-    events: Iterable[TraceEvent], servers: Sequence[ServerSpec], settings: Settings, policy: PolicyName
+    events: Iterable[TraceEvent], servers: Sequence[ServerSpec], settings: Settings, policy: PolicyName | Maker
 ) -> Simulation:
     """The events are in order of time."""
     run = Run(settings, policy, servers)
@@ -175,14 +177,12 @@ def simulate(
     return Simulation(figures, watcher.course, dict(watcher.turned_away), dict(watcher.wanted))
 
 
-def simulate_file(
-    trace: Path, servers: Sequence[ServerSpec], settings: Settings, task: tuple[PolicyName]
-) -> Simulation:
+def simulate_file(trace: Path, servers: Sequence[ServerSpec], settings: Settings, task: tuple[str]) -> Simulation:
     """A trace that is in order, as `generate` writes it, is never held in memory."""
-    [policy], model = task, settings.model()
+    policy, model = policy_named(task[0]), settings.model()
 
     def shown(events: Iterable[TraceEvent]) -> Iterable[TraceEvent]:
-        with ticker(policy, "events", plain=True) as tick:
+        with ticker(task[0], "events", plain=True) as tick:
             for number, event in enumerate(checked_trace(events, servers, model), start=1):
                 tick(number)
                 yield event

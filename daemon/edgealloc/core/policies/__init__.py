@@ -14,7 +14,8 @@ from .qoeua import Qoeua
 from .steady import Steady
 
 POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
-_MAKERS: dict[PolicyName, Callable[[State, Tuning], Policy]] = {
+Maker = Callable[[State, Tuning], Policy]
+_MAKERS: dict[PolicyName, Maker] = {
     "qoeua": Qoeua,
     "max-qoe": partial(Augmenting, serve_all=False),
     "max-served": partial(Augmenting, serve_all=True),
@@ -22,6 +23,6 @@ _MAKERS: dict[PolicyName, Callable[[State, Tuning], Policy]] = {
 }
 
 
-def make_policy(name: PolicyName, state: State, tuning: Tuning, *, passive: bool = False) -> Policy:
-    policy = _MAKERS[name](state, tuning)
+def make_policy(which: PolicyName | Maker, state: State, tuning: Tuning, *, passive: bool = False) -> Policy:
+    policy = (_MAKERS[which] if isinstance(which, str) else which)(state, tuning)
     return Passive(state, tuning, weighs_round_trips=policy.weighs_round_trips) if passive else policy
