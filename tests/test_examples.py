@@ -1,31 +1,44 @@
+import asyncio
 import re
+import shutil
 import subprocess
 import sys
 from urllib.parse import quote
 
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import Process, listening, until
-from tests.support import ROOT, join, leave, peer
+from tests.support import ROOT, ci_only, join, leave, peer, require
 from tests.web.browser import chromium
 
 EXAMPLES = ROOT / "docs" / "examples"
 
 
-def test_no_player_is_refused_and_none_stalls_through_the_drain():
-    result = subprocess.run(
-        [sys.executable, EXAMPLES / "streaming" / "run.py"], capture_output=True, text=True, timeout=200
-    )
-    assert result.returncode == 0, result.stderr
-    rows = r"(\w+) (W\d) +(\d+) kbit/s +stalled (\S+) s +refused (\d+)"
-    up, drained, killed = (re.findall(rows, part) for part in result.stdout.split("\n\n")[1:])
-    assert [{row[0] for row in rows} for rows in (up, drained, killed)] == [
-        {"north", "east", "south"},
-        {"east", "south"},
-        {"south"},
-    ]
-    assert {(level, rate) for _, level, rate, *_ in up} == {("W1", "400"), ("W2", "1200"), ("W3", "3000")}
-    assert {(stalled, refused) for *_, stalled, refused in drained} == {("0.0", "0")}
-    assert {refused for *_, refused in killed} == {"0"}
+@ci_only("plays half a minute of video")
+async def test_a_stock_player_keeps_playing_at_its_level_through_a_drain_and_a_kill():
+    require((ROOT / ".venv/node_modules/hls.js").exists() and shutil.which("ffmpeg"), "hls.js or ffmpeg")
+    command = sys.executable, "-u", EXAMPLES / "streaming" / "run.py"
+    example = await asyncio.create_subprocess_exec(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    try:
+        address = (await example.stdout.readline()).decode().split()[1]
+        with chromium() as browser:
+
+            async def plays_from(host):
+                await until(lambda: browser.find_element("id", "host").text == host, host)
+                await until(lambda: browser.execute_script("return video.buffered.length"), "a buffer")
+                loaded = browser.execute_script("return video.buffered.end(video.buffered.length - 1)")
+                await until(lambda: browser.execute_script("return video.currentTime") > loaded, "what it has sent")
+                return browser.find_element("id", "height").text
+
+            browser.get(f"{address}&max_level=240")
+            assert await plays_from("127.0.0.2") == "240"
+            browser.execute_script("window.stalls = 0; video.onwaiting = () => window.stalls++")
+            for host in ("127.0.0.3", "127.0.0.4"):
+                example.stdin.write(b"\n")
+                assert await plays_from(host) == "240"
+            assert browser.execute_script("return [stalls, video.error]") == [0, None]
+    finally:
+        example.stdin.close()
+        await example.wait()
 
 
 async def test_the_browser_device_follows_its_assignment(start_daemon, tmp_path, stack):

@@ -4,7 +4,7 @@ import pytest
 
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import load_city
-from edgealloc_sim.experiments import quality, steadiness
+from edgealloc_sim.experiments import quality, services, steadiness
 from edgealloc_sim.experiments.runner import Setup
 from edgealloc_sim.experiments.statistics import interval, student
 from tests.support import EUA, command, needs_eua, slow
@@ -77,3 +77,13 @@ def test_steady_is_worth_more_than_qoeua_and_undoes_nothing(tmp_path, monkeypatc
     assert max(steady["undone_per_stay"], bonus["undone_per_stay"]) < qoeua["undone_per_stay"] / 4
     assert bonus["served_share"] > steady["served_share"]
     assert (tmp_path / "steadiness.png").exists()
+
+
+def test_steady_holds_up_on_drawn_services_and_with_users_who_move(tmp_path, monkeypatch):
+    for name, value in (("SITTING_S", 1500), ("MOVING_S", 200), ("MOVING_USERS", 60), ("MOVING_SITES", 10)):
+        monkeypatch.setattr(services, name, value)
+    setup = Setup(load_city(None), Settings(), 0, 1, tmp_path, 1)
+    sitting, walking = (services.draw(setup, (case, 0)) for case in ("load 0.7", "walking"))
+    assert 0.93 < sitting["steady"]["qoe_of_bound"] <= 1
+    assert walking["steady"]["changes_per_stay"] < walking["max-qoe"]["changes_per_stay"]
+    assert 0.2 < walking["steady, margin 20 m, min_move_m 10"]["events_sent"] < 0.7

@@ -34,7 +34,7 @@ class Subscription:
         timeout: float = 10.0,
     ) -> None:
         self._filters, self._on_message, self._timeout = list(filters), on_message, timeout
-        identity = Identity(f"edgealloc-listener-{host().token()}")
+        identity = Identity(f"edgealloc-listener-{host().token()}", busy=True)  # it may carry a whole fleet's fixes
         self._connection = Connection(Broker(broker) if isinstance(broker, str) else broker, identity, log.warning)
         self._now, self._since = host().monotonic, 0.0
         self._wanted: list[str] = []

@@ -3,7 +3,7 @@
 paho makes three system calls for each packet that it reads and one for each that it writes, and builds several
 objects for each. Here messages and their acknowledgements are read and written in blocks. Every other packet,
 and any that a block holds only part of, is left to paho. This leans on its private methods, which is why
-pyproject.toml bounds its version closely, and why the public client does without them.
+pyproject.toml bounds its version closely, and why only connections that are `busy` take them.
 A test compares a client that has the shortcuts with one that has not.
 """
 

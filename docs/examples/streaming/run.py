@@ -1,58 +1,61 @@
-"""Runs it all on loopback, drains one server, kills another, and shows the players."""
+"""Runs it all on loopback. Open the address that it prints; Enter then drains one server, and kills another.
+
+It needs ffmpeg, and hls.js from: npm install --prefix .venv --no-save --no-package-lock hls.js@1
+"""
 
 import asyncio
 import contextlib
-import signal
+import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from edgealloc_sim.lab.daemon import DaemonProcess
+from aiohttp import web
+
+import media
+import origin
+from edgealloc_sim.lab.daemon import DaemonProcess, GatewayProcess
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import Process, until
-from gateway import USERS, serve
-from player import Player
 
-SERVER = Path(__file__).resolve().with_name("server.py")
-
-
-async def show(title: str, players: list[Player], without: str | None) -> None:
-    await until(lambda: all(p.place.split()[0] not in (without, "waiting", "cloud") for p in players), "new places")
-    since = time.monotonic() + 0.5
-    await until(lambda: all((p.last_chunk or 0) > since for p in players), "every player to play")
-    print(f"\n{title}")
-    for p in players:
-        print(f"  {p.user:8} {p.place:9} {p.kbit_s:5} kbit/s   stalled {p.stalled_s:.1f} s   refused {p.refused}")
+HERE = Path(__file__).resolve().parent
+HLS_JS = HERE.parents[2] / ".venv/node_modules/hls.js/dist/hls.min.js"
+# Steering replaces a host and not a port, so the servers share one port on different addresses.
+HOSTS = {"north": "127.0.0.2", "east": "127.0.0.3", "south": "127.0.0.4"}
 
 
 async def main(stack: contextlib.ExitStack, folder: Path) -> None:
-    listen = f"127.0.0.1:{free_port()}"
-    broker, servers = f"mqtt://{listen}", {}
-    daemon = stack.enter_context(DaemonProcess(folder, "--listen", listen, "--policy", "steady", server_grace_s=2))
-    await daemon.start()
-    print(f"Live map: http://{daemon.http}/")
-    for name in ("north", "east", "south"):
-        command = [sys.executable, SERVER, name, free_port(), broker]
+    listen, port = f"127.0.0.1:{free_port()}", free_port()
+    broker = f"mqtt://{listen}"
+    daemon = stack.enter_context(DaemonProcess(folder, "--listen", listen, "--config", HERE / "settings.toml"))
+    await asyncio.gather(daemon.start(), asyncio.to_thread(media.make, folder))
+    gateway = stack.enter_context(GatewayProcess(folder, "site", "--broker", broker, "--ttl-s", 1))
+    servers = {}
+    for name, host in HOSTS.items():
+        command = [sys.executable, HERE / "server.py", name, host, port, broker, folder]
         servers[name] = stack.enter_context(Process(command, folder / f"{name}.log"))
         servers[name].spawn()
 
     async def registered() -> bool:
         return (await daemon.status())["servers"] == len(servers)
 
-    await until(registered, "the servers")
-    players = [Player(user) for user in USERS]
-    async with asyncio.TaskGroup() as group:
-        tasks = [group.create_task(job) for job in (serve(broker, list(servers)), *(p.run(broker) for p in players))]
-        await show("All three servers are up", players, None)
-        servers["north"].child.send_signal(signal.SIGINT)
-        await show("north has drained and left", players, "north")
+    await asyncio.gather(gateway.start(), until(registered, "the servers"))
+    runner = web.AppRunner(origin.application(f"http://{gateway.http}", folder, HLS_JS), shutdown_timeout=0.1)
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", port).start()
+    print(f"Player: http://127.0.0.1:{port}/?user=me (add &max_level=240 for a small screen)")
+    print(f"Servers: {', '.join(f'{name} at {host}' for name, host in HOSTS.items())}. Live map: http://{daemon.http}/")
+    with contextlib.suppress(EOFError):
+        await asyncio.to_thread(input, "Enter drains north.\n")
+        servers["north"].child.terminate()
+        await asyncio.to_thread(input, "Enter kills east.\n")
         servers["east"].kill()
-        await show("east was killed, and its grace time of 2 s is over", players, "east")
-        for task in tasks:
-            task.cancel()
+        await asyncio.to_thread(input, "Enter ends it all.\n")
+    await runner.cleanup()
 
 
 if __name__ == "__main__":
+    if not (HLS_JS.exists() and shutil.which("ffmpeg")):
+        sys.exit(__doc__.partition("\n\n")[2].strip())
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as processes:
         asyncio.run(main(processes, Path(name)))

@@ -11,7 +11,7 @@ from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 
-from . import broker, cluster, core, memory, stalls, standby, variants
+from . import broker, cluster, core, gateway, memory, stalls, standby, variants
 from . import faults as fault_rounds
 from . import takeover as takeover_rounds
 from .sheet import Sheet
@@ -53,6 +53,9 @@ def _measure_speed(
     for policy in policies if which in ("all", "cluster") else ():
         with _folder() as folder:
             runtime.run(cluster.measure(sheet, policy, folder, quick=quick))
+    if which in ("all", "gateway"):
+        with _folder() as folder:
+            runtime.run(gateway.measure(sheet, folder, quick=quick))
     # Filling is not timed, so the policies do it side by side.
     if which in ("all", "memory"):
         scale, churn = (2, 10_000) if quick else (1000, 200_000)

@@ -160,6 +160,7 @@ class Bench(StrEnum):
     broker = "broker"
     memory = "memory"
     stalls = "stalls"
+    gateway = "gateway"
     faults = "faults"
     takeover = "takeover"
     histories = "histories"
@@ -191,7 +192,7 @@ def bench(
 ) -> None:
     """Measure, on brokers and daemons that it starts on loopback.
 
-    all is core, broker, variants, cluster, memory and stalls.
+    all is core, broker, variants, cluster, gateway, memory and stalls.
     faults, takeover and histories exit 1 if anything was lost.
     """
     from edgealloc_sim.bench import suite

@@ -1,6 +1,7 @@
 """The policies away from the paper's setting: on services drawn at random, and with users who move."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import accumulate
 from random import Random
 from statistics import fmean
@@ -9,6 +10,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from edgealloc.cli.common import console, table
+from edgealloc.core.geometry import Point, distance_m, point
 from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.files.table import write_table
 from edgealloc.settings.schema import LevelSettings, Resource, Settings
@@ -35,6 +37,7 @@ MOVING: Variants = SITTING | {
 MEASURES = ("qoe_of_bound", "mean_qoe", "served_share", "changes_per_stay", "undone_per_stay")
 STAY_S, SITTING_S, MOVING_S = 600, 4000, 1500
 MOVING_USERS, MOVING_SITES, MOVING_DRAWS = 400, 62, 3
+MIN_MOVE_M = 10
 _SERVERS = 5
 
 
@@ -69,6 +72,18 @@ def _sitting(settings: Settings, load: float, random: Random) -> tuple[list[Serv
     return servers, trace
 
 
+def _held_back(trace: list[TraceEvent]) -> Iterator[TraceEvent]:
+    """Yield what a gateway with `min_move_m` would send."""
+    last: dict[str | int, Point] = {}
+    for event in trace:
+        if event.lat is not None and event.lon is not None:
+            here = point(event.lat, event.lon)
+            if event.type == "move" and distance_m(last[event.user], here) < MIN_MOVE_M:
+                continue
+            last[event.user] = here
+        yield event
+
+
 def draw(setup: Setup, task: Task) -> Result:
     case, number = task
     random = setup.random("services", case, number)
@@ -84,7 +99,12 @@ def draw(setup: Setup, task: Task) -> Result:
         name: simulate(trace, servers, replace(settings, **changes), policy).figures
         for name, (policy, changes) in variants.items()
     }
-    return {name: {measure: figures[measure] for measure in MEASURES} for name, figures in results.items()}
+    sent = dict.fromkeys(results, 1.0)
+    if case in MOTIONS:
+        fewer, name = list(_held_back(trace)), f"steady, margin 20 m, min_move_m {MIN_MOVE_M}"
+        results[name] = simulate(fewer, servers, replace(settings, coverage_margin_m=20), "steady").figures
+        sent[name] = len(fewer) / len(trace)
+    return {name: {m: figures[m] for m in MEASURES} | {"events_sent": sent[name]} for name, figures in results.items()}
 
 
 def run(setup: Setup, draws: int) -> None:
@@ -95,14 +115,16 @@ def run(setup: Setup, draws: int) -> None:
         for (case, number), result in results.items()
         for name, figures in result.items()
     ]
-    write_table(setup.out / "services.csv", ["case", "draw", "policy", *MEASURES], rows)
+    write_table(setup.out / "services.csv", ["case", "draw", "policy", *MEASURES, "events_sent"], rows)
     together: dict[tuple[str, str], list[Any]] = defaultdict(list)
     for case, _, name, *figures in rows:
         together["drawn services" if case in LOADS else case, name].append(figures)
-    shown = table("case", "policy", "QoE / bound", "at worst", "mean QoE", "served", "changes a stay", "at worst")
+    shown = table(
+        "case", "policy", "QoE / bound", "at worst", "mean QoE", "served", "changes a stay", "at worst", "sent"
+    )
     for (case, name), each in together.items():
-        shares, qoe, served, changes, _ = zip(*each, strict=True)
+        shares, qoe, served, changes, _, sent = zip(*each, strict=True)
         mean_qoe = f"{fmean(qoe):.2f}" if case in MOTIONS else ""  # each drawn service has its own scale
         cells = f"{fmean(shares):.3f}", f"{min(shares):.3f}", mean_qoe, f"{fmean(served):.0%}"
-        shown.add_row(case, name, *cells, f"{fmean(changes):.2f}", f"{max(changes):.2f}")
+        shown.add_row(case, name, *cells, f"{fmean(changes):.2f}", f"{max(changes):.2f}", f"{fmean(sent):.0%}")
     console.print(shown)
