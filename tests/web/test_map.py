@@ -80,3 +80,23 @@ async def test_many_users_are_drawn_as_pixels(nats, start_daemon, browser):
     browser.get(f"http://{daemon.http}/")
     await until(lambda: (browser.execute_script(RED_PIXELS) or [0])[-1] > 4900 * 12, "the crowd")
     assert not browser.get_log("browser")
+
+
+async def test_servers_without_positions_open_as_a_table_that_sorts(nats, start_daemon, browser, tmp_path):
+    (tmp_path / "s.csv").write_text(f"id,cpu,ram,storage,bandwidth\ns10,9,9,9,9\ns9,9,9,9,9\n{MARKUP},9,9,9,9\n")
+    daemon = await start_daemon(nats.url, servers=tmp_path / "s.csv")
+    async with peer(nats.url) as client:
+        await client.events(join("u", "s10", terms={"room": "r", "room_size": 3}))
+        await client.assignment("u")
+    browser.get(f"http://{daemon.http}/")
+
+    def order():
+        return browser.execute_script("return [...document.querySelectorAll('tbody .link')].map((b) => b.textContent)")
+
+    await until(lambda: order() == [MARKUP, "s9", "s10"], "the table")
+    await shows(browser, "qoe", "4.99 of a possible 4.99")
+    browser.find_element("xpath", "//th/button[.='Users']").click()
+    await until(lambda: order()[0] == "s10", "the busiest to come first")
+    browser.find_element("id", "query").send_keys("r\n")
+    await shows(browser, "details", "1 of 1 members served, and 2 seats kept")
+    assert not browser.find_elements("tag name", "img")

@@ -31,6 +31,7 @@ from edgealloc.system.net import Address, ip_address, is_loopback
 from . import metrics, views
 from .explain import explanation
 from .frame import Frames, slices
+from .listing import ORDERS, listing
 from .overview import Overview
 from .rooms import room_details, room_summary
 
@@ -88,6 +89,7 @@ class Site:
             ("/map/frame", self._frame),
             ("/map/history", self._history),
             ("/map/attention", self._attention),
+            ("/map/servers", self._listing),
             ("/map/at", self._at),
         ):
             app.router.add_get(path, handler)
@@ -195,6 +197,10 @@ class Site:
 
     async def _attention(self, _: web.Request) -> web.Response:
         return json_response(await self.overview.attention(self._engine()))
+
+    async def _listing(self, request: web.Request) -> web.Response:
+        order = word(request.query.get("order", "id"), "order", tuple(ORDERS))
+        return json_response(await listing(self._engine(), order, descending="descending" in request.query))
 
     async def _at(self, request: web.Request) -> web.Response:
         query = request.query

@@ -41,6 +41,9 @@ def status(daemon: Daemon) -> Json:
         "cloud": users - allocator.served,
         "served_share": allocator.served / users if users else None,
         "total_qoe": round(allocator.total_qoe, 3),
+        "mean_qoe": round(allocator.total_qoe / users, 3) if users else None,
+        "best_qoe": round(allocator.model.levels[-1].qoe, 3),
+        "level_qoe": {level.name: round(level.qoe, 3) for level in allocator.model.levels},
         "levels": {lv.name: n for lv, n in zip(allocator.model.levels, allocator.counts, strict=True)},
         "level_names": [level.name for level in allocator.model.levels],  # lowest first
         "servers": len(allocator.servers),

@@ -13,6 +13,7 @@ export const status = () => json("api/status");
 export const details = (kind, id) => json(`api/${kind}s?${new URLSearchParams({ id })}`);
 export const history = () => json("map/history");
 export const attention = () => json("map/attention");
+export const servers = (order, descending) => json(`map/servers?order=${order}${descending ? "&descending" : ""}`);
 export const idsAt = (kind, lat, lon) => json(`map/at?${new URLSearchParams({ kind, lat, lon })}`);
 
 // The layout is described in frame.py.

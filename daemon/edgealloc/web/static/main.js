@@ -4,18 +4,24 @@ import * as api from "./api.js";
 import { Chart } from "./chart.js";
 import { CityMap, colourOf, statusColour } from "./map.js";
 import { attentionPanel, element, link, roomPanel, serverPanel, userPanel } from "./panel.js";
+import { ServerTable } from "./servers.js";
 
 const byId = (id) => document.getElementById(id);
 const count = (value) => Math.round(value).toLocaleString("en");
 const percent = (value) => `${(100 * value).toFixed(1)}%`;
-const charts = { qoe: new Chart("qoe", count), served: new Chart("served", percent), rate: new Chart("rate", count) };
+const score = (value) => value.toFixed(2);
+const charts = { qoe: new Chart("qoe", score), served: new Chart("served", percent), rate: new Chart("rate", count) };
 export const map = new CityMap(byId("map"), (found) => pick(found).catch(lost));
 
+const serverTable = new ServerTable(byId("servers"), lost);
+
+let chosenView = null; // until the first frame, or a click, decides
 let selected = null; // { kind, id, others: [{ kind, id }] }
 let shown = "";
 let listed = "";
 let previous = null;
 let stride = 1;
+let serverCount = 0;
 let lastAnswer = null;
 
 function warn(text) {
@@ -30,20 +36,35 @@ function lost(error) {
   previous = null;
 }
 
-function legend({ levels, level_names: names, cloud }) {
-  const entries = [
-    ...names.map((name, i) => ["●", colourOf(i, names.length), `${name} ${count(levels[name])}`]),
-    ["✕", colourOf(-1), `cloud ${count(cloud)}`],
-    ["✕", colourOf(-2), "of them: no server meets its terms"],
-    ["⬓", statusColour(0), "server, filled by its users"],
-    ...["cordoned", "draining", "down", "offline"].map((name, i) => ["□", statusColour(i + 1), name]),
-    ...(stride > 1 ? [["", "", `1 user in ${stride} is drawn`]] : []),
+function legend({ levels, level_names: names, level_qoe: qoe, cloud }) {
+  const rank = (i) => (names.length < 2 ? "" : i === names.length - 1 ? "best, " : i ? "" : "lowest, ");
+  const groups = [
+    ["A dot is a user, coloured by its quality level:", names.map((name, i) => (
+      ["●", colourOf(i, names.length), `${name} (${rank(i)}QoE ${+qoe[name].toFixed(2)}): ${count(levels[name])}`]
+    )).toReversed()],
+    [`A cross is a user in the cloud, of whom there are ${count(cloud)}:`, [
+      ["✕", colourOf(-1), "no server in reach has a seat"],
+      ["✕", colourOf(-2), "its terms or its room rule them out"],
+    ]],
+    ["A square is a server, and its circle the area that it covers:", [
+      ["⬓", statusColour(0), "fills as its seats are taken"],
+      ...["cordoned", "draining", "down", "offline"].map((name, i) => ["□", statusColour(i + 1), name]),
+    ]],
+    ...(stride > 1 ? [[`1 user in ${stride} is drawn.`, []]] : []),
   ];
-  byId("legend").replaceChildren(...entries.map(([mark, colour, text]) => {
-    const sign = element("span", mark);
+  byId("legend").replaceChildren(...groups.map(([title, entries]) => element("p", title, ...entries.map(([mark, colour, text]) => {
+    const sign = element("b", mark);
     sign.style.color = colour;
-    return element("li", sign, text);
-  }));
+    return element("span", sign, text);
+  }))));
+}
+
+function show(view) {
+  chosenView = view;
+  byId("city").hidden = byId("key").hidden = view !== "map";
+  byId("servers").hidden = view !== "servers";
+  for (const name of ["map", "servers"]) byId(`show-${name}`).setAttribute("aria-pressed", name === view);
+  if (view === "servers") serverTable.refresh().catch(lost);
 }
 
 async function refreshStatus() {
@@ -54,8 +75,10 @@ async function refreshStatus() {
   if (!status.levels) return;
   lastAnswer = new Date();
   map.levels = status.level_names.length;
+  serverCount = status.servers;
   legend(status);
-  charts.qoe.add(status.total_qoe);
+  if (status.users) charts.qoe.add(status.mean_qoe, `${score(status.mean_qoe)} of a possible ${score(status.best_qoe)}`);
+  else charts.qoe.label.textContent = "no users";
   if (status.users) charts.served.add(status.served_share, `${percent(status.served_share)} of ${count(status.users)}`);
   else charts.served.label.textContent = "no users";
   if (previous && status.events >= previous.events) {
@@ -77,7 +100,7 @@ async function refreshAttention() {
 
 async function fillCharts() {
   const now = performance.now(), samples = (await api.history()).map((each) => ({ ...each, at: now - 1000 * each.age_s }));
-  charts.qoe.fill(samples.map(({ at, total_qoe: value }) => ({ at, value })));
+  charts.qoe.fill(samples.filter(({ users }) => users).map(({ at, users, total_qoe: total }) => ({ at, value: total / users })));
   charts.served.fill(samples.filter(({ users }) => users).map(({ at, users, served }) => ({ at, value: served / users })));
   charts.rate.fill(samples.slice(1).map(({ at, events }, i) => (
     { at, value: Math.max(0, (1000 * (events - samples[i].events)) / (at - samples[i].at)) }
@@ -137,9 +160,11 @@ byId("search").addEventListener("submit", (event) => {
   event.preventDefault();
   search(byId("query").value.trim()).catch(lost);
 });
-document.querySelector("aside").addEventListener("click", ({ target: { dataset: { kind, id } } }) => {
+document.body.addEventListener("click", ({ target: { dataset: { kind, id } } }) => {
   if (kind) select([{ kind, id }], true).catch(lost);
 });
+for (const view of ["map", "servers"]) byId(`show-${view}`).addEventListener("click", () => show(view));
+byId("key").open = innerWidth > 800;
 byId("zoom-in").addEventListener("click", () => map.view.zoom(1.6));
 byId("zoom-out").addEventListener("click", () => map.view.zoom(1 / 1.6));
 byId("fit").addEventListener("click", () => map.fit());
@@ -150,6 +175,8 @@ repeat(async () => {
     const frame = await api.frame();
     stride = frame.stride;
     map.setFrame(frame);
+    if (!chosenView && serverCount) show(frame.servers.length ? "map" : "servers");
+    else if (chosenView === "servers") await serverTable.refresh();
     return frame.pauseMs;
   } catch {
     return 1000; // the status poll says what is wrong

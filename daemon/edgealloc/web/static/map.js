@@ -58,7 +58,7 @@ export class CityMap {
 
   fit() {
     const items = this.servers.x.length ? this.servers : this.users;
-    if (!items.x.length) return;
+    if (!items.x.length || !this.view.width) return;
     let [west, north, east, south] = [Infinity, Infinity, -Infinity, -Infinity];
     items.x.forEach((x, i) => {
       const reach = items === this.servers ? this.#reach(i) : 0, y = items.y[i];

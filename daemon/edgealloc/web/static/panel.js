@@ -23,7 +23,7 @@ const place = ({ server, level }) => (server === null ? "the cloud" : `${server}
 const section = (title, headers, rows) => (rows.length ? [element("h3", title), table(headers, rows)] : []);
 
 const CRASHES = { crashing: "it keeps crashing", on_trial: "on trial after repeated crashes" };
-const standing = ({ status, health, leaving, life }) => [status, health, leaving && "leaving", CRASHES[life]].filter(Boolean).join(", ");
+export const standing = ({ status, health, leaving, life }) => [status, health, leaving && "leaving", CRASHES[life]].filter(Boolean).join(", ");
 const termsText = (terms) => Object.entries(terms)
   .map(([name, value]) => `${name} ${typeof value === "object" ? amounts(value) : value}`).join("; ");
 
