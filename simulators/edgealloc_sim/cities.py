@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
+from statistics import fmean
 
 from msgspec.structs import replace
 
 from edgealloc.core.geometry import METRES_PER_DEGREE
-from edgealloc.core.model import UNIT, Disc, Model, ServerSpec
+from edgealloc.core.model import PAPER_MODEL, UNIT, Disc, Model, ServerSpec
 from edgealloc.files.inventory import Position, read_positions
 from edgealloc.system.errors import EdgeallocError
 
@@ -18,12 +19,16 @@ from .offline.problem import Problem, covering_servers, make_problem
 Spot = tuple[float, float]
 CENTRE = (-37.8136, 144.9631)
 BASE_SITES = 125
+PAPER_CAPACITY, _SPREAD = 35, 10  # the mean and the standard deviation of each resource
+_MEAN_USERS = 10  # that such a server holds, at the mean demand of the levels
 _BASE_SIDE_M = 1400.0  # gives a user about as many covering servers as in the EUA data
 _EUA_FILES = ("site-optus-melbCBD.csv", "users-melbcbd-generated.csv")
 
 
 @dataclass(frozen=True)
 class City:
+    """Where servers can stand and users can be."""
+
     name: str
     sites: Sequence[Position]
     spots: Sequence[Spot]  # where users can be
@@ -57,11 +62,19 @@ def load_city(eua: Path | None, sites: int = BASE_SITES) -> City:
     return City("EUA Melbourne CBD", read_positions(found[0], sites=True), spots)
 
 
-def draw_capacity(random: Random, mean: float, model: Model) -> tuple[int, ...]:
-    return tuple(round(max(0, round(random.gauss(mean, 10))) * scale * UNIT) for scale in model.scales)
+def draw_capacity(random: Random, mean: float | None, model: Model) -> tuple[int, ...]:
+    """The mean is in units of each resource's scale. Without one, a server is to its levels as the paper's are."""
+    if mean is None and [level.demand for level in model.levels] != [level.demand for level in PAPER_MODEL.levels]:
+        size = max(1, round(random.gauss(_MEAN_USERS, _MEAN_USERS * _SPREAD / PAPER_CAPACITY)))
+        demands = zip(*(level.demand for level in model.levels), strict=True)
+        return tuple(max(round(float(f"{size * fmean(needs):.3g}")), needs[-1]) for needs in demands)
+    mean = PAPER_CAPACITY if mean is None else mean
+    return tuple(
+        round(max(0, round(random.gauss(mean, _SPREAD * (mean > 0)))) * scale * UNIT) for scale in model.scales
+    )
 
 
-def draw_servers(city: City, random: Random, count: int, capacity: float, model: Model) -> list[ServerSpec]:
+def draw_servers(city: City, random: Random, count: int, capacity: float | None, model: Model) -> list[ServerSpec]:
     if count > len(city.sites):
         raise EdgeallocError(f"{city.name} has {len(city.sites)} sites, not {count}")
     return [

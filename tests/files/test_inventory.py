@@ -1,7 +1,8 @@
 import pytest
 
 from edgealloc.core.model import PAPER_MODEL, Disc, ServerSpec, exact
-from edgealloc.files.inventory import read_positions, read_servers, write_servers
+from edgealloc.files.inventory import read_positions
+from edgealloc.files.servers import read_servers, write_servers
 from edgealloc.settings.schema import Resource, Settings
 from edgealloc.system.errors import EdgeallocError
 from tests.support import EUA, needs_eua, server

@@ -7,7 +7,7 @@ import pytest
 
 from edgealloc.client import Gateway, watch
 from edgealloc.core.model import PAPER_MODEL
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc.regions.routing import Router, describe
 from edgealloc.regions.split import split_servers
 from edgealloc_sim.cities import draw_servers, synthetic_city

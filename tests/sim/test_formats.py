@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 import openpyxl
 import pytest
 
-from edgealloc.files.inventory import read_servers
+from edgealloc.files.servers import read_servers
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.offline.problem import covering_servers
@@ -83,7 +83,7 @@ TEXTS = {
 
 def read(path, named=None, strict=False, **times):
     intake = Intake(path, named or {}, TimeOptions(**times), strict=strict)
-    return [(event.user, event.t, event.lat, event.lon) for event in fix_events(read_fixes(intake), 9999, 1)]
+    return [(event.user, event.t, event.lat, event.lon) for event in fix_events(read_fixes(intake, 9999), 9999, 1)]
 
 
 @pytest.fixture

@@ -10,14 +10,14 @@ from typing import Annotated
 import typer
 
 from edgealloc.core.model import ServerSpec
-from edgealloc.files.inventory import read_servers
+from edgealloc.files.servers import read_inventory, read_servers
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings, is_postgres
 from edgealloc.startup.load import check_exposure, load_settings, settings_file
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 
 from . import remote, report
-from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app
+from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app, warn_about
 from .gateway import gateway
 
 app = make_app(
@@ -75,7 +75,9 @@ def run(
     settings = read_settings()
     runtime.configure_logs(settings.log_level, settings.log_format)
     runtime.bound_collections()
-    runtime.run(serve(settings, _servers(settings), Sources(settings_file(config), read_settings, _servers)))
+    specs = _servers(settings)
+    warn_about(settings)
+    runtime.run(serve(settings, specs, Sources(settings_file(config), read_settings, _servers)))
 
 
 @app.command()
@@ -96,7 +98,7 @@ def check(
         config, broker=broker, servers=servers, prefix=prefix, policy=policy, state=state, http=http, listen=listen
     )
     check_exposure(settings)
-    report.checked(settings, _servers(settings), users)
+    report.checked(settings, read_inventory(Path(settings.servers), settings) if settings.servers else None, users)
     if connect:
         from edgealloc.startup.checkup import check_up
 
@@ -225,6 +227,8 @@ def split(
     specs = _servers(settings)
     if specs is None:
         raise EdgeallocError("give the servers file with --servers")
+    if unplaced := [spec.id for spec in specs if spec.disc is None]:
+        raise EdgeallocError(f"regions are cut by position, and {unplaced[0]} has none")
     parts, cut = split_servers(specs, regions, settings.model())
     chosen = [name.strip() for name in names.split(",")] if names else [f"r{i + 1}" for i in range(regions)]
     write_regions(out, parts, chosen, settings)

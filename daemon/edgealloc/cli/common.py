@@ -1,15 +1,18 @@
 """What both programs' commands share: options, the console, and how an error ends them."""
 
 import io
+import os
 import sys
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated
 
+import structlog
 import typer
 from rich.console import Console
 from rich.table import Table
 
+from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.runtime import configure_logs
 
@@ -20,6 +23,7 @@ BrokerUrl = Annotated[
 Prefix = Annotated[str | None, typer.Option("--prefix", metavar="P", help="Topic prefix (default: edgealloc).")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
+_USUAL_FILE = "edgealloc.toml"
 # Ids are users' text, so nothing in them may be taken for markup.
 console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 160)
 
@@ -58,6 +62,22 @@ def facts(rows: dict[str, object]) -> Table:
     return result
 
 
+def _unread_settings() -> str | None:
+    given = os.environ.get("EDGEALLOC_CONFIG") or any(word.startswith("--config") for word in sys.argv)
+    if given or not Path(_USUAL_FILE).is_file():
+        return None
+    return f"{_USUAL_FILE} is here, but is read only with --config {_USUAL_FILE}"
+
+
+def warnings_about(settings: Settings) -> list[str]:
+    return [*settings.warnings(), *filter(None, [_unread_settings()])]
+
+
+def warn_about(settings: Settings) -> None:
+    for warning in warnings_about(settings):
+        structlog.get_logger().warning(warning)
+
+
 def run_app(app: typer.Typer, name: str) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id must not fail on a terminal that lacks its letters
@@ -65,7 +85,7 @@ def run_app(app: typer.Typer, name: str) -> None:
     try:
         app(prog_name=name)
     except EdgeallocError as error:
-        sys.exit(f"{name}: {error}")
+        sys.exit(f"{name}: {error}" + (f" ({hint})" if (hint := _unread_settings()) else ""))
     except OSError as error:
         if error.filename is None:
             raise

@@ -6,9 +6,10 @@ from typing import Any
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.files.inventory import plain, read_positions
+from edgealloc.files.servers import Inventory
 from edgealloc.settings.schema import Settings
 
-from .common import console, facts, table
+from .common import console, facts, table, warnings_about
 
 Json = dict[str, Any]
 
@@ -17,25 +18,31 @@ def _amounts(amounts: Mapping[str, object]) -> str:
     return ", ".join(f"{name} {amount}" for name, amount in amounts.items())
 
 
-def checked(settings: Settings, servers: Sequence[ServerSpec] | None, users: Path | None) -> None:
+def checked(settings: Settings, inventory: Inventory | None, users: Path | None) -> None:
     model = settings.model()
     rows: dict[str, object] = {"policy": settings.policy}
     for level in model.levels:
         demand = _amounts(dict(zip(model.resources, map(plain, level.demand), strict=True)))
         rows[f"level {level.name}"] = f"{demand}; QoE {level.qoe:.3f}"
-    if servers is not None:
+    warnings = warnings_about(settings)
+    if inventory is not None:
+        servers, warnings = inventory.servers, warnings + inventory.warnings
+        if inventory.ignored_columns:
+            rows["ignored columns"] = ", ".join(inventory.ignored_columns)
+        if unplaced := sum(server.disc is None for server in servers):
+            rows["without a position"] = f"{unplaced} servers, which serve only users whose gateway names them"
         totals = (plain(sum(column)) for column in zip(*(server.capacity for server in servers), strict=True))
         rows["servers"] = f"{len(servers)}, with {_amounts(dict(zip(model.resources, totals, strict=True)))}"
         rows["seats"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} users fit at {model.levels[0].name}"
     if users is not None:
         rows["users"] = len(read_positions(users, settings.encoding, levels=[level.name for level in model.levels]))
-    if len(model.levels) > 1 and model.levels[-1].qoe - model.levels[0].qoe < 1e-3:
-        rows["warning"] = "all levels have the same QoE; set each resource's scale, or each level's qoe"
     if not settings.rtt_ms_per_km:
         rows["note"] = (
             "rtt_ms_per_km is 0, so max_rtt_ms has no effect on users who report a position and no round trips"
         )
     console.print(facts(rows))
+    for warning in warnings:
+        console.print(f"warning: {warning}", soft_wrap=True)
 
 
 def status(summary: Json) -> None:
@@ -57,6 +64,8 @@ def status(summary: Json) -> None:
         if summary.get("rooms"):
             rows["rooms"] = f"{summary['rooms']}, with {summary['kept_seats']} seats kept"
         rows["total QoE"] = f"{summary['total_qoe']:.1f}"
+        if summary.get("mean_qoe") is not None:
+            rows["mean QoE"] = f"{summary['mean_qoe']:.2f}, of {summary['best_qoe']:.2f} at the best level"
         rows |= {key: summary[key] for key in ("servers", "gateways", "events", "moves", "backlog")}
         if any((health := summary.get("health", {})).values()):
             names = f" ({', '.join(summary['offline'][:10])})" if health["offline"] else ""

@@ -1,32 +1,18 @@
-"""The servers file and the users file."""
+"""The users file, and what it shares with other tables: ids, terms and labels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import structlog
 
-from edgealloc.core.model import (
-    MAX_AMOUNT,
-    MAX_ROOM_SIZE,
-    NO_TERMS,
-    UNIT,
-    Disc,
-    Labels,
-    Model,
-    ServerSpec,
-    Terms,
-    exact,
-)
-from edgealloc.protocol.decode import MAX_ENDPOINT
+from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, UNIT, Labels, Terms
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.terms import MAX_RTT_MS, decode_labels, decode_terms
 from edgealloc.protocol.topics import escape_id, id_problem
-from edgealloc.settings.schema import Settings
-from edgealloc.system.errors import EdgeallocError
 
-from .table import LAT_NAMES, LON_NAMES, POSITION_NAMES, Row, RowError, Table, squash, write_table
+from .table import LAT_NAMES, LON_NAMES, POSITION_NAMES, Row, RowError, Table
 
 SITE_COLUMNS = {
     "id": ("id", "site id", "server id", "|", "server", "site", "station id", "cell id", "name"),
@@ -36,7 +22,6 @@ SITE_COLUMNS = {
 }
 USER_ID_NAMES = ("id", "user id", "|", "user", "device id", "device", "uid")
 
-_LOOSE_IDS = ("cellid", "name", "site")  # in a downloaded list, these often repeat or have spaces
 TERM_COLUMNS = {name: (name,) for name in ("priority", "max_level", "max_rtt_ms", "pinned", "room", "room_size")}
 _YES_NO = {
     "true": True,
@@ -52,15 +37,17 @@ _YES_NO = {
 
 
 class Position(NamedTuple):
+    """A user or a site, from one row."""
+
     id: str
     lat: float
     lon: float
     terms: Terms = NO_TERMS
 
 
-def _with_ids(table: Table, first: int = 0) -> Iterator[tuple[str, Row]]:
+def with_ids(table: Table, rows: Iterable[Row], first: int = 0) -> Iterator[tuple[str, Row]]:
     lines: dict[str, int] = {}
-    for number, row in enumerate(table, first):
+    for number, row in enumerate(rows, first):
         row.check_width()
         name = row.text("id") if "id" in table.index else str(number)
         if not name:
@@ -83,7 +70,7 @@ def add_label_columns(table: Table) -> None:
             table.index[f"label:{name.strip()}"] = index
 
 
-def _labels(row: Row) -> Labels:
+def read_labels(row: Row) -> Labels:
     labels: Labels = ()
     for field in row.table.index:
         if field.startswith("label:") and (value := row.text(field)):
@@ -131,55 +118,9 @@ def read_terms(row: Row, levels: Sequence[str]) -> Terms:
     if "pinned" in given:
         given["pinned"] = _YES_NO.get(row.text("pinned").lower(), given["pinned"])
     try:
-        return decode_terms(given | {"labels": dict(_labels(row)) or None}, levels)
+        return decode_terms(given | {"labels": dict(read_labels(row)) or None}, levels)
     except FieldError as error:
         raise row.error(error.field.removeprefix("terms."), error.cause) from None
-
-
-def read_servers(
-    path: Path, settings: Settings, *, any_sites: bool = False, capacity: float | None = None
-) -> list[ServerSpec]:
-    """With `any_sites`, rows without ids count from 1. The daemon cannot have that, since the numbers shift."""
-    columns = {
-        **SITE_COLUMNS,
-        "radius_m": ("radius_m", "radius", "radius metres", "radius meters", "|", "range m", "coverage m", "range"),
-        "endpoint": ("endpoint",),
-        **{name: (name, f"{name} capacity", f"capacity {name}") for name in settings.resources},
-    }
-    table = Table(path, columns, settings.encoding)
-    add_label_columns(table)
-    for field in ("lat", "lon") if any_sites else ("id", "lat", "lon"):
-        table.require(field)
-    if any_sites and "id" in table.index and squash(table.header[table.index["id"]]) in _LOOSE_IDS:
-        names = [row.text("id") for row in table]
-        if len(set(names)) < len(names) or any(map(id_problem, names)):
-            del table.index["id"]
-    defaults = {"radius_m": settings.radius_m} | {
-        n: r.capacity if capacity is None else capacity * r.scale for n, r in settings.resources.items()
-    }
-    for field, default in defaults.items():
-        if default is None:
-            setting = "radius_m" if field == "radius_m" else f"resources.{field}.capacity"
-            table.require(
-                field,
-                f"add it, {'give --capacity, ' * (any_sites and field != 'radius_m')}or set {setting} in the settings",
-            )
-
-    def amount(row: Row, field: str, high: float) -> float:
-        return row.number(field, 0, high) if field in table.index else defaults[field] or 0
-
-    servers = []
-    for name, row in _with_ids(table, first=1):
-        if problem := id_problem(name):
-            raise row.error("id", problem)
-        if len(row.text("endpoint")) > MAX_ENDPOINT:
-            raise row.error("endpoint", f"is longer than {MAX_ENDPOINT} characters")
-        disc = Disc(*row.position(), amount(row, "radius_m", settings.limits.radius_m))
-        amounts = tuple(exact(amount(row, resource, MAX_AMOUNT)) for resource in settings.resources)
-        servers.append(ServerSpec(name, amounts, disc, row.text("endpoint") or None, labels=_labels(row)))
-    if len(servers) > settings.limits.servers:
-        raise EdgeallocError(f"{path}: {len(servers)} servers is over limits.servers; raise that")
-    return servers
 
 
 def read_positions(
@@ -191,22 +132,9 @@ def read_positions(
     table.require("lon")
     if not sites:
         settle_term_columns(table, levels)
-    return [Position(name, *row.position(), read_terms(row, levels)) for name, row in _with_ids(table)]
+    return [Position(name, *row.position(), read_terms(row, levels)) for name, row in with_ids(table, table)]
 
 
 def plain(amount: int) -> float:
     """Return an amount in millionths as people write it."""
     return amount // UNIT if amount % UNIT == 0 else amount / UNIT
-
-
-def write_servers(path: Path, servers: Sequence[ServerSpec], model: Model) -> None:
-    labels = sorted({name for server in servers for name, _ in server.labels})
-    write_table(
-        path,
-        ["id", "lat", "lon", "radius_m", *model.resources, "endpoint", *(f"label:{name}" for name in labels)],
-        (
-            [s.id, d.lat, d.lon, d.radius_m, *map(plain, s.capacity), s.endpoint, *map(dict(s.labels).get, labels)]
-            for s in servers
-            if (d := s.disc)
-        ),
-    )

@@ -58,6 +58,8 @@ class RowError(EdgeallocError):
 
 
 class Table:
+    """A file's rows, with the column of each field found by its header."""
+
     def __init__(
         self,
         path: Path,
@@ -156,6 +158,12 @@ class Table:
             among = f" among {', '.join(filter(None, self.header))}" if self.header else ""
             raise self.error(f"no column {field}{among}; {remedy}{'' if self.header else self._preview(self.sheet)}")
 
+    @property
+    def ignored(self) -> dict[int, str]:
+        """The headers of the columns that no field is read from."""
+        used = set(self.index.values())
+        return {index: name for index, name in enumerate(self.header) if name and index not in used}
+
     def column(self, field: str) -> str:
         index = self.index[field]
         return f"column {index + 1}" + (f" ({self.header[index]})" if self.header else "")
@@ -178,6 +186,8 @@ class Table:
 
 
 class Row:
+    """One row of a table, whose errors name their place."""
+
     __slots__ = ("_cells", "line", "table")
 
     def __init__(self, table: Table, line: int, cells: list[str]) -> None:
@@ -205,7 +215,9 @@ class Row:
 
     def cell(self, field: str) -> str:
         """Return the cell as it stands, or nothing if the row or the table lacks it."""
-        index = self.table.index.get(field, len(self._cells))
+        return self.at(self.table.index.get(field, len(self._cells)))
+
+    def at(self, index: int) -> str:
         return self._cells[index] if index < len(self._cells) else ""
 
     def text(self, field: str) -> str:

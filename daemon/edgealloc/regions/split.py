@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Model, ServerSpec
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError

@@ -37,6 +37,8 @@ def is_postgres(state: str) -> bool:
 
 
 class Limits(Struct, frozen=True):
+    """Bounds on what the daemon takes in and keeps."""
+
     payload_bytes: Count = 8 * 1024 * 1024
     events_per_message: Count = 10_000
     users: Count = 2_000_000
@@ -53,17 +55,23 @@ class Limits(Struct, frozen=True):
 
 
 class Resource(Struct, frozen=True):
+    """Something that a server has and a level takes, such as CPU or bandwidth."""
+
     scale: Positive = 1.0
     capacity: Amount | None = None
 
 
 class LevelSettings(Struct, frozen=True):
+    """One quality level, as the settings give it."""
+
     name: Name
     demand: dict[str, Amount]
     qoe: Annotated[float, Meta(gt=0, le=1e4)] | None = None
 
 
 class Qoe(Struct, frozen=True):
+    """The paper's curve, for levels that state no QoE."""
+
     maximum: Annotated[float, Meta(gt=0, le=1e4)] = 5.0
     alpha: Positive = 1.5
     beta: Annotated[float, Meta(ge=-MAX_AMOUNT, le=MAX_AMOUNT)] = 2.0
@@ -86,6 +94,8 @@ class Secret:
 
 
 class Settings(Struct, frozen=True, kw_only=True):
+    """All settings."""
+
     broker: str | None = None
     nats_admin: str | None = None
     listen: str = EMBEDDED_ADDRESS
@@ -168,6 +178,18 @@ class Settings(Struct, frozen=True, kw_only=True):
             if high.qoe < low.qoe:
                 raise EdgeallocError(f"levels: {high.name} has a lower qoe than {low.name}; list the lowest first")
         return model
+
+    def warnings(self) -> list[str]:
+        """Return what is valid, but probably not meant."""
+        qoe, unstated = [level.qoe for level in self.model().levels], [lv.name for lv in self.levels if lv.qoe is None]
+        flat = len(qoe) > 1 and qoe[-1] - qoe[0] < qoe[-1] / 20
+        if unstated and (flat or qoe[-1] < self.qoe.maximum / 2):
+            return [
+                f"the levels' QoE runs from {qoe[0]:.2f} to {qoe[-1]:.2f}, since {', '.join(unstated)} take it from "
+                "the paper's curve, which does not suit these demands; state qoe for each level"
+            ]
+        same = len(qoe) > 1 and qoe[0] == qoe[-1]
+        return ["all levels have the same QoE; state a higher qoe for each better level"] if same else []
 
     def _check_names(self) -> None:
         if not self.resources or not self.levels:

@@ -12,13 +12,14 @@ import msgspec
 
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol.topics import prefix_problem
-from edgealloc.settings.schema import LevelSettings, Limits, Qoe, Resource, Secret, Settings, is_postgres
+from edgealloc.settings.schema import Amount, LevelSettings, Limits, Qoe, Resource, Secret, Settings, is_postgres
 from edgealloc.system.errors import EdgeallocError, suggestion
 from edgealloc.system.net import Address, is_loopback, parse_address
 from edgealloc.system.text import read_text
 
 Raw = dict[str, Any]
 _TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Qoe}
+_WORDS = ("policy", "log_level", "log_format")  # in which case does not count
 _SECRETS = ("password", "http_token")
 _PATHS = ("servers", "state", "password_file", "http_token_file", "ca_file", "cert_file", "key_file")
 _VARIABLES = {
@@ -42,6 +43,7 @@ def load_settings(config: Path | None = None, /, **flags: object) -> Settings:
     layers += [(f"--{key.replace('_', '-')}", {key: str(v)}) for key, v in flags.items() if v is not None]
     merged: Raw = {}
     for place, raw in layers:
+        raw.update({key: raw[key].strip().lower() for key in _WORDS if isinstance(raw.get(key), str)})
         _convert(raw, place)
         for key, value in raw.items():
             merged[key] = {**merged.get(key, {}), **value} if key in _TABLES else value
@@ -78,14 +80,34 @@ def _from_file(path: Path) -> Raw:
     if isinstance(raw.get("resources"), dict):
         for name, resource in raw["resources"].items():
             _known(resource, Resource, path, f"resources.{name}.")
+            _check_part(resource, Resource, f"{path}: resources.{name}")
     if isinstance(raw.get("levels"), list):
         for index, level in enumerate(raw["levels"]):
             _known(level, LevelSettings, path, f"levels[{index}].")
+            demand = level.get("demand") if isinstance(level, dict) else None
+            for name, amount in demand.items() if isinstance(demand, dict) else ():
+                _check_part(amount, Amount, f"{path}: levels[{index}].demand.{name}")
     for key in _PATHS:
         value = raw.get(key)
         if isinstance(value, str) and "://" not in value:
             raw[key] = str(path.parent / Path(value).expanduser())
     return raw
+
+
+def _check_part(value: object, kind: Any, place: str) -> None:
+    """Checked with the whole, an error in a table of free names would not say under which."""
+    try:
+        msgspec.convert(value, kind, strict=False)
+    except msgspec.ValidationError as error:
+        cause, key = _cause(error)
+        with_unit = "; write a plain number, in the unit of the servers' capacities" * cause.endswith("got str")
+        raise EdgeallocError(f"{place}{'.' * bool(key)}{key}: {cause}{with_unit}") from None
+
+
+def _cause(error: msgspec.ValidationError) -> tuple[str, str]:
+    """Return what is wrong, and under which key."""
+    cause, _, key = str(error).partition(" - at `$.")
+    return (cause[0].lower() + cause[1:]).replace("`", ""), key.rstrip("`")
 
 
 def _known(table: object, kind: type[msgspec.Struct], path: Path, within: str) -> None:
@@ -125,9 +147,7 @@ def _convert(raw: Raw, place: str) -> Settings:
     try:
         return msgspec.convert(raw, Settings, strict=False, dec_hook=lambda _, text: Secret(text))
     except msgspec.ValidationError as error:
-        cause, _, key = str(error).partition(" - at `$.")
-        key = key.rstrip("`")
-        cause = re.sub(r"`", "", cause[0].lower() + cause[1:])
+        cause, key = _cause(error)
         if cause.startswith("invalid enum value"):
             cause = f"{raw[key]!r} is not one of {', '.join(get_args(Settings.__annotations__[key]))}"
         raise EdgeallocError(f"{place.replace('{}', key)}: {cause}") from None

@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 
 from edgealloc.core.model import PAPER_MODEL, PolicyName
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc.store.sqlite import SqliteStore
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import DaemonProcess

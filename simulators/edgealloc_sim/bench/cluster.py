@@ -11,7 +11,7 @@ import numpy as np
 
 from edgealloc.client import Broker
 from edgealloc.core.model import PAPER_MODEL, PolicyName
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc.protocol.topics import Topics
 from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes
 from edgealloc_sim.lab.crowd import connected_devices

@@ -11,7 +11,7 @@ from random import Random
 import msgspec
 
 from edgealloc.core.model import PAPER_MODEL
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc_sim.cities import BASE_SITES, offset, random_spot
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import DaemonProcess, GatewayProcess

@@ -14,7 +14,7 @@ import psutil
 
 from edgealloc.core.model import PAPER_MODEL, PolicyName
 from edgealloc.engine.recovery.loading import recover
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc.settings.schema import Settings
 from edgealloc.store.sqlite import SqliteStore
 from edgealloc.system.runtime import bound_collections

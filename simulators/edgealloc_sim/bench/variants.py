@@ -12,7 +12,7 @@ from statistics import median
 import msgspec
 
 from edgealloc.core.model import PAPER_MODEL, PolicyName
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess

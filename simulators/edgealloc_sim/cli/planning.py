@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
-from edgealloc.cli.common import AsJson, Config, console, table
+from edgealloc.cli.common import AsJson, Config, console, table, warn_about
 from edgealloc.core.model import Model
 from edgealloc.core.policies import POLICIES
-from edgealloc.files.inventory import plain, read_servers, write_servers
+from edgealloc.files.inventory import plain
+from edgealloc.files.servers import read_servers, write_servers
 from edgealloc.startup.load import load_settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
@@ -47,6 +49,7 @@ def simulate(
     check_output("--report", report, trace, servers)
     settings = load_settings(config)
     specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
+    warn_about(settings)
     tasks = [(name,) for name in dict.fromkeys(policy or POLICIES)]
     play = partial(simulate_file, trace, specs, settings)
     if size < _SMALL_TRACE_BYTES or len(tasks) == 1:
@@ -77,6 +80,9 @@ def plan(
     level: Annotated[str | None, typer.Option(metavar="NAME", help="At this level or better. Default: any.")] = None,
     servers: TraceServers = None,
     policy: Annotated[str | None, typer.Option(metavar="NAME", help="Default: that of the settings, or qoeua.")] = None,
+    from_nothing: Annotated[
+        bool, typer.Option("--from-nothing", help="Keep the sites, and drop their capacity.")
+    ] = False,
     capacity: Capacity = None,
     config: Config = None,
 ) -> None:
@@ -87,7 +93,11 @@ def plan(
     if level is not None and level not in names:
         raise EdgeallocError(f"--level: {level} is not one of {', '.join(names)}")
     check_output("--out", out, trace, servers)
-    events, specs = read_trace(trace), read_servers(servers, settings, any_sites=True, capacity=capacity)
+    events = read_trace(trace)
+    specs = read_servers(servers, settings, any_sites=True, capacity=0 if from_nothing else capacity)
+    if from_nothing:
+        specs = [replace(spec, capacity=(0,) * len(spec.capacity)) for spec in specs]
+    warn_about(settings)
     demand = Demand(
         checked_trace(events, specs, model), specs, settings, settings.policy, names.index(level or names[0])
     )
@@ -99,7 +109,7 @@ def plan(
             f"Goal: {share * 100:g}% of users' time under some server "
             f"at {level or names[0]} or better, under {settings.policy}."
         )
-        _show(found, model, out)
+        _show(found, model, "no capacity" if from_nothing else str(servers), out)
     finally:
         _show_uncovered(demand)
 
@@ -114,7 +124,7 @@ def _share(text: str) -> float:
     return share
 
 
-def _show(found: Plan, model: Model, out: Path) -> None:
+def _show(found: Plan, model: Model, start: str, out: Path) -> None:
     seats = found.seats
     if found.extra:
         added = {name: seats.added(name, found.extra[name]) for name in seats.servers if found.extra[name]}
@@ -125,10 +135,10 @@ def _show(found: Plan, model: Model, out: Path) -> None:
             rows.add_row(name, *cells, growth, ", ".join(seats.binding(name)))
         rows.add_row(f"all {len(added)}", *(f"+{plain(sum(column))}" for column in zip(*added.values(), strict=True)))
         console.print(rows)
-        console.print(f"Simulated: {percent(found.before)} today, and {percent(found.after)} with {out}.")
+        console.print(f"Simulated: {percent(found.before)} with {start}, and {percent(found.after)} with {out}.")
     else:
         console.print(
-            f"Nothing needs adding: simulated, it is {percent(found.before)} today. {out} has the servers as they are."
+            f"Nothing needs adding: simulated, it is {percent(found.before)} with {start}. {out} has the same servers."
         )
     tried = (
         f" (of the {found.spare_tried} least used that were tried)"

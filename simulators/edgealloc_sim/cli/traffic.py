@@ -8,12 +8,13 @@ from typing import Annotated
 
 import typer
 
-from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console, facts
-from edgealloc.files.inventory import read_servers, write_servers
+from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console, facts, warn_about, warnings_about
+from edgealloc.core.model import Model, ServerSpec
+from edgealloc.files.servers import read_servers, write_servers
 from edgealloc.startup.load import broker_of, load_settings
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
-from edgealloc_sim.cities import covered_spots, draw_servers, load_city, sized_for, spots_under
+from edgealloc_sim.cities import City, covered_spots, draw_servers, load_city, sized_for, spots_under
 from edgealloc_sim.live import summary
 from edgealloc_sim.live.demo import demo as run_demo
 from edgealloc_sim.live.player import Pace, Target
@@ -31,16 +32,20 @@ from edgealloc_sim.traces.visits import read_visits, visit_events
 
 from .options import Capacity, Eua, Seed, TraceServers, check_output
 
+_SITES = 62
+
 
 def demo(
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", min=0.1, help="Default: until Ctrl-C.")] = None,
     users: Annotated[int, typer.Option(metavar="N", min=1, help="Users present on average.")] = 1000,
-    policy: Annotated[str, typer.Option(metavar="NAME", help="qoeua, steady, max-qoe or max-served.")] = "qoeua",
+    policy: Annotated[str | None, typer.Option(metavar="NAME", help="qoeua, steady, max-qoe or max-served.")] = None,
+    config: Config = None,
     eua: Eua = None,
     seed: Seed = 0,
 ) -> None:
     """Run a broker, the daemon and a living city, with a live map."""
-    if not runtime.run(run_demo(load_city(eua), users, load_settings(policy=policy), duration, seed)):
+    warn_about(settings := load_settings(config, policy=policy))
+    if not runtime.run(run_demo(load_city(eua), users, settings, duration, seed)):
         raise typer.Exit(1)
 
 
@@ -64,9 +69,7 @@ def generate(
     ] = None,
     capacity: Annotated[
         float | None,
-        typer.Option(
-            metavar="N", min=0, max=1e6, help="Their mean capacity (35), or that of listed sites without any."
-        ),
+        typer.Option(metavar="N", min=0, max=1e6, help="Their mean capacity, or that of listed sites without any."),
     ] = None,
     servers: Annotated[Path | None, typer.Option(metavar="CSV", help="Use these servers instead.")] = None,
     gateways: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Gateways to share the users.")] = 8,
@@ -89,6 +92,7 @@ def generate(
         typer.Option(metavar="first|second", help="At the end of daylight saving, where the file does not tell."),
     ] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Refuse a bad row instead of skipping it.")] = False,
+    one_user: Annotated[bool, typer.Option("--one-user", help="All of a file's fixes are of one user.")] = False,
     terms: Annotated[
         bool, typer.Option("--terms", help="Give a scenario's users mixed priorities and levels.")
     ] = False,
@@ -107,35 +111,50 @@ def generate(
     check_output("--out", out, visits, fixes, servers)
     check_output("--out", servers_beside(out), visits, fixes)
     specs = read_servers(servers, settings, any_sites=True, capacity=capacity) if servers else None
-    model, survey, mean = settings.model(), Survey(), 35 if capacity is None else capacity
-    levels, understood = [level.name for level in model.levels], dict[str, object]()
+    model, survey, invented = settings.model(), Survey(), specs is None
+    levels, understood, warnings = [level.name for level in model.levels], dict[str, object](), list[str]()
     if source := visits or fixes:
         named = _named_columns(column or [], columns.VISITS if visits else columns.FIXES)
         times = TimeOptions(day_first, timezone, time_unit, repeated_hour)
-        intake = Intake(source, named, times, settings.encoding, strict, levels)
+        intake = Intake(source, named, times, settings.encoding, strict, levels, one_user)
         first, events = _from_files(intake, gateways, None if visits else gap)
         write_trace(out, survey.watch(events))
         del events
-        specs = specs or place_servers(survey, sites, mean, settings, random)
+        specs, warnings = specs or place_servers(survey, sites, capacity, settings, random), intake.warnings
         origin, duration, understood = f"{source}", survey.seconds, intake_facts(intake, first, survey.seconds)
     else:
-        city = load_city(eua, sites or 0)
-        own = specs is not None and eua is None
-        if specs is None and scenario == Scenario.matches:  # the paper's servers hardly hold one room
-            specs = draw_servers(city, random, sites or min(max(2, users // USERS_A_SERVER), 62), mean, model)
-            specs = sized_for(specs, users / LOAD, model) if capacity is None else specs
-        specs = specs or draw_servers(city, random, sites or 62, mean, model)
-        spots = spots_under(specs, random) if own else covered_spots(city, specs)
         life = Life(scenario, users, duration, stay, gateways, levels if terms else ())
-        write_trace(out, survey.watch(scenarios.events(life, specs, spots, random)))
+        city, own = load_city(eua, sites or 0), specs is not None and eua is None
+        specs = specs or _servers_for(life, city, sites, capacity, model, random)
+        if any(spec.disc for spec in specs):
+            events = scenarios.events(
+                life, specs, spots_under(specs, random) if own else covered_spots(city, specs), random
+            )
+        else:
+            events = scenarios.with_round_trips(scenarios.events(life, specs, city.spots, random), specs, random)
+        write_trace(out, survey.watch(events))
         origin = f"{scenario}, {f'spread over {servers}' if own else city.name}"
     if not (servers and servers.resolve() == servers_beside(out).resolve()):
         write_servers(servers_beside(out), specs, model)
-    print(
-        f"{out}: {survey.events} events over {duration:.0f} s ({origin})\n{servers_beside(out)}: {len(specs)} servers"
-    )
+    print(f"{out}: {survey.events} events over {duration:.0f} s ({origin})")
+    seats = sum(model.limits(spec.capacity)[0] for spec in specs)
+    print(f"{servers_beside(out)}: {len(specs)} servers, which hold {seats} users at {levels[0]}")
+    if invented:
+        print("These servers and their capacities are invented. Give yours with --servers, or use plan --from-nothing.")
     console.print(facts(understood | survey.facts(specs)))
-    print(f"Next: edgealloc-sim simulate {out} --report report.html")
+    for warning in [*warnings, *warnings_about(settings)]:
+        print(f"warning: {warning}")
+    print(f"Next: edgealloc-sim simulate {out}{f' --config {config}' if config else ''} --report report.html")
+
+
+def _servers_for(
+    life: Life, city: City, sites: int | None, capacity: float | None, model: Model, random: Random
+) -> list[ServerSpec]:
+    if life.scenario != Scenario.matches:
+        return draw_servers(city, random, sites or _SITES, capacity, model)
+    # The paper's servers would hardly hold one room.
+    drawn = draw_servers(city, random, sites or min(max(2, life.users // USERS_A_SERVER), _SITES), capacity, model)
+    return sized_for(drawn, life.users / LOAD, model) if capacity is None else drawn
 
 
 def _from_files(intake: Intake, gateways: int, gap_s: float | None) -> tuple[float, Iterable[TraceEvent]]:
@@ -143,7 +162,7 @@ def _from_files(intake: Intake, gateways: int, gap_s: float | None) -> tuple[flo
     if gap_s is None:
         visits = read_visits(intake)
         return visits[0].start, visit_events(visits, gateways)
-    tracks = read_fixes(intake)
+    tracks = read_fixes(intake, gap_s)
     return min(min(track.fixes[::3]) for track in tracks.values()), fix_events(tracks, gap_s, gateways)
 
 

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from edgealloc.cli.common import console, table
 from edgealloc.core.policies import POLICIES
-from edgealloc.files.inventory import read_servers
+from edgealloc.files.servers import read_servers
 from edgealloc.files.table import write_table
 from edgealloc_sim.cities import covered_spots, draw_servers
 from edgealloc_sim.offline.approaches import solve

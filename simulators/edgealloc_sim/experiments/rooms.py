@@ -100,7 +100,7 @@ def optimum(
 def draw(setup: Setup, task: Task) -> Result:
     size, load, _ = task
     (count, seats), random, model = SIZES[size], setup.random("rooms", *task), setup.settings.model()
-    servers = sized_for(draw_servers(setup.city, random, count, 35, model), count * seats, model)
+    servers = sized_for(draw_servers(setup.city, random, count, None, model), count * seats, model)
     life = Life(Scenario.matches, round(load * count * seats), DURATION_S, STAY_S, 1)
     trace = list(events(life, servers, covered_spots(setup.city, servers), random))
     result, optima = {}, dict[tuple[int, int], float]()

@@ -4,7 +4,7 @@ import asyncio
 import math
 import sys
 import time
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from random import Random
@@ -18,7 +18,7 @@ from edgealloc.core.model import ServerSpec
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
 from edgealloc.system.net import Address
 from edgealloc.system.runtime import stop_signal
-from edgealloc_sim.cities import City, Spot, covered_spots, draw_servers
+from edgealloc_sim.cities import City, Spot, covered_spots, draw_servers, spots_under
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.offline.problem import covering_servers
 from edgealloc_sim.traces.scenarios import Life, Scenario, events
@@ -28,15 +28,21 @@ from .player import Player, Target
 from .summary import figures, shown
 
 _GATEWAYS = 8
+_TO_EXPLAIN, _TO_DRAIN = "u42", "s42"  # the README names them, so the one stays and the other can be emptied
 
 
 def _best_to_drain(servers: Sequence[ServerSpec], spots: Sequence[Spot]) -> str:
-    """Return a busy server whose users, wherever they stand, have other servers."""
-    others: dict[int, list[int]] = defaultdict(list)
-    for covering in covering_servers(servers, spots):
-        for number in covering:
-            others[number].append(len(covering) - 1)
-    return servers[max(others, key=lambda n: (min(others[n]), sum(1 / (k + 1) for k in others[n])))].id
+    """Return a server whose whole coverage, or most of it, is that of other servers too."""
+
+    def spare_cover(number: int) -> tuple[int, float]:
+        under = spots_under(servers[number : number + 1], Random(0))[::4]
+        others = [len(covering) - 1 for covering in covering_servers(servers, under)]
+        return min(others), sum(others)
+
+    counts = Counter(
+        number for covering in covering_servers(servers, spots) if len(covering) > 2 for number in covering
+    )
+    return servers[max((number for number, _ in counts.most_common(20)), key=spare_cover, default=0)].id
 
 
 def _invitation(city: City, mqtt: Address, http: Address, spot: Spot, server: str) -> str:
@@ -64,8 +70,10 @@ This broker speaks MQTT 3.1.1 only. A client that starts with version 5, such as
 async def demo(city: City, users: int, settings: Settings, duration_s: float | None, seed: int) -> bool:
     """Return whether every simulated user ended with an assignment."""
     stop, random, model = stop_signal(), Random(seed), settings.model()
-    servers = draw_servers(city, random, len(city.sites), 35, model)
+    servers = draw_servers(city, random, len(city.sites), None, model)
     spots = covered_spots(city, servers)
+    swapped = {(best := _best_to_drain(servers, spots)): _TO_DRAIN, _TO_DRAIN: best}
+    servers = [replace(server, id=swapped.get(server.id, server.id)) for server in servers]
     # Its gateways have names of their own, so that a visitor's g1 does not evict one.
     life = (
         replace(event, gateway=f"demo-{event.gateway}")
@@ -75,13 +83,16 @@ async def demo(city: City, users: int, settings: Settings, duration_s: float | N
             spots,
             random,
         )
+        if event.user != _TO_EXPLAIN or event.type == "join"
     )
     async with (
         own_daemon(settings, servers, usual_ports=True) as (daemon, mqtt),
-        Player(Target(Broker(f"mqtt://{mqtt}")), servers, model, batch=20, shared=True) as player,
+        Player(
+            Target(Broker(f"mqtt://{mqtt}")), servers, model, batch=20, shared=True, tuning=settings.tuning()
+        ) as player,
     ):
         await player.connect(f"demo-g{i + 1}" for i in range(_GATEWAYS))
-        print(_invitation(city, mqtt, daemon.http, spots[0], _best_to_drain(servers, spots)), flush=True)
+        print(_invitation(city, mqtt, daemon.http, spots[0], _TO_DRAIN), flush=True)
         playing = asyncio.create_task(player.play(life, lambda _, event: event.t))
         try:
             await _watch(player, daemon, stop, duration_s or math.inf)

@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from edgealloc.core.model import ServerSpec, Tuning
-from edgealloc.files.inventory import write_servers
+from edgealloc.files.servers import write_servers
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
 from edgealloc.system.net import Address, bind_problem, parse_address
 from edgealloc_sim.lab.daemon import DaemonProcess

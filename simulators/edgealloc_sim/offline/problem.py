@@ -9,7 +9,8 @@ from edgealloc.core.coverage import round_trip_ms, ruled_out_by
 from edgealloc.core.entities import Kind
 from edgealloc.core.grids import ServerGrid
 from edgealloc.core.model import Model, ServerSpec, Terms, Tuning, Where
-from edgealloc.files.inventory import read_positions, read_servers
+from edgealloc.files.inventory import read_positions
+from edgealloc.files.servers import read_servers
 from edgealloc.startup.load import load_settings
 
 Placement = tuple[int, int] | None

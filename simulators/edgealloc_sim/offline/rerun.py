@@ -26,8 +26,8 @@ Places = dict[User, tuple[Server, int] | None]
 
 def policy_named(text: str) -> PolicyName | Maker:
     """Return a policy of the daemon's, one of `APPROACHES`, or the function that FILE.py:NAME names."""
-    if text in POLICIES:
-        return text
+    if (word := text.lower()) in POLICIES:
+        return word
     file, colon, name = text.rpartition(":")
     if not (colon or text in APPROACHES):
         known = dict.fromkeys([*POLICIES, *APPROACHES])

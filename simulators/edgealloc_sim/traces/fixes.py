@@ -4,7 +4,7 @@ import heapq
 from array import array
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import islice, pairwise
 from operator import attrgetter
 
 import numpy as np
@@ -16,6 +16,7 @@ from edgealloc.protocol.terms import terms_json
 
 from .columns import FIXES
 from .intake import Intake, spot_of, user_of
+from .plausible import SAMPLE, Sighting, check_gap, check_ids
 from .times import Clock
 from .trace import TraceEvent, sighting
 from .visits import has_terms
@@ -24,24 +25,28 @@ _NEAR_S = 1800
 
 
 class Track:
+    """One user's fixes."""
+
     def __init__(self) -> None:
         self.fixes = array("d")  # time, lat and lon of each, in the order of the file
         self.terms: Terms = NO_TERMS  # as the last row that has any gives them
         self.repeated: dict[int, tuple[float, Row]] = {}  # fixes whose time came twice, with the later reading
 
 
-def read_fixes(intake: Intake) -> dict[str, Track]:
+def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
     intake.open(FIXES, ("time", "lat", "lon"))
     for table, _ in intake.tables:
         settle_term_columns(table, intake.levels)
     clock, tracks = Clock(intake, ("time",), intake.times), defaultdict[str, Track](Track)
     with_terms = {table for table, _ in intake.tables if has_terms(table)}
-    intake.dated = clock.dated
+    intake.dated, sample = clock.dated, list[Sighting]()
 
     def use(row: Row, of_file: str) -> None:
         spot, (first, second), user = spot_of(row), clock.moment(row, "time"), user_of(row, of_file)
         terms = read_terms(row, intake.levels) if row.table in with_terms else NO_TERMS
         track = tracks[user]
+        if len(sample) < SAMPLE:
+            sample.append(Sighting(first, spot, user, row))
         if first != second:
             track.repeated[len(track.fixes)] = second, row
         track.fixes.extend((first, *spot))
@@ -49,6 +54,11 @@ def read_fixes(intake: Intake) -> dict[str, Track]:
             track.terms = terms
 
     intake.read(use)
+    check_ids(intake, sample)
+    pauses = (
+        pause for track in tracks.values() for pause in np.diff(np.unique(track.fixes[: 3 * SAMPLE : 3])).tolist()
+    )
+    check_gap(intake, list(islice(pauses, 10 * SAMPLE)), gap_s)
     for track in tracks.values():
         nights = defaultdict[int, list[int]](list)
         for index in track.repeated:

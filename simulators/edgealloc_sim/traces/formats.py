@@ -25,11 +25,29 @@ _DEEPEST = 100
 _LARGEST_JSON = 1 << 30
 
 
+_UNKNOWN = {  # common formats that would otherwise be taken for a table with odd columns, or for bad GeoJSON
+    "an OwnTracks Recorder file": rb"\A\d{4}-\S+\t[^\t\n]*\t\{",
+    "Google's location history": rb'\A[{\[][\s{]*"(timelineObjects|semanticSegments|rawSignals)"|"latitudeE7":',
+    "an ns-2 movement file": rb"(?m)^\$(node_\(\d+\) set|ns_ at) ",
+    "an NMEA log": rb"\A[$!](G[A-Z]{4}|AIVDM),",
+}
+
+
+def not_known(source: Source, cause: str) -> EdgeallocError:
+    return EdgeallocError(
+        f"{source.path}: {cause}, which is not a known format; convert it to a table (CSV, Excel or ODS) with one "
+        "position in each row, or to GPX, GeoJSON, GeoLife's .plt or SUMO's FCD"
+    )
+
+
 def any_sheets(source: Source, encoding: str | None) -> list[Sheet]:
     """Return the ways to read a file, whose kind is told by its content."""
     if source.is_workbook:
         return sheets_of(source, encoding)
     start = source.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    for kind, sign in _UNKNOWN.items():
+        if re.search(sign, start):
+            raise not_known(source, f"seems to be {kind}")
     if re.match(rb"<(\?xml|!--|!DOCTYPE|gpx|fcd-export|kml|html)", start, re.IGNORECASE):
         return [_laid_out(_FIELDS, partial(_xml, source))]
     if re.match(rb"\{\s*\"|\[\s*\{", start):
@@ -168,7 +186,9 @@ def _geojson(source: Source) -> Sheet:
             name for feature in islice(features, 1000) for row in _feature_rows(feature) for name in row
         )
     except (msgspec.MsgspecError, RecursionError) as error:
-        raise EdgeallocError(f"{source.path}: is not a GeoJSON FeatureCollection ({error})") from None
+        if b'"Feature' not in data:
+            raise not_known(source, "is JSON other than GeoJSON") from None
+        raise EdgeallocError(f"{source.path}: is not a whole GeoJSON FeatureCollection ({error})") from None
     if document.crs and not re.search("4326|CRS84", str(document.crs)):
         raise EdgeallocError(f"{source.path}: its crs is not longitude and latitude; export it in WGS 84 (EPSG:4326)")
     if not names:

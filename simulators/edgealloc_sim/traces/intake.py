@@ -1,20 +1,23 @@
 """The files behind a trace: finding them, opening each as a table, and accounting for the rows that are skipped."""
 
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from edgealloc.files.table import Columns, Row, RowError, Table
+from edgealloc.files.sheets import Sheet
+from edgealloc.files.table import LAT_NAMES, Columns, Row, RowError, Table, squash
 from edgealloc.protocol.topics import escape_id, id_problem
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.source import Source, is_clutter
 from edgealloc_sim.progress import ticker
 
-from .formats import any_sheets
+from .formats import any_sheets, not_known
 from .times import TimeOptions
 
+_ROUTE = re.compile(r"\w*polyline$|\[\s*\[|(multi)?linestring\s*\(", re.IGNORECASE)
 _FIRST_LINES = 3
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".plt", ".gpx", ".geojson", ".json", ".xml", ".xlsx", ".xls", ".ods", "")
@@ -30,10 +33,13 @@ class Intake:
     encoding: str | None = None
     strict: bool = False
     levels: Sequence[str] = ()
+    one_user: bool = False  # in each file, whatever its columns say
     rows: int = 0
     files: int = 0
     dated: bool = False
     columns: dict[str, str] = field(default_factory=dict)
+    ignored: list[str] = field(default_factory=list)  # columns
+    warnings: list[str] = field(default_factory=list)
     passed_over: list[Path] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
     first_skipped: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
@@ -49,14 +55,20 @@ class Intake:
             source = Source(path)
             if self.path.is_dir() and not (source.is_workbook or source.head.strip()):
                 continue
-            table = Table(path, known, named=self.named, sheets=any_sheets(source, self.encoding))
+            sheets = any_sheets(source, self.encoding)
+            if not self.named.keys() & {"lat", "position"} and _has_only_routes(sheets):
+                raise not_known(source, "has a whole route in each row, as a polyline")
+            table = Table(path, known, named=self.named, sheets=sheets)
             for name in required:
                 table.require(name, f"name it with --column {name}=HEADER or --column {name}=NUMBER")
+            if self.one_user:
+                table.index.pop("id", None)
             self.tables.append((table, user or source.name.rpartition(".")[0] or source.name))
         if not self.tables:
             raise EdgeallocError(f"{self.path}: there is no table in this folder")
         self.files, first = len(self.tables), self.tables[0][0]
         self.columns = {name: first.header[i] if first.header else f"column {i + 1}" for name, i in first.index.items()}
+        self.ignored = list(first.ignored.values())
 
     def _files(self) -> list[tuple[Path, str]]:
         if not self.path.is_dir():
@@ -102,6 +114,12 @@ class Intake:
         self._first_errors.setdefault(error.cause, error)
         if len(first := self.first_skipped[error.cause]) < _FIRST_LINES:
             first.append(row.place if self.path.is_dir() else f"{row.table.sheet.unit} {row.line}")
+
+
+def _has_only_routes(sheets: Sequence[Sheet]) -> bool:
+    cells = [cell for sheet in sheets for _, row in sheet.head[:5] for cell in row]
+    has_points = any(squash(cell).endswith(LAT_NAMES) or squash(cell).startswith("lat") for cell in cells)
+    return not has_points and any(_ROUTE.match(cell) for cell in cells)
 
 
 def user_of(row: Row, of_file: str) -> str:

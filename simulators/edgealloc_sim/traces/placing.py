@@ -28,7 +28,7 @@ def _unit_vectors(spots: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def place_servers(
-    survey: Survey, count: int | None, capacity: float, settings: Settings, random: Random
+    survey: Survey, count: int | None, capacity: float | None, settings: Settings, random: Random
 ) -> list[ServerSpec]:
     spots = survey.spots
     sample = [tuple(spots[index]) for index in random.sample(range(len(spots)), min(len(spots), _SAMPLE))]

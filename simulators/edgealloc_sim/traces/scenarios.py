@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial
@@ -21,6 +21,7 @@ WALKING_M_S, DRIVING_M_S = 1.4, 12.0
 GPS_ERROR_M = 8.0
 _ERROR_KEPT = 0.8  # from one fix to the next, since a receiver's error drifts
 _REPORT_EVERY_S = 3.0
+_PROBED, _TRIPS_MS = 3, (5, 100)
 
 
 class Scenario(StrEnum):
@@ -167,3 +168,19 @@ def _errors(error_m: float, random: Random) -> Iterator[Callable[[Spot], Spot]]:
 def between(a: Spot, b: Spot, share: float) -> Spot:
     east = (b[1] - a[1] + 180) % 360 - 180  # the short way round
     return round(a[0] + (b[0] - a[0]) * share, 7), round((a[1] + east * share + 180) % 360 - 180, 7)
+
+
+def with_round_trips(
+    trace: Iterable[TraceEvent], servers: Sequence[ServerSpec], random: Random
+) -> Iterator[TraceEvent]:
+    """For servers without positions: each user measures a few of them, drawn at random, and stays put."""
+    for event in trace:
+        if event.type == "join" and event.servers is None:
+            probed = random.sample(servers, min(len(servers), _PROBED))
+            event.lat, event.lon, event.servers = (
+                None,
+                None,
+                {s.id: round(random.uniform(*_TRIPS_MS), 1) for s in probed},
+            )
+        if event.type != "move":
+            yield event

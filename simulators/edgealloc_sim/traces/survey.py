@@ -28,8 +28,10 @@ def duration(seconds: float) -> str:
 
 
 class Survey:
+    """Counts a trace's users and stays, and keeps its positions."""
+
     def __init__(self) -> None:
-        self.events = self.peak = 0
+        self.events = self.peak = self.stays = 0
         self.seconds = self.peak_at = 0.0
         self.users: set[str | int] = set()
         self._spots = array("d")
@@ -42,7 +44,7 @@ class Survey:
                 tick(self.events)
                 if event.type == "join":
                     self.users.add(event.user)
-                    present += 1
+                    present, self.stays = present + 1, self.stays + 1
                     if present > self.peak:
                         self.peak, self.peak_at = present, event.t
                 present -= event.type == "leave"
@@ -56,6 +58,7 @@ class Survey:
 
     def facts(self, servers: Sequence[ServerSpec]) -> dict[str, object]:
         rows: dict[str, object] = {"users": f"{len(self.users)}, at most {self.peak} at once (at {self.peak_at:.0f} s)"}
+        rows["stays"] = self.stays
         if not len(spots := self.spots):
             return rows
         (south, west), (north, east) = spots.min(axis=0), spots.max(axis=0)
@@ -75,6 +78,8 @@ def intake_facts(intake: Intake, first: float, seconds: float) -> dict[str, obje
         "columns": ", ".join(f"{field} = {name}" for field, name in intake.columns.items()),
         "rows": f"{intake.rows}" + (f" in {intake.files} files" if intake.path.is_dir() else ""),
     }
+    if intake.ignored:
+        rows["ignored columns"] = ", ".join(intake.ignored)
     if intake.skipped:
         rows["skipped"] = "; ".join(
             f"{count} {'row' if count == 1 else 'rows'} {cause} ({', '.join(intake.first_skipped[cause])}"

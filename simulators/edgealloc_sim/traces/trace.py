@@ -23,6 +23,8 @@ _LIMITS = Limits()
 
 
 class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
+    """One line of a trace."""
+
     t: Annotated[float, msgspec.Meta(ge=0, le=1e12)]  # seconds
     type: Literal["join", "move", "leave", "server"]
     user: str | int = ""
@@ -97,6 +99,15 @@ def write_trace(path: Path, events: Iterable[TraceEvent]) -> None:
             file.write(encode(event) + b"\n")
 
 
+def _decode(decoder: msgspec.json.Decoder[TraceEvent], line: str) -> TraceEvent:
+    try:
+        return decoder.decode(line)
+    except msgspec.ValidationError:  # as in the protocol, case does not count in these words
+        fields = msgspec.json.decode(line, type=dict[str, Any])
+        words = {key: fields[key].strip().lower() for key in ("type", "status") if isinstance(fields.get(key), str)}
+        return msgspec.convert(fields | words, TraceEvent, strict=False)
+
+
 def stream_trace(path: Path) -> Iterator[TraceEvent]:
     """Yield the events in the order of the file."""
     decoder, checked, empty = msgspec.json.Decoder(TraceEvent, strict=False), lru_cache(4096)(identifier), True
@@ -104,7 +115,7 @@ def stream_trace(path: Path) -> Iterator[TraceEvent]:
         if not line.strip():
             continue
         try:
-            event = decoder.decode(line)
+            event = _decode(decoder, line)
             if event.type == "server":
                 event.server = identifier(event.server, "server")
             else:

@@ -14,6 +14,7 @@ from edgealloc_sim.cities import Spot
 
 from .columns import VISITS
 from .intake import Intake, spot_of, user_of
+from .plausible import check_overlaps
 from .scenarios import between
 from .times import Clock
 from .trace import TraceEvent, sighting
@@ -23,6 +24,8 @@ _MOST_STEPS = 20
 
 
 class Visit(NamedTuple):
+    """One row: a user's stay in one place, or its trip from one to another."""
+
     start: float
     end: float  # inf: still there
     user: str  # empty: a user of its own
@@ -57,6 +60,7 @@ def read_visits(intake: Intake) -> list[Visit]:
 
     intake.read(use)
     visits.sort(key=lambda visit: visit[:5])
+    check_overlaps(intake, (visit[:3] for visit in visits))
     return visits
 
 
