@@ -146,7 +146,7 @@ class Server:
         return MappingProxyType(self._roster.rooms)
 
     async def admit(self, user: str, timeout: float = 1.0) -> str | None:
-        """Return the level at which to serve a request, or None for a stranger.
+        """Return the level at which to serve a request, or None if the user is not on the roster.
 
         A device and its server hear by different connections. So this waits a moment for a user who is not on the
         roster yet, and still answers for two seconds after one has been moved away.

@@ -23,6 +23,8 @@ TETHER = Path(__file__).with_name("tether.py")
 
 
 class WebListener(NamedTuple):
+    """Where the embedded broker takes WebSocket, and from pages of which origins."""
+
     address: Address
     origins: tuple[str, ...]
 

@@ -30,7 +30,7 @@ _EVERY_S = 2
 
 
 class NotClusteredError(Exception):
-    pass
+    """The server is no member of a cluster, so there is nothing to replicate."""
 
 
 @contextlib.asynccontextmanager

@@ -19,6 +19,8 @@ from edgealloc.system.text import read_text
 
 
 class Site(msgspec.Struct, omit_defaults=True):
+    """One server, as far as routing needs it."""
+
     id: str
     lat: Annotated[float, msgspec.Meta(ge=-90, le=90)]
     lon: Annotated[float, msgspec.Meta(ge=-180, le=180)]
@@ -27,11 +29,15 @@ class Site(msgspec.Struct, omit_defaults=True):
 
 
 class Region(msgspec.Struct):
+    """The servers of one prefix."""
+
     prefix: str
     servers: Annotated[list[Site], msgspec.Meta(min_length=1)]
 
 
 class RegionsFile(msgspec.Struct, omit_defaults=True):
+    """The content of regions.json."""
+
     regions: Annotated[list[Region], msgspec.Meta(min_length=1)]
     rtt_ms_per_km: Annotated[float, msgspec.Meta(ge=0)] = 0.0
 
@@ -43,6 +49,8 @@ def describe(prefix: str, servers: Iterable[ServerSpec]) -> Region:
 
 
 class _Placed:
+    """A site with its region, as the grid holds it."""
+
     def __init__(self, number: int, prefix: str, site: Site) -> None:
         self.number, self.prefix = number, prefix
         self.disc = Disc(site.lat, site.lon, site.radius_m)
@@ -50,6 +58,8 @@ class _Placed:
 
 
 class Router:
+    """Says to which region a user's events go."""
+
     def __init__(self, regions: list[Region], rtt_ms_per_km: float = 0.0) -> None:
         self._ms_per_km = rtt_ms_per_km
         self.prefixes = [region.prefix for region in regions]

@@ -67,6 +67,8 @@ def restore(settings: Settings, file: Path) -> tuple[int, Path | None]:
 
 
 class _Revision(msgspec.Struct):
+    """Any of the state's own records, read only for its rev."""
+
     rev: int = 0
 
 

@@ -35,6 +35,8 @@ _SLOW_MS = 20
 
 
 class Finding(NamedTuple):
+    """One line of the check's answer."""
+
     verdict: Literal["ok", "note", "FAULT"]
     subject: str
     text: str
@@ -57,6 +59,8 @@ async def check_up(settings: Settings) -> list[Finding]:
 
 
 class _Probes:
+    """Tries one broker node for each thing that the daemon needs of it."""
+
     def __init__(self, broker: Broker, node: Node, settings: Settings) -> None:
         self._broker, self._node, self._settings = broker, node, settings
         self._topics, self._token = Topics(settings.prefix), host().token()

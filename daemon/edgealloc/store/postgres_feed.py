@@ -15,7 +15,7 @@ from edgealloc.system.errors import EdgeallocError
 from .base import Commit, Kind
 from .postgres_connection import Arguments, Connection
 
-FIRST_NUMBER = 1 << 32  # a leader counts from its epoch times this. The first release counted from 0.
+FIRST_NUMBER = 1 << 32  # a leader counts from its epoch times this. Release 19c51a3 counted from 0.
 SCHEMA = """
     SELECT pg_advisory_xact_lock(hashtext('edgealloc schema'));
     CREATE UNLOGGED TABLE IF NOT EXISTS edgealloc_feed (

@@ -27,6 +27,8 @@ class Runner(Protocol):
 
 @dataclass(frozen=True)
 class Host:
+    """The clocks, randomness and threads of one process."""
+
     monotonic: Callable[[], float]
     wall: Callable[[], float]  # Unix time, which can jump
     stopwatch: Callable[[], float]  # measures work against a budget

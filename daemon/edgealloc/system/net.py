@@ -9,6 +9,8 @@ from .errors import EdgeallocError
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 

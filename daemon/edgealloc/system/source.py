@@ -39,6 +39,8 @@ def is_clutter(name: PurePosixPath) -> bool:
 
 
 class Source:
+    """A file that can be read again and again, whether plain, packed or piped."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.name = path.name  # without an archive's ending

@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 
 class Worker:
+    """A thread that makes blocking calls in order."""
+
     def __init__(self, name: str) -> None:
         self._loop = asyncio.get_running_loop()
         self._calls: queue.SimpleQueue[tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]] | None]

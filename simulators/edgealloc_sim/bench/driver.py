@@ -20,6 +20,8 @@ _PATIENCE_S = 300
 
 
 class Driver:
+    """Sends events as one gateway, and times their answers."""
+
     def __init__(self, link: Link, prefix: str, gateway: str) -> None:
         self.link, self.topics = link, Topics(prefix)
         self._gateway = gateway

@@ -19,20 +19,20 @@ async def _echo(port: int, prefix: str) -> None:
         client.pending_calls_threshold = sys.maxsize
         await client.subscribe(f"{prefix}/gateways/+/events", qos=1)
         print("ready", flush=True)
-        room = asyncio.Semaphore(20)  # as many publishes as aiomqtt has in flight by default
+        window = asyncio.Semaphore(20)  # as many publishes as aiomqtt has in flight by default
 
         async def answer(user: str) -> None:
             payload = json.dumps(
                 {"user": user, "server": "s7", "endpoint": None, "level": "W2", "qoe": 4.088, "rev": 1}
             )
             await client.publish(f"{prefix}/users/{user}/assignment", payload, qos=1, retain=True)
-            room.release()
+            window.release()
 
         async with asyncio.TaskGroup() as tasks:
             async for message in client.messages:
                 events = json.loads(message.payload)
                 for event in events if isinstance(events, list) else [events]:
-                    await room.acquire()
+                    await window.acquire()
                     tasks.create_task(answer(event["user"]))
 
 

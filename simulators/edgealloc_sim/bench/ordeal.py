@@ -30,6 +30,8 @@ def ordeal_servers(random: Random) -> list[ServerSpec]:
 
 
 class Ordeal:
+    """Keeps traffic going through faults, and audits the result of each."""
+
     def __init__(self, target: Target, servers: Sequence[ServerSpec], random: Random, patience_s: float = 20) -> None:
         self._target, self._random, self._patience_s = target, random, patience_s
         logging.getLogger("edgealloc.client").setLevel(logging.ERROR)  # lost connections are the point here

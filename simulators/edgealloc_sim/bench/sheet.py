@@ -12,6 +12,8 @@ from edgealloc_sim.progress import note
 
 
 class Target(NamedTuple):
+    """A bound that a measured value should keep."""
+
     bound: float
     at_least: bool = False
 
@@ -24,6 +26,8 @@ class Target(NamedTuple):
 
 @dataclass
 class Sheet:
+    """The results of one run of benchmarks."""
+
     title: str
     rows: dict[str, dict[str, float]] = field(default_factory=dict)
     targets: dict[str, Target] = field(default_factory=dict)

@@ -63,7 +63,7 @@ def _measure_speed(
             tasks = [(policy, folder / policy, scale, churn) for policy in policies]
             filled = dict(in_parallel("filling and churning", memory.fill, tasks, len(tasks)))
             for task in tasks:
-                if other is not None and task[0] != "steady":  # which the first release lacks
+                if other is not None and task[0] != "steady":  # which release 19c51a3 lacks
                     runtime.run(memory.restart_beside(sheet, *task[:2], other.resolve()))
                 runtime.run(memory.restart(sheet, *task, filled[task]["resident"]))
                 runtime.run(standby.measure(sheet, *task[:3]))

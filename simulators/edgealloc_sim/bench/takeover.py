@@ -30,6 +30,8 @@ _COLUMN = "measured"
 
 
 class _Trial:
+    """Two daemons on one database, with the faults that make them hand over."""
+
     def __init__(self, broker: Broker, database: PostgresProcess, daemons: list[DaemonProcess]) -> None:
         self.broker, self.database, self.daemons = broker, database, daemons
         self.seconds: dict[str, list[float]] = defaultdict(list)

@@ -94,6 +94,8 @@ def solve(
 
 
 class Experiment(StrEnum):
+    """The experiments, by name."""
+
     paper = "paper"
     online = "online"
     quality = "quality"
@@ -155,6 +157,8 @@ def experiment(
 
 
 class Bench(StrEnum):
+    """The benchmarks, by name."""
+
     all = "all"
     core = "core"
     broker = "broker"

@@ -17,6 +17,8 @@ from .statistics import interval
 
 
 class Point(NamedTuple):
+    """One setting of the paper's experiments."""
+
     users: int
     servers_percent: int
     capacity: int

@@ -24,6 +24,8 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Setup:
+    """What all draws of an experiment share."""
+
     city: City
     settings: Settings
     seed: int

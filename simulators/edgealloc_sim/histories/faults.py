@@ -3,14 +3,13 @@
 import asyncio
 from random import Random
 
-from msgspec.structs import replace
-
 from edgealloc.service.backup import as_restored
 from edgealloc.store.memory import MemoryStore
 
-from .actors import Actor, DaemonActor, PlainGatewayActor, ServerActor
+from .actors import Actor, DaemonActor, PlainGatewayActor
 from .broker import Client, Saved
 from .checks import Checks
+from .client_faults import ClientFaults
 from .disk import Disk
 from .network import KEEPALIVE_S, ModelWire
 from .traffic import Traffic
@@ -54,14 +53,14 @@ BEYOND_PROMISE = (
 )
 
 
-class Faults:
-    """Strikes one history."""
+class Faults(ClientFaults):
+    """Strikes one history: also its daemons, their store, the broker and the links."""
 
     def __init__(
         self, world: World, traffic: Traffic, daemons: list[DaemonActor], checks: Checks, random: Random
     ) -> None:
-        self._world, self._traffic, self._daemons, self._checks, self._random = world, traffic, daemons, checks, random
-        self._loops: list[asyncio.Task[None]] = []
+        super().__init__(world, traffic, random)
+        self._daemons, self._checks = daemons, checks
         self._saves: list[Saved] = []
         self._backups = [list(world.disk.content.dump())]
         self._broker_turn, self._daemon_turn = asyncio.Lock(), asyncio.Lock()
@@ -76,9 +75,6 @@ class Faults:
     async def strike(self, name: str) -> None:
         self._world.tell(f"fault: {name.replace('_', ' ')}")
         await getattr(self, f"_{name}")()
-
-    async def _pause(self, *longest_s: float) -> None:
-        await asyncio.sleep(self._random.uniform(0, self._random.choice(longest_s)))
 
     def _leader(self) -> DaemonActor:
         return next((each for each in self._daemons if each.process is self._world.disk.holder), self._daemons[0])
@@ -263,82 +259,6 @@ class Faults:
 
     async def _broker_wipe(self) -> None:
         await self._broker_restart(({}, {}))
-
-    async def _gateway_restart(self) -> None:
-        gateway = self._random.choice(self._traffic.gateways)
-        gateway.process.fuse = self._random.randrange(6)
-        self._traffic.crowd(gateway)
-        await self._pause(1)
-        gateway.process.kill()
-        await self._pause(1, 2 * GRACE_S)
-        if gateway in self._traffic.gateways:
-            gateway.start()
-        for _ in range(20):  # while its snapshots are being applied
-            await self._pause(0.1)
-            self._traffic.wander(self._random.choice(self._traffic.names))
-
-    async def _gateway_death(self) -> None:
-        if len(self._traffic.gateways) > 1:
-            gateway = self._random.choice(self._traffic.gateways)
-            self._traffic.retire(gateway)
-            gateway.process.kill()
-
-    async def _server_restart(self) -> None:
-        """One agent, or all, as when their network fails."""
-        agents = list(self._traffic.agents.values())
-        agents = self._random.sample(agents, self._random.choice((1, len(agents))))
-        for agent in agents:
-            agent.process.kill()
-        await self._pause(2, 3 * GRACE_S)
-        for agent in agents:
-            if self._traffic.agents.get(agent.name) is agent:
-                agent.start()
-
-    async def _server_death(self) -> None:
-        """Killed, or frozen with its connection open."""
-        if agent := self._traffic.take_server():
-            for wire in self._world.network.of(agent.process) if self._random.random() < 0.5 else ():
-                wire.silence(1000, 1000)
-            self._kill(agent)
-
-    def _kill(self, agent: ServerActor) -> None:
-        self._world.crashes[agent.name] = self._world.loop.time()
-        agent.process.kill()
-
-    async def _planned_leave(self) -> None:
-        """Some servers drain and stop. Each may come back, as a new run that says nothing of leaving."""
-        leavers = [agent for _ in range(self._random.randint(1, 3)) if (agent := self._traffic.take_server())]
-        await asyncio.gather(*(agent.leave() for agent in leavers))
-        if self._random.random() < 0.5:
-            await self._server_death()
-        await self._pause(1, GRACE_S)
-        for agent in leavers:
-            if self._random.random() < 0.4:
-                self._traffic.add_server(agent.spec)
-
-    async def _replacement(self) -> None:
-        """One after another, servers give way to new ones in the same places."""
-        for _ in range(self._random.randint(1, 4)):
-            if agent := self._traffic.take_server():
-                await agent.leave()
-                self._traffic.add_server(replace(agent.spec, id=f"{agent.name}n"))
-
-    async def _removal(self) -> None:
-        if agent := self._traffic.take_server():
-            self._kill(agent)
-            await self._pause(1, GRACE_S)
-            self._traffic.operator.remove(agent.name)
-
-    async def _crash_loop(self) -> None:
-        """From now on a server dies just after each start, and starts again within its grace time."""
-        if agent := self._traffic.take_server():
-            self._kill(agent)
-            self._loops.append(asyncio.create_task(agent.crash_for_ever(self._random.uniform(1, 6))))
-
-    async def _late_leave(self) -> None:
-        self._traffic.roam()
-        await self._pause(2, 2 * GRACE_S)
-        self._traffic.send_late_leaves()
 
     async def _second_daemon(self) -> None:
         async with self._daemon_turn:

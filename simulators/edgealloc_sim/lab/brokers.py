@@ -34,6 +34,8 @@ def find_mosquitto() -> str | None:
 
 
 class BrokerProcess(Process):
+    """A broker on a free loopback port."""
+
     def __init__(self, kind: str, folder: Path) -> None:
         """`kind` is one of `KINDS`. Change `config` before the start to run another configuration."""
         self.kind, self.port, self.data = kind, free_port(), folder / "data"

@@ -38,6 +38,8 @@ async def listening(port: int) -> bool:
 
 
 class Process:
+    """A child process whose output goes to a file."""
+
     def __init__(self, command: Sequence[object], log: Path, variables: Mapping[str, str] | None = None) -> None:
         self.command, self._log = list(map(str, command)), log
         self.variables = dict(variables or {})

@@ -9,6 +9,8 @@ from .ports import free_port
 
 
 class Proxy:
+    """Stands between a client and a port, to make the network fail."""
+
     def __init__(self, target_port: int, bytes_per_s: float = math.inf) -> None:
         self._bytes_per_s = bytes_per_s  # in each direction of each connection
         self.target_port, self.port = target_port, free_port()

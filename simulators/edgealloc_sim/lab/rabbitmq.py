@@ -16,6 +16,8 @@ def find_rabbitmq() -> Path | None:
 
 
 class RabbitProcess(Process):
+    """RabbitMQ with its MQTT plugin, on free loopback ports."""
+
     def __init__(self, folder: Path) -> None:
         """Change `config` before the start to run another configuration."""
         if (program := find_rabbitmq()) is None:

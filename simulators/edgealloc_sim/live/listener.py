@@ -19,6 +19,8 @@ _decode = msgspec.json.Decoder(Assignment).decode
 
 
 class Listener:
+    """Hears what every device would, and the daemon's errors."""
+
     def __init__(self, broker: Broker, prefixes: Sequence[str]) -> None:
         self._broker, self._topics = broker, [Topics(prefix) for prefix in prefixes]
         self.link: Link | None = None

@@ -10,7 +10,9 @@ from .problem import Placement, Problem
 _TENANCY_BASE = 0.95
 
 
-class _Room:
+class _Spare:
+    """What each server has left, while a baseline hands it out."""
+
     def __init__(self, problem: Problem) -> None:
         self._demand = problem.demand
         self.free = list(problem.capacity)
@@ -30,30 +32,30 @@ class _Room:
 
 
 def at_random(problem: Problem, random: Random) -> list[Placement]:
-    room, placements = _Room(problem), list[Placement]()
+    spare, placements = _Spare(problem), list[Placement]()
     for user, covering in enumerate(problem.covering):
-        candidates = [server for server in covering if room.fits(server, 0)]
+        candidates = [server for server in covering if spare.fits(server, 0)]
         server = random.choice(candidates) if candidates else None
         placements.append(
-            None if server is None else room.take(server, random.choice(room.levels(server, problem.kind(user).top)))
+            None if server is None else spare.take(server, random.choice(spare.levels(server, problem.kind(user).top)))
         )
     return placements
 
 
 def icsoc19(problem: Problem) -> list[Placement]:
-    room, placements = _Room(problem), list[Placement]()
+    spare, placements = _Spare(problem), list[Placement]()
     for user, covering in enumerate(problem.covering):
-        candidates = [server for server in covering if room.fits(server, 0)]
-        server = max(candidates, key=lambda s: problem.model.volume(room.free[s]), default=None)
+        candidates = [server for server in covering if spare.fits(server, 0)]
+        server = max(candidates, key=lambda s: problem.model.volume(spare.free[s]), default=None)
         placements.append(
-            None if server is None else room.take(server, room.levels(server, problem.kind(user).top)[-1])
+            None if server is None else spare.take(server, spare.levels(server, problem.kind(user).top)[-1])
         )
     return placements
 
 
 def tpds20(problem: Problem, levels: Sequence[int], random: Random) -> list[Placement]:
     """Play best responses. Lowering the system's cost is raising the sum of the servers' discounts."""
-    room, users = _Room(problem), range(len(problem.users))
+    spare, users = _Spare(problem), range(len(problem.users))
     share = [0.0] + [min(1.0, -math.log(y, _TENANCY_BASE) / 100) for y in range(1, len(users) + 2)]
     volumes = [problem.model.volume(demand) for demand in problem.demand]
     tenants, load = [0] * len(problem.servers), [0.0] * len(problem.servers)
@@ -75,15 +77,15 @@ def tpds20(problem: Problem, levels: Sequence[int], random: Random) -> list[Plac
         listed.remove(user)
         home, level = homes[user], levels[user]
         volume = volumes[level]
-        offers = {s: change(s, 1, volume) for s in problem.covering[user] if s != home and room.fits(s, level)}
+        offers = {s: change(s, 1, volume) for s in problem.covering[user] if s != home and spare.fits(s, level)}
         if not offers:
             continue
         best = max(offers, key=offers.__getitem__)
         if home is not None and offers[best] + change(home, -1, volume) <= 1e-9 * volume:
             continue
-        room.take(best, level)
+        spare.take(best, level)
         if home is not None:
-            room.give(home, level)
+            spare.give(home, level)
         homes[user] = best
         for touched, step in ((best, 1), (home, -1)):
             if touched is not None:

@@ -17,6 +17,8 @@ Homes = list[int]  # for each user
 
 
 class _Search:
+    """Looks for chains of moves that raise the total QoE."""
+
     def __init__(self, problem: Problem, homes: Homes) -> None:
         self._problem, self._planner = problem, Planner(problem.model)
         self._limits = [problem.model.limits(capacity)[0] for capacity in problem.capacity]

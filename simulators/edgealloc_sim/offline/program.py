@@ -11,6 +11,8 @@ from edgealloc.system.errors import EdgeallocError
 
 
 class Outcome(NamedTuple):
+    """The best values that the solver found, and how good they are known to be."""
+
     values: list[int]
     proven: bool
     gap: float
@@ -18,6 +20,8 @@ class Outcome(NamedTuple):
 
 
 class Program:
+    """Variables and constraints, for the solver."""
+
     def __init__(self) -> None:
         self._upper: list[float] = []
         self._whole: list[int] = []

@@ -26,6 +26,8 @@ _MOST_ROUNDS = 200
 
 @dataclass(frozen=True)
 class Plan:
+    """The seats to add, and what they achieve."""
+
     seats: Seats
     extra: Extra
     before: float  # the share that met the goal
@@ -35,6 +37,8 @@ class Plan:
 
 
 class Planner:
+    """Searches for the fewest seats that meet a goal."""
+
     def __init__(self, demand: Demand, servers: Sequence[ServerSpec], share: float) -> None:
         self._demand, self._share, self._model = demand, share, demand.settings.model()
         self._seats = Seats(self._model, servers, demand.level)

@@ -16,6 +16,8 @@ Extra = Counter[str]  # seats added to each server
 
 
 class Seats:
+    """Converts between a server's capacity and its seats at the goal's level."""
+
     def __init__(self, model: Model, servers: Sequence[ServerSpec], level: int) -> None:
         self._model, self._demand = model, model.levels[level].demand
         self.servers = {server.id: server for server in servers}

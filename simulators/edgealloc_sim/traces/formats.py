@@ -168,6 +168,8 @@ def _refuse_a_grid(source: Source) -> None:
 
 
 class _Document(msgspec.Struct):
+    """A GeoJSON file, with its features still unread."""
+
     type: str
     features: list[msgspec.Raw] = []
     crs: Any = None

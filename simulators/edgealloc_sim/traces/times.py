@@ -29,6 +29,8 @@ _NO_DATE = datetime(1904, 1, 1)  # noqa: DTZ001 - stands in for a missing date
 
 @dataclass(frozen=True)
 class TimeOptions:
+    """What the user has said about a file's times."""
+
     day_first: bool | None = None
     zone: str | None = None
     unit: str | None = None
@@ -36,6 +38,8 @@ class TimeOptions:
 
 
 class Clock:
+    """Reads a table's times, in the one way that suits all its rows."""
+
     def __init__(self, rows: Iterable[Row], fields: Sequence[str], options: TimeOptions) -> None:
         """The rows are gone through again if a cell needs the whole file to be understood."""
         if options.unit not in (None, *UNITS, *_DIGIT_CLOCKS):

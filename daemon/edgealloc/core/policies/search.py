@@ -151,18 +151,18 @@ class Search:
                     continue
                 kind, quote = group.kind, prices[source]
                 # What its place is worth beyond what the source could do with the capacity.
-                stake = kind.priority * prices.qoe[user.level] + prices.bonus + prices.move_cost
-                stake -= RESALE * quote.price * quote.shares[user.level]
+                given_up = kind.priority * prices.qoe[user.level] + prices.bonus + prices.move_cost
+                given_up -= RESALE * quote.price * quote.shares[user.level]
                 if group.losses or self._tracks.of:
-                    stake -= self._drawback(user, source)
+                    given_up -= self._drawback(user, source)
                 for target in (only_to,) if only_to else group.servers[:SAMPLE_SIZE]:
                     if target is source or not target.has_seat:
                         continue
                     if (target, kind) not in offers:
                         offers[target, kind] = self._best_offer(target, kind)
                     worth, level = offers[target, kind]
-                    if worth - stake > bar:
-                        worth -= stake + self._drawback(user, target) + (level != user.level) * prices.level_cost
+                    if worth - given_up > bar:
+                        worth -= given_up + self._drawback(user, target) + (level != user.level) * prices.level_cost
                         if (
                             worth > bar + EPSILON
                             and self._state.admits(target)
