@@ -5,6 +5,7 @@ from tests.support import command
 
 def test_released_names_stay():
     assert {"Assignment", "Broker", "BrokerError", "EdgeallocError", "Gateway", "watch"} <= {*edgealloc.client.__all__}
+    assert {"Server", "Subscription"} <= {*edgealloc.client.__all__}
     assert {"APPROACHES", "Problem", "Solution", "load_problem", "solve"} <= {*edgealloc_sim.__all__}
 
 
