@@ -24,6 +24,13 @@ def _folder() -> Iterator[Path]:
         yield Path(name)
 
 
+def _with_policy(other: Path | None, policy: PolicyName) -> Path | None:
+    """Return the other version's folder, if that version has the policy. Release 19c51a3 lacks `steady`."""
+    if other is None or (policy == "steady" and not (other / "edgealloc/core/policies/steady.py").exists()):
+        return None
+    return other.resolve()
+
+
 def speed(which: str, policies: Sequence[PolicyName], other: Path | None, *, quick: bool) -> Sheet:
     sheet = Sheet("Speed and scale" + (", at the small sizes of --quick" if quick else ""))
     try:
@@ -46,7 +53,7 @@ def _measure_speed(
             runtime.run(broker.measure(sheet, policy, folder, quick=quick))
     for policy in policies if which in ("all", "variants") else ():
         with _folder() as folder:
-            runtime.run(variants.measure(sheet, policy, folder, other and other.resolve(), quick=quick))
+            runtime.run(variants.measure(sheet, policy, folder, _with_policy(other, policy), quick=quick))
     if which in ("all", "variants"):
         with _folder() as folder:
             runtime.run(variants.heartbeats(sheet, policies[0], folder, quick=quick))
@@ -63,8 +70,8 @@ def _measure_speed(
             tasks = [(policy, folder / policy, scale, churn) for policy in policies]
             filled = dict(in_parallel("filling and churning", memory.fill, tasks, len(tasks)))
             for task in tasks:
-                if other is not None and task[0] != "steady":  # which release 19c51a3 lacks
-                    runtime.run(memory.restart_beside(sheet, *task[:2], other.resolve()))
+                if beside := _with_policy(other, task[0]):
+                    runtime.run(memory.restart_beside(sheet, *task[:2], beside))
                 runtime.run(memory.restart(sheet, *task, filled[task]["resident"]))
                 runtime.run(standby.measure(sheet, *task[:3]))
     if which in ("all", "stalls"):

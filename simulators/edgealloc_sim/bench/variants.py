@@ -49,13 +49,7 @@ async def measure(sheet: Sheet, policy: PolicyName, folder: Path, other: Path | 
         )
         await asyncio.gather(broker.start(), database.start())
         sides: dict[str, tuple[Driver, Population]] = {}
-        for name in (
-            "plain",
-            "postgres",
-            "followed",
-            "rosters",
-            *["other"] * (other is not None and policy != "steady"),
-        ):
+        for name in ("plain", "postgres", "followed", "rosters", *["other"] * (other is not None)):
             flags = ["--broker", broker.url, "--servers", folder / "servers.csv", "--policy", policy, "--prefix", name]
             flags += ["--state", database.url] * (name in ("postgres", "followed"))
             daemon = stack.enter_context(DaemonProcess(folder / name, *flags))
