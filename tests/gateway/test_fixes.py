@@ -37,6 +37,9 @@ def places_after(messages, pattern=OWNTRACKS, paths=None):
     return {user: visitor.place.lat for user, visitor in presence.visitors.items()}, counts.fixes
 
 
+FIRST = location(age_s=5)  # made at the same moment as the second ones, however long before the test runs
+
+
 @pytest.mark.parametrize(
     ("second", "lat"),
     [
@@ -55,7 +58,7 @@ def places_after(messages, pattern=OWNTRACKS, paths=None):
     ],
 )
 def test_what_moves_a_phone(second, lat):
-    places, counts = places_after([location(age_s=5), second])
+    places, counts = places_after([FIRST, second])
     assert (places.get("u"), counts["unreadable"]) == (lat, 0)
 
 
