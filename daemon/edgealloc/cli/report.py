@@ -111,7 +111,7 @@ def explanation(answer: Json) -> None:
     console.print(answer["why"])
     if answer["covering"]:
         wanted = answer["next_level"]
-        servers = table("server", "status", "distance", "users", "free", f"lacks for {wanted}" if wanted else "")
+        servers = table("server", "status", "distance", "users", "spare", f"lacks for {wanted}" if wanted else "")
         for entry in answer["covering"]:
             distance = "named" if entry["distance_m"] is None else f"{entry['distance_m']:.0f} m"
             distance += f", {entry['rtt_ms']:g} ms" if entry.get("rtt_ms") else ""
@@ -136,7 +136,7 @@ def server(details: Json) -> None:
         "users": f"{details['users']} of at most {details['most_users']} ({_amounts(details['levels'])})",
         "waiting": f"{details['waiting']} in its coverage",
         "capacity": _amounts(details["capacity"]),
-        "free": _amounts(details["free"]),
+        "spare": _amounts(details["free"]),
     }
     if details.get("rooms"):
         rows["rooms"] = f"{details['rooms']}, with {details['kept_seats']} seats kept"

@@ -53,7 +53,7 @@ export function userPanel({ user, gateway, terms, room, assignment, why, next_le
     ...(Object.keys(terms).length ? [element("p", `Terms: ${termsText(terms)}.`)] : []),
     ...(room ? [element("p", "In room ", link("room", room.id), `, with ${roomState(room)}.`)] : []),
     element("p", element("b", why)),
-    ...section("Covering servers", ["server", "free", next ? `lacks for ${next}` : ""], covering.map((entry) => [
+    ...section("Covering servers", ["server", "spare", next ? `lacks for ${next}` : ""], covering.map((entry) => [
       element("span", link("server", entry.server), entry.status === "up" && entry.health !== "offline" ? "" : ` ${standing(entry)}`,
         entry.rtt_ms ? ` ${entry.rtt_ms}\u00a0ms` : ""),
       amounts(entry.free),
@@ -88,7 +88,7 @@ export function serverPanel(server) {
       ["waiting", `${server.waiting} in its coverage`],
       ["in use", `${Math.round(100 * server.utilisation)}% of its tightest resource`],
       ["capacity", amounts(server.capacity)],
-      ["free", amounts(server.free)],
+      ["spare", amounts(server.free)],
       ["endpoint", server.endpoint ?? "none"],
     ]),
     ...section(listed.length < server.users ? `First ${listed.length} users` : "Users", ["user", "level", "could move"],
