@@ -43,7 +43,7 @@ function legend({ levels, level_names: names, level_qoe: qoe, cloud }) {
       ["●", colourOf(i, names.length), `${name} (${rank(i)}QoE ${+qoe[name].toFixed(2)}): ${count(levels[name])}`]
     )).toReversed()],
     [`A cross is a user in the cloud, of whom there are ${count(cloud)}:`, [
-      ["✕", colourOf(-1), "no server in reach has a seat"],
+      ["✕", colourOf(-1), "no server covers it, or those that do are busy"],
       ["✕", colourOf(-2), "its terms or its room rule them out"],
     ]],
     ["A square is a server, and its circle the area that it covers:", [
