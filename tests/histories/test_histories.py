@@ -88,3 +88,10 @@ def test_a_kept_seat_that_is_given_away_is_found(monkeypatch):
     monkeypatch.setattr(State, "keep_seats", keep_nothing)
     with_rooms = (seed for seed in count() if setup_of(seed).rooms)
     assert any("kept seat" in text for seed in islice(with_rooms, 20) for text in run_history(seed).failures)
+
+
+@pytest.mark.parametrize("seed", [4685, 5114])
+def test_a_deaf_daemon_publishes_nothing_beside_another_leader(seed):
+    outcome = run_history(seed)
+    assert "deafness" in outcome.setup.faults
+    assert not outcome.failures, outcome.report()

@@ -162,9 +162,13 @@ class ServerActor(Actor):
 
     async def leave(self) -> None:
         if self.server is not None and self.process.running:
-            drain = self.world.loop.create_task(self.server.drain(2), context=self.process.context.copy())
-            if await drain and self.server.users:
+            overflowed, topic = self.world.broker.overflowed, f"edgealloc/servers/{self.name}/state"
+            before = overflowed[topic]
+            drained = await self.world.loop.create_task(self.server.drain(2), context=self.process.context.copy())
+            if drained and self.server.users:
                 self.world.fail(f"{self.name} was told that it is drained, and has users")
+            if not drained and overflowed[topic] > before:  # the broker has lost its warning
+                self.world.crashes[self.name] = self.world.loop.time()
         self.process.kill()
 
     async def crash_for_ever(self, pause_s: float) -> None:

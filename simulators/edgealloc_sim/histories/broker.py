@@ -7,7 +7,7 @@ message for which a session with several subscriptions has no room.
 
 import asyncio
 import copy
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -70,6 +70,7 @@ class ModelBroker:
         self.sessions: dict[str, Session] = {}
         self.clients: dict[str, Client] = {}
         self.up = True
+        self.overflowed: Counter[str] = Counter()  # by topic, the messages that met a full queue
         self.mischief = 0.0  # the chance that a message for a durable session is lost, doubled or late
         self.unreadable: Callable[[Client, str], bool] = lambda client, topic: False  # the access rules
         self.on_publish: Callable[[Client, str, bytes], None] = lambda client, topic, payload: None
@@ -142,6 +143,8 @@ class ModelBroker:
         elif not self.habits.nats:
             if len(session.queue) < self.habits.queue:
                 session.queue.append(message)
+            else:
+                self.overflowed[message.topic] += 1
         elif name in self.clients and sum(session.filters.values()) > 1 and self._skips(session, message):
             self._loop.call_later(ACK_WAIT_S, self._offer, name, message._replace(redelivered=True), qos)
         else:

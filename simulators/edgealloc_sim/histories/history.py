@@ -37,7 +37,7 @@ class Outcome:
     seed: int
     setup: Setup
     failures: list[str]
-    healing_s: float  # from the end of the last fault until the truth was heard for good
+    healing_s: float  # from the last fault until the truth was heard for good, less the hold of an outage
     story: list[str]
     digest: str
 
@@ -118,7 +118,14 @@ async def _live(world: World) -> float:
         traffic.roam()
         await _heal(world, checks, traffic, daemons, devices)
         await _restart_alone(world, checks, daemons)
-    return healed - calm
+    return max(healed - calm - _hold_s(world), 0)
+
+
+def _hold_s(world: World) -> float:
+    """Return for how long dead servers may keep their users, because three went together."""
+    crashes = sorted(world.crashes.values())
+    outage = world.setup.servers_only and any(c - a < 3 * GRACE_S for a, c in zip(crashes, crashes[2:], strict=False))
+    return HOLD_S * outage
 
 
 async def _heal(
@@ -126,15 +133,13 @@ async def _heal(
 ) -> float:
     """Wait until the truth has held for a while, and return since when."""
     calm = true_since = world.loop.time()
-    crashes = sorted(world.crashes.values())
-    outage = world.setup.servers_only and any(c - a < 3 * GRACE_S for a, c in zip(crashes, crashes[2:], strict=False))
     while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
         untruths = checks.untruths(devices, traffic)
         if not any(each.ready for each in daemons):
             untruths.append(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
         if untruths:
             true_since = now + 2
-            for text in untruths if now > calm + HEALING_S + HOLD_S * outage else ():
+            for text in untruths if now > calm + HEALING_S + _hold_s(world) else ():
                 world.fail(text)
         await asyncio.sleep(2 if untruths else 5)
     return true_since

@@ -94,6 +94,8 @@ class Session:
             side.on_message = lambda message: None
             await side.close()
             await self._go_online(link, status)
+            if not self._pipeline.subscribed:
+                self._pipeline.connect(connections.main, connections.publishers)
             stack.callback(asyncio.create_task(self._tidy(connections, traits)).cancel)
             while True:
                 await link.last(_ANNOUNCE_EVERY_S)
@@ -132,7 +134,8 @@ class Session:
         self.peers.note_leading()
         self._open, self.problem = (connections, status), "catching up with the broker's queue"
         status.say_online()
-        self._pipeline.connect(connections.main, connections.publishers)
+        if self.peers.heard_itself:  # or else it may be deaf to another leader, and must first hear its own status
+            self._pipeline.connect(connections.main, connections.publishers)
 
     def _detach(self) -> None:
         self._open = None
