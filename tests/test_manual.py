@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
@@ -33,7 +34,7 @@ class Terminal:
         for name in ("Makefile", "pyproject.toml", "tests"):
             (folder / name).symlink_to(ROOT / name)
         (folder / ".venv").mkdir()
-        (folder / ".venv/bin").symlink_to(programs := os.path.dirname(sys.executable))
+        (folder / ".venv/bin").symlink_to(programs := Path(sys.executable).parent)
         for installed in (".run", ".test"):
             (folder / ".venv" / installed).touch()
         self.variables = {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}

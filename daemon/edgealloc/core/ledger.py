@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 from operator import attrgetter
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from .entities import Server, User
 from .events import Change, Order
@@ -10,7 +11,7 @@ from .events import Change, Order
 _by_order = attrgetter("order")
 
 
-class Told(NamedTuple):
+class Told(Struct, gc=False):
     """All that an assignment says."""
 
     server: Server | None

@@ -5,10 +5,10 @@ has promised to answer leaves a resync request unanswered. Requests go out in tu
 only once the gateway has really been asked.
 """
 
-from enum import Enum, auto
+from enum import StrEnum, auto
 
 
-class State(Enum):
+class State(StrEnum):
     """What the daemon believes of a gateway."""
 
     PRESENT = auto()
@@ -19,7 +19,7 @@ class State(Enum):
     GONE = auto()  # its users have been released
 
 
-class Input(Enum):
+class Input(StrEnum):
     """What can happen to a gateway."""
 
     MESSAGE = auto()  # of any kind

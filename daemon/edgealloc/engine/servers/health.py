@@ -123,6 +123,8 @@ class Health:
     # What the operator and the store say
 
     def follow_status(self, server_id: str, status: Status) -> None:
+        if status == self._statuses.get(server_id):
+            return
         if status == "removed":
             self._statuses.pop(server_id, None)
         else:
