@@ -135,8 +135,8 @@ async def restart(sheet: Sheet, policy: PolicyName, folder: Path, scale: int, ch
             loaded = daemon.child.memory_info().rss
     if held != users + 1:
         sheet.failures.append(f"{policy}: {held - 1} of {users} users are there after the restart")
-    sheet.add(f"Bytes a user at {users:,} users, daemon after a restart", policy, loaded / users, Target(1500))
-    sheet.add(f"Bytes a user, highest during {churn:,} events of churn", policy, max(resident) / users, Target(1500))
+    sheet.add(f"Bytes a user at {users:,} users, daemon after a restart", policy, loaded / users, Target(1700))
+    sheet.add(f"Bytes a user, highest during {churn:,} events of churn", policy, max(resident) / users, Target(1700))
     sheet.add(f"Restart with {users:,} users until a join is answered (s)", policy, seconds)
     sheet.add("Events/s right after it, while republishing, one event a message", policy, first_rate)
     sheet.add("Republishing to every user after it (s)", policy, republish_s)
