@@ -7,10 +7,12 @@ home moves to a covering server where it would: one whose `levels_with_newcomer`
 reach with one user more, is above the levels that everyone reaches at home.
 """
 
+from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 from edgealloc.core.entities import Server, User, by_spare
-from edgealloc.core.model import Tuning
+from edgealloc.core.model import Amounts, Tuning
 from edgealloc.core.state import State
 
 from .counting import Counting, eligible
@@ -26,6 +28,7 @@ class Qoeua(Counting):
             [(r, high - low) for r, (low, high) in enumerate(zip(a.demand, b.demand, strict=True)) if high > low]
             for a, b in pairwise(state.model.levels)
         ]
+        self._passes = lru_cache(maxsize=1 << 12)(self._run_passes)  # a server keeps returning to the same few sizes
 
     def forget(self, server: Server) -> None:
         super().forget(server)
@@ -75,12 +78,16 @@ class Qoeua(Counting):
         while server.size > server.limits[0]:
             self._shed(server)
 
-    def _levels(self, server: Server) -> list[int]:
-        counts, rising = [0] * len(server.limits), server.size
-        may = eligible(server.tops) if server.capped else None
-        start = 0 if may else self._reach(server) - 1  # all of them get this far
+    def _levels(self, server: Server) -> Sequence[int]:
+        if server.capped:
+            return self._run_passes(server.total, server.size, 0, eligible(server.tops))
+        return self._passes(server.total, server.size, self._reach(server) - 1)
+
+    def _run_passes(self, capacity: Amounts, rising: int, start: int, may: Sequence[int] = ()) -> Sequence[int]:
+        """Return the users at each level, if all reach `start`. `may` says how many may have each level or more."""
+        counts = [0] * len(self._state.model.levels)
         demand = self._state.model.levels[start].demand
-        free = [have - rising * need for have, need in zip(server.total, demand, strict=True)]
+        free = [have - rising * need for have, need in zip(capacity, demand, strict=True)]
         for level, step in enumerate(self._steps[start:], start):
             risen = min(rising, may[level + 1]) if may else rising
             for resource, extra in step:
