@@ -12,7 +12,7 @@ from edgealloc.client import Broker, BrokerError, Gateway
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
 from tests.config.site import Site
-from tests.support import CONFIG, HERE, encoded, join, peer, require, run
+from tests.support import CONFIG, HERE, encoded, join, peer, require, run, slow
 
 
 async def replay_with_a_kill(daemon, folder, url, variables):
@@ -64,6 +64,7 @@ async def test_rabbitmq_as_shipped_survives_a_kill_passes_the_check_and_refuses_
         assert (result.returncode, "contains a dot" in result.stdout + result.stderr) == (1, True)
 
 
+@slow
 async def test_a_replay_over_wss_survives_a_kill(tmp_path, stack, start_daemon):
     site, port = Site(tmp_path, stack), free_port()
     tls = f'tls {{ cert_file: "{tmp_path}/server.pem", key_file: "{tmp_path}/server.key" }}'

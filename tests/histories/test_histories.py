@@ -14,9 +14,10 @@ from edgealloc.service.broker.peers import Peers
 from edgealloc.service.markers import Markers
 from edgealloc.service.role import Leadership
 from edgealloc_sim.histories.history import run_history, setup_of
+from tests.support import slow
 
 
-@pytest.mark.parametrize("first", range(0, 240, 40))
+@pytest.mark.parametrize("first", [0, 40, *(pytest.param(n, marks=slow) for n in range(80, 240, 40))])
 def test_seeded_histories_with_faults_keep_every_promise(first):
     for seed in range(first, first + 40):
         outcome = run_history(seed)

@@ -132,6 +132,7 @@ async def test_with_the_disk_full_nothing_is_acknowledged_or_published(broker, s
         await until(daemon.ready, "the daemon to be ready")
 
 
+@slow
 async def test_a_flood_past_the_backlog_limit_loses_nothing(broker, start_daemon):
     daemon = await start_daemon(broker.url, limits_backlog_bytes=300_000)
     async with peer(broker.url, ["edgealloc/users/+/assignment"]) as client:

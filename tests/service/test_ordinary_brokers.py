@@ -11,7 +11,7 @@ from edgealloc.core.model import PAPER_MODEL
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import HERE, capacity, encoded, join, leave, peer
+from tests.support import HERE, capacity, encoded, join, leave, peer, slow
 
 
 async def has_users(daemon, count, timeout=60):
@@ -68,6 +68,7 @@ async def test_a_snapshot_passes_a_small_broker_and_clears_nobody(start_mosquitt
     assert any("message_bytes" in error for error in errors) == (limit < 100_000)
 
 
+@slow
 async def test_a_snapshot_that_takes_many_keep_alives_completes(start_mosquitto, start_daemon):
     broker = await start_mosquitto()
     daemon = await start_daemon(broker.url)

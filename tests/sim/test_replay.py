@@ -58,6 +58,7 @@ async def test_a_replay_passes_its_audit_on_mosquitto_and_on_the_embedded_broker
         assert 0 < figures["latency_p50_ms"] <= figures["latency_p99_ms"]
 
 
+@slow
 async def test_a_replay_fails_on_a_ghost_and_on_a_lost_user(nats, tmp_path, start_daemon):
     await run(
         "edgealloc_sim", "generate", "--users", 20, "--duration", 2, "--stay", 9999, "--gateways", 1, cwd=tmp_path

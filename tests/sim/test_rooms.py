@@ -15,6 +15,7 @@ def sim(folder, *arguments):
     return result.stdout
 
 
+@slow
 def test_matches_are_served_whole_simulated_and_live(tmp_path):
     sim(tmp_path, "generate", "--scenario", "matches", "--users", 200, "--duration", 300, "--stay", 600)
     events = [json.loads(line) for line in (tmp_path / "trace.jsonl").read_text().splitlines()]
@@ -31,6 +32,7 @@ def test_matches_are_served_whole_simulated_and_live(tmp_path):
     ]
 
 
+@slow
 def test_a_plan_makes_one_server_large_enough_for_a_room_from_a_table_of_visits(tmp_path):
     visits = "".join(f"u{n},{n},100,1,1,Hall A,6\n" for n in range(6))
     (tmp_path / "v.csv").write_text(f"user,start,end,lat,lon,Room,Room size\n{visits}")
