@@ -33,10 +33,19 @@ class Connection:
         asyncio.get_running_loop().call_soon(self._on_error, error)
 
     async def open(self, session: Callable[[Link], Awaitable[None]], timeout: float) -> None:
+        """Start the session, and wait until it has a link. If that fails, nothing is left running."""
         identity = self._identity
         self._task = asyncio.create_task(
             stay_connected(self._broker, identity, session, self._failed, probe=identity.will)
         )
+        try:
+            await self._first_link(timeout)
+        except BaseException:
+            await self.close()
+            raise
+        self._opened = True
+
+    async def _first_link(self, timeout: float) -> None:
         try:
             async with asyncio.timeout(timeout):
                 while self.link is None:
@@ -45,7 +54,6 @@ class Connection:
                     await self.next_progress()
         except TimeoutError:
             raise self._failure or BrokerError(f"no answer from {self._broker} in {timeout:g} s") from None
-        self._opened = True
 
     async def watch_daemon(self, link: Link, topics: Topics) -> None:
         """Subscribe to the daemon's status. A daemon that has ever run has left one, so none means a wrong prefix."""

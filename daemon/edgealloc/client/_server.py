@@ -110,11 +110,7 @@ class Server:
         self._unconfirmed = 0  # full rosters since the drain began that did not confirm it
 
     async def __aenter__(self) -> Self:
-        try:
-            await self._connection.open(self._attend, self._timeout)
-        except BaseException:
-            await self._connection.close()
-            raise
+        await self._connection.open(self._attend, self._timeout)
         if self._drain_s:
             _terminate.before_terminating(self._leave)
         return self

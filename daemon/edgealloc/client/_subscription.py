@@ -10,7 +10,7 @@ from edgealloc.mqtt.wire import Identity
 from edgealloc.system.host import host
 
 from ._connection import Connection, log
-from ._target import DEFAULT_BROKER
+from ._target import DEFAULT_BROKER, as_broker
 
 _FETCHED_AT_ONCE = 100
 
@@ -35,17 +35,13 @@ class Subscription:
     ) -> None:
         self._filters, self._on_message, self._timeout = list(filters), on_message, timeout
         identity = Identity(f"edgealloc-listener-{host().token()}", busy=True)  # it may carry a whole fleet's fixes
-        self._connection = Connection(Broker(broker) if isinstance(broker, str) else broker, identity, log.warning)
+        self._connection = Connection(as_broker(broker), identity, log.warning)
         self._now, self._since = host().monotonic, 0.0
         self._wanted: list[str] = []
         self._asked = asyncio.Event()
 
     async def __aenter__(self) -> Self:
-        try:
-            await self._connection.open(self._attend, self._timeout)
-        except BaseException:
-            await self._connection.close()
-            raise
+        await self._connection.open(self._attend, self._timeout)
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -14,13 +14,17 @@ if TYPE_CHECKING:
 DEFAULT_BROKER = f"mqtt://{EMBEDDED_ADDRESS}"
 
 
+def as_broker(broker: str | Broker) -> Broker:
+    return Broker(broker) if isinstance(broker, str) else broker
+
+
 def resolve(
     broker: str | Broker, prefix: str, regions: str | PathLike[str] | None
 ) -> tuple[Broker, list[str], "Router | None"]:
     if problem := prefix_problem(prefix):
         raise ValueError(f"prefix: {problem}")
     router = None if regions is None else _router(regions)
-    return (Broker(broker) if isinstance(broker, str) else broker, router.prefixes if router else [prefix], router)
+    return as_broker(broker), router.prefixes if router else [prefix], router
 
 
 def _router(regions: str | PathLike[str]) -> "Router":
