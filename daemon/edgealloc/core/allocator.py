@@ -74,6 +74,10 @@ class Allocator:
         return self._placer.rooms.moves
 
     @property
+    def kept_seats(self) -> int:
+        return sum(server.kept for server in self.rooms_on)
+
+    @property
     def total_qoe(self) -> float:
         return sum(n * level.qoe for n, level in zip(self.counts, self.model.levels, strict=True))
 

@@ -124,6 +124,11 @@ class ServerSpec(Struct, frozen=True, gc=False):
     status: Status = "up"
     labels: Labels = ()
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether it can serve nobody, not even the users that it has."""
+        return self.status in ("down", "removed")
+
 
 class Terms(Struct, frozen=True, omit_defaults=True, gc=False):
     """What sets one user apart from another."""

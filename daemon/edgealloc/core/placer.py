@@ -175,7 +175,7 @@ class Placer:
         while state.unsettled:
             server, _ = state.unsettled.popitem()
             # The users of a server that is going keep their levels until it is their turn.
-            if server.size and server.spec.status not in ("down", "removed"):
+            if server.size and not server.spec.is_lost:
                 self.policy.settle(server)
         state.ledger.close_event(cause)
 

@@ -74,7 +74,7 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         ("servers_held", "Offline servers whose users stay because many went together.", engine.health.held),
         ("servers_unlisted", "Servers past limits.server_series.", max(0, len(allocator.servers) - limit)),
         ("rooms", "Rooms.", len(allocator.rooms)),
-        ("kept_seats", "Seats kept for expected members of rooms.", sum(s.kept for s in allocator.rooms_on)),
+        ("kept_seats", "Seats kept for expected members of rooms.", allocator.kept_seats),
         ("gateways", "Known gateways.", len(engine.gateways.known)),
         ("draining_users", "Users on draining servers.", sum(allocator.servers[s].size for s in engine.fleet.draining)),
     ):

@@ -48,7 +48,7 @@ def status(daemon: Daemon) -> Json:
         "level_names": [level.name for level in allocator.model.levels],  # lowest first
         "servers": len(allocator.servers),
         "rooms": len(allocator.rooms),
-        "kept_seats": sum(server.kept for server in allocator.rooms_on),
+        "kept_seats": allocator.kept_seats,
         "draining": {name: allocator.servers[name].size for name in engine.fleet.draining},
         "health": {
             "online": len(engine.health.online),

@@ -26,7 +26,7 @@ class _Numbered:
 def covering_servers(servers: Sequence[ServerSpec], spots: Iterable[tuple[float, float]]) -> list[tuple[int, ...]]:
     grid: ServerGrid[_Numbered] = ServerGrid()
     for number, server in enumerate(servers):
-        if server.disc and server.status not in ("down", "removed"):
+        if server.disc and not server.is_lost:
             grid.add(_Numbered(number), server.disc)
     return [tuple(server.number for server in grid.covering(*spot)) for spot in spots]
 
@@ -80,7 +80,7 @@ def make_problem(
 def problem_with_terms(
     model: Model, tuning: Tuning, servers: Sequence[ServerSpec], users: Mapping[str, tuple[Where, Terms]]
 ) -> Problem:
-    numbers = {server.id: n for n, server in enumerate(servers) if server.status not in ("down", "removed")}
+    numbers = {server.id: n for n, server in enumerate(servers) if not server.is_lost}
     spots = iter(covering_servers(servers, (where for where, _ in users.values() if isinstance(where, tuple))))
     covering, loss = [], []
     for where, terms in users.values():

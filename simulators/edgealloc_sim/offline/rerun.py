@@ -109,7 +109,7 @@ class Rerun(Policy):
 
     def _rerun(self, concerned: Iterable[Server]) -> None:
         state = self._state
-        servers = sorted({s for s in concerned if s.spec.status not in ("down", "removed")}, key=by_number)
+        servers = sorted({s for s in concerned if not s.spec.is_lost}, key=by_number)
         users = {user for server in servers for user in server.users}
         for queue in (queue for server in servers if server.open for queue in server.waiting.values()):
             users.update(user for entry in queue for user in entry.group.waiting or ())

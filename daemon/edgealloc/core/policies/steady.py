@@ -148,7 +148,7 @@ class Steady(Policy):
     def _review(self, server: Server, *, may_move: bool, thorough: bool) -> bool:
         """Make the server's best plan if that pays by now, or else note when one will. Return whether one was made."""
         now, prices, search = self._state.now, self._prices, self._search
-        if server.spec.status in ("down", "removed"):
+        if server.spec.is_lost:
             self._regrets.pop(server, None)
             prices.pop(server, None)
             return False

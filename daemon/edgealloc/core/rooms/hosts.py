@@ -13,10 +13,6 @@ from .room import Room
 _DIGITS = 6  # of a gain, as a share of the highest QoE; a smaller difference is rounding
 
 
-def is_lost(server: Server | None) -> bool:
-    return server is None or server.spec.status in ("down", "removed")
-
-
 class Hosts:
     """Compares servers for a room. It changes nothing."""
 
@@ -28,7 +24,7 @@ class Hosts:
 
     def _seats(self, room: Room, server: Server) -> int:
         """Return how many seats the room could have there, with those that it has."""
-        own = len(room.served) + room.kept * server.open if server is room.server and not is_lost(server) else 0
+        own = len(room.served) + room.kept * server.open if server is room.server and not server.spec.is_lost else 0
         return own + self.free_seats(server)
 
     def could_serve(self, room: Room, server: Server) -> int:
@@ -42,7 +38,8 @@ class Hosts:
     def better(self, room: Room) -> Server | None:
         """Return the server to which the room should go, if there is one."""
         home = room.server
-        served = 0 if is_lost(home) else len(room.served)
+        homeless = home is None or home.spec.is_lost
+        served = 0 if homeless else len(room.served)
         if served and (room.pinned or (served == len(room.members) and not room.is_new)):
             return None
         others = self._candidates(room)
@@ -54,7 +51,7 @@ class Hosts:
         # Nobody gets a seat now, so it is a matter of where to wait.
         if home not in room.able:
             return self._best(room, others)
-        return self._best(room, [server for server in others if server.open]) if is_lost(home) else None
+        return self._best(room, [server for server in others if server.open]) if homeless else None
 
     def for_drain(self, room: Room) -> Server | None:
         """Return the best of the servers on which all the room's served members fit."""

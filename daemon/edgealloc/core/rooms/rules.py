@@ -19,7 +19,7 @@ from edgealloc.core.policies.alarms import Alarms
 from edgealloc.core.policies.base import Policy
 from edgealloc.core.state import State
 
-from .hosts import Hosts, is_lost
+from .hosts import Hosts
 from .room import Member, Room
 
 Some = dict[Room, None]  # a set with an order
@@ -106,7 +106,7 @@ class Rooms:
 
     def give_way(self, server: Server, total: Amounts) -> None:
         """Release the kept seats that a server of this capacity needs for its present users, the latest first."""
-        seats = 0 if is_lost(server) else max(0, self._state.model.limits(total)[0] - server.size)
+        seats = 0 if server.spec.is_lost else max(0, self._state.model.limits(total)[0] - server.size)
         for room in reversed(self.on.get(server, {})):
             if (excess := min(server.kept - seats, room.kept)) > 0:
                 self._set_kept(room, room.kept - excess, vacated=False)
