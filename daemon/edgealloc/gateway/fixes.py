@@ -75,13 +75,8 @@ class Fixes:
     def __init__(
         self, patterns: Sequence[Pattern], paths: FieldPaths, presence: Presence, idle_s: float, counts: Counts
     ) -> None:
-        self._patterns, self._paths, self._presence, self._idle_s, self._counts = (
-            patterns,
-            paths,
-            presence,
-            idle_s,
-            counts,
-        )
+        self._patterns, self._paths = patterns, paths
+        self._presence, self._idle_s, self._counts = presence, idle_s, counts
 
     def hear(self, topic: str, payload: bytes, retained: bool) -> None:
         if not payload:  # a retained fix is being cleared

@@ -63,9 +63,7 @@ class Lease:
 
     async def keep(self, before_each: Callable[[], None]) -> None:
         """Renew the lease for as long as the role allows, until another daemon has it, which raises `DeposedError`."""
-        if (lease_s := self._store.lease_s) is None:
-            await asyncio.Future()
-        while lease_s:
+        while (lease_s := self._store.lease_s) is not None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_POLL_S if self.problem else min(lease_s / _RENEWALS, 1)):
                     await self._wanted.wait()
@@ -73,6 +71,7 @@ class Lease:
             before_each()
             await self._renew(lease_s)
             self._tried.set()
+        await asyncio.Future()  # a lease that cannot lapse needs no renewal
 
     async def _renew(self, lease_s: float) -> None:
         asked, waiting = self._now(), self._waiting[:]

@@ -40,7 +40,7 @@ class Markers:
         self._sent: dict[bytes, float] = {}
         self._back: dict[str, float] = {}  # for each topic, when its latest marker to return was sent
         self._misses: Counter[str] = Counter()
-        self._busy: set[str] = set()  # the last levels of the topics that have brought messages since the last round
+        self._active: set[str] = set()  # the last levels of the topics that have brought messages since the last round
         self._waiting_since = inf
         self._last_sent = self._last_input = -inf
         self._round_trip_s = 0.0
@@ -81,9 +81,9 @@ class Markers:
     def _count_misses(self, link: Link, missing: list[str]) -> None:
         # A marker may be queued behind any other input. Once a sibling is back, only its own input can hold it up.
         telling = self._last_sent in self._back.values() or self.last_arrival < self._last_sent
-        silent = [topic for topic in missing if telling and _leaf(topic) not in self._busy]
+        silent = [topic for topic in missing if telling and _leaf(topic) not in self._active]
         self._misses = Counter({topic: self._misses[topic] + 1 for topic in silent})
-        self._busy.clear()
+        self._active.clear()
         if deaf := [topic for topic in silent if self._misses[topic] >= _MISSES]:
             link.abort(self._hearing.complaint(deaf[0]))
 
@@ -101,7 +101,7 @@ class Markers:
         if f"/{SELF}/" in topic and (message.payload.startswith(MARKER) or message.payload == OLD_CALL):
             return self._hear(message)
         self._last_input = self.last_arrival
-        self._busy.add(_leaf(topic))
+        self._active.add(_leaf(topic))
         return None
 
     def _hear(self, message: Message) -> Iterator[None]:

@@ -177,10 +177,7 @@ def with_round_trips(
     for event in trace:
         if event.type == "join" and event.servers is None:
             probed = random.sample(servers, min(len(servers), _PROBED))
-            event.lat, event.lon, event.servers = (
-                None,
-                None,
-                {s.id: round(random.uniform(*_TRIPS_MS), 1) for s in probed},
-            )
+            event.lat = event.lon = None
+            event.servers = {server.id: round(random.uniform(*_TRIPS_MS), 1) for server in probed}
         if event.type != "move":
             yield event

@@ -126,14 +126,12 @@ class Peers:
 
     async def _listen(self, link: Link) -> None:
         started = host().monotonic()
-        while (left := started + self._patience_s() - host().monotonic()) > 0:
+        while not self.outranked.done() and (left := started + self._patience_s() - host().monotonic()) > 0:
             self._say(link, calling=True)
             if self._status == ONLINE and not self.own.has_led:
                 link.publish(self._topics.server(SELF, "state"), OLD_CALL)
             await link.race(self.outranked, min(left, _CALL_EVERY_S))
             await link.last(0)
-            if self.outranked.done():
-                break
         if self.outranked.done():
             self.outranked.result()
 
