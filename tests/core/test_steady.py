@@ -166,7 +166,8 @@ def test_the_lowest_priority_goes_first_on_a_large_server(cut):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("noise", ["position", "round trip"])
-def test_a_user_at_the_edge_does_not_flap(noise, seed):
+@pytest.mark.parametrize("every_s", [1, 4, 30])
+def test_a_user_at_the_edge_does_not_flap(noise, seed, every_s):
     random, allocator, seats = Random(seed), city("steady"), []
     allocator.set_server(ServerSpec("a", (exact(35),) * 4, Disc(0, 0, 100)))
     for _ in range(60):
@@ -174,7 +175,7 @@ def test_a_user_at_the_edge_does_not_flap(noise, seed):
             allocator.place("u", (random.gauss(95, 8) / METRES_PER_DEGREE, random.gauss(0, 8) / METRES_PER_DEGREE))
         else:
             allocator.place("u", {"a": random.gauss(48, 5)}, max_rtt_ms=50)
-        allocator.wait(4)
+        allocator.wait(every_s)
         seats.append(allocator.users["u"].server)
     assert sum(a is not b for a, b in pairwise(seats)) <= 6
     allocator.place("u", (0, 0))

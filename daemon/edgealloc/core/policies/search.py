@@ -14,7 +14,7 @@ from .tracks import Tracks
 
 TRIES = 2  # on so many servers a newcomer tries to make space
 RESALE = 1.3  # a price is a mean over what may come, and capacity that a move frees may be worth so much more
-RISK = 1.8  # a server that a user is about to lose is worse by so many moves
+RISK = 1.5  # a server that a user is about to lose is worse by so many moves
 SMALL_GAIN = 0.1  # a user is fetched from next door only if it gains this much beyond the cost of its new level
 _MOVERS = 16  # of a larger server, so many are considered for a move
 

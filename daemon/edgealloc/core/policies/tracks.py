@@ -2,24 +2,31 @@
 
 from math import cos, hypot, inf, radians, sqrt
 
+from msgspec import Struct
+
 from edgealloc.core.entities import Server, User
 from edgealloc.core.geometry import METRES_PER_DEGREE
 from edgealloc.core.state import State
 
 # Times are in units of `hold_s`. A stay is not worth its two changes if it is both brief and short in distance;
 # a vehicle's stays are all brief.
-BRIEF = 0.55
-SHORT = 0.34  # of the server's diameter
+BRIEF = 1.6
+SHORT = 0.44  # of the server's diameter
 # Who sets a margin asks for fewer handovers, so a stay should then be some margins long, unless it is slow.
 MARGINS = 6.5
-SLOW = 1.9
+SLOW = 2.2
 SOON = 0.5  # a handover that is so far ahead counts half
-FLAP = 0.3  # how long a server is shunned that has been lost twice; it grows as the square of further losses
-LONGEST_FLAP = 3
-MEMORY = 10  # after which a loss is forgotten
 
-SMOOTH = 0.25  # the weight of the newest report in a track
-DRIFT = 13.0  # so many reports until noise takes a user over an edge that is one scatter away; it grows as the square
+# A user who keeps losing a server must be in its reach for a while before it gets it again. Each report is one more
+# chance to lose it, so for a user who reports rarely, the unit of these times is some reports instead of `hold_s`.
+REPORTS = 15
+RAREST = 0.5  # in units of `hold_s`; with rarer reports, even a stay from one to the next is worth its changes
+FLAP = 0.3  # the while after a second loss; it grows as the square of further losses
+MEMORY = 1.2  # the losses are forgotten once the user has stayed in reach, or out of it, for so long
+
+SMOOTH = 0.2  # the weight of the newest report in a track
+STANDING = 0.4  # a user whose step is a smaller part of its scatter has no heading
+DRIFT = 17.0  # so many reports until noise takes a user over an edge that is one scatter away; it grows as the square
 FASTEST_M = 3000  # in one `hold_s`, which by default is 180 km/h; a longer jump is a bad fix
 Spot = tuple[float, float]
 
@@ -30,10 +37,28 @@ def _metres(start: Spot, end: Spot) -> Spot:
     return (end[0] - start[0]) * METRES_PER_DEGREE, east * METRES_PER_DEGREE
 
 
+class Edge(Struct, gc=False):
+    """A user's history at the edge of a server that it has lost."""
+
+    losses: int
+    inside_at: float  # its latest report in reach
+    outside_at: float  # and out of reach
+
+    @property
+    def crossed_at(self) -> float:
+        return min(self.inside_at, self.outside_at)
+
+    def note(self, now: float, *, in_reach: bool) -> None:
+        if in_reach:
+            self.inside_at = now
+        else:
+            self.outside_at = now
+
+
 class Track:
     """One user's recent motion, and the servers that it keeps losing."""
 
-    __slots__ = ("at", "east", "interval", "lost", "north", "scatter", "spot", "steps")
+    __slots__ = ("at", "east", "edges", "interval", "north", "scatter", "spot", "steps", "unit_s")
 
     def __init__(self) -> None:
         self.at = -inf
@@ -42,7 +67,8 @@ class Track:
         self.north = self.east = 0.0  # metres a second
         self.interval = 0.0  # seconds between reports
         self.scatter = 0.0  # metres by which a report strays from the heading
-        self.lost: dict[Server, tuple[int, float]] | None = None  # how often, and when it was last out of reach
+        self.edges: dict[Server, Edge] | None = None
+        self.unit_s = 0.0  # of the times at an edge
 
     def step(self, north: float, east: float, seconds: float) -> None:
         self.steps += 1
@@ -70,46 +96,48 @@ class Tracks:
                 track.step(*way, seconds)
             else:
                 track.steps = 0
+            track.unit_s = max(self._hold_s, REPORTS * min(seconds, RAREST * self._hold_s))
         track.spot, track.at = spot, now
-        if track.lost:
-            track.lost = {
-                server: (times, at if server in servers or now - at > self._hold_s else now)
-                for server, (times, at) in track.lost.items()
-                if now - at < MEMORY * self._hold_s
-            }
+        if track.edges:
+            forgotten = now - MEMORY * track.unit_s
+            track.edges = {s: edge for s, edge in track.edges.items() if edge.crossed_at > forgotten}
+            for server, edge in track.edges.items():
+                edge.note(now, in_reach=server in servers)
         if (home := user.server) is not None and home not in servers:
-            track.lost = track.lost or {}
-            track.lost[home] = track.lost.get(home, (0, 0))[0] + 1, now
+            track.edges = track.edges or {}
+            track.edges.setdefault(home, Edge(0, now, now)).losses += 1
 
-    def _stay_s(self, track: Track, server: Server) -> float:
+    def _stay_s(self, user: User, track: Track, server: Server) -> float:
         """Return how soon the user will be out of reach, by its heading or by the noise in its fixes."""
         disc = server.spec.disc
         if track.steps < 2 or disc is None or track.spot is None or self._state.now >= track.at + self._hold_s:
             return inf
         north, east = _metres((disc.lat, disc.lon), track.spot)
         reach, stay = disc.radius_m + self._margin_m, inf
-        if speed := hypot(track.north, track.east):
+        if (speed := hypot(track.north, track.east)) * track.interval > STANDING * track.scatter:
             along = (north * track.north + east * track.east) / speed
             stay = (sqrt(max(0, along**2 + reach**2 - north**2 - east**2)) - along) / speed
         if track.scatter:
-            clear = reach - hypot(north + track.north * track.interval, east + track.east * track.interval)
+            # The margin is there for a user's noise once it has the server, so a newcomer must do without it.
+            clear = reach if server is user.server else disc.radius_m
+            clear -= hypot(north + track.north * track.interval, east + track.east * track.interval)
             stay = min(stay, track.interval * (1 + DRIFT * (max(0, clear) / track.scatter) ** 2))
         return max(stay, 0)
 
     def risk(self, user: User, server: Server) -> float:
         """Return 1 for a server that the user is losing now, and down to 0 for one that it will keep."""
         track = self.of.get(user)
-        return 0.0 if track is None else SOON / (SOON + self._stay_s(track, server) / self._hold_s)
+        return 0.0 if track is None else SOON / (SOON + self._stay_s(user, track, server) / self._hold_s)
 
     def barred_until(self, user: User, server: Server) -> float | None:
         """Return until when the user is kept from a server, if it is. A new report may end that sooner."""
         if (track := self.of.get(user)) is None:
             return None
-        if track.lost and server in track.lost:
-            times, at = track.lost[server]
-            if self._state.now < (until := at + min((times - 1) ** 2 * FLAP, LONGEST_FLAP) * self._hold_s):
+        if track.edges and (edge := track.edges.get(server)):
+            until = edge.outside_at + (edge.losses - 1) ** 2 * FLAP * track.unit_s
+            if self._state.now < (until := min(until, track.at + MEMORY * self._hold_s)):  # silence ends it too
                 return until
-        stay, disc = self._stay_s(track, server), server.spec.disc
+        stay, disc = self._stay_s(user, track, server), server.spec.disc
         if disc is None or stay >= SLOW * self._hold_s:
             return None
         metres = stay * hypot(track.north, track.east)
