@@ -172,7 +172,8 @@ class Session:
             log.info("the broker's cluster has changed; publishing everything again")
             connections, status = self._open
             status.say_online()
-            self._pipeline.connect(connections.main, connections.publishers)
+            if self._pipeline.subscribed:  # or else it does so once it has heard its own status
+                self._pipeline.connect(connections.main, connections.publishers)
 
     def _received(self, status: Status, link: Link, message: Message) -> None:
         if self._leaving:
