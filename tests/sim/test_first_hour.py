@@ -55,6 +55,48 @@ def test_rare_fixes_get_a_fitting_gap_and_invented_servers_are_called_so(tmp_pat
     assert ("stays 6 " in said, "try --gap" in said) == (True, False)
 
 
+def walks(time, header="time", lat=48.85):
+    """Three users with a fix every 7 s for ten minutes."""
+    lines = (f"u{u},{time(t)},{lat + u / 100 + t * 1.3e-7:.8f},2.35\n" for t in range(0, 600, 7) for u in range(3))
+    return f"user,{header},lat,lon\n{''.join(lines)}"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (walks(lambda t: f"08{t // 60:02}{t % 60:02}"), "--time-unit hhmmss"),
+        (walks(lambda t: 1000 * t), "--time-unit ms"),
+        (walks(lambda t: f"2026-03-04 08:{t // 60:02}"), "times are rounded"),
+        (walks(str, lat=0.85), "radians"),
+    ],
+    ids=["times of day", "milliseconds", "whole minutes", "radians"],
+)
+def test_a_doubtful_unit_gets_a_warning(tmp_path, text, words):
+    done = generate(tmp_path, text)
+    assert (done.returncode, words in done.stdout) == (0, True)
+
+
+@pytest.mark.parametrize(("header", "unit_s"), [("t_ms", 0.001), ("Time (min)", 60), ("elapsedHours", 3600), ("t", 1)])
+def test_a_header_may_name_the_unit_of_its_times(tmp_path, header, unit_s):
+    done = generate(tmp_path, walks(lambda t: f"{t / unit_s:.8f}", header), "--column", f"time={header}")
+    assert ("warning" in done.stdout, read_trace(tmp_path / "trace.jsonl")[-1].t) == (False, 595)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [("duration_s", "90"), ("Duration (min)", "1.5"), ("tripduration", "0:01:30"), ("duration,end", "7,100")],
+)
+def test_a_visit_may_have_a_duration_in_place_of_its_end(tmp_path, header, cells):
+    (tmp_path / "v.csv").write_text(f"start,{header},lat,lon\n10,{cells},48.85,2.35\n")
+    sim(tmp_path, "generate", "--visits", "v.csv")
+    assert [(event.type, event.t) for event in read_trace(tmp_path / "trace.jsonl")] == [("join", 0), ("leave", 90)]
+
+
+def test_a_duration_without_a_unit_is_not_guessed(tmp_path):
+    (tmp_path / "v.csv").write_text("start,duration,lat,lon\n10,90,48.85,2.35\n")
+    assert "has no unit" in one_line(command("edgealloc_sim", "generate", "--visits", "v.csv", cwd=tmp_path))
+
+
 def test_visits_whose_ids_are_kinds_of_user_get_a_warning(tmp_path):
     visits = "".join(f"{('member', 'casual')[n % 2]},{n},{n + 50},1,1\n" for n in range(20))
     (tmp_path / "v.csv").write_text(f"user,start,end,lat,lon\n{visits}")

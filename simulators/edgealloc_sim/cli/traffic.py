@@ -85,7 +85,7 @@ def generate(
     day_first: Annotated[bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2026.")] = None,
     timezone: Annotated[str | None, typer.Option(metavar="NAME", help="For times that have no zone.")] = None,
     time_unit: Annotated[
-        str | None, typer.Option(metavar="UNIT", help="For numbers: s, ms, us, ns, days, hhmmss or hhmm.")
+        str | None, typer.Option(metavar="UNIT", help="For numbers: s, ms, us, ns, min, h, days, hhmmss or hhmm.")
     ] = None,
     repeated_hour: Annotated[
         str | None,

@@ -13,11 +13,14 @@ def _variants(words: str, names: Sequence[str]) -> list[str]:
 _TIMES = ("", "time", "at", "datetime", "timestamp", "ts", "timeutc")
 _START = "start started begin pickup arrival arrived arrive checkin from origin"
 _END = "end ended stop dropoff departure departed depart checkout to finish until destination"
+_DURATIONS = ("duration", "trip duration", "session duration", "session length")
+_UNITS = ("s", "sec", "secs", "seconds", "ms", "min", "mins", "minutes", "h", "hours", "")
 _IDS = ("user id", "user", "device id", "device", "visitor id", "visitor", "vehicle id", "taxi id", "uid", "id")
 VISITS = {
     "id": ("|", *_IDS, "visit id", "trip id", "ride id"),
     "start": (*_variants(_START, _TIMES[1:]), "|", *_variants(_START, ("", "date")), "tpep pickup datetime"),
     "end": (*_variants(_END, _TIMES[1:]), "|", *_variants(_END, ("", "date")), "tpep dropoff datetime"),
+    "duration": ("|", *(name + unit for name in _DURATIONS for unit in _UNITS)),
     "date": ("date", "day"),
     "lat": (*LAT_NAMES, *_variants(f"{_START} startstation", LAT_NAMES)),
     "lon": (*LON_NAMES, *_variants(f"{_START} startstation", LON_NAMES)),

@@ -16,12 +16,13 @@ from edgealloc.protocol.terms import terms_json
 
 from .columns import FIXES
 from .intake import Intake, spot_of, user_of
-from .plausible import SAMPLE, Sighting, check_gap, check_ids
+from .plausible import SAMPLE, Sighting, check_degrees, check_gap, check_ids, check_seconds
 from .times import Clock
 from .trace import TraceEvent, sighting
 from .visits import has_terms
 
 _NEAR_S = 1800
+_LONG_PAUSE_S = 900
 
 
 class Track:
@@ -55,10 +56,14 @@ def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
 
     intake.read(use)
     check_ids(intake, sample)
+    check_degrees(intake, [each.spot for each in sample])
     pauses = (
         pause for track in tracks.values() for pause in np.diff(np.unique(track.fixes[: 3 * SAMPLE : 3])).tolist()
     )
-    check_gap(intake, list(islice(pauses, 10 * SAMPLE)), gap_s)
+    some_pauses = list(islice(pauses, 10 * SAMPLE))
+    if clock.assumes_seconds:
+        check_seconds(intake, [each.t for each in sample], some_pauses, "fixes are often apart by", _LONG_PAUSE_S)
+    check_gap(intake, some_pauses, gap_s)
     for track in tracks.values():
         nights = defaultdict[int, list[int]](list)
         for index in track.repeated:

@@ -35,10 +35,7 @@ class Intake:
     levels: Sequence[str] = ()
     one_user: bool = False  # in each file, whatever its columns say
     rows: int = 0
-    files: int = 0
     dated: bool = False
-    columns: dict[str, str] = field(default_factory=dict)
-    ignored: list[str] = field(default_factory=list)  # columns
     warnings: list[str] = field(default_factory=list)
     passed_over: list[Path] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
@@ -66,9 +63,6 @@ class Intake:
             self.tables.append((table, user or source.name.rpartition(".")[0] or source.name))
         if not self.tables:
             raise EdgeallocError(f"{self.path}: there is no table in this folder")
-        self.files, first = len(self.tables), self.tables[0][0]
-        self.columns = {name: first.header[i] if first.header else f"column {i + 1}" for name, i in first.index.items()}
-        self.ignored = list(first.ignored.values())
 
     def _files(self) -> list[tuple[Path, str]]:
         if not self.path.is_dir():

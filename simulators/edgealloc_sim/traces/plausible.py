@@ -33,7 +33,8 @@ class _Steps(NamedTuple):
     """How users would move, if the rows were grouped in some way."""
 
     users: int
-    impossible: float  # the share of steps
+    too_fast: float  # the share of steps
+    impossible: float  # with those that take no time at all
     typical_m: float
 
 
@@ -46,10 +47,10 @@ def _steps(sample: Sequence[Sighting], names: Iterable[str]) -> _Steps:
         for track in tracks.values()
         for a, b in pairwise(sorted(track, key=lambda each: each.t))
     ]
-    impossible = sum(
-        metres > _NOISE_M + _FASTEST_M_S * seconds or (not seconds and metres > 0) for metres, seconds in steps
-    )
-    return _Steps(len(tracks), impossible / max(len(steps), 1), median([metres for metres, _ in steps] or [math.inf]))
+    too_fast = sum(metres > _NOISE_M + _FASTEST_M_S * seconds for metres, seconds in steps)
+    instant = sum(not seconds and 0 < metres <= _NOISE_M for metres, seconds in steps)
+    count, typical_m = max(len(steps), 1), median([metres for metres, _ in steps] or [math.inf])
+    return _Steps(len(tracks), too_fast / count, (too_fast + instant) / count, typical_m)
 
 
 def _likely_id(sample: Sequence[Sighting]) -> tuple[str, _Steps] | None:
@@ -74,7 +75,10 @@ def check_ids(intake: Intake, sample: Sequence[Sighting]) -> None:
     likely = _likely_id([each for each in sample if each.row.table is table])
     mixed = likely and likely[1].users > now.users and _NOISE_M < now.typical_m > _CLEARLY * likely[1].typical_m
     if now.impossible > 2 * _RARE or (mixed and now.typical_m < math.inf and len(sample) > _FEW):
-        trouble, sure = "one user would be in two places at once", len(sample) > _FEW or likely is not None
+        trouble = "one user would be in two places at once"
+        sure = likely is not None or (now.too_fast > _RARE and len(sample) > _FEW)
+        if not sure and now.too_fast <= _RARE:
+            trouble += ", though only a short way apart, as when times are rounded"
     elif now.users == len(sample) > 3:
         trouble, sure = "every row would be a user of its own", likely is not None
     else:
@@ -99,6 +103,30 @@ def check_gap(intake: Intake, pauses_s: Sequence[float], gap_s: float) -> None:
         intake.warnings.append(
             f"a user's fixes are often {usual:.0f} s apart, so with --gap {gap_s:g} many are a stay of their own; "
             f"try --gap {60 * math.ceil(2.5 * usual / 60)}"
+        )
+
+
+def check_degrees(intake: Intake, spots: Sequence[tuple[float, float]]) -> None:
+    """Warn of positions that could be radians. Those need many digits, and as degrees they lie in the open sea."""
+    precise = sum(round(lat, 6) != lat for lat, _ in spots) > len(spots) / 2
+    if precise and all(abs(lat) <= math.pi / 2 and abs(lon) <= math.pi for lat, lon in spots):
+        intake.warnings.append(
+            "all positions lie off West Africa, near 0,0; if they are radians, convert them to degrees"
+        )
+
+
+def check_seconds(intake: Intake, times: Sequence[float], spans_s: Sequence[float], what: str, long_s: float) -> None:
+    """Warn if plain numbers, which were taken for seconds, look like something else."""
+    last_digits = {t % 100 for t in times}
+    on_a_clock = all(10_000 <= t < 240_000 and t % 100 < 60 and t % 10_000 < 6000 for t in times)
+    if on_a_clock and len(last_digits) > _FEW and max(times) - min(times) > 100:
+        intake.warnings.append(
+            f"times such as {times[0]:.0f} are read as seconds, but look like times of day; "
+            "give --time-unit hhmmss, or s"
+        )
+    elif spans_s and long_s < (usual := median(spans_s)) < math.inf:
+        intake.warnings.append(
+            f"times are read as seconds, so {what} {usual:.0f} s; if they are milliseconds, give --time-unit ms"
         )
 
 

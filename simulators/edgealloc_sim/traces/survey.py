@@ -74,12 +74,16 @@ class Survey:
 
 
 def intake_facts(intake: Intake, first: float, seconds: float) -> dict[str, object]:
+    table = intake.tables[0][0]
+    columns = (
+        f"{field} = {table.header[i] if table.header else f'column {i + 1}'}" for field, i in table.index.items()
+    )
     rows: dict[str, object] = {
-        "columns": ", ".join(f"{field} = {name}" for field, name in intake.columns.items()),
-        "rows": f"{intake.rows}" + (f" in {intake.files} files" if intake.path.is_dir() else ""),
+        "columns": ", ".join(columns),
+        "rows": f"{intake.rows}" + (f" in {len(intake.tables)} files" if intake.path.is_dir() else ""),
     }
-    if intake.ignored:
-        rows["ignored columns"] = ", ".join(intake.ignored)
+    if table.ignored:
+        rows["ignored columns"] = ", ".join(table.ignored.values())
     if intake.skipped:
         rows["skipped"] = "; ".join(
             f"{count} {'row' if count == 1 else 'rows'} {cause} ({', '.join(intake.first_skipped[cause])}"

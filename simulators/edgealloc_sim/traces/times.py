@@ -12,13 +12,19 @@ from zoneinfo import ZoneInfo
 
 from dateutil import parser, tz
 
-from edgealloc.files.table import Row, RowError
+from edgealloc.files.table import Row, RowError, Table
 from edgealloc.system.errors import EdgeallocError
 
-UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
+UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86_400.0}
+_UNIT_IN_HEADER = re.compile(
+    r"(?:[\W_]|(?<=[a-z])(?=[A-Z]))(?i:(?P<s>s|secs?|seconds)|(?P<ms>ms|msecs?|millis|milliseconds)"
+    r"|(?P<min>mins?|minutes)|(?P<h>h|hrs|hours))\W*$"
+)
+_SPAN = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DIGIT_CLOCKS = ("hhmmss", "hhmm")
 _CLOCK = re.compile(r"\d{1,2}:\d\d[\d:.,]*\s*([ap]\.?m\.?)?", re.IGNORECASE)
 _SAMPLE = 200
+_PLAIN = "is a plain number"
 Moment = tuple[float, float]  # Unix time; the second is an hour later if the clocks showed this time twice
 _NUMBER = re.compile(r"\d+([.,]\d+)?")
 _ROUNDED = re.compile(r"\d([.,]\d{1,7})?[eE]\+?\d+")
@@ -35,6 +41,23 @@ class TimeOptions:
     zone: str | None = None
     unit: str | None = None
     repeated_hour: str | None = None  # first or second, where nothing else tells
+
+
+def unit_in_header(table: Table, field: str) -> str | None:
+    """Return the unit that a column's header names, as in `time_ms` or `Duration (min)`."""
+    found = _UNIT_IN_HEADER.search(table.header[table.index[field]]) if table.header else None
+    return found.lastgroup if found else None
+
+
+def duration_s(row: Row) -> float:
+    """Read a visit's duration: hours, minutes and seconds, or a number in the unit that its header names."""
+    text = row.text("duration")
+    if found := _SPAN.fullmatch(text):
+        return int(found[1]) * 3600 + int(found[2]) * 60 + float(found[3])
+    number, unit = row.number("duration", 0, 1e12), unit_in_header(row.table, "duration")
+    if unit is None:
+        raise row.doubt("duration", f"{text} has no unit; call the column duration_s, duration_min or duration_h")
+    return number * UNITS[unit]
 
 
 class Clock:
@@ -57,12 +80,15 @@ class Clock:
         if (
             self._unit is None
             and undated
+            and not unit_in_header(sample[0][0].table, sample[0][1])
             and all(map(_is_day_number, undated))
             and all(_is_day_number(text) for *_, text in self._cells())
         ):
             row, field, text = sample[0]
             raise row.doubt(field, f"{text} may be a spreadsheet's day number; give --time-unit days, or s")
         self._form = self._usual_form(sample)
+        stated = self._unit or any(unit_in_header(row.table, field) for row, field, _ in sample)
+        self.assumes_seconds = not stated and self._form is not None and self._form[0] == _PLAIN
 
     def _cells(self) -> Iterator[tuple[Row, str, str]]:
         return ((row, field, text) for row in self._rows for field in self._fields if (text := _text(row, field)))
@@ -132,9 +158,8 @@ class Clock:
         if _NUMBER.fullmatch(text) and (self._unit or not _COMPACT.fullmatch(text)):
             value = row.number(field, 0, 1e20)
             if not (self._unit in _DIGIT_CLOCKS or (row.text("date") and value < 1e6 and self._unit != "days")):
-                guess = "ns" if value > 1e17 else "us" if value > 1e14 else "ms" if value > 1e11 else "s"
-                seconds = value * UNITS[self._unit or guess]
-                return (seconds, seconds), "has a time zone" if value > 1e8 else "is a plain number"
+                seconds = value * UNITS[self._unit or _unit_of(value, row, field)]
+                return (seconds, seconds), "has a time zone" if min(value, seconds) > 1e8 else _PLAIN
             text = f"{_date(row)} {_as_clock(value, self._clock_unit)}".strip()
         try:
             moment = self._parse(text)
@@ -175,6 +200,13 @@ class Clock:
         if name and self._zone is None:
             raise ValueError(f"{name} means different zones in different places, so give --timezone")
         return None
+
+
+def _unit_of(value: float, row: Row, field: str) -> str:
+    """A Unix time shows its unit by its size. A smaller number counts from some start."""
+    if value > 1e9:
+        return "ns" if value > 1e17 else "us" if value > 1e14 else "ms" if value > 1e11 else "s"
+    return unit_in_header(row.table, field) or "s"
 
 
 def _date(row: Row) -> str:

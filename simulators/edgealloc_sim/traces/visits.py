@@ -14,13 +14,14 @@ from edgealloc_sim.cities import Spot
 
 from .columns import VISITS
 from .intake import Intake, spot_of, user_of
-from .plausible import check_overlaps
+from .plausible import SAMPLE, check_degrees, check_overlaps, check_seconds
 from .scenarios import between
-from .times import Clock
+from .times import Clock, duration_s
 from .trace import TraceEvent, sighting
 
 _STEP_S = 30.0
 _MOST_STEPS = 20
+_LONG_VISIT_S = 43_200
 
 
 class Visit(NamedTuple):
@@ -39,9 +40,13 @@ def has_terms(table: Table) -> bool:
 
 
 def read_visits(intake: Intake) -> list[Visit]:
-    intake.open(VISITS, ("start", "end", "lat", "lon"))
+    intake.open(VISITS, ("start", "lat", "lon"))
     for table, _ in intake.tables:
         settle_term_columns(table, intake.levels)
+        if "duration" not in table.index:
+            table.require("end", "name it with --column end=HEADER or --column end=NUMBER, or give --column duration=")
+        elif "end" in table.index:  # one of the two is enough
+            table.index.pop("end" if "duration" in intake.named else "duration")
         if "lat" in table.index and "end_position" not in intake.named:  # beside coordinates, it names a place
             table.index.pop("end_position", None)
         if "end_lat" in table.index or "end_lon" in table.index:
@@ -61,10 +66,18 @@ def read_visits(intake: Intake) -> list[Visit]:
     intake.read(use)
     visits.sort(key=lambda visit: visit[:5])
     check_overlaps(intake, (visit[:3] for visit in visits))
+    check_degrees(intake, [visit.spot for visit in visits[:SAMPLE]])
+    if clock.assumes_seconds:
+        starts, lengths = [visit.start for visit in visits], [visit.end - visit.start for visit in visits]
+        check_seconds(intake, starts, lengths, "a visit often lasts", _LONG_VISIT_S)
     return visits
 
 
 def _span(clock: Clock, row: Row) -> tuple[float, float]:
+    if "duration" in row.table.index:
+        first, second = clock.moment(row, "start")
+        start = second if first != second and clock.choose(row, "start") else first
+        return start, start + (duration_s(row) if row.text("duration") else inf)
     starts, ends = clock.moment(row, "start"), clock.moment(row, "end") if row.text("end") else (inf, inf)
     spans = sorted({(start, end) for start in starts for end in ends if start <= end})
     if not spans:
