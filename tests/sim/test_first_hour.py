@@ -55,9 +55,9 @@ def test_rare_fixes_get_a_fitting_gap_and_invented_servers_are_called_so(tmp_pat
     assert ("stays 6 " in said, "try --gap" in said) == (True, False)
 
 
-def walks(time, header="time", lat=48.85):
-    """Three users with a fix every 7 s for ten minutes."""
-    lines = (f"u{u},{time(t)},{lat + u / 100 + t * 1.3e-7:.8f},2.35\n" for t in range(0, 600, 7) for u in range(3))
+def walks(time, header="time", lat=48.85, users=3):
+    """Users with a fix every 7 s for ten minutes."""
+    lines = (f"u{u},{time(t)},{lat + u / 100 + t * 1.3e-7:.8f},2.35\n" for t in range(0, 600, 7) for u in range(users))
     return f"user,{header},lat,lon\n{''.join(lines)}"
 
 
@@ -68,12 +68,26 @@ def walks(time, header="time", lat=48.85):
         (walks(lambda t: 1000 * t), "--time-unit ms"),
         (walks(lambda t: f"2026-03-04 08:{t // 60:02}"), "times are rounded"),
         (walks(str, lat=0.85), "radians"),
+        (walks(lambda t: f"{2026 if t else 1970}-01-01 08:{t // 60:02}:{t % 60:02}"), "times such as 1970-01-01"),
+        (walks(str) + "u1,600,-1,-1\n", "positions such as -1,-1"),
+        (walks(str).replace("lon", "lon,E/W").replace(",2.35", ",2.35,W"), "hemisphere"),
+        (walks(str, users=12).replace("u10", "NULL").replace("u11", "NULL"), "fixes of NULL jump"),
+        (walks(str).replace("u1", "7").replace("u2", "7.0"), "7 and 7.0"),
     ],
-    ids=["times of day", "milliseconds", "whole minutes", "radians"],
+    ids=lambda value: "" if "\n" in value else value,
 )
-def test_a_doubtful_unit_gets_a_warning(tmp_path, text, words):
+def test_doubtful_fixes_get_a_warning(tmp_path, text, words):
     done = generate(tmp_path, text)
     assert (done.returncode, words in done.stdout) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("ends", "words"),
+    [(["2026-03-04"] * 9, "end as they start"), (["9999-12-31", *["2026-03-05"] * 8], "such as 9999-12-31")],
+)
+def test_doubtful_visits_get_a_warning(tmp_path, ends, words):
+    (tmp_path / "v.csv").write_text("start,end,lat,lon\n" + "".join(f"2026-03-04,{end},48,2\n" for end in ends))
+    assert words in sim(tmp_path, "generate", "--visits", "v.csv")
 
 
 @pytest.mark.parametrize(("header", "unit_s"), [("t_ms", 0.001), ("Time (min)", 60), ("elapsedHours", 3600), ("t", 1)])
@@ -163,6 +177,9 @@ def test_units_totals_and_other_spellings_are_read_as_meant(tmp_path):
         ("lat,lon,radius,Public endpoint", "1,1,99,a:1", "if it holds endpoint"),
         ("lat,lon,radius", "1,1,0.3", "radius_km"),
         ("y,x", "1,1", "not read: y, x"),
+        ("lat,lon,radius,Host", "1,1,99,a.example.net", "call it endpoint"),
+        ("lat,lon,radius", "48,2,99\nb,9,9,9,9,0,0,99", "b at 0,0"),
+        ("lat,lon,radius", "48,2,99\nb,9,0.009,9,9,48,3,99", "b cannot hold one user"),
     ],
 )
 def test_a_doubtful_reading_gets_a_warning(tmp_path, header, cells, words):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,10 +28,12 @@ _ENDPOINT_NAMES = (
     "endpoint host",
     "server endpoint",
 )
+_HOSTS = ("host", "hostname", "ip", "ipaddress", "fqdn", "url")
 _LOOSE_IDS = ("cellid", "name", "site")  # in a downloaded list, these often repeat or have spaces
 _TOTAL = re.compile(r"(grand|sub)?totals?|sum|summe|gesamt|somme|suma")
 _WITH_UNIT = re.compile(r"(.*\d)\s*(k?)m", re.IGNORECASE)
 _SMALLEST_RADIUS_M = 10  # if none is larger, they are probably kilometres
+_FAR_DEGREES = 5
 
 
 class Inventory(NamedTuple):
@@ -164,10 +166,24 @@ def _doubts(table: Table, servers: Sequence[ServerSpec], settings: Settings) -> 
     for name in (field.removeprefix("label:") for field in table.index if field.startswith("label:")):
         if name != name.lower():
             doubts.append(f"the label {name} does not match users who ask for {name.lower()}, since case counts")
-    model = settings.model()
-    if any(any(s.capacity) for s in servers) and not any(model.limits(s.capacity)[0] for s in servers):
-        doubts.append("no server can hold one user; are its units those of the levels' demands?")
-    return doubts
+    if "endpoint" not in table.index and (host := next((h for h in table.ignored.values() if squash(h) in _HOSTS), "")):
+        doubts.append(f"the column {host} is ignored; if devices should be told it, call it endpoint")
+    return [*doubts, *_odd_servers(servers, settings.model())]
+
+
+def _odd_servers(servers: Sequence[ServerSpec], model: Model) -> Iterator[str]:
+    sized = [server for server in servers if any(server.capacity)]
+    if small := [server.id for server in sized if not model.limits(server.capacity)[0]]:
+        which = "no server can" if len(small) == len(sized) else f"{_some(small)} cannot"
+        yield f"{which} hold one user; are its units those of the levels' demands?"
+    degrees = {server.id: abs(disc.lat) + abs(disc.lon) for server in servers if (disc := server.disc)}
+    unplaced = [name for name, away in degrees.items() if not away]
+    if unplaced and min(filter(None, degrees.values()), default=0) > _FAR_DEGREES:
+        yield f"{_some(unplaced)} at 0,0 would be far from all others; if a position is unknown, leave it empty"
+
+
+def _some(names: Sequence[str]) -> str:
+    return names[0] + (f" (and {len(names) - 1} more)" if len(names) > 1 else "")
 
 
 def write_servers(path: Path, servers: Sequence[ServerSpec], model: Model) -> None:

@@ -3,7 +3,7 @@
 import heapq
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import islice, pairwise
 from operator import attrgetter
 
@@ -16,9 +16,10 @@ from edgealloc.protocol.terms import terms_json
 
 from .columns import FIXES
 from .intake import Intake, spot_of, user_of
-from .plausible import SAMPLE, Sighting, check_degrees, check_gap, check_ids, check_seconds
+from .plausible import SAMPLE, Sighting, check_gap, check_ids, check_names
 from .times import Clock
 from .trace import TraceEvent, sighting
+from .units import check_positions, check_seconds, check_times
 from .visits import has_terms
 
 _NEAR_S = 1800
@@ -55,15 +56,7 @@ def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
             track.terms = terms
 
     intake.read(use)
-    check_ids(intake, sample)
-    check_degrees(intake, [each.spot for each in sample])
-    pauses = (
-        pause for track in tracks.values() for pause in np.diff(np.unique(track.fixes[: 3 * SAMPLE : 3])).tolist()
-    )
-    some_pauses = list(islice(pauses, 10 * SAMPLE))
-    if clock.assumes_seconds:
-        check_seconds(intake, [each.t for each in sample], some_pauses, "fixes are often apart by", _LONG_PAUSE_S)
-    check_gap(intake, some_pauses, gap_s)
+    _check(intake, clock, tracks.values(), sample, gap_s)
     for track in tracks.values():
         nights = defaultdict[int, list[int]](list)
         for index in track.repeated:
@@ -72,6 +65,21 @@ def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
             for index in _in_second_hour(clock, track, indexes):
                 track.fixes[index] = track.repeated[index][0]
     return tracks
+
+
+def _check(intake: Intake, clock: Clock, tracks: Collection[Track], sample: list[Sighting], gap_s: float) -> None:
+    check_ids(intake, sample)
+    check_names(intake, sample)
+    # The start of each track will do, and bounds the memory that this takes.
+    each = 3 * max(10 * SAMPLE // len(tracks), 10)
+    starts = [np.array(track.fixes[:each]).reshape(-1, 3) for track in islice(tracks, SAMPLE)]
+    fixes = np.concatenate(starts)
+    pauses = [pause for start in starts for pause in np.diff(np.unique(start[:, 0])).tolist()]
+    check_positions(intake, fixes[:, 1:])
+    check_times(intake, fixes[:, 0])
+    if clock.assumes_seconds:
+        check_seconds(intake, fixes[:, 0], pauses, "fixes are often apart by", _LONG_PAUSE_S)
+    check_gap(intake, pauses, gap_s)
 
 
 def _in_second_hour(clock: Clock, track: Track, indexes: list[int]) -> list[int]:

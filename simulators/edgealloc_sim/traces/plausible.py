@@ -1,4 +1,4 @@
-"""Checks that what has been read could have happened. A wrong guess about a column shows in no single row."""
+"""Checks that the users who have been read could exist. A wrong guess about their ids shows in no single row."""
 
 import math
 from collections import defaultdict
@@ -106,28 +106,16 @@ def check_gap(intake: Intake, pauses_s: Sequence[float], gap_s: float) -> None:
         )
 
 
-def check_degrees(intake: Intake, spots: Sequence[tuple[float, float]]) -> None:
-    """Warn of positions that could be radians. Those need many digits, and as degrees they lie in the open sea."""
-    precise = sum(round(lat, 6) != lat for lat, _ in spots) > len(spots) / 2
-    if precise and all(abs(lat) <= math.pi / 2 and abs(lon) <= math.pi for lat, lon in spots):
-        intake.warnings.append(
-            "all positions lie off West Africa, near 0,0; if they are radians, convert them to degrees"
-        )
-
-
-def check_seconds(intake: Intake, times: Sequence[float], spans_s: Sequence[float], what: str, long_s: float) -> None:
-    """Warn if plain numbers, which were taken for seconds, look like something else."""
-    last_digits = {t % 100 for t in times}
-    on_a_clock = all(10_000 <= t < 240_000 and t % 100 < 60 and t % 10_000 < 6000 for t in times)
-    if on_a_clock and len(last_digits) > _FEW and max(times) - min(times) > 100:
-        intake.warnings.append(
-            f"times such as {times[0]:.0f} are read as seconds, but look like times of day; "
-            "give --time-unit hhmmss, or s"
-        )
-    elif spans_s and long_s < (usual := median(spans_s)) < math.inf:
-        intake.warnings.append(
-            f"times are read as seconds, so {what} {usual:.0f} s; if they are milliseconds, give --time-unit ms"
-        )
+def check_names(intake: Intake, sample: Sequence[Sighting]) -> None:
+    """Warn of single ids that cannot be right: one that several users share, or two spellings of one number."""
+    by_user: dict[str, list[Sighting]] = defaultdict(list)
+    for sighting in sample:
+        by_user[sighting.user].append(sighting)
+    shared = [u for u, own in by_user.items() if len(own) > _FEW and _steps(own, [u] * len(own)).too_fast > _RARE]
+    if 0 < len(shared) < len(by_user):  # where all are, `check_ids` has spoken
+        intake.warnings.append(f"the fixes of {', '.join(shared[:3])} jump about; are they bad, or of several users?")
+    if twice := next((user for user in by_user if f"{user}.0" in by_user), None):
+        intake.warnings.append(f"{twice} and {twice}.0 count as two users; if they are one, write the ids alike")
 
 
 def check_overlaps(intake: Intake, visits: Iterable[tuple[float, float, str]]) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
 from edgealloc.core.model import NO_TERMS, Terms
 from edgealloc.files.inventory import TERM_COLUMNS, read_terms, settle_term_columns
 from edgealloc.files.table import Row, Table
@@ -14,10 +16,11 @@ from edgealloc_sim.cities import Spot
 
 from .columns import VISITS
 from .intake import Intake, spot_of, user_of
-from .plausible import SAMPLE, check_degrees, check_overlaps, check_seconds
+from .plausible import check_overlaps
 from .scenarios import between
 from .times import Clock, duration_s
 from .trace import TraceEvent, sighting
+from .units import check_positions, check_seconds, check_times
 
 _STEP_S = 30.0
 _MOST_STEPS = 20
@@ -65,12 +68,20 @@ def read_visits(intake: Intake) -> list[Visit]:
 
     intake.read(use)
     visits.sort(key=lambda visit: visit[:5])
-    check_overlaps(intake, (visit[:3] for visit in visits))
-    check_degrees(intake, [visit.spot for visit in visits[:SAMPLE]])
-    if clock.assumes_seconds:
-        starts, lengths = [visit.start for visit in visits], [visit.end - visit.start for visit in visits]
-        check_seconds(intake, starts, lengths, "a visit often lasts", _LONG_VISIT_S)
+    _check(intake, clock, visits)
     return visits
+
+
+def _check(intake: Intake, clock: Clock, visits: list[Visit]) -> None:
+    check_overlaps(intake, (visit[:3] for visit in visits))
+    times = np.fromiter((t for visit in visits for t in visit[:2] if t < inf), np.float64)
+    lengths = [visit.end - visit.start for visit in visits]
+    check_positions(intake, np.array([visit.spot for visit in visits]))
+    check_times(intake, times)
+    if clock.assumes_seconds:
+        check_seconds(intake, times, lengths, "a visit often lasts", _LONG_VISIT_S)
+    if (empty := lengths.count(0)) > len(visits) / 2:
+        intake.warnings.append(f"{empty} of {len(visits)} visits end as they start; do their times lack the hour?")
 
 
 def _span(clock: Clock, row: Row) -> tuple[float, float]:
