@@ -16,9 +16,7 @@ from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import City, covered_spots, draw_servers, load_city, sized_for, spots_under
 from edgealloc_sim.live import summary
-from edgealloc_sim.live.demo import demo as run_demo
 from edgealloc_sim.live.player import Pace, Target
-from edgealloc_sim.live.replay import replay as run_replay
 from edgealloc_sim.traces import columns, scenarios
 from edgealloc_sim.traces.fixes import fix_events, read_fixes
 from edgealloc_sim.traces.intake import Intake
@@ -44,6 +42,8 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Run a broker, the daemon and a living city, with a live map."""
+    from edgealloc_sim.live.demo import demo as run_demo  # aiohttp is slow to load, and most commands do without
+
     warn_about(settings := load_settings(config, policy=policy))
     if not runtime.run(run_demo(load_city(eua), users, settings, duration, seed)):
         raise typer.Exit(1)
@@ -188,6 +188,8 @@ def replay(
     """Play a trace against a running daemon, and audit the result. Exit 1 if the audit fails."""
     if (speed is not None) + (rate is not None) + flat_out > 1:
         raise EdgeallocError("give only one of --speed, --rate and --flat-out")
+    from edgealloc_sim.live.replay import replay as run_replay
+
     if (broker or prefix or regions) if own_daemon else policy:
         raise EdgeallocError("--policy goes with --own-daemon, and --broker, --prefix and --regions without it")
     settings, events = load_settings(config, broker=broker, prefix=prefix, policy=policy), read_trace(trace)
