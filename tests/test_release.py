@@ -10,7 +10,7 @@ from filelock import FileLock
 
 from edgealloc.client import Gateway, Server
 from edgealloc_sim.lab.process import until
-from tests.support import HERE, ROOT, capacity, join, peer, require, run
+from tests.support import HERE, ROOT, capacity, join, peer, require, run, slow
 
 FIRST, LAST = "19c51a3", "064c479"
 first_only = pytest.mark.parametrize("commit", [FIRST], indirect=True)
@@ -66,6 +66,7 @@ def start_release(commit, release, make_daemon):
     return start
 
 
+@pytest.mark.parametrize("kind", ["mosquitto", pytest.param("nats", marks=slow)], indirect=True)
 async def test_the_released_replay_and_client_work_against_this_daemon(broker, release, start_daemon, tmp_path):
     daemon = await start_daemon(broker.url, servers=None)
     await run("edgealloc_sim", "generate", "--scenario", "mixed", "--users", 60, cwd=tmp_path, **release)
@@ -142,6 +143,7 @@ async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make
     assert ("gives way" in new.output, await old.metric("edgealloc_reconnects_total")) == (True, 0)
 
 
+@slow
 async def test_a_rolling_upgrade_and_the_way_back(commit, nats, postgres, start_release, make_daemon):
     old = await start_release(nats.url, "--state", postgres.url)
     new = make_daemon(nats.url, "--state", postgres.url)

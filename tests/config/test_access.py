@@ -7,7 +7,7 @@ from edgealloc.mqtt import nats_cluster
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
 from tests.config.site import ACCOUNTS, Site
-from tests.support import CONFIG, HERE, join, one_line, peer, run
+from tests.support import CONFIG, HERE, join, one_line, peer, run, slow
 
 
 @pytest.fixture
@@ -88,6 +88,7 @@ async def test_a_wrong_password_or_certificate_is_named(kind, site, make_daemon)
     await make_daemon(site.url, **site.login("edgealloc") | own).start()
 
 
+@slow
 async def test_a_daemon_whose_account_may_not_publish_says_so(kind, site, make_daemon):
     await site.start(f"{kind}.conf")
     daemon = make_daemon(site.url, **site.login("u1"))
@@ -96,6 +97,7 @@ async def test_a_daemon_whose_account_may_not_publish_says_so(kind, site, make_d
     assert not await daemon.ready()
 
 
+@slow
 async def test_the_shipped_cluster_forms_and_the_daemon_replicates_its_retained_messages(site, start_daemon):
     routes = [free_port() for _ in range(3)]
     peers = [(f"nats{i + 1}.example.net:6222", f"127.0.0.1:{port}") for i, port in enumerate(routes)]

@@ -35,6 +35,7 @@ def as_variables(login):
     return {f"EDGEALLOC_{name.upper()}": value for name, value in login.items()}
 
 
+@slow
 async def test_rabbitmq_as_shipped_survives_a_kill_passes_the_check_and_refuses_dots_by_name(
     rabbit, tmp_path, stack, make_daemon
 ):

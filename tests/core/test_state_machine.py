@@ -18,6 +18,7 @@ from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec,
 from edgealloc.core.policies import POLICIES
 from tests.core.door import Door
 from tests.core.invariants import validate, waiting_beside_a_free_seat
+from tests.support import slow
 
 MODELS = [
     PAPER_MODEL,
@@ -225,7 +226,7 @@ class Machine(RuleBasedStateMachine):
             self.publish()
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", [pytest.param(each, marks=slow if "max" in each else ()) for each in POLICIES])
 @pytest.mark.parametrize("with_rooms", [False, True])
 def test_any_history_keeps_the_state_valid_and_published(policy, with_rooms):
     machine = type("Machine", (Machine,), {"policy": policy, "with_rooms": with_rooms})

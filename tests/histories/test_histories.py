@@ -17,13 +17,14 @@ from edgealloc_sim.histories.history import run_history, setup_of
 from tests.support import slow
 
 
-@pytest.mark.parametrize("first", [0, 40, *(pytest.param(n, marks=slow) for n in range(80, 240, 40))])
+@pytest.mark.parametrize("first", [0, *(pytest.param(n, marks=slow) for n in range(40, 240, 40))])
 def test_seeded_histories_with_faults_keep_every_promise(first):
     for seed in range(first, first + 40):
         outcome = run_history(seed)
         assert not outcome.failures, outcome.report()
 
 
+@slow
 def test_a_history_replays_exactly_in_another_process(monkeypatch):
     script = "from edgealloc_sim.histories.history import run_history as r; print(*(r(s).digest for s in range(6)))"
     monkeypatch.setenv("PYTHONHASHSEED", "7")

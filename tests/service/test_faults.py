@@ -54,6 +54,7 @@ async def test_a_broker_rolled_back_while_the_daemon_was_dead_is_put_right(broke
 
 
 @pytest.mark.parametrize("returning", ["gateway", "daemon"])
+@slow
 async def test_an_old_value_that_the_broker_keeps_just_after_an_outage_is_put_right(broker, start_daemon, returning):
     daemon = await start_daemon(broker.url)
     async with peer(broker.url) as client:

@@ -5,7 +5,7 @@ import pytest
 from edgealloc.client import Gateway, Server, watch
 from edgealloc_sim.lab.process import until
 from tests.service.test_standby import is_warm
-from tests.support import Desk, capacity, join, peer, run
+from tests.support import Desk, capacity, join, peer, run, slow
 
 MATCH = {"room": "<m7>", "room_size": 4}
 
@@ -28,7 +28,7 @@ def test_a_bad_room_refuses_that_event_alone(terms, field, code):
     assert {user: held["room"] for user, held in desk.held.items()} == {"good": "7"}
 
 
-@pytest.mark.parametrize("how", ["crash", "takeover", "backup"])
+@pytest.mark.parametrize("how", ["crash", "takeover", pytest.param("backup", marks=slow)])
 async def test_a_room_and_its_kept_seats_outlast_the_daemon(nats, postgres, start_daemon, make_daemon, tmp_path, how):
     state = "--state", postgres.url
     daemon, other = await start_daemon(nats.url, *state, servers=None), make_daemon(nats.url, *state, servers=None)

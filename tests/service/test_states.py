@@ -22,6 +22,7 @@ async def test_a_later_daemon_with_another_state_gives_way_before_it_assigns(bro
     assert ((await first.status())["users"], await first.metric("edgealloc_reconnects_total")) == (1, 0)
 
 
+@slow
 async def test_a_restart_with_a_lost_state_works_and_clears_what_it_never_knew(nats, start_daemon):
     daemon = await start_daemon(nats.url)
     async with peer(nats.url) as client, Gateway("g", nats.url) as gateway:
@@ -39,7 +40,7 @@ async def test_a_restart_with_a_lost_state_works_and_clears_what_it_never_knew(n
 
 @pytest.mark.parametrize(
     ("source", "target"),
-    [("sqlite", "sqlite"), ("postgres", "sqlite"), pytest.param("postgres", "postgres", marks=slow)],
+    [("sqlite", "sqlite"), *(pytest.param("postgres", target, marks=slow) for target in ("sqlite", "postgres"))],
 )
 async def test_a_backup_under_load_restores_with_rising_revs(nats, postgres, tmp_path, start_daemon, source, target):
     states, file = {"sqlite": tmp_path / "state", "postgres": postgres.url}, tmp_path / "backup"

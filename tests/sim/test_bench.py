@@ -17,9 +17,8 @@ def bench(folder, *flags):
     return rows
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=() if kind == "stock-mosquitto" else slow) for kind in KINDS]
-)
+@slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):
     require(kind == "nats" or find_mosquitto(), "Mosquitto")
     rows = bench(tmp_path, "faults", "--rounds", 5, "--on", kind)

@@ -66,6 +66,7 @@ def test_splitting_costs_a_little_qoe(tmp_path):
     assert 1 == shares[0] > shares[-1] > 0.9
 
 
+@slow
 def test_steady_is_worth_more_than_qoeua_and_undoes_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(steadiness, "CITIES", [(120, 14, "mixed")])
     monkeypatch.setattr(steadiness, "PLOTTED", (120, 14, "mixed", 0))

@@ -9,7 +9,10 @@ from edgealloc.files.servers import read_inventory, write_servers
 from edgealloc.settings.schema import Settings
 from edgealloc.startup.load import load_settings
 from edgealloc.system.errors import EdgeallocError
+from edgealloc_sim.traces.fixes import fix_events, read_fixes
+from edgealloc_sim.traces.intake import Intake
 from edgealloc_sim.traces.trace import read_trace
+from edgealloc_sim.traces.visits import read_visits, visit_events
 from tests.sim.test_experiments import rows
 from tests.sim.test_rooms import sim
 from tests.support import CONFIG, command, one_line
@@ -55,6 +58,12 @@ def test_rare_fixes_get_a_fitting_gap_and_invented_servers_are_called_so(tmp_pat
     assert ("stays 6 " in said, "try --gap" in said) == (True, False)
 
 
+def read(folder, text, reader, *arguments, **named):
+    (folder / "f.csv").write_text(text)
+    intake = Intake(folder / "f.csv", named)
+    return reader(intake, *arguments), intake.warnings
+
+
 def walks(time, header="time", lat=48.85, users=3):
     """Users with a fix every 7 s for ten minutes."""
     lines = (f"u{u},{time(t)},{lat + u / 100 + t * 1.3e-7:.8f},2.35\n" for t in range(0, 600, 7) for u in range(users))
@@ -77,8 +86,7 @@ def walks(time, header="time", lat=48.85, users=3):
     ids=lambda value: "" if "\n" in value else value,
 )
 def test_doubtful_fixes_get_a_warning(tmp_path, text, words):
-    done = generate(tmp_path, text)
-    assert (done.returncode, words in done.stdout) == (0, True)
+    assert words in " ".join(read(tmp_path, text, read_fixes, 300)[1])
 
 
 @pytest.mark.parametrize(
@@ -86,14 +94,14 @@ def test_doubtful_fixes_get_a_warning(tmp_path, text, words):
     [(["2026-03-04"] * 9, "end as they start"), (["9999-12-31", *["2026-03-05"] * 8], "such as 9999-12-31")],
 )
 def test_doubtful_visits_get_a_warning(tmp_path, ends, words):
-    (tmp_path / "v.csv").write_text("start,end,lat,lon\n" + "".join(f"2026-03-04,{end},48,2\n" for end in ends))
-    assert words in sim(tmp_path, "generate", "--visits", "v.csv")
+    text = "start,end,lat,lon\n" + "".join(f"2026-03-04,{end},48,2\n" for end in ends)
+    assert words in " ".join(read(tmp_path, text, read_visits)[1])
 
 
 @pytest.mark.parametrize(("header", "unit_s"), [("t_ms", 0.001), ("Time (min)", 60), ("elapsedHours", 3600), ("t", 1)])
 def test_a_header_may_name_the_unit_of_its_times(tmp_path, header, unit_s):
-    done = generate(tmp_path, walks(lambda t: f"{t / unit_s:.8f}", header), "--column", f"time={header}")
-    assert ("warning" in done.stdout, read_trace(tmp_path / "trace.jsonl")[-1].t) == (False, 595)
+    tracks, warnings = read(tmp_path, walks(lambda t: f"{t / unit_s:.8f}", header), read_fixes, 300, time=header)
+    assert (warnings, list(fix_events(tracks, 300, 1))[-1].t) == ([], 595)
 
 
 @pytest.mark.parametrize(
@@ -101,9 +109,8 @@ def test_a_header_may_name_the_unit_of_its_times(tmp_path, header, unit_s):
     [("duration_s", "90"), ("Duration (min)", "1.5"), ("tripduration", "0:01:30"), ("duration,end", "7,100")],
 )
 def test_a_visit_may_have_a_duration_in_place_of_its_end(tmp_path, header, cells):
-    (tmp_path / "v.csv").write_text(f"start,{header},lat,lon\n10,{cells},48.85,2.35\n")
-    sim(tmp_path, "generate", "--visits", "v.csv")
-    assert [(event.type, event.t) for event in read_trace(tmp_path / "trace.jsonl")] == [("join", 0), ("leave", 90)]
+    visits, _ = read(tmp_path, f"start,{header},lat,lon\n10,{cells},48.85,2.35\n", read_visits)
+    assert [(event.type, event.t) for event in visit_events(visits, 1)] == [("join", 0), ("leave", 90)]
 
 
 def test_a_duration_without_a_unit_is_not_guessed(tmp_path):

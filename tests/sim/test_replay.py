@@ -87,6 +87,7 @@ async def test_a_spreadsheets_visits_replay_on_a_throwaway_daemon_with_the_given
 
 
 @pytest.mark.usefixtures("usual_ports")
+@slow
 async def test_the_demo_runs_and_leaves_nothing_behind(tmp_path):
     result = await run("edgealloc_sim", "demo", "--duration", 2, "--users", 200, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
