@@ -186,10 +186,10 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Play a trace against a running daemon, and audit the result. Exit 1 if the audit fails."""
-    if (speed is not None) + (rate is not None) + flat_out > 1:
-        raise EdgeallocError("give only one of --speed, --rate and --flat-out")
     from edgealloc_sim.live.replay import replay as run_replay
 
+    if (speed is not None) + (rate is not None) + flat_out > 1:
+        raise EdgeallocError("give only one of --speed, --rate and --flat-out")
     if (broker or prefix or regions) if own_daemon else policy:
         raise EdgeallocError("--policy goes with --own-daemon, and --broker, --prefix and --regions without it")
     settings, events = load_settings(config, broker=broker, prefix=prefix, policy=policy), read_trace(trace)

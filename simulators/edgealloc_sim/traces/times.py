@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from zoneinfo import ZoneInfo
 
@@ -45,7 +45,12 @@ class TimeOptions:
 
 def unit_in_header(table: Table, field: str) -> str | None:
     """Return the unit that a column's header names, as in `time_ms` or `Duration (min)`."""
-    found = _UNIT_IN_HEADER.search(table.header[table.index[field]]) if table.header else None
+    return _unit_named(table.header[table.index[field]]) if table.header else None
+
+
+@cache  # it is asked for each row
+def _unit_named(header: str) -> str | None:
+    found = _UNIT_IN_HEADER.search(header)
     return found.lastgroup if found else None
 
 

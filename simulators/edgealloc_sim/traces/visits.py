@@ -85,12 +85,12 @@ def _check(intake: Intake, clock: Clock, visits: list[Visit]) -> None:
 
 
 def _span(clock: Clock, row: Row) -> tuple[float, float]:
-    if "duration" in row.table.index:
-        first, second = clock.moment(row, "start")
-        start = second if first != second and clock.choose(row, "start") else first
-        return start, start + (duration_s(row) if row.text("duration") else inf)
     starts, ends = clock.moment(row, "start"), clock.moment(row, "end") if row.text("end") else (inf, inf)
-    spans = sorted({(start, end) for start in starts for end in ends if start <= end})
+    if row.text("duration"):
+        seconds = duration_s(row)
+        spans = sorted({(start, start + seconds) for start in starts})
+    else:
+        spans = sorted({(start, end) for start in starts for end in ends if start <= end})
     if not spans:
         raise row.error("end", f"{row.text('end')} is before the start, {row.text('start')}", "ending before its start")
     if len(spans) == 1:
