@@ -38,6 +38,7 @@ class Terminal:
         for installed in (".run", ".test"):
             (folder / ".venv" / installed).touch()
         self.variables = {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
+        self.variables |= {"ARGS": "", "MAKEFLAGS": ""}  # those of `make test` must not reach the manual's `make`
 
     async def run(self, script):
         result = await asyncio.to_thread(
