@@ -19,6 +19,7 @@ SMALL_GAIN = 0.1  # a user is fetched from next door only if it gains this much 
 _MOVERS = 16  # of a larger server, so many are considered for a move
 
 Move = tuple[float, User, Server, int]  # its estimated worth; who goes where, at what level
+Seat = tuple[float, Server, int]  # its worth to one user; where, and at what level
 
 
 class Search:
@@ -77,11 +78,8 @@ class Search:
                 if offer.tight_worth > offer.worth:
                     tight.append((offer.tight_worth - drawback, server, offer.tight_level))
         if fitting:
-            most = max(map(itemgetter(0), fitting))
-            best = [(server, level) for worth, server, level in fitting if worth > most - EPSILON]
-            if len(best) > 1:
-                best.sort(key=lambda place: (-place[0].spare, distance_to(user.where, place[0].spec)))
-            plan, bar = self._begin(user, *best[0], forced=forced), max(bar, most)
+            worth, server, level = _best_seat(user, fitting)
+            plan, bar = self._begin(user, server, level, forced=forced), max(bar, worth)
             yield plan
         tight.sort(key=itemgetter(0), reverse=True)
         for worth, server, level in tight[:TRIES]:
@@ -192,3 +190,12 @@ class Search:
         for server in plan.accounts:
             plan.hand_out(server, iter(()) if self._state.draining else self.queue(server), weight)
         return plan
+
+
+def _best_seat(user: User, seats: list[Seat]) -> Seat:
+    """Between seats of equal worth, the server with more spare capacity wins, and then the nearer."""
+    most = max(map(itemgetter(0), seats))
+    best = [seat for seat in seats if seat[0] >= most - EPSILON]
+    if len(best) > 1:
+        best.sort(key=lambda seat: (-seat[1].spare, distance_to(user.where, seat[1].spec)))
+    return best[0]
