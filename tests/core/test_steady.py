@@ -1,4 +1,4 @@
-from itertools import pairwise
+from itertools import pairwise, permutations
 from math import inf
 from random import Random
 
@@ -189,3 +189,43 @@ def test_of_two_equal_servers_the_nearer_wins_without_round_trips():
         for name, lon in [("near", 0), ("far", 1.35)][::order]:
             allocator.set_server(ServerSpec(name, (exact(35),) * 4, Disc(0, lon, 200_000)))
         assert allocator.place("u", (0, 0)).server.id == "near"
+
+
+def _clear(allocator, how):
+    """Take every user off the server `old`."""
+    spec = allocator.servers["old"].spec
+    allocator.set_server(replace(spec, capacity=(0,) * 4) if how == "cut" else replace(spec, status=how))
+    for _ in range(allocator.servers["old"].size):
+        allocator.drain("old")
+
+
+@pytest.mark.parametrize("how", ["draining", "cut", "down"])
+@pytest.mark.parametrize("far_capacity", [20, 90])
+def test_a_user_who_must_move_takes_the_shorter_round_trip(how, far_capacity):
+    for capacities in permutations({"old": 20, "near": 20, "far": far_capacity}.items()):
+        allocator = city("steady", **dict(capacities))
+        user = allocator.place("u", {"old": 10, "near": 40, "far": 90})
+        assert user.server.id == "old"
+        _clear(allocator, how)
+        assert (user.server.id, user.level) == ("near", 2)
+
+
+@pytest.mark.parametrize("how", ["draining", "cut", "down"])
+def test_a_user_who_must_move_takes_the_nearer_of_two_equal_servers(how):
+    for order in permutations([("old", 0), ("near", 0.1), ("far", 1.35)]):
+        allocator = city("steady")
+        for name, lon in order:
+            allocator.set_server(ServerSpec(name, (exact(35),) * 4, Disc(0, lon, 200_000)))
+        user = allocator.place("u", (0, 0))
+        _clear(allocator, how)
+        assert user.server.id == "near"
+
+
+@pytest.mark.parametrize("how", ["draining", "cut"])
+def test_a_user_who_must_move_leaves_a_near_seat_to_one_who_has_no_other(how):
+    allocator = city("steady", old=30, near=2, far=30)
+    allocator.place("free", {"old": 0, "near": 5, "far": 1000}, max_level="W1")
+    allocator.place("bound", {"old": 0, "near": 5}, max_level="W1")
+    assert allocator.servers["old"].size == 2
+    _clear(allocator, how)
+    assert places(allocator) == {"free": ("far", 0), "bound": ("near", 0)}

@@ -91,6 +91,14 @@ class Search:
                 plan = self._begin(user, server, level, forced=forced)
                 yield self._complete(self._begin(*move[1:], plan=plan))
 
+    def refuge(self, user: User, servers: Iterable[Server]) -> Seat:
+        """Return the best seat for a user who must move, on one of these servers, each of which has one."""
+        seats = []
+        for server in servers:
+            worth, level = self._best_offer(server, user.group.kind)
+            seats.append((worth - self._drawback(user, server), server, level))
+        return _best_seat(user, seats)
+
     def uses_of_spare(self, server: Server, weight: float, *, may_move: bool) -> Iterator[Plan | None]:
         """Yield plans that hand out a server's spare capacity: to its own users and queue, or to a neighbour's user."""
         plan = Plan(self._prices)

@@ -204,15 +204,17 @@ class Steady(Policy):
         self._move_one(server, [target for target in server.targets if target.has_seat])
 
     def _move_one(self, server: Server, targets: list[Server]) -> bool:
-        """Move a user whatever that costs, to the target with most spare capacity. Return whether there is one."""
+        """Move a user to one of these servers, whatever that costs. Return whether there is one."""
         if not targets:
             return False
-        target = max(targets, key=by_spare)
-        users = self._state.nearby_movers(server, target) or server.users
-        user = next(user for user in users if target in user.group.servers and not user.group.binding)
-        offer = self._prices.offer(target, user.group.kind)
+        emptiest = max(targets, key=by_spare)
+        users = self._state.nearby_movers(server, emptiest) or server.users
+        user = next(user for user in users if emptiest in user.group.servers and not user.group.binding)
+        # It may prefer another, but only one with seats for all here who could go there, lest it strand one of them.
+        ample = {emptiest, *(target for target in targets if target.free_seats >= server.targets[target])}
+        _, target, level = self._search.refuge(user, filter(ample.__contains__, user.group.servers))
         self._state.lift(user)
-        self._state.seat(user, target, offer.level if offer.worth >= offer.tight_worth else offer.tight_level)
+        self._state.seat(user, target, level)
         self.settle(target)
         return True
 
