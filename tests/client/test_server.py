@@ -103,6 +103,18 @@ async def test_a_server_that_goes_is_emptied(nats, start_daemon, how):
         await client.assignment("u", lambda now: now["server"] == "s1")
 
 
+@pytest.mark.parametrize(("handover_s", "drain_s", "cut_short"), [(0.5, 600, False), (600, 2, True)])
+async def test_a_drained_server_stays_for_devices_that_hear_late(nats, start_daemon, handover_s, drain_s, cut_short):
+    await start_daemon(nats.url)
+    server = Server("s", nats.url, capacity=capacity(99), drain_s=drain_s, handover_s=handover_s)
+    async with peer(nats.url) as client, server:
+        await until(lambda: server._roster.current, "the registration")
+        await client.events(join("u", "s", "s1"))
+        assert await server.admit("u", 30)
+        assert await server.drain(30)
+    assert bool(await server.admit("u")) == cut_short
+
+
 async def test_what_the_daemon_refuses_reaches_the_caller(nats, start_daemon):
     await start_daemon(nats.url)
     errors = asyncio.Queue()
@@ -110,9 +122,11 @@ async def test_what_the_daemon_refuses_reaches_the_caller(nats, start_daemon):
         assert "capacity.gpu" in await errors.get()
 
 
-@pytest.mark.parametrize("options", [{"lat": 1}, {"capacity": {"cpu": -1}}, {"labels": {"a": []}}, {"heartbeat_s": -1}])
+@pytest.mark.parametrize(
+    "options", [{"lat": 1}, {"capacity": {"cpu": -1}}, {"labels": {"a": []}}, {"heartbeat_s": -1}, {"handover_s": -1}]
+)
 def test_a_bad_value_raises_at_once(options):
-    with pytest.raises(ValueError, match=r"lat|cpu|labels|heartbeat_s"):
+    with pytest.raises(ValueError, match=r"lat|cpu|labels|heartbeat_s|handover_s"):
         Server("s", **options)
 
 

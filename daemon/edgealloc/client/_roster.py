@@ -1,18 +1,19 @@
 """A server's users, from the daemon's roster messages."""
 
 import asyncio
+import math
 from collections import OrderedDict
 
 from edgealloc.protocol.messages import Roster
 from edgealloc.system.host import host
 
-LINGER_S = 2.0
+HANDOVER_S = 2.0
 
 
 class Residents:
     """The roster as it stands, with those who were on it a moment ago."""
 
-    def __init__(self) -> None:
+    def __init__(self, handover_s: float = HANDOVER_S) -> None:
         self.users: dict[str, str] = {}  # with their levels
         self.rooms: dict[str, str] = {}  # of those who are in one
         self.current = False  # a full one has come, and every message since
@@ -21,8 +22,8 @@ class Residents:
         self.followers: list[dict[str, str | None]] = []  # for each reader of changes, those it has yet to read
         self._seq: int | None = None
         self._coming: dict[str, str] | None = None  # a full one, part by part
-        self._gone: OrderedDict[str, tuple[str, float]] = OrderedDict()  # lately, with level and time
-        self._now = host().monotonic
+        self._gone: OrderedDict[str, tuple[str, float]] = OrderedDict()  # lately; each with its level, and until when
+        self._handover_s, self._now = handover_s, host().monotonic
 
     def hear(self, message: Roster) -> bool:
         """Return False if the message shows that an earlier one was missed."""
@@ -54,10 +55,10 @@ class Residents:
             if level is not None:
                 self.users[user] = level
             elif user in self.users:
-                self._gone[user] = self.users.pop(user), now
+                self._gone[user] = self.users.pop(user), now + self._handover_s
             for unread in self.followers:
                 unread[user] = level
-        while self._gone and next(iter(self._gone.values()))[1] < now - LINGER_S:
+        while self._gone and next(iter(self._gone.values()))[1] < now:
             self._gone.popitem(last=False)
         self.wake()
 
@@ -67,5 +68,10 @@ class Residents:
 
     def level(self, user: str) -> str | None:
         """Return the level of a user who is on the roster, or was a moment ago."""
-        level, at = self._gone.get(user, (None, 0.0))
-        return self.users.get(user) or (level if self._now() - at <= LINGER_S else None)
+        level, until = self._gone.get(user, (None, 0.0))
+        return self.users.get(user) or (level if self._now() < until else None)
+
+    @property
+    def handovers_end(self) -> float:
+        """When the last user to have gone is no longer admitted."""
+        return next((until for _, until in reversed(self._gone.values())), -math.inf)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncGenerator, Callable, Mapping
 from os import PathLike
 from types import MappingProxyType
@@ -23,7 +24,7 @@ from edgealloc.system.host import host
 from . import _terminate
 from ._connection import Connection, log
 from ._errors import Error, read_error
-from ._roster import Residents
+from ._roster import HANDOVER_S, Residents
 from ._target import DEFAULT_BROKER, resolve
 
 _LIMITS = Limits(radius_m=20_100_000)  # the daemon's own limit is the daemon's to enforce
@@ -47,8 +48,9 @@ class Server:
         endpoint: what devices are told to connect to.
         labels: what users can ask for in their terms.
         heartbeat_s: how often to speak; after three silences the daemon takes it for offline. None for never.
-        drain_s: on a clean exit, drain first, and wait up to so long for the users to be moved. So also on
-            SIGTERM, unless the program has a handler of its own; it runs on meanwhile, and then ends.
+        drain_s: on a clean exit, drain first, and wait up to so long for the users to be moved and handed over.
+            So also on SIGTERM, unless the program has a handler of its own; it runs on meanwhile, and then ends.
+        handover_s: how long a device may take to hear that it has been moved away. It is admitted until then.
         prefix: the daemon's topic prefix.
         regions: a `regions.json` that lists this server, in place of the prefix.
         timeout: seconds to try the first connection before raising `BrokerError`.
@@ -69,12 +71,15 @@ class Server:
         labels: Mapping[str, str] | None = None,
         heartbeat_s: float | None = 5.0,
         drain_s: float = 0.0,
+        handover_s: float = HANDOVER_S,
         prefix: str = "edgealloc",
         regions: str | PathLike[str] | None = None,
         timeout: float = 10.0,
         on_error: Callable[[str], None] | None = None,
     ) -> None:
         name = identifier(name, "server")
+        if not 0 <= handover_s < math.inf:
+            raise ValueError(f"handover_s: must be a number of seconds, 0 or more, and not {handover_s}")
         broker, _, router = resolve(broker, prefix, regions)
         if router is not None:
             if name not in router.homes:
@@ -100,7 +105,7 @@ class Server:
         self._connection = Connection(
             broker, Identity(client_id("server", prefix, name), (self._status, b"offline")), report
         )
-        self._roster = Residents()
+        self._roster = Residents(handover_s)
         self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
         self._now = host().monotonic
         self._boot, self._seq = host().token(), 0
@@ -125,7 +130,9 @@ class Server:
     async def _leave(self, *, drain: bool = True) -> None:
         try:
             if drain and self._drain_s:
+                deadline = self._now() + self._drain_s
                 await self.drain(self._drain_s)
+                await asyncio.sleep(min(self._roster.handovers_end, deadline) - self._now())
         finally:
             self._closed = True
             self._roster.wake()
@@ -145,7 +152,7 @@ class Server:
         """Return the level at which to serve a request, or None if the user is not on the roster.
 
         A device and its server hear by different connections. So this waits a moment for a user who is not on the
-        roster yet, and still answers for two seconds after one has been moved away.
+        roster yet, and still answers for `handover_s` after one has been moved away.
         """
         await self._until(lambda: self._roster.level(user) is not None, timeout)
         return self._roster.level(user)
