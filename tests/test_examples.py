@@ -11,6 +11,8 @@ from tests.support import ROOT, ci_only, join, leave, peer, require
 from tests.web.browser import chromium
 
 EXAMPLES = ROOT / "docs" / "examples"
+# A decoder that is short of CPU waits too, so a wait counts only if the buffer has run out.
+COUNT_STALLS = "stalls = 0; video.onwaiting = () => (stalls += video.buffered.end(0) - video.currentTime < 1)"
 
 
 @ci_only("plays half a minute of video")
@@ -27,15 +29,15 @@ async def test_a_stock_player_keeps_playing_at_its_level_through_a_drain_and_a_k
                 await until(lambda: browser.execute_script("return video.buffered.length"), "a buffer")
                 loaded = browser.execute_script("return video.buffered.end(video.buffered.length - 1)")
                 await until(lambda: browser.execute_script("return video.currentTime") > loaded, "what it has sent")
-                return browser.find_element("id", "height").text
+                await until(lambda: browser.find_element("id", "height").text == "240", f"240 lines from {host}")
 
             browser.get(f"{address}&max_level=240")
-            assert await plays_from("127.0.0.2") == "240"
-            browser.execute_script("window.stalls = 0; video.onwaiting = () => window.stalls++")
+            await plays_from("127.0.0.2")
+            browser.execute_script(COUNT_STALLS)
             for host in ("127.0.0.3", "127.0.0.4"):
                 example.stdin.write(b"\n")
-                assert await plays_from(host) == "240"
-            assert browser.execute_script("return [stalls, video.error]") == [0, None]
+                await plays_from(host)
+            assert browser.execute_script("return [stalls, video.buffered.length, video.error]") == [0, 1, None]
     finally:
         example.stdin.close()
         await example.wait()

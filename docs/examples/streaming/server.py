@@ -11,8 +11,8 @@ from edgealloc.client import Server
 
 
 async def main(name: str, host: str, port: int, broker: str, folder: Path) -> None:
-    times = {"heartbeat_s": 1, "drain_s": 20, "handover_s": 5}  # a player hears of a move only when it next asks
-    agent = Server(name, broker, capacity={"kbit_s": 800}, endpoint=f"{host}:{port}", **times)
+    # The handover is long, since a player hears of a move only when it next asks the gateway.
+    agent = Server(name, broker, capacity={"kbit_s": 800}, endpoint=f"{host}:{port}", drain_s=20, handover_s=5)
 
     async def serve(request: web.Request) -> web.StreamResponse:
         if (level := await agent.admit(request.match_info["user"])) is None:
