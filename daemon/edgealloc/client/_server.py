@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 from collections.abc import AsyncGenerator, Callable, Mapping
 from os import PathLike
 from types import MappingProxyType
@@ -15,7 +14,7 @@ from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import client_id
 from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.decode import decode_server
-from edgealloc.protocol.fields import identifier
+from edgealloc.protocol.fields import identifier, number
 from edgealloc.protocol.messages import OFFLINE, ONLINE, Refusal, Roster
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
@@ -78,8 +77,7 @@ class Server:
         on_error: Callable[[str], None] | None = None,
     ) -> None:
         name = identifier(name, "server")
-        if not 0 <= handover_s < math.inf:
-            raise ValueError(f"handover_s: must be a number of seconds, 0 or more, and not {handover_s}")
+        handover_s = number(handover_s, "handover_s", 0, 1e9)
         broker, _, router = resolve(broker, prefix, regions)
         if router is not None:
             if name not in router.homes:
