@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 from statistics import median
 from typing import NamedTuple
@@ -38,13 +38,17 @@ class _Steps(NamedTuple):
     typical_m: float
 
 
-def _steps(sample: Sequence[Sighting], names: Iterable[str]) -> _Steps:
+def _tracks(sample: Sequence[Sighting], names: Iterable[str]) -> dict[str, list[Sighting]]:
     tracks: dict[str, list[Sighting]] = defaultdict(list)
     for sighting, name in zip(sample, names, strict=True):
         tracks[name].append(sighting)
+    return tracks
+
+
+def _steps(tracks: Collection[list[Sighting]]) -> _Steps:
     steps = [
         (distance_m(point(*a.spot), point(*b.spot)), b.t - a.t)
-        for track in tracks.values()
+        for track in tracks
         for a, b in pairwise(sorted(track, key=lambda each: each.t))
     ]
     too_fast = sum(metres > _NOISE_M + _FASTEST_M_S * seconds for metres, seconds in steps)
@@ -58,7 +62,7 @@ def _likely_id(sample: Sequence[Sighting]) -> tuple[str, _Steps] | None:
     table, found = sample[0].row.table, []
     columns = table.ignored or {i: str(i + 1) for i in range(table.sheet.width) if i not in table.index.values()}
     for index, name in columns.items():
-        steps = _steps(sample, (each.row.at(index) for each in sample))
+        steps = _steps(_tracks(sample, (each.row.at(index) for each in sample)).values())
         if steps.users <= len(sample) / 2 and steps.impossible <= _RARE and sample[0].row.at(index):
             found.append((name, steps))
     # A column that happens to split each user's track does no better than the id itself.
@@ -70,7 +74,7 @@ def check_ids(intake: Intake, sample: Sequence[Sighting]) -> None:
     """Refuse fixes whose users cannot be right. If the ids were named on purpose, only warn."""
     if not sample:
         return
-    table, now = sample[0].row.table, _steps(sample, (each.user for each in sample))
+    table, now = sample[0].row.table, _steps(_tracks(sample, (each.user for each in sample)).values())
     taken = f"the ids in {table.column('id')}" if "id" in table.index else "no column of ids"
     likely = _likely_id([each for each in sample if each.row.table is table])
     mixed = likely and likely[1].users > now.users and _NOISE_M < now.typical_m > _CLEARLY * likely[1].typical_m
@@ -108,10 +112,8 @@ def check_gap(intake: Intake, pauses_s: Sequence[float], gap_s: float) -> None:
 
 def check_names(intake: Intake, sample: Sequence[Sighting]) -> None:
     """Warn of single ids that cannot be right: one that several users share, or two spellings of one number."""
-    by_user: dict[str, list[Sighting]] = defaultdict(list)
-    for sighting in sample:
-        by_user[sighting.user].append(sighting)
-    shared = [u for u, own in by_user.items() if len(own) > _FEW and _steps(own, [u] * len(own)).too_fast > _RARE]
+    by_user = _tracks(sample, (each.user for each in sample))
+    shared = [user for user, track in by_user.items() if len(track) > _FEW and _steps([track]).too_fast > _RARE]
     if 0 < len(shared) < len(by_user):  # where all are, `check_ids` has spoken
         intake.warnings.append(f"the fixes of {', '.join(shared[:3])} jump about; are they bad, or of several users?")
     if twice := next((user for user in by_user if f"{user}.0" in by_user), None):
