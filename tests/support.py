@@ -13,6 +13,7 @@ import pytest
 
 from edgealloc.client import Broker
 from edgealloc.core.model import Disc, ServerSpec, exact
+from edgealloc.core.policies import POLICIES
 from edgealloc.engine.context import Clock
 from edgealloc.engine.engine import Engine
 from edgealloc.mqtt.link import Link
@@ -32,6 +33,7 @@ def ci_only(why):
 
 
 slow = ci_only("takes about ten seconds of CPU")
+POLICIES_SOME_SLOW = [pytest.param(each, marks=slow if "max" in each else ()) for each in POLICIES]
 
 
 def require(found, name):

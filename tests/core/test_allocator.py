@@ -13,7 +13,7 @@ from edgealloc.core.policies import POLICIES
 from edgealloc.core.scratch import qoeua
 from tests.core.door import Door, city, places
 from tests.core.invariants import validate
-from tests.support import ROOT, server, slow
+from tests.support import POLICIES_SOME_SLOW, ROOT, server
 
 
 def test_the_default_levels_have_the_papers_qoe():
@@ -247,7 +247,7 @@ def _calls_and_largest_slice(policy, small):
     return sum(entry.callcount for entry in profile.getstats()), largest
 
 
-@pytest.mark.parametrize("policy", [pytest.param(each, marks=slow if "max" in each else ()) for each in POLICIES])
+@pytest.mark.parametrize("policy", POLICIES_SOME_SLOW)
 def test_a_wide_server_costs_in_proportion_to_its_users_and_goes_in_slices(policy):
     (few, _), (many, largest) = (_calls_and_largest_slice(policy, small) for small in (60, 170))
     assert many / few < 1.3 * 170 / 60

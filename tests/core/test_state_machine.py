@@ -15,10 +15,9 @@ from msgspec.structs import replace
 
 from edgealloc.core.events import Describe, Restore, Saved
 from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec, Tuning, exact, make_model
-from edgealloc.core.policies import POLICIES
 from tests.core.door import Door
 from tests.core.invariants import validate, waiting_beside_a_free_seat
-from tests.support import slow
+from tests.support import POLICIES_SOME_SLOW
 
 MODELS = [
     PAPER_MODEL,
@@ -226,7 +225,7 @@ class Machine(RuleBasedStateMachine):
             self.publish()
 
 
-@pytest.mark.parametrize("policy", [pytest.param(each, marks=slow if "max" in each else ()) for each in POLICIES])
+@pytest.mark.parametrize("policy", POLICIES_SOME_SLOW)
 @pytest.mark.parametrize("with_rooms", [False, True])
 def test_any_history_keeps_the_state_valid_and_published(policy, with_rooms):
     machine = type("Machine", (Machine,), {"policy": policy, "with_rooms": with_rooms})
