@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgealloc.core.model import NO_TERMS, PAPER_RESOURCES
-from edgealloc.protocol.decode import decode_events, decode_server
+from edgealloc.protocol.decode import decode_events
 from edgealloc.protocol.fields import FieldError, parse
-from edgealloc.protocol.messages import Departure, Number, Placement, Refusal, ServerUpdate, Snapshot
+from edgealloc.protocol.messages import Departure, Number, Placement, Refusal, Snapshot
+from edgealloc.protocol.server_state import ServerUpdate, decode_server
 from edgealloc.settings.schema import Limits
 from tests.support import Desk, capacity, encoded, join
 

@@ -13,9 +13,9 @@ from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import client_id
 from edgealloc.mqtt.wire import Identity, Message
-from edgealloc.protocol.decode import decode_server
 from edgealloc.protocol.fields import identifier, number
 from edgealloc.protocol.messages import OFFLINE, ONLINE, Refusal, Roster
+from edgealloc.protocol.server_state import decode_server
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host

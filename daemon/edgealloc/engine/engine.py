@@ -9,9 +9,10 @@ import msgspec
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Resume, Tick
 from edgealloc.core.model import ServerSpec
-from edgealloc.protocol.decode import decode_presence, decode_server
+from edgealloc.protocol.decode import decode_presence
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Refusal, ServerUpdate
+from edgealloc.protocol.messages import Refusal
+from edgealloc.protocol.server_state import ServerUpdate, decode_server
 from edgealloc.protocol.topics import DOTS, Topics, id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Records

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import structlog
 
 from edgealloc.core.model import MAX_AMOUNT, Disc, Model, ServerSpec, exact
-from edgealloc.protocol.decode import MAX_ENDPOINT
+from edgealloc.protocol.server_state import MAX_ENDPOINT
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError

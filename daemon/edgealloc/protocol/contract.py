@@ -14,9 +14,9 @@ from edgealloc.core.entities import Reason
 from edgealloc.core.model import MAX_AMOUNT, MAX_ROOM_SIZE, STATUSES, Terms
 from edgealloc.settings.schema import Settings
 
-from .decode import MAX_ENDPOINT
 from .fields import MAX_SEQ
 from .messages import Announcement, Assignment, ErrorCode, Roster
+from .server_state import MAX_ENDPOINT
 from .terms import MAX_RTT_MS
 from .topics import MAX_ID, Topics
 

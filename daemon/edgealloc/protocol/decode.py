@@ -1,24 +1,21 @@
 """Payloads to messages. Whatever the bytes, the result is messages or refusals, never an exception."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal, cast
+from typing import Literal
 
 from msgspec.structs import replace
 
-from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, STATUSES, Status, Where, exact
+from edgealloc.core.model import NO_TERMS, Where
 from edgealloc.settings.schema import Limits
 
 from .fields import FieldError, Fields, counter, fields_of, identifier, number, parse, shown, text, word
-from .messages import Beat, Departure, Event, Number, Placement, Refusal, ServerUpdate, Snapshot
-from .terms import MAX_RTT_MS, decode_labels, decode_terms
+from .messages import Beat, Departure, Event, Number, Placement, Refusal, Snapshot
+from .terms import MAX_RTT_MS, decode_terms
 
 _TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat")
 _EVENT_KEYS = frozenset({"type", "user", "lat", "lon", "servers", "boot", "seq", "users", "answers_resync", "terms"})
 _PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
 _MOST_PARTS = 1_000_000
-_SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
-_NEWER_SERVER_KEYS = frozenset({"labels", "boot", "heartbeat_s", "roster", "leaving"})
-MAX_ENDPOINT = 512
 
 
 def decode_events(payload: bytes, limits: Limits, levels: Sequence[str] = ()) -> Iterator[Event]:
@@ -137,69 +134,6 @@ def where(fields: Fields, limits: Limits) -> Where:
         name: None if ms is None else number(ms, f"servers.{name}", 0, MAX_RTT_MS)
         for name, ms in zip(names, servers.values(), strict=True)
     }
-
-
-def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> list[ServerUpdate | Refusal]:
-    """Return a refusal, or an update after a remark for each key that is ignored."""
-    try:
-        document = parse(payload, limits.payload_bytes)
-        fields, newer = fields_of(document, _SERVER_KEYS, "payload"), fields_of(document, _NEWER_SERVER_KEYS, "payload")
-        if not (fields or newer):
-            raise FieldError(
-                "payload", f"has none of the fields {', '.join(sorted(_SERVER_KEYS | _NEWER_SERVER_KEYS))}"
-            )
-        update = ServerUpdate()
-        for name, low, high in (("lat", -90, 90), ("lon", -180, 180), ("radius_m", 0, MAX_AMOUNT)):
-            if name in fields:
-                setattr(update, name, number(fields[name], name, low, high))
-        if update.radius_m and update.radius_m > limits.radius_m:
-            cause = f"{update.radius_m:g} is over the limit of {limits.radius_m:g} (limits.radius_m)"
-            raise FieldError("radius_m", cause, "over_limit")
-        if "capacity" in fields:
-            update.capacity = _capacity(fields["capacity"], resources)
-        if "endpoint" in fields:
-            endpoint = fields["endpoint"]
-            update.endpoint = None if endpoint is None else text(endpoint, "endpoint", MAX_ENDPOINT)
-        if "status" in fields:
-            update.status = cast("Status", word(fields["status"], "status", STATUSES))
-        if fields.get("seq") is not None:
-            update.seq = counter(fields["seq"], "seq")
-    except FieldError as error:
-        return [error.refusal()]
-    remarks: list[ServerUpdate | Refusal] = []
-    for key, value in newer.items():
-        try:
-            setattr(update, key, _newer(key, value))
-        except FieldError as error:  # an agent may have used the name for something else before it had a meaning
-            remarks.append(Refusal(error.field, f"{error.cause}; {key} is ignored", code="ignored_field"))
-    return [*remarks, update]
-
-
-def _newer(key: str, value: object) -> object:
-    if key == "labels":
-        return decode_labels(value, key)
-    if key == "boot":
-        return text(value, key, 256)
-    if key in ("roster", "leaving"):
-        if not isinstance(value, bool):
-            raise FieldError(key, f"must be true or false, not {shown(value)}")
-        return value
-    if isinstance(value, str):
-        raise FieldError(key, f"must be a number, not {shown(value)}")
-    return number(value, key, 0, 86_400)
-
-
-def _capacity(value: object, resources: tuple[str, ...]) -> dict[str, int]:
-    if not isinstance(value, dict):
-        raise FieldError("capacity", f"must be an object, not {shown(value)}")
-    names = {name.lower(): name for name in resources}
-    capacity = {}
-    for key, amount in value.items():
-        name = names.get(key.strip().lower())
-        if name is None:
-            raise FieldError(f"capacity.{shown(key)[1:-1]}", f"is not one of the resources {', '.join(resources)}")
-        capacity[name] = exact(number(amount, f"capacity.{name}", 0, MAX_AMOUNT))
-    return capacity
 
 
 def decode_presence(payload: bytes) -> bool | Refusal:

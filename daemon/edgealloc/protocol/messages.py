@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from msgspec import UNSET, Struct, UnsetType
+from msgspec import Struct
 
-from edgealloc.core.model import Labels, Status, Terms, Where
+from edgealloc.core.model import Terms, Where
 
 ONLINE = b'{"status": "online"}'
 OFFLINE = b'{"status": "offline"}'
@@ -81,23 +81,6 @@ class Beat(Struct, frozen=True, gc=False):
 
 
 Event = Placement | Departure | Snapshot | Beat | Refusal
-
-
-class ServerUpdate(Struct, omit_defaults=True):
-    """The fields of a server that a message or a row of the servers file gives."""
-
-    lat: float | None = None
-    lon: float | None = None
-    radius_m: float | None = None
-    capacity: dict[str, int] = {}  # millionths; msgspec copies the default
-    endpoint: str | UnsetType | None = UNSET
-    status: Status | None = None
-    seq: int | None = None
-    labels: Labels | None = None
-    boot: str | None = None
-    heartbeat_s: float | None = None  # 0: none
-    roster: bool | None = None
-    leaving: bool | None = None  # the server's own wish to be drained, which is not the operator's status
 
 
 class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False):

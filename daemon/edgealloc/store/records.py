@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from edgealloc.core.model import Terms
-from edgealloc.protocol.messages import ServerUpdate
+from edgealloc.protocol.server_state import ServerUpdate
 from edgealloc.settings.schema import Settings
 
 from .base import Kind, Store, damaged

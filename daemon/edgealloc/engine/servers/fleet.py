@@ -14,7 +14,7 @@ from edgealloc.core.events import Describe, Drain, Review
 from edgealloc.core.model import STATUSES, Disc, ServerSpec, exact
 from edgealloc.engine.context import RESTART, Cause, Context
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import ServerUpdate
+from edgealloc.protocol.server_state import ServerUpdate
 from edgealloc.store.records import ServerRecord
 from edgealloc.system.host import host
 
