@@ -8,13 +8,14 @@ slices, and between two of them the state is valid and open to other events.
 from collections.abc import Callable, Iterator
 from operator import attrgetter
 
-from .entities import Server, User
+from .entities import Reason, Server, User
 from .events import (
     Announce,
     Change,
     Describe,
     Drain,
     Event,
+    Gather,
     Leave,
     Place,
     Restore,
@@ -107,6 +108,24 @@ class Allocator:
             return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, Place) else None
         return user.where, user.terms
 
+    def refusal(self, event: Gather) -> Reason | None:
+        """Return why no server could serve these members beside the room's served ones, or None if one could."""
+        room = self.rooms.get(event.members[0].terms.room or "")
+        asks = {user.id: (user.where, user.terms) for user in (room.served if room else ())}
+        asks |= {member.user: (member.where, member.terms) for member in event.members}
+        able = set(self.servers.values())
+        for name, (where, terms) in asks.items():
+            user = User(name, 0)
+            user.where, user.terms = where, terms
+            covering = self.coverage.covering(where)
+            if not (meeting := self.coverage.meeting(user, covering)):
+                return "no_match" if covering else "no_coverage"
+            able.intersection_update(meeting)
+        homes = [self.users[name].server for name in asks if name in self.users]
+        if any(server.free_seats + homes.count(server) >= len(asks) for server in able):
+            return None
+        return "no_capacity" if able else "room_elsewhere"
+
     def why_waiting(self, user: User) -> str:
         """Return, as a sentence, why a user is in the cloud though some server could have a seat for it."""
         if not any(map(self._state.admits, user.group.servers)):
@@ -150,6 +169,9 @@ class Allocator:
         match event:
             case Describe():
                 yield from self._server_changes.describe(event)
+            case Gather():
+                for member in event.members:
+                    self.apply(member)
             case Tick():
                 while self.is_due(event):
                     if self._placer.policy.due <= event.at:

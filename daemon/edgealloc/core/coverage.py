@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from .entities import Server, User, by_number
 from .geometry import chord, distance_m, point
 from .grids import ServerGrid, UserGrid
-from .model import ServerSpec, Terms, Tuning, Where
+from .model import ANYWHERE, EVERY_SERVER, ServerSpec, Terms, Tuning, Where
 
 
 def distance_to(where: Where, server: ServerSpec) -> float:
@@ -40,7 +40,7 @@ def can_keep(where: Where, terms: Terms, server: ServerSpec, tuning: Tuning) -> 
     if server.status == "removed":
         return False
     if not isinstance(where, tuple):
-        covered = server.id in where
+        covered = server.id in where or where == ANYWHERE
     elif disc := server.disc:
         covered = math.dist(point(*where), point(disc.lat, disc.lon)) <= chord(disc.radius_m + tuning.coverage_margin_m)
     else:
@@ -61,12 +61,13 @@ class Coverage:
         """Return the servers that cover a position, or that are named and known, by number."""
         if isinstance(where, tuple):
             return self.servers.covering(*where)
-        known = [server for server in map(self._servers.get, where) if server and server.spec.status != "removed"]
+        names = self._servers if where == ANYWHERE else where
+        known = [server for server in map(self._servers.get, names) if server and server.spec.status != "removed"]
         known.sort(key=by_number)
         return tuple(known)
 
     def covered_by(self, server: Server) -> Iterator[User]:
-        yield from self.users.naming(server.id)
+        yield from self.users.naming(server.id) + self.users.naming(EVERY_SERVER)
         if server.spec.disc is not None:
             yield from self.users.within(server.spec.disc)
 
@@ -96,7 +97,7 @@ class Coverage:
 
         def concerned() -> Iterator[User]:
             if comes_or_goes or relabelled:
-                yield from self.users.naming(server.id)
+                yield from self.users.naming(server.id) + self.users.naming(EVERY_SERVER)
             if was != now or relabelled:
                 for disc in filter(None, dict.fromkeys((was, now))):
                     yield from self.users.within(disc)

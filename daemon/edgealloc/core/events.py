@@ -29,6 +29,12 @@ class Place(Event, frozen=True):
     terms: Terms = NO_TERMS
 
 
+class Gather(Event, frozen=True):
+    """Joins or moves into one room, which choose its server together. Those who do not fit wait."""
+
+    members: list[Place]
+
+
 class Leave(Event, frozen=True):
     """A user has gone."""
 

@@ -21,6 +21,8 @@ Amounts = tuple[int, ...]  # one for each resource, in millionths
 Labels = tuple[tuple[str, str], ...]  # names and values, sorted
 # A position; or the servers that can reach the user, with their round trips in ms if those are measured.
 Where = tuple[float, float] | list[str] | Mapping[str, float | None]
+EVERY_SERVER = "#"  # as a name; no server can have this id
+ANYWHERE: Where = [EVERY_SERVER]
 Status = Literal["up", "cordoned", "draining", "down", "removed"]
 PolicyName = Literal["qoeua", "max-qoe", "max-served", "steady"]
 STATUSES: tuple[Status, ...] = get_args(Status)
