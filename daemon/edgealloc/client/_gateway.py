@@ -96,14 +96,15 @@ class Gateway:
         lon: float | None = None,
         *,
         servers: Servers | None = None,
+        anywhere: bool = False,
         terms: Mapping[str, Any] | None = None,
     ) -> None:
-        """Say that a user is here: at a position, or in reach of these servers.
+        """Say that a user is here: at a position, in reach of these servers, or of every server (`anywhere`).
 
         `servers` is a list of ids, or each id with its measured round trip in ms. `terms` may have `priority`,
         `max_level`, `labels`, `max_rtt_ms`, `pinned`, `room` and `room_size`.
         """
-        await self._place(b"join", user, lat, lon, servers, terms or {})
+        await self._place(b"join", user, checked_where(lat, lon, servers, anywhere), terms or {})
 
     async def move(
         self,
@@ -112,10 +113,11 @@ class Gateway:
         lon: float | None = None,
         *,
         servers: Servers | None = None,
+        anywhere: bool = False,
         terms: Mapping[str, Any] | None = None,
     ) -> bool:
         """Say where a user now is, and return False if that is held back. Without `terms`, it keeps its own."""
-        return await self._place(b"move", user, lat, lon, servers, terms)
+        return await self._place(b"move", user, checked_where(lat, lon, servers, anywhere), terms)
 
     async def leave(self, user: str) -> None:
         """Say that a user is no longer at this gateway. For one that is not, nothing happens."""
@@ -141,30 +143,14 @@ class Gateway:
         for channel in self._channels.values():
             await channel.flush()
 
-    async def _place(
-        self,
-        kind: bytes,
-        user: str,
-        lat: float | None,
-        lon: float | None,
-        servers: Servers | None,
-        stated: Mapping[str, Any] | None,
-    ) -> bool:
+    async def _place(self, kind: bytes, user: str, where: Where, stated: Mapping[str, Any] | None) -> bool:
         user = identifier(user, "user")
-        if servers is None:
-            given: dict[str, object] = {"lat": lat and float(lat), "lon": lon and float(lon)}
-        elif lat is None and lon is None and not isinstance(servers, str):
-            given = {"servers": dict(servers) if isinstance(servers, Mapping) else list(servers)}
-        else:
-            raise ValueError("give lat and lon, or a list of servers")
-        where = decode.where(given, _LIMITS)
+        given = decode.where_json(where)
         terms = self._terms.get(user, NO_TERMS) if stated is None else _checked(stated)
         if kind == b"move" and self._is_short(user, where) and terms == self._terms.get(user, NO_TERMS):
             return False
         self._sent.pop(user, None)
-        if not isinstance(where, tuple):
-            given["servers"] = where
-        elif self._min_move_m:
+        if self._min_move_m and isinstance(where, tuple):
             self._sent[user] = where
         if terms != NO_TERMS or (kind == b"move" and stated is not None):
             given["terms"] = terms_json(terms)
@@ -186,6 +172,14 @@ class Gateway:
     def _is_short(self, user: str, where: Where) -> bool:
         last = self._sent.get(user)
         return bool(last and isinstance(where, tuple) and distance_m(point(*last), point(*where)) < self._min_move_m)
+
+
+def checked_where(lat: float | None, lon: float | None, servers: Servers | None, anywhere: bool) -> Where:
+    if isinstance(servers, str) or (lat is not None or lon is not None) + (servers is not None) + bool(anywhere) > 1:
+        raise ValueError("give lat and lon, or a list of servers, or anywhere")
+    if servers is not None:
+        return decode.where({"servers": dict(servers) if isinstance(servers, Mapping) else list(servers)}, _LIMITS)
+    return decode.where({"lat": lat and float(lat), "lon": lon and float(lon), "anywhere": anywhere}, _LIMITS)
 
 
 def _checked(terms: Mapping[str, Any]) -> Terms:

@@ -30,6 +30,7 @@ class Place(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     lon: float | None = None
     servers: list[str] | dict[str, float | None] | None = None
     terms: dict[str, Any] | None = None  # None: as they were
+    anywhere: bool = False
 
 
 class Visitor:
@@ -154,7 +155,7 @@ class Presence:
             return
         place = visitor.place
         is_news = place != visitor.sent and await self._client.move(
-            user, place.lat, place.lon, servers=place.servers, terms=place.terms
+            user, place.lat, place.lon, servers=place.servers, anywhere=place.anywhere, terms=place.terms
         )
         if is_news or visitor.sent is None:
             visitor.sent = place

@@ -22,21 +22,18 @@ from .presence import Place, Presence
 from .steering import manifest
 
 BODY_BYTES = 65_536
-_JOIN_KEYS = frozenset({"user", "lat", "lon", "servers", "terms"})
 _LIMITS = Limits()
 _OPEN_ROUTES = ("steering", "healthz", "readyz")
 _TO_ANY_ORIGIN = {"Access-Control-Allow-Origin": "*", "Access-Control-Allow-Headers": "*"}
 
 
 def _place(user: str, body: bytes) -> Place:
-    fields = fields_of(parse(body, BODY_BYTES), _JOIN_KEYS, "payload")
+    fields = fields_of(parse(body, BODY_BYTES), decode.USER_KEYS, "payload")
     if fields.get("user") is not None and identifier(fields["user"], "user") != user:
         raise FieldError("user", "differs from the one in the path")
     where = decode.where(fields, _LIMITS)
     terms = terms_json(decode_terms({} if fields.get("terms") is None else fields["terms"]))
-    if isinstance(where, tuple):
-        return Place(*where, terms=terms)
-    return Place(servers=where if isinstance(where, list) else dict(where), terms=terms)
+    return Place(**decode.where_json(where), terms=terms)
 
 
 def _refusal(error: FieldError, status: int) -> web.Response:
@@ -85,6 +82,7 @@ class Site:
         routes: dict[tuple[str, str], dict[str, Handler]] = {
             ("steering", "/steering/{ticket}"): {"GET": self._steering, "OPTIONS": self._health},
             ("users", "/users/{user:.+}"): {"PUT": self._put, "GET": self._get, "DELETE": self._delete},
+            ("route", "/route/{user:.+}"): {"GET": self._route},
             ("healthz", "/healthz"): dict.fromkeys(("GET", "HEAD", "OPTIONS"), self._health),
             ("readyz", "/readyz"): dict.fromkeys(("GET", "HEAD", "OPTIONS"), self._readiness),
             ("metrics", "/metrics"): {"GET": self._metrics},
@@ -121,6 +119,23 @@ class Site:
         self._presence.leave(identifier(request.match_info["user"], "user"))
         self._presence.save()
         return web.Response(status=204)
+
+    async def _route(self, request: web.Request) -> web.Response:
+        user = identifier(request.match_info["user"], "user")
+        if user not in self._presence.visitors or not (assignment := self._presence.hear_of(user).assignment):
+            where = decode.where(dict(request.query) if "lat" in request.query else {"anywhere": True}, _LIMITS)
+            assignment = await self._answers.place(user, Place(**decode.where_json(where)))
+        said = (
+            {"Reason": "no_answer"}
+            if assignment is None
+            else {
+                "Server": assignment.server,
+                "Endpoint": assignment.endpoint,
+                "Level": assignment.level,
+                "Reason": assignment.reason,
+            }
+        )
+        return web.Response(headers={f"Edgealloc-{name}": value for name, value in said.items() if value})
 
     async def _steering(self, request: web.Request) -> web.Response:
         if (user := self._presence.tickets.get(request.match_info["ticket"])) is None:

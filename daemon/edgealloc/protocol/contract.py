@@ -76,8 +76,16 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
         "additionalProperties": False
     }
     return schemas | {
-        "User": _object("user", user=_ID, **place, servers={"anyOf": [names, trips]}, terms=_ref("Terms"))
-        | {"anyOf": [{"required": ["lat", "lon"]}, {"required": ["servers"]}]},
+        "User": _object(
+            "user", user=_ID, **place, servers={"anyOf": [names, trips]}, anywhere=_BOOLEAN, terms=_ref("Terms")
+        )
+        | {
+            "anyOf": [
+                {"required": ["lat", "lon"]},
+                {"required": ["servers"]},
+                _object("anywhere", anywhere={"const": True}),
+            ]
+        },
         "Event": {
             "oneOf": [
                 {"allOf": [_object("type", type={"enum": ["join", "move"]}, **order), _ref("User")]},
@@ -108,6 +116,8 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
             heartbeat_s=_number(0, 86_400),
             roster=_BOOLEAN,
             leaving=_BOOLEAN,
+            measured_load={"type": "number", "minimum": 0},
+            healthy=_BOOLEAN,
             **order,
         )
         | {"minProperties": 1},

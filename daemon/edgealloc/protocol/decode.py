@@ -5,15 +5,16 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from edgealloc.core.model import NO_TERMS, Where
+from edgealloc.core.model import ANYWHERE, NO_TERMS, Where
 from edgealloc.settings.schema import Limits
 
-from .fields import FieldError, Fields, counter, fields_of, identifier, number, parse, shown, text, word
+from .fields import FieldError, Fields, counter, fields_of, flag, identifier, number, parse, shown, text, word
 from .messages import Beat, Departure, Event, Number, Placement, Refusal, Snapshot
 from .terms import MAX_RTT_MS, decode_terms
 
 _TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat")
-_EVENT_KEYS = frozenset({"type", "user", "lat", "lon", "servers", "boot", "seq", "users", "answers_resync", "terms"})
+USER_KEYS = frozenset({"user", "lat", "lon", "servers", "anywhere", "terms"})
+_EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync"}
 _PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
 _MOST_PARTS = 1_000_000
 
@@ -119,8 +120,10 @@ def decode_members(snapshot: Snapshot, limits: Limits, levels: Sequence[str] = (
 def where(fields: Fields, limits: Limits) -> Where:
     servers = fields.get("servers")
     if servers is None:
+        if "anywhere" in fields and flag(fields["anywhere"], "anywhere"):
+            return ANYWHERE
         if "lat" not in fields and "lon" not in fields:
-            raise FieldError("lat", "is missing; give lat and lon, or servers")
+            raise FieldError("lat", "is missing; give lat and lon, or servers, or anywhere")
         return number(fields.get("lat"), "lat", -90, 90), number(fields.get("lon"), "lon", -180, 180)
     if not isinstance(servers, list | dict):
         raise FieldError("servers", f"must be an array of ids, or an object of round trips, not {shown(servers)}")
@@ -134,6 +137,13 @@ def where(fields: Fields, limits: Limits) -> Where:
         name: None if ms is None else number(ms, f"servers.{name}", 0, MAX_RTT_MS)
         for name, ms in zip(names, servers.values(), strict=True)
     }
+
+
+def where_json(place: Where) -> Fields:
+    """Return the fields from which `where` reads this."""
+    if isinstance(place, tuple):
+        return {"lat": place[0], "lon": place[1]}
+    return {"anywhere": True} if place == ANYWHERE else {"servers": place}
 
 
 def decode_presence(payload: bytes) -> bool | Refusal:

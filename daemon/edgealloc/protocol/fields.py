@@ -127,6 +127,15 @@ def identifier(value: object, field: str) -> str:
     return name
 
 
+def flag(value: object, field: str) -> bool:
+    """Return true or false, which may be in quotes. A missing one is false."""
+    if isinstance(value, str):
+        value = {"true": True, "false": False}.get(value.strip().lower(), value)
+    if value is not None and not isinstance(value, bool):
+        raise FieldError(field, f"must be true or false, not {shown(value)}")
+    return bool(value)
+
+
 def word(value: object, field: str, choices: tuple[str, ...]) -> str:
     if isinstance(value, str) and (chosen := value.strip().lower()) in choices:
         return chosen

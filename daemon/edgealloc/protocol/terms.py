@@ -8,7 +8,7 @@ import msgspec
 
 from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, Labels, Terms
 
-from .fields import FieldError, counter, fields_of, identifier, number, shown, text
+from .fields import FieldError, counter, fields_of, flag, identifier, number, shown, text
 
 MAX_RTT_MS = 1e6
 _KEYS = frozenset(Terms.__struct_fields__)
@@ -39,11 +39,7 @@ def decode_terms(value: object, levels: Sequence[str] = ()) -> Terms:
     max_level = _level(given["max_level"], levels) if "max_level" in given else None
     labels = decode_labels(given["labels"], "terms.labels") if "labels" in given else ()
     max_rtt_ms = number(given["max_rtt_ms"], "terms.max_rtt_ms", 0, MAX_RTT_MS) if "max_rtt_ms" in given else None
-    pinned = given.get("pinned", False)
-    if isinstance(pinned, str):
-        pinned = {"true": True, "false": False}.get(pinned.strip().lower(), pinned)
-    if not isinstance(pinned, bool):
-        raise FieldError("terms.pinned", f"must be true or false, not {shown(pinned)}")
+    pinned = flag(given.get("pinned"), "terms.pinned")
     room = identifier(given["room"], "terms.room") if "room" in given else None
     size = counter(given["room_size"], "terms.room_size") if room is not None and "room_size" in given else None
     if size is not None and size > MAX_ROOM_SIZE:

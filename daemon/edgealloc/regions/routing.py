@@ -1,9 +1,11 @@
 """regions.json, and the rule that says which region a user belongs to."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import cycle
 from os import PathLike
 from pathlib import Path
+from random import Random
 from typing import Annotated, Self
 
 import msgspec
@@ -12,10 +14,12 @@ import numpy as np
 from edgealloc.core.coverage import round_trip_ms, ruled_out_by
 from edgealloc.core.geometry import point
 from edgealloc.core.grids import ServerGrid
-from edgealloc.core.model import NO_TERMS, Disc, ServerSpec, Terms, Where
+from edgealloc.core.model import ANYWHERE, NO_TERMS, Disc, Labels, ServerSpec, Terms, Where
 from edgealloc.protocol.topics import prefix_problem
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.text import read_text
+
+_MOST_TURNS = 100  # sets of labels
 
 
 class Site(msgspec.Struct, omit_defaults=True):
@@ -71,6 +75,7 @@ class Router:
                 self._sites.append(_Placed(len(self._sites), region.prefix, site))
                 self._grid.add(self._sites[-1], self._sites[-1].disc)
         self._by_id = {site.spec.id: site for site in self._sites}
+        self._turns: dict[Labels, tuple[set[str], Iterator[str]]] = {}  # for users who can go anywhere
         self._points = np.array([point(site.lat, site.lon) for region in regions for site in region.servers])
 
     @classmethod
@@ -88,6 +93,8 @@ class Router:
         """Return the prefix for a user, who stays in its present region while a server there can serve it."""
         if isinstance(where, tuple):
             sites = list(self._grid.covering(*where))
+        elif where == ANYWHERE:
+            return self._any_region(present, terms)
         else:
             sites = [self._by_id[name] for name in where if name in self._by_id]
         meeting = [s for s in sites if not ruled_out_by(terms, s.spec, round_trip_ms(where, s.spec, self._ms_per_km))]
@@ -99,3 +106,13 @@ class Router:
         if isinstance(where, tuple):
             return self._sites[int(np.argmax(self._points @ point(*where)))].prefix
         return self.prefixes[0]
+
+    def _any_region(self, present: str | None, terms: Terms) -> str:
+        """Regions take such users in turn, each in proportion to its servers that have the labels."""
+        if terms.labels not in self._turns:
+            if len(self._turns) >= _MOST_TURNS:
+                self._turns.clear()
+            able = [site.prefix for site in self._sites if not ruled_out_by(terms, site.spec, 0.0)] or self.prefixes
+            self._turns[terms.labels] = set(able), cycle(Random(0).sample(able, len(able)))
+        able_regions, turns = self._turns[terms.labels]
+        return present if present in able_regions else next(turns)

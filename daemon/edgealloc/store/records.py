@@ -64,6 +64,7 @@ class ServerRecord(Struct, omit_defaults=True):
     in_file: ServerUpdate | None = None  # its row when the servers file was last read
     retired: tuple[str, ...] = ()  # earlier boots
     unfinished: bool = False  # its last change had not reached all its users yet
+    usable_share: float = 1.0  # of its capacity, as its measured load has shown
 
 
 class HealthRecord(Struct, omit_defaults=True):

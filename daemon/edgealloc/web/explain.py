@@ -9,7 +9,7 @@ import msgspec
 from edgealloc.core.coverage import ruled_out_by
 from edgealloc.core.entities import Server, User
 from edgealloc.core.geometry import distance_m, point
-from edgealloc.core.model import Level
+from edgealloc.core.model import ANYWHERE, Level
 from edgealloc.engine.context import Cause
 from edgealloc.engine.engine import Engine
 from edgealloc.files.inventory import plain
@@ -41,7 +41,8 @@ def explanation(engine: Engine, user: User) -> Json:
         "gateway": engine.owners.of[user.id].id,
         "lat": position and position[0],
         "lon": position and position[1],
-        "named_servers": None if position else list(user.where),
+        "named_servers": None if position or user.where == ANYWHERE else list(user.where),
+        "anywhere": user.where == ANYWHERE,
         "terms": terms_json(user.terms),
         "assignment": msgspec.to_builtins(engine.journal.assignment(user)),
         "room": room_summary(engine, allocator.rooms[user.terms.room]) if user.terms.room else None,
@@ -78,6 +79,8 @@ def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) 
 
 def _why(engine: Engine, user: User, covering: list[Json]) -> str:
     levels, policy, servers = engine.allocator.model.levels, engine.settings.policy, user.group.servers
+    if not covering and user.where == ANYWHERE:
+        return "This user can use any server, but none is registered."
     if not covering:
         return "No server covers this user." if user.position else "None of the named servers is registered."
     if user.reason == "no_match":
@@ -109,6 +112,8 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
 
 
 def _closed_as(entry: Json) -> str:
+    if entry.get("healthy") is False:
+        return "unhealthy"
     if entry["life"] == "on_trial":
         return "on trial after repeated crashes"
     return "offline" if entry["health"] == "offline" else "leaving" if entry["leaving"] else str(entry["status"])
@@ -119,6 +124,7 @@ def _event(cause: object) -> str:
     phrases = {
         "server": f"update of server {subject}",
         "health": f"change in the health of server {subject}",
+        "load": f"change in the measured load of server {subject}",
         "drain": f"drain of server {subject}",
         "hold": "periodic review, or the end of a room's wait",
         "snapshot": f"snapshot from gateway {gateway}",

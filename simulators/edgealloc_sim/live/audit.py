@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from edgealloc.client import Assignment
-from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Tuning, Where
+from edgealloc.core.model import ANYWHERE, NO_TERMS, Model, ServerSpec, Terms, Tuning, Where
 
 _SLACK_M = 0.001
 
@@ -32,7 +32,7 @@ def haversine_m(lat1: float, lon1: float, lat2: float, lon2: float) -> float:
 
 def _covers(server: ServerSpec, where: Where, slack_m: float) -> bool:
     if not isinstance(where, tuple):
-        return server.id in where
+        return where == ANYWHERE or server.id in where
     disc = server.disc
     return disc is not None and haversine_m(*where, disc.lat, disc.lon) <= disc.radius_m + slack_m
 

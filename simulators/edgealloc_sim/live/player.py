@@ -17,6 +17,7 @@ from edgealloc.client import Assignment, Broker, Gateway
 from edgealloc.core.model import NO_TERMS, Model, ServerSpec, Terms, Tuning, Where
 from edgealloc.engine.output.tally import Tally
 from edgealloc.files.inventory import plain
+from edgealloc.protocol.decode import where_json
 from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
 from edgealloc.regions.routing import Router
@@ -181,7 +182,7 @@ class Player:
         terms = self.terms[user] = event.terms_after(self.terms.get(user), self._levels)
         stated = terms_json(terms) if terms != NO_TERMS or isinstance(event.terms, dict) else None
         say = new.move if old is new and event.type == "move" else new.join
-        await (say(user, *where, terms=stated) if isinstance(where, tuple) else say(user, servers=where, terms=stated))
+        await say(user, **where_json(where), terms=stated)
         if old is not None and old is not new:
             await old.leave(user)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from edgealloc.core.coverage import round_trip_ms, ruled_out_by
 from edgealloc.core.entities import Kind
 from edgealloc.core.grids import ServerGrid
-from edgealloc.core.model import Model, ServerSpec, Terms, Tuning, Where
+from edgealloc.core.model import ANYWHERE, Model, ServerSpec, Terms, Tuning, Where
 from edgealloc.files.inventory import read_positions
 from edgealloc.files.servers import read_servers
 from edgealloc.startup.load import load_settings
@@ -84,7 +84,8 @@ def problem_with_terms(
     spots = iter(covering_servers(servers, (where for where, _ in users.values() if isinstance(where, tuple))))
     covering, loss = [], []
     for where, terms in users.values():
-        near = next(spots) if isinstance(where, tuple) else sorted(numbers[name] for name in where if name in numbers)
+        names = numbers if where == ANYWHERE else where
+        near = next(spots) if isinstance(names, tuple) else sorted(numbers[name] for name in names if name in numbers)
         trips = {n: round_trip_ms(where, servers[n], tuning.rtt_ms_per_km) for n in near}
         covering.append(tuple(n for n in near if not ruled_out_by(terms, servers[n], trips[n])))
         loss.append(tuple(tuning.loss(trips[n]) for n in covering[-1]))

@@ -36,6 +36,7 @@ class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
     status: Status | None = None
     capacity: dict[str, Annotated[float, msgspec.Meta(ge=0, le=MAX_AMOUNT)]] | None = None
     terms: Any = None  # an object; anything else is an extra key, as in the protocol
+    anywhere: bool = False
 
     def terms_after(self, before: Terms | None, levels: Sequence[str] = ()) -> Terms:
         """Return the user's terms after this join or move. `before` is None for a user who was not there."""
@@ -46,9 +47,12 @@ class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
     @property
     def where(self) -> Where:
         lat, lon = self.lat, self.lon
-        if self.servers is None and lat is not None and lon is not None and abs(lat) <= 90 and abs(lon) <= 180:
+        by_position = self.servers is None and not self.anywhere
+        if by_position and lat is not None and lon is not None and abs(lat) <= 90 and abs(lon) <= 180:
             return lat, lon
-        return decode.where({"lat": self.lat, "lon": self.lon, "servers": self.servers}, _LIMITS)
+        return decode.where(
+            {"lat": self.lat, "lon": self.lon, "servers": self.servers, "anywhere": self.anywhere}, _LIMITS
+        )
 
 
 def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:

@@ -11,7 +11,7 @@ import structlog
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Leave, Place
-from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, Terms, Where
+from edgealloc.core.model import ANYWHERE, MAX_ROOM_SIZE, NO_TERMS, Terms, Where
 from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_events, decode_members
 from edgealloc.protocol.fields import FieldError
@@ -125,7 +125,7 @@ class Owners:
         room = terms.room and self._allocator.rooms.get(terms.room)
         if room and len(room.members) >= MAX_ROOM_SIZE and user not in room.members:
             return FieldError("terms.room", f"it has {MAX_ROOM_SIZE} members, which is the limit", "over_limit")
-        if isinstance(where, tuple):
+        if isinstance(where, tuple) or where == ANYWHERE:
             return None
         had = 0 if user is None or isinstance(user.where, tuple) else len(user.where)
         if len(where) > had and grid.names + len(where) - had > limits.named_total:

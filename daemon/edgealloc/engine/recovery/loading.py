@@ -7,7 +7,7 @@ import msgspec
 
 from edgealloc.core.entities import CLOUD, NEVER, User
 from edgealloc.core.events import Announce, Leave, Place, Restore, Review, Saved, SavedRoom
-from edgealloc.core.model import NO_TERMS, ServerSpec, Where
+from edgealloc.core.model import ANYWHERE, NO_TERMS, ServerSpec, Where
 from edgealloc.engine.context import RESTART, Cause, Clock
 from edgealloc.engine.engine import Engine
 from edgealloc.engine.output.journal import CLEAR_AGE_S
@@ -122,6 +122,8 @@ def _where(record: UserRecord | Report) -> Where:
     if record.position is not None:
         return record.position
     named = record.named or ()
+    if list(named) == ANYWHERE:
+        return ANYWHERE  # one object for all such users
     return list(named) if record.round_trips is None else dict(zip(named, record.round_trips, strict=False))
 
 
