@@ -59,6 +59,12 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: Servers are offline. `edgealloc status` names them.
+      - alert: EdgeallocUsableShareLow
+        expr: edgealloc_server_usable_share < 0.7
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: Server {{ $labels.server }} carries far less than its stated capacity. It is slow, or shared, or the demands are understated, which `edgealloc status` would say.
       - alert: EdgeallocDrainStuck
         expr: edgealloc_draining_users > 0 and delta(edgealloc_draining_users[5m]) == 0
         for: 10m

@@ -154,6 +154,9 @@ async def cause_each_alert(leader, standby, site, broker, database):
         await client.events(join("stuck", "s4"))
         await client.send("servers/s4/state", {"status": "draining"})
         yield await leader.fires("DrainStuck")
+        for _ in range(20):
+            await client.send("servers/s1/state", {"measured_load": 1})
+        yield await leader.fires("UsableShareLow")
         for word, name in product((b"online", b"offline"), ("s1", "s2", "s3")):
             await client.send(f"servers/{name}/status", word)
         yield await leader.fires("ServersHeld")

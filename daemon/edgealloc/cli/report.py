@@ -71,6 +71,13 @@ def status(summary: Json) -> None:
             names = f" ({', '.join(summary['offline'][:10])})" if health["offline"] else ""
             held = f"; {health['held']} went together, and their users are held" if health["held"] else ""
             rows["health"] = f"{health['online']} online, {health['offline']} offline{names}{held}"
+        if summary.get("limited"):
+            lowest = {name: f"{share:.0%}" for name, share in list(summary["usable_shares"].items())[:10]}
+            rows["usable share"] = f"under 100% on {summary['limited']} of the servers: {_amounts(lowest)}"
+        if factor := summary.get("demands_understated_by"):
+            rows["demands"] = (
+                f"look understated {factor:.1f} times on nearly all busy servers; raise them, or lower the capacities"
+            )
         if summary["draining"]:
             rows["draining"] = ", ".join(f"{name} ({left} left)" for name, left in summary["draining"].items())
     console.print(facts(rows))
@@ -81,12 +88,21 @@ _CRASHES = {"crashing": "it keeps crashing", "on_trial": "on trial after repeate
 
 def hindrances(server: Json) -> list[str]:
     """Return what keeps a server from taking users, beside its status."""
-    found = server.get("health") == "offline" and "offline", server.get("leaving") and "leaving"
+    offline = "unhealthy" if server.get("healthy") is False else server.get("health") == "offline" and "offline"
+    found = offline, server.get("leaving") and "leaving"
     return [text for text in (*found, _CRASHES.get(server.get("life", ""))) if text]
 
 
 def _standing(server: Json) -> str:
     return ", ".join([server["status"], *["online"] * (server.get("health") == "online"), *hindrances(server)])
+
+
+def _load(server: Json) -> dict[str, str]:
+    """Return nothing for a server that reports no load."""
+    load, share = server.get("measured_load"), server.get("usable_share", 1)
+    if load is None and share == 1:
+        return {}
+    return {"measured load": "none yet" if load is None else f"{load:.2f}", "usable share": f"{share:.0%}"}
 
 
 def _place(entry: Json) -> str:
@@ -118,9 +134,8 @@ def explanation(answer: Json) -> None:
             lacks = _amounts(entry["short_by"]) or ("nothing" if wanted else "")
             if entry.get("ruled_out_by"):
                 lacks = f"ruled out by {' and '.join(entry['ruled_out_by'])}"
-            servers.add_row(
-                entry["server"], _standing(entry), distance, str(entry["users"]), _amounts(entry["free"]), lacks
-            )
+            standing = ", ".join(filter(None, [_standing(entry), _amounts(_load(entry))]))
+            servers.add_row(entry["server"], standing, distance, str(entry["users"]), _amounts(entry["free"]), lacks)
         console.print("", servers)
     if answer["history"]:
         history = table("time (UTC)", "became", "after")
@@ -136,6 +151,7 @@ def server(details: Json) -> None:
         "users": f"{details['users']} of at most {details['most_users']} ({_amounts(details['levels'])})",
         "waiting": f"{details['waiting']} in its coverage",
         "capacity": _amounts(details["capacity"]),
+        **_load(details),
         "spare": _amounts(details["free"]),
     }
     if details.get("rooms"):

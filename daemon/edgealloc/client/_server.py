@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncGenerator, Callable, Mapping
 from os import PathLike
 from types import MappingProxyType
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 import msgspec
 
+from edgealloc.core.model import MAX_AMOUNT
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import client_id
@@ -46,6 +48,9 @@ class Server:
         lat, lon, radius_m: its coverage, unless gateways name it.
         endpoint: what devices are told to connect to.
         labels: what users can ask for in their terms.
+        load: called for each beat. It returns how busy the server is, where 0 is idle and 1 is saturated, or None if
+            it cannot tell. The daemon then books only as much of the capacity as the server can carry.
+        healthy: False to start without users, until `update(healthy=True)`.
         heartbeat_s: how often to speak; after three silences the daemon takes it for offline. None for never.
         drain_s: on a clean exit, drain first, and wait up to so long for the users to be moved and handed over.
             So also on SIGTERM, unless the program has a handler of its own; it runs on meanwhile, and then ends.
@@ -68,6 +73,8 @@ class Server:
         radius_m: float | None = None,
         endpoint: str | None = None,
         labels: Mapping[str, str] | None = None,
+        load: Callable[[], float | None] | None = None,
+        healthy: bool | None = None,
         heartbeat_s: float | None = 5.0,
         drain_s: float = 0.0,
         handover_s: float = HANDOVER_S,
@@ -78,6 +85,8 @@ class Server:
     ) -> None:
         name = identifier(name, "server")
         handover_s = number(handover_s, "handover_s", 0, 1e9)
+        if load is not None and not callable(load):
+            raise ValueError("load: must be a function that returns the load")
         broker, _, router = resolve(broker, prefix, regions)
         if router is not None:
             if name not in router.homes:
@@ -94,6 +103,7 @@ class Server:
             "radius_m": radius_m,
             "endpoint": endpoint,
             "labels": labels,
+            "healthy": healthy,
         }
         self._fields = _checked(
             {key: value for key, value in given.items() if value is not None}
@@ -108,6 +118,7 @@ class Server:
         self._now = host().monotonic
         self._boot, self._seq = host().token(), 0
         self._said_online = self._report_at = 0.0
+        self._load, self._load_at, self._load_problem = load, -math.inf, ""
         self._last_error = ""
         self._closed = False
         self._unconfirmed = 0  # full rosters since the drain began that did not confirm it
@@ -175,8 +186,9 @@ class Server:
         capacity: Mapping[str, float] | None = None,
         labels: Mapping[str, str] | None = None,
         endpoint: str | None = _UNCHANGED,
+        healthy: bool | None = None,
     ) -> None:
-        """Change the resources that are named, all the labels, or the endpoint."""
+        """Change the resources that are named, all the labels, the endpoint, or whether the service works."""
         fields = dict(self._fields)
         if capacity is not None:
             fields["capacity"] = {**fields.get("capacity", {}), **capacity}
@@ -184,6 +196,8 @@ class Server:
             fields["labels"] = labels
         if endpoint is not _UNCHANGED:
             fields["endpoint"] = endpoint
+        if healthy is not None:
+            fields["healthy"] = healthy
         self._fields = _checked(fields)
         self._report()
 
@@ -240,8 +254,24 @@ class Server:
         self._report_at = self._now() + self._every_s * host().random.uniform(0.8, 1)
         if (link := self._connection.link) and not self._closed:
             self._seq += 1
-            state = {"leaving": False, **self._fields, "boot": self._boot, "seq": self._seq}
+            state = {"leaving": False, **self._fields, **self._reading(), "boot": self._boot, "seq": self._seq}
             link.publish(self._state, msgspec.json.encode(state))
+
+    def _reading(self) -> dict[str, float]:
+        """The daemon counts readings, so a report between two beats has none."""
+        if self._load is None or self._now() < self._load_at:
+            return {}
+        self._load_at = self._now() + 0.75 * self._every_s  # a little before the soonest beat
+        try:
+            load = self._load()
+            reading = {} if load is None else {"measured_load": number(float(load), "measured_load", 0, MAX_AMOUNT)}
+        except Exception as error:  # noqa: BLE001 - the caller's function must not stop the beats
+            if (problem := f"the beat goes without a load: {error!r}") != self._load_problem:
+                self._connection.report(problem)
+            self._load_problem = problem
+            return {}
+        self._load_problem = ""
+        return reading
 
     def _received(self, message: Message) -> None:
         self._connection.daemon_seen()

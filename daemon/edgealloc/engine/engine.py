@@ -154,7 +154,7 @@ class Engine:
             if isinstance(remark, Refusal):
                 self._complain(errors, remark)
         # The operator writes to the same topic, and says nothing but the status.
-        if isinstance(update, Refusal) or update != ServerUpdate(status=update.status):
+        if remarks or isinstance(update, Refusal) or update != ServerUpdate(status=update.status):
             self._hear_server(server_id)
         outcome = "refused"
         if not isinstance(update, Refusal):
@@ -201,6 +201,7 @@ class Engine:
         """The broker may have lost anything, and the time away was nobody's silence."""
         self.gateways.reconnected()
         self.health.reconnected(deaf_s)
+        self.fleet.loads.reconnected()
         self.rosters.owe_all()
         self.allocator.apply(Resume(at=self.clock.wall))
 
@@ -231,6 +232,8 @@ class Engine:
             request = msgspec.json.encode({"reason": gateway.request.reason})
             self._notices.append((topics.gateway(gateway.id, "resync"), request))
         work = [(topics.server(name, "state"), self.fleet.follow_time(name)) for name in self.health.due(heard_until)]
+        for name in self.fleet.loads.due(heard_until):
+            work.append((topics.server(name, "state"), self.fleet.follow_share(name)))
         for gateway in gateways.due_releases(heard_until):
             work.append((topics.gateway(gateway.id, "events"), self.owners.release(gateway, heard_until)))
         tick = Tick(heard_until + self.clock.offset, at=self.clock.wall, cause=Cause("hold"))

@@ -12,7 +12,7 @@ from .messages import Refusal
 from .terms import decode_labels
 
 _SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
-_NEWER_SERVER_KEYS = frozenset({"labels", "boot", "heartbeat_s", "roster", "leaving"})
+_NEWER_SERVER_KEYS = frozenset({"labels", "boot", "heartbeat_s", "roster", "leaving", "measured_load", "healthy"})
 MAX_ENDPOINT = 512
 
 
@@ -31,6 +31,8 @@ class ServerUpdate(Struct, omit_defaults=True):
     heartbeat_s: float | None = None  # 0: none
     roster: bool | None = None
     leaving: bool | None = None  # the server's own wish to be drained, which is not the operator's status
+    healthy: bool | None = None  # False: the machine lives, and its service does not
+    measured_load: float | None = None  # 0 is idle and 1 is saturated; never stored
 
 
 def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> list[ServerUpdate | Refusal]:
@@ -74,13 +76,13 @@ def _newer(key: str, value: object) -> object:
         return decode_labels(value, key)
     if key == "boot":
         return text(value, key, 256)
-    if key in ("roster", "leaving"):
+    if key in ("roster", "leaving", "healthy"):
         if not isinstance(value, bool):
             raise FieldError(key, f"must be true or false, not {shown(value)}")
         return value
-    if isinstance(value, str):
+    if value is None or isinstance(value, str):  # JSON encoders write NaN as null
         raise FieldError(key, f"must be a number, not {shown(value)}")
-    return number(value, key, 0, 86_400)
+    return number(value, key, 0, 86_400 if key == "heartbeat_s" else MAX_AMOUNT)
 
 
 def _capacity(value: object, resources: tuple[str, ...]) -> dict[str, int]:

@@ -31,6 +31,8 @@ ORDERS: dict[str, Callable[[Engine, Server], Any]] = {
     "users": lambda _, server: server.size,
     "occupancy": lambda _, server: occupancy(server),
     "utilisation": lambda engine, server: utilisation(engine.allocator.model, server),
+    "measured_load": lambda engine, server: engine.fleet.loads.latest.get(server.id, -1),
+    "usable_share": lambda engine, server: engine.fleet.loads.share(server.id),
     "mean_qoe": _mean_qoe,
     "waiting": lambda _, server: waiting_for(server),
 }

@@ -73,6 +73,7 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         ("servers_offline", "Servers that say, or show by silence, that they are offline.", len(engine.health.offline)),
         ("servers_held", "Offline servers whose users stay because many went together.", engine.health.held),
         ("servers_unlisted", "Servers past limits.server_series.", max(0, len(allocator.servers) - limit)),
+        ("demand_factor", "By how much demands look understated, or 1.", engine.fleet.loads.understatement() or 1),
         ("rooms", "Rooms.", len(allocator.rooms)),
         ("kept_seats", "Seats kept for expected members of rooms.", allocator.kept_seats),
         ("gateways", "Known gateways.", len(engine.gateways.known)),
@@ -103,7 +104,7 @@ async def _by_server(name: str, text: str, servers: list[Server], value: Callabl
             gauge.add_metric([server.id], value(server))
         lines = _text([gauge])
         parts.append(lines.split(b"\n", 2)[2] if parts else lines)  # HELP and TYPE only once
-    return parts
+    return parts or [_text([GaugeMetricFamily(f"edgealloc_server_{name}", text, labels=["server"])])]
 
 
 async def render(daemon: Daemon) -> bytes:
@@ -120,11 +121,15 @@ async def render(daemon: Daemon) -> bytes:
     )
     parts = [_text([ready, leader, standing_by, warm, lag, *timings])]
     if daemon.pipeline is not None:
-        allocator = daemon.pipeline.engine.allocator
+        allocator, loads = daemon.pipeline.engine.allocator, daemon.pipeline.engine.fleet.loads
         parts.append(_text(_families(daemon.pipeline)))
         servers = list(islice(allocator.servers.values(), daemon.settings.limits.server_series))
         parts += await _by_server(
             "utilisation", "Used share of the tightest resource.", servers, partial(utilisation, allocator.model)
         )
         parts += await _by_server("occupancy", "Users, as a share of the most that fit.", servers, occupancy)
+        latest = dict(loads.latest)
+        parts += await _by_server("usable_share", "Of the stated capacity.", servers, lambda s: loads.share(s.id))
+        measured = [server for server in servers if server.id in latest]
+        parts += await _by_server("measured_load", "Its last reading.", measured, lambda server: latest[server.id])
     return b"".join(parts)

@@ -5,6 +5,7 @@ import heapq
 import time
 from collections import deque
 from itertools import islice
+from operator import itemgetter
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import Server
@@ -45,7 +46,7 @@ class Overview:
     async def attention(self, engine: Engine) -> list[Json]:
         if (started := time.monotonic()) >= self._fresh_until:
             self._fresh_until = started + _FRESH_S
-            self._attention = [*_offline(engine), *_stuck(engine), *await _turning_away(engine)]
+            self._attention = [*_offline(engine), *_stuck(engine), *_limited(engine), *await _turning_away(engine)]
             self._fresh_until = started + max(_FRESH_S, 50 * (time.monotonic() - started))
         return self._attention
 
@@ -61,6 +62,12 @@ def _offline(engine: Engine) -> list[Json]:
         }
         for server in heapq.nlargest(_LISTED, offline, key=lambda server: server.size)
     ]
+
+
+def _limited(engine: Engine) -> list[Json]:
+    lowest = heapq.nsmallest(_LISTED, engine.fleet.loads.limited.items(), key=itemgetter(1))
+    servers = engine.allocator.servers
+    return [{"server": name, "trouble": "limited", "users": servers[name].size, "share": s} for name, s in lowest]
 
 
 def _can_drain(allocator: Allocator, server: Server) -> bool:

@@ -1,8 +1,10 @@
 """What the API says about the daemon and a server, as JSON values."""
 
+import heapq
 import math
 import time
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 from edgealloc.core.entities import Server, User
@@ -34,7 +36,7 @@ def status(daemon: Daemon) -> Json:
         return summary | {"warm": daemon.standby.trouble is None, "lag_s": lag_s and round(lag_s, 2)}
     engine = pipeline.engine
     allocator = engine.allocator
-    users, tally = len(allocator.users), engine.journal.tally
+    users, tally, limited = len(allocator.users), engine.journal.tally, engine.fleet.loads.limited
     return summary | {
         "users": users,
         "served": allocator.served,
@@ -56,6 +58,9 @@ def status(daemon: Daemon) -> Json:
             "held": engine.health.held,
         },
         "offline": list(islice(engine.health.offline, _LISTED_SERVERS)),
+        "limited": len(limited),
+        "usable_shares": dict(heapq.nsmallest(_LISTED_SERVERS, limited.items(), key=itemgetter(1))),
+        "demands_understated_by": engine.fleet.loads.understatement(),
         "priorities": {name: {"users": n, "served": tally.served[name]} for name, n in tally.users.items() if n},
         "gateways": len(engine.gateways.known),
         "events": engine.outcomes.total(),
@@ -67,7 +72,7 @@ def status(daemon: Daemon) -> Json:
 
 
 def utilisation(model: Model, server: Server) -> float:
-    """Return the used share of the server's tightest resource."""
+    """Return the used share of the server's tightest resource, of which only the usable share counts."""
     used = model.used(server.counts)
     return max((a / b for a, b in zip(used, server.total, strict=True) if b), default=0.0)
 
@@ -97,6 +102,9 @@ def standing(engine: Engine, server: Server) -> Json:
         "health": engine.health.word(server.id),
         "leaving": engine.health.state(server.id) in ANNOUNCED,
         "life": engine.health.state(server.id).value,
+        "healthy": engine.health.healthy(server.id),
+        "measured_load": engine.fleet.loads.latest.get(server.id),
+        "usable_share": engine.fleet.loads.share(server.id),
     }
 
 
@@ -110,7 +118,7 @@ def server_summary(engine: Engine, server: Server) -> Json:
         "radius_m": disc and disc.radius_m,
         "endpoint": spec.endpoint,
         "labels": dict(spec.labels),
-        "capacity": by_resource(model, spec.capacity),
+        "capacity": by_resource(model, engine.fleet.specs.get(server.id, spec).capacity),
         "free": by_resource(model, free_on(model, server)),
         "utilisation": round(utilisation(model, server), 4),
         "users": server.size,

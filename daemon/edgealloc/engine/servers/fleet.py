@@ -1,6 +1,7 @@
 """The servers: updates from MQTT and from the servers file, and the pace of drains.
 
-A server's spec here has the status that the operator wants. The core gets one status that also allows for its health.
+A server's spec here has the status that the operator wants. The core gets one status that also allows for its health,
+and only the usable share of its capacity.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -20,6 +21,7 @@ from edgealloc.system.host import host
 
 from .health import Health
 from .life import ALLOWS, ANNOUNCED, LIVE, State
+from .loads import Loads, booked_share, usable
 from .reports import Reports
 from .rosters import Rosters
 
@@ -50,7 +52,7 @@ class Fleet:
 
     def __init__(self, allocator: Allocator, context: Context, health: Health, rosters: Rosters) -> None:
         self._allocator, self._clock, self._health, self._rosters = allocator, context.clock, health, rosters
-        self._context = context
+        self._context, self.loads = context, Loads(context, health)
         self._resources = allocator.model.resources
         self._slice = host().slice_size
         self.specs: dict[str, ServerSpec] = {}
@@ -94,8 +96,10 @@ class Fleet:
         fields.heartbeat_s = (life and life.heartbeat_s) or None
         fields.roster = server_id in self._with_roster or None
         fields.leaving = self._health.state(server_id) in ANNOUNCED or None
+        fields.healthy = self._health.healthy(server_id)
         number, unfinished = server.number if server and spec else 0, server_id in self.unfinished
-        return ServerRecord(number, fields, self._fields(row) if row else None, reports.retired, unfinished)
+        in_file = self._fields(row) if row else None
+        return ServerRecord(number, fields, in_file, reports.retired, unfinished, self.loads.share(server_id))
 
     # Reports
 
@@ -132,12 +136,19 @@ class Fleet:
         if server_id in self._removed and self._health.state(server_id) not in LIVE:  # this is not the one that died
             self._health.forget(server_id)
         reports = self._reports.get(server_id)
+        was_unhealthy = self._health.healthy(server_id) is False
         if update.boot is not None and update.boot != (reports and reports.boot):
             self._health.new_run(server_id)
         # A heartbeat that changes nothing but its seq is not worth a write.
         if self._note(server_id, update) or spec != old or (update.seq and not self._health.word(server_id)):
             self.dirty.add(server_id)
+        if was_unhealthy:  # this report may have ended that
+            self._health.hear(server_id)
         yield from self._set(spec, Cause("server", server_id))
+        if update.measured_load is not None and spec.status != "removed":
+            booked = booked_share(self._allocator.model, self._allocator.servers[server_id], spec)
+            if self.loads.hear(server_id, update.measured_load, booked):
+                yield from self.follow_share(server_id)
         return "applied"
 
     def _note(self, server_id: str, update: ServerUpdate) -> bool:
@@ -147,6 +158,9 @@ class Fleet:
             reports = self._reports.setdefault(server_id, Reports())
             news = update.boot != reports.boot or bool(update.seq and not reports.seq)
             reports.record(update.boot, update.seq)
+        if update.healthy is not None and update.healthy != self._health.healthy(server_id):
+            self._health.say_healthy(server_id, healthy=update.healthy)
+            news = True
         if update.heartbeat_s is not None and update.heartbeat_s != (life.heartbeat_s if life else 0):
             self._health.expect_beats(server_id, update.heartbeat_s)
             news = True
@@ -176,8 +190,17 @@ class Fleet:
         if spec := self.specs.get(server_id):
             yield from self._set(spec, Cause("health", server_id))
 
+    def follow_share(self, server_id: str) -> Iterator[None]:
+        if spec := self.specs.get(server_id):
+            self.dirty.add(server_id)
+            log.info("usable share changed", server=server_id, share=self.loads.share(server_id))
+            yield from self._set(spec, Cause("load", server_id))
+
     def follow_time(self, server_id: str) -> Iterator[None]:
         """One that has come back and stayed up counts as new capacity."""
+        server = self._allocator.servers.get(server_id)
+        if server and server.size and ALLOWS[self._health.state(server_id)] == "down":
+            log.warning("taking the users off an offline server", server=server_id, users=server.size)
         yield from self.follow_health(server_id)
         if server_id in self.specs and self._health.state(server_id) is State.ONLINE:
             event = Review([server_id], pull=True, at=self._clock.wall, cause=Cause("health", server_id))
@@ -188,7 +211,7 @@ class Fleet:
         self._keep(spec)
         state = self._health.state(spec.id)
         status = max(spec.status, ALLOWS[state], key=STATUSES.index)
-        shown = spec if status == spec.status else replace(spec, status=status)
+        shown = usable(spec if status == spec.status else replace(spec, status=status), self.loads.share(spec.id))
         if status == "draining":
             self._credit.setdefault(spec.id, 0.0)
         else:
@@ -213,6 +236,7 @@ class Fleet:
             self.specs[spec.id] = spec
             return
         self.specs.pop(spec.id, None)
+        self.loads.forget(spec.id)
         self._removed[spec.id] = None
         if len(self._removed) > _REMOVED_KEPT:
             oldest = next(iter(self._removed))
@@ -256,6 +280,9 @@ class Fleet:
             self._note(
                 server_id, replace(fields, **{key: getattr(fields, key) or none for key, none in unsaid.items()})
             )
+            if fields.healthy is None and server_id in self._health.of:
+                self._health.say_healthy(server_id, healthy=None)
+            self.loads.restore(server_id, record.usable_share)
             if record.retired:
                 self._reports[server_id].retired = record.retired
             for _ in self._set(spec, RESTART, record.number):

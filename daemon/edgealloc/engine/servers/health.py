@@ -23,13 +23,16 @@ _LOOK_EVERY_S = 0.5  # for silences; it reads every server that beats
 class Life:
     """One server's state, and the evidence from which its inputs are told."""
 
-    __slots__ = ("booted", "heard", "heartbeat_s", "said_offline", "short_links", "short_runs", "since", "state")
+    __slots__ = (
+        "booted", "healthy", "heard", "heartbeat_s", "said_offline", "short_links", "short_runs", "since", "state",
+    )  # fmt: skip
 
     def __init__(self, now: float) -> None:
         self.state, self.since = State.ONLINE, now
         self.heard = now
         self.heartbeat_s = 0.0  # how often it has promised to speak
         self.said_offline = False  # then only `online` brings it back, and not just any message
+        self.healthy: bool | None = None  # what this run has last said of its service; False keeps it offline
         self.booted = -inf  # when its present boot was first heard
         self.short_links = self.short_runs = 0  # in a row: from `online` to `offline`, and from boot to boot
 
@@ -61,6 +64,9 @@ class Health:
     def word(self, server_id: str) -> str | None:
         """Return online or offline, or None for a server that reports no health."""
         return "offline" if server_id in self.offline else "online" if server_id in self.online else None
+
+    def healthy(self, server_id: str) -> bool | None:
+        return self.of[server_id].healthy if server_id in self.of else None
 
     @property
     def held(self) -> int:
@@ -173,7 +179,7 @@ class Health:
         """Any message ends a silence."""
         if life := self.of.get(server_id):
             life.heard = self._clock.now
-            if not life.said_offline:
+            if not life.said_offline and life.healthy is not False:
                 self._feed(server_id, Input.ONLINE)
 
     def say(self, server_id: str, *, online: bool, retained: bool) -> None:
@@ -189,6 +195,14 @@ class Health:
             self._feed(server_id, Input.DOUBT)
         self._go_offline(server_id, life)
 
+    def say_healthy(self, server_id: str, *, healthy: bool | None) -> None:
+        if healthy is False and server_id not in self._reporting:  # it was never well, so it is no sign of an outage
+            self._feed(server_id, Input.DOUBT)
+        life = self._life(server_id, reports=healthy is not None)
+        life.healthy = healthy
+        if healthy is False and life.state not in OFFLINE:
+            self._go_offline(server_id, life)
+
     def say_leaving(self, server_id: str, *, leaving: bool) -> None:
         if leaving or server_id in self.of:
             self._feed(server_id, Input.LEAVING if leaving else Input.STAYING)
@@ -198,7 +212,7 @@ class Health:
         life, now = self._life(server_id), self._clock.now
         short = now - life.booted < _PROVED * self._context.settings.server_grace_s and now >= self._caught_up
         life.short_runs = life.short_runs + 1 if short and life.state not in ANNOUNCED else 0
-        life.booted, life.heartbeat_s = now, 0
+        life.booted, life.heartbeat_s, life.healthy = now, 0, None
         self._feed(server_id, Input.STAYING)
         if life.short_runs >= _CRASHES:
             self._crash_loop(server_id, life)
@@ -265,8 +279,6 @@ class Health:
                         self._silence_at = end
         if self._time_up_at <= heard_until:
             for server_id in [name for name, life in self._timed.items() if self.time_up_at(life) <= heard_until]:
-                if server_id in self.offline:
-                    log.warning("taking the users off an offline server", server=server_id)
                 self._feed(server_id, Input.TIME_UP)
                 changed.append(server_id)
             self.reschedule()

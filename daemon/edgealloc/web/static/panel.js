@@ -23,7 +23,13 @@ const place = ({ server, level }) => (server === null ? "the cloud" : `${server}
 const section = (title, headers, rows) => (rows.length ? [element("h3", title), table(headers, rows)] : []);
 
 const CRASHES = { crashing: "it keeps crashing", on_trial: "on trial after repeated crashes" };
-export const standing = ({ status, health, leaving, life }) => [status, health, leaving && "leaving", CRASHES[life]].filter(Boolean).join(", ");
+export const standing = ({ status, health, healthy, leaving, life }) => (
+  [status, healthy === false ? "unhealthy" : health, leaving && "leaving", CRASHES[life]].filter(Boolean).join(", ")
+);
+export const percent = (share) => `${Math.round(100 * share)}%`;
+const loadText = ({ measured_load: load, usable_share: share }) => (
+  [load !== null && `load ${load.toFixed(2)}`, share < 1 && `${percent(share)} usable`].filter(Boolean).join(", ")
+);
 const termsText = (terms) => Object.entries(terms)
   .map(([name, value]) => `${name} ${typeof value === "object" ? amounts(value) : value}`).join("; ");
 
@@ -35,11 +41,12 @@ const TROUBLES = {
   offline: (users) => (users ? `is offline, still with ${users} users` : "is offline"),
   held: (users) => `went offline with many others; its ${users} users are held`,
   stuck: (users) => `is stuck in a drain, with ${users} left`,
+  limited: (users, share) => `is held to ${percent(share)} of its capacity by its load`,
   full: (users) => `turns ${users} away`,
 };
 
 export function attentionPanel(entries) {
-  const items = entries.map(({ server, trouble, users }) => element("li", link("server", server), ` ${TROUBLES[trouble](users)}`));
+  const items = entries.map(({ server, trouble, users, share }) => element("li", link("server", server), ` ${TROUBLES[trouble](users, share)}`));
   return [element("h3", "Needs attention"), element("ul", ...items)];
 }
 
@@ -55,7 +62,7 @@ export function userPanel({ user, gateway, terms, room, assignment, why, next_le
     element("p", element("b", why)),
     ...section("Covering servers", ["server", "spare", next ? `lacks for ${next}` : ""], covering.map((entry) => [
       element("span", link("server", entry.server), entry.status === "up" && entry.health !== "offline" ? "" : ` ${standing(entry)}`,
-        entry.rtt_ms ? ` ${entry.rtt_ms}\u00a0ms` : ""),
+        entry.rtt_ms ? ` ${entry.rtt_ms}\u00a0ms` : "", loadText(entry) && ` (${loadText(entry)})`),
       amounts(entry.free),
       (entry.ruled_out_by.length ? `ruled out by ${entry.ruled_out_by.join(" and ")}` : amounts(entry.short_by)) || (next ? "nothing" : ""),
     ])),
@@ -86,8 +93,10 @@ export function serverPanel(server) {
       ["users", `${server.users} of at most ${server.most_users} (${amounts(server.levels)})`],
       ...(server.rooms ? [["rooms", `${server.rooms}, with ${server.kept_seats} seats kept`]] : []),
       ["waiting", `${server.waiting} in its coverage`],
-      ["in use", `${Math.round(100 * server.utilisation)}% of its tightest resource`],
+      ["in use", `${percent(server.utilisation)} of its tightest resource`],
       ["capacity", amounts(server.capacity)],
+      ...(server.measured_load === null ? [] : [["measured load", server.measured_load.toFixed(2)]]),
+      ["usable share", percent(server.usable_share)],
       ["spare", amounts(server.free)],
       ["endpoint", server.endpoint ?? "none"],
     ]),

@@ -1,15 +1,16 @@
 // The table of servers. The daemon sorts it, since there may be far more than a page can hold.
 
 import * as api from "./api.js";
-import { element, link, standing } from "./panel.js";
+import { element, link, percent, standing } from "./panel.js";
 
-const percent = (share) => `${Math.round(100 * share)}%`;
 const COLUMNS = [
   ["id", "Server", (server) => link("server", server.id)],
   ["status", "Status", standing],
   ["users", "Users", ({ users, kept_seats: kept }) => `${users}${kept ? ` + ${kept} kept` : ""}`],
   ["occupancy", "Seats taken", ({ occupancy, most_users: seats }) => `${percent(occupancy)} of ${seats}`],
   ["utilisation", "Capacity in use", ({ utilisation }) => percent(utilisation)],
+  ["measured_load", "Measured load", ({ measured_load: load }) => load?.toFixed(2) ?? "–"],
+  ["usable_share", "Usable share", ({ usable_share: share }) => percent(share)],
   ["mean_qoe", "Mean QoE", ({ users, mean_qoe: qoe }) => (users ? qoe.toFixed(2) : "–")],
   ["waiting", "Waiting", ({ waiting }) => `${waiting}`],
 ];

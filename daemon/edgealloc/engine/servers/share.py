@@ -1,0 +1,115 @@
+"""The controller: from a server's measured load to the share of its stated capacity that may be booked.
+
+A reading is the users' doing plus an unknown rest, such as an idle load or a neighbour. Taking all of it for the
+users' makes each step too small rather than too large, so the share closes in on the right one from one side.
+
+It cuts fast and raises slowly. A reading can be several beats old, so those just after a change are passed over, and
+a booking that has just risen or fallen is taken at whichever value gives the smaller step.
+"""
+
+from math import inf, sqrt
+from statistics import fmean
+
+LEAST_SHARE = 0.05  # a server keeps a few users, by whom it can show that it is well again
+
+# Loads.
+_FAR = 0.07  # from the target; further than this needs no long look
+_NEAR = 0.01  # above the target, which is as good as on it
+_STUCK = (0.98, 1.02)  # a busy share cannot pass 1, so such a reading does not say how much too much it is
+# Numbers of readings.
+_LAG = 4  # the most by which one is taken to be late
+_FEW, _MANY = 6, 24  # the least and the most to take a mean of
+_LONGEST_PATIENCE = 48
+# Shares.
+_STUCK_CUT = 0.7  # of what is booked
+_LEAST_RAISE = 0.05
+_FAIR = 0.5  # a service that books less than this first lets another on the same machine give way
+
+
+class UsableShare:
+    """One server's share, with the readings since it last changed."""
+
+    __slots__ = ("_booked", "_cuts", "_loads", "_patience", "_raised", "_since", "value")
+
+    def __init__(self, value: float = 1.0) -> None:
+        self.value = value
+        self._loads: list[float] = []
+        self._booked: list[float] = []  # at each of those readings
+        self._since = inf if value == 1 else 0  # readings since the last change
+        self._cuts = 0  # since the load was last at or under the target
+        self._raised = False  # the last change was a raise
+        self._patience = _FEW  # readings before a raise; it doubles whenever one has had to be taken back
+
+    def hear(self, load: float, booked: float, target: float) -> None:
+        """Take a reading. `booked` is the share of the stated capacity that the server's users now take."""
+        self._loads.append(load)
+        self._booked.append(booked)
+        del self._loads[:-_MANY], self._booked[: -_MANY - _LAG]
+        self._since += 1
+        if load <= target:
+            self._cuts = 0
+        if self._since <= _LAG and not self._raised:
+            return
+        if load > target and (overload := self._overload(target)):
+            self._cut(*overload, target)
+        elif self.value < 1 and self._since >= _LAG + self._patience:
+            self._raise(target)
+
+    def overstrain(self, target: float) -> float | None:
+        """Return how many times more load a booking causes than it should, or None if too little is known."""
+        if (count := self._settled()) < _FEW or (booked := fmean(self._booked[-count:])) < _FAIR * self.value:
+            return None
+        return fmean(self._loads[-count:]) / booked / target
+
+    def _settled(self) -> int:
+        """Return how many of the last readings show the last change."""
+        return int(min(self._since - _LAG, len(self._loads)))
+
+    def _overload(self, target: float) -> tuple[float, float] | None:
+        """Return a load that is surely above the target, and the booking that goes with it."""
+        loads, count = self._loads, self._settled()
+        if len(loads) >= 2 and (count >= 2 or self._raised) and min(loads[-2:]) > min(target + _FAR, _STUCK[0]):
+            if self._cuts and len(loads) > 3 and loads[-1] < loads[-4] - _FAR / 2:
+                return None  # the last cut is still taking effect, as in a moving average
+            return min(loads[-2:]), max(self._booked[-2 - _LAG :])
+        if count >= _FEW:
+            mean, doubt = _mean_and_doubt(loads[-count:])
+            if mean - doubt > target + _NEAR:
+                return mean, fmean(self._booked[-count:])
+        return None
+
+    def _cut(self, load: float, booked: float, target: float) -> None:
+        stuck = _STUCK[0] <= load <= _STUCK[1]
+        booked = min(booked, self.value)
+        share = booked * min(target / load, _STUCK_CUT if stuck else 1)
+        if booked <= _FAIR and not self._cuts:
+            share = max(share, _FAIR * (_STUCK_CUT if load >= _STUCK[0] else 1))
+        if self._raised and self._since <= _LAG + _MANY:
+            self._patience = min(2 * self._patience, _LONGEST_PATIENCE)
+        self._cuts += 1
+        self._change(min(max(share, LEAST_SHARE), self.value), raised=False)
+
+    def _raise(self, target: float) -> None:
+        count = self._settled()
+        # The last few count alone once they all show that the trouble is over.
+        count = _FEW if max(self._loads[-_FEW:]) < target - 2 * _FAR else count
+        mean, doubt = _mean_and_doubt(self._loads[-count:])
+        if (headroom := target - mean - doubt) <= 0:
+            return
+        booked = min(fmean(self._booked[-count:]), fmean(self._booked[-count - _LAG : -_LAG]))
+        share = min(booked * target / max(target - headroom, _NEAR), 2 * self.value)
+        if headroom > 2 * _FAR:  # a server with few users, or with none, can show nothing until it is given more
+            share = max(share, self.value + headroom / 2)
+        if share >= min(self.value + _LEAST_RAISE, 1 - _NEAR):
+            if self._raised:
+                self._patience = max(self._patience // 2, _FEW)
+            self._change(1.0 if share > 1 - _NEAR else share, raised=True)
+
+    def _change(self, share: float, *, raised: bool) -> None:
+        self.value, self._since, self._raised = round(share, 3), 0, raised
+
+
+def _mean_and_doubt(loads: list[float]) -> tuple[float, float]:
+    """Return their mean, and twice its standard error."""
+    mean = fmean(loads)
+    return mean, 2 * sqrt(sum((load - mean) ** 2 for load in loads) / (len(loads) - 1) / len(loads))
