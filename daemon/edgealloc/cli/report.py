@@ -129,7 +129,8 @@ def explanation(answer: Json) -> None:
         wanted = answer["next_level"]
         servers = table("server", "status", "distance", "users", "spare", f"lacks for {wanted}" if wanted else "")
         for entry in answer["covering"]:
-            distance = "named" if entry["distance_m"] is None else f"{entry['distance_m']:.0f} m"
+            named = "anywhere" if answer.get("anywhere") else "named"
+            distance = named if entry["distance_m"] is None else f"{entry['distance_m']:.0f} m"
             distance += f", {entry['rtt_ms']:g} ms" if entry.get("rtt_ms") else ""
             lacks = _amounts(entry["short_by"]) or ("nothing" if wanted else "")
             if entry.get("ruled_out_by"):

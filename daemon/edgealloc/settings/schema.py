@@ -142,6 +142,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     http_token: Secret | None = None
     http_token_file: str | None = None
     http_hosts: tuple[str, ...] = ()
+    ticket_key: Secret | None = None
+    ticket_key_file: str | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "console", "json"] = "auto"
 

@@ -20,8 +20,8 @@ from edgealloc.system.text import read_text
 Raw = dict[str, Any]
 _TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Qoe}
 _WORDS = ("policy", "log_level", "log_format")  # in which case does not count
-_SECRETS = ("password", "http_token")
-_PATHS = ("servers", "state", "password_file", "http_token_file", "ca_file", "cert_file", "key_file")
+_SECRETS = ("password", "http_token", "ticket_key")
+_PATHS = ("servers", "state", "password_file", "http_token_file", "ticket_key_file", "ca_file", "cert_file", "key_file")
 _VARIABLES = {
     f"EDGEALLOC_{'_'.join(path).upper()}": path
     for path in [

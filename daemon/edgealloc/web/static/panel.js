@@ -50,13 +50,13 @@ export function attentionPanel(entries) {
   return [element("h3", "Needs attention"), element("ul", ...items)];
 }
 
-export function userPanel({ user, gateway, terms, room, assignment, why, next_level: next, covering, history }) {
+export function userPanel({ user, gateway, anywhere, terms, room, assignment, why, next_level: next, covering, history }) {
   const where = assignment.server === null
     ? [`In the cloud (${assignment.reason})`]
     : ["On ", link("server", assignment.server), ` at ${assignment.level}, QoE ${assignment.qoe}`];
   return [
     element("h2", `User ${user}`),
-    element("p", ...where, `, through gateway ${gateway}.`),
+    element("p", ...where, `, through gateway ${gateway}.`, anywhere ? " It can use any server." : ""),
     ...(Object.keys(terms).length ? [element("p", `Terms: ${termsText(terms)}.`)] : []),
     ...(room ? [element("p", "In room ", link("room", room.id), `, with ${roomState(room)}.`)] : []),
     element("p", element("b", why)),
