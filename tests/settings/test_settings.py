@@ -20,7 +20,7 @@ def load(tmp_path):
 def test_the_shipped_file_shows_every_setting_with_its_default():
     assert load_settings(CONFIG / "edgealloc.toml") == Settings()
     shown = set(re.findall(r"^(?:# |\[+)?(\w+)(?: =|\])", (CONFIG / "edgealloc.toml").read_text(), re.MULTILINE))
-    assert {*Settings.__struct_fields__, *Limits.__struct_fields__} - shown == {"password", "http_token"}
+    assert {*Settings.__struct_fields__, *Limits.__struct_fields__} - shown == {"password", "http_token", "ticket_key"}
 
 
 def test_flags_beat_variables_which_beat_the_file(load, monkeypatch, tmp_path):
