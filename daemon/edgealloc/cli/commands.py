@@ -17,6 +17,7 @@ from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 
 from . import remote, report
+from .agent import agent
 from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app, warn_about
 from .gateway import gateway
 
@@ -236,6 +237,7 @@ def split(
 
 
 app.command()(gateway)
+app.command()(agent)
 
 
 def main() -> None:

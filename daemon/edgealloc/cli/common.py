@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated
@@ -12,6 +13,8 @@ import typer
 from rich.console import Console
 from rich.table import Table
 
+from edgealloc.core.model import MAX_AMOUNT
+from edgealloc.protocol.fields import FieldError, number
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.runtime import configure_logs
@@ -46,6 +49,23 @@ def make_app(purpose: str) -> typer.Typer:
     )
     app.callback()(_options)
     return app
+
+
+def named_values(flag: str, pairs: Iterable[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for pair in pairs:
+        name, equals, value = map(str.strip, pair.partition("="))
+        if not (name and equals) or name in named:
+            raise EdgeallocError(f"{flag}: write {pair!r} as NAME=VALUE, with a name of its own")
+        named[name] = value
+    return named
+
+
+def named_numbers(flag: str, pairs: Iterable[str]) -> dict[str, float]:
+    try:
+        return {name: number(text, name, 0, MAX_AMOUNT) for name, text in named_values(flag, pairs).items()}
+    except FieldError as error:
+        raise EdgeallocError(f"{flag}: {error}") from None
 
 
 def table(*headers: str) -> Table:

@@ -157,6 +157,11 @@ class Server:
         """Those of its users who are in a room, each with that room. The view stays current."""
         return MappingProxyType(self._roster.rooms)
 
+    @property
+    def current(self) -> bool:
+        """Whether it has the broker, and has had a whole roster from the daemon and every change since."""
+        return self._roster.current
+
     async def admit(self, user: str, timeout: float = 1.0) -> str | None:
         """Return the level at which to serve a request, or None if the user is not on the roster.
 
