@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from msgspec.structs import replace
 
-from edgealloc.cli.common import AsJson, Config, console, table, warn_about
+from edgealloc.cli.common import AsJson, Config, console, named_numbers, table, warn_about
 from edgealloc.core.model import Model
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.inventory import plain
@@ -18,6 +18,7 @@ from edgealloc.startup.load import load_settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 from edgealloc_sim.offline.rerun import policy_named
+from edgealloc_sim.offline.strain import Strain
 from edgealloc_sim.planning.demand import Demand
 from edgealloc_sim.planning.plan import Plan, Planner
 from edgealloc_sim.planning.report import report as report_page
@@ -38,6 +39,15 @@ def simulate(
         list[str] | None, typer.Option(metavar="NAME", help="A policy, an approach or FILE.py:FUNCTION; repeatable.")
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page with charts and maps.")] = None,
+    demand_factor: Annotated[
+        float, typer.Option(metavar="X", min=0.01, max=100, help="True demands are so many times the stated ones.")
+    ] = 1,
+    slow: Annotated[
+        list[str] | None, typer.Option(metavar="SERVER=SPEED", help="A slow server, as s7=0.5; repeatable.")
+    ] = None,
+    measured_load: Annotated[
+        bool, typer.Option("--measured-load", help="With those two: servers report their load.")
+    ] = False,
     capacity: Capacity = None,
     config: Config = None,
     as_json: AsJson = False,
@@ -51,7 +61,13 @@ def simulate(
     specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
     warn_about(settings)
     tasks = [(name,) for name in dict.fromkeys(policy or POLICIES)]
-    play = partial(simulate_file, trace, specs, settings)
+    speeds = named_numbers("--slow", slow or ())
+    if unknown := speeds.keys() - {spec.id for spec in specs}:
+        raise EdgeallocError(f"--slow: {min(unknown)} is not in {servers}")
+    if not all(speed > 0 for speed in (demand_factor, *speeds.values())):
+        raise EdgeallocError("--slow and --demand-factor need numbers above 0")
+    strain = Strain(demand_factor, speeds, measured_load)
+    play = partial(simulate_file, trace, specs, settings, strain=None if strain == Strain() else strain)
     if size < _SMALL_TRACE_BYTES or len(tasks) == 1:
         done = {task: play(task) for task in tasks}
     else:

@@ -15,6 +15,7 @@ from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import Spot
 from edgealloc_sim.offline.rerun import policy_named
 from edgealloc_sim.offline.run import Run
+from edgealloc_sim.offline.strain import Strain, StrainedRun
 from edgealloc_sim.progress import ticker
 from edgealloc_sim.traces.trace import TraceEvent, checked_trace, read_trace, stream_trace
 
@@ -132,10 +133,14 @@ class _Watcher:
 
 
 def simulate(
-    events: Iterable[TraceEvent], servers: Sequence[ServerSpec], settings: Settings, policy: PolicyName | Maker
+    events: Iterable[TraceEvent],
+    servers: Sequence[ServerSpec],
+    settings: Settings,
+    policy: PolicyName | Maker,
+    strain: Strain | None = None,
 ) -> Simulation:
     """The events are in order of time."""
-    run = Run(settings, policy, servers)
+    run = StrainedRun(settings, policy, servers, strain) if strain else Run(settings, policy, servers)
     watcher = _Watcher(run)
     watcher.play(events)
     run.sum_up()
@@ -171,13 +176,17 @@ def simulate(
         "busiest": watcher.busiest,
         "duration_s": round(total.t - watcher.course[0].t, 3),
     }
+    if isinstance(run, StrainedRun):  # the bound knows only what is booked, so it says nothing here
+        figures |= {"delivered_qoe": share(max(total.qoe_s - run.late_qoe_s, 0)), "qoe_of_bound": None}
     if rooms := watcher.rooms:
         figures |= {"rooms": len(rooms), "rooms_served_whole": round(sum(rooms.values()) / len(rooms), 6)}
         figures["room_moves"] = run.allocator.room_moves
     return Simulation(figures, watcher.course, dict(watcher.turned_away), dict(watcher.wanted))
 
 
-def simulate_file(trace: Path, servers: Sequence[ServerSpec], settings: Settings, task: tuple[str]) -> Simulation:
+def simulate_file(
+    trace: Path, servers: Sequence[ServerSpec], settings: Settings, task: tuple[str], strain: Strain | None = None
+) -> Simulation:
     """A trace that is in order, as `generate` writes it, is never held in memory."""
     policy, model = policy_named(task[0]), settings.model()
 
@@ -188,6 +197,6 @@ def simulate_file(trace: Path, servers: Sequence[ServerSpec], settings: Settings
                 yield event
 
     try:
-        return simulate(shown(stream_trace(trace)), servers, settings, policy)
+        return simulate(shown(stream_trace(trace)), servers, settings, policy, strain)
     except _UnsortedError:
-        return simulate(shown(read_trace(trace)), servers, settings, policy)
+        return simulate(shown(read_trace(trace)), servers, settings, policy, strain)

@@ -15,9 +15,11 @@ def percent(share: float | None) -> str:
 
 def in_words(figures: Mapping[str, Any]) -> dict[str, str]:
     busiest, cloud = figures["busiest"], figures["cloud_shares"]
+    delivered = figures.get("delivered_qoe")
     rows = {
         "served": percent(figures["served_share"]),
         "mean QoE": "-" if figures["mean_qoe"] is None else f"{figures['mean_qoe']:.3f}",
+        **({} if delivered is None else {"mean QoE delivered in time": f"{delivered:.3f}"}),
         "QoE / upper bound": percent(figures["qoe_of_bound"]),
         **{f"at level {name}": percent(share) for name, share in figures["level_shares"].items()},
         "cloud, for lack of capacity": percent(cloud["no_capacity"]),
