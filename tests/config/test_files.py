@@ -46,6 +46,8 @@ async def test_promtool_accepts_the_rules_and_the_metrics_and_each_name_used_exi
 async def test_every_query_of_the_dashboard_finds_series_in_a_real_prometheus(nats, start_daemon, tmp_path, stack):
     program, port = require(shutil.which("prometheus"), "Prometheus"), free_port()
     daemon = await start_daemon(nats.url)
+    async with peer(nats.url, ()) as client:
+        await client.send("servers/s1/state", {"measured_load": 0.5})
     job = {"job_name": "edgealloc", "scrape_interval": "200ms", "static_configs": [{"targets": [str(daemon.http)]}]}
     (tmp_path / "prometheus.yml").write_text(json.dumps({"scrape_configs": [job]}))
     flags = f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"

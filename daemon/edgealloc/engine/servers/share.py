@@ -7,36 +7,37 @@ It cuts fast and raises slowly. A reading can be several beats old, so those jus
 a booking that has just risen or fallen is taken at whichever value gives the smaller step.
 """
 
-from math import inf, sqrt
-from statistics import fmean
+from itertools import pairwise
+from math import sqrt
+from statistics import fmean, median
 
 LEAST_SHARE = 0.05  # a server keeps a few users, by whom it can show that it is well again
 
 # Loads.
 _FAR = 0.07  # from the target; further than this needs no long look
 _NEAR = 0.01  # above the target, which is as good as on it
-_STUCK = (0.98, 1.02)  # a busy share cannot pass 1, so such a reading does not say how much too much it is
+_STUCK = 0.98
 # Numbers of readings.
 _LAG = 4  # the most by which one is taken to be late
 _FEW, _MANY = 6, 24  # the least and the most to take a mean of
 _LONGEST_PATIENCE = 48
 # Shares.
 _STUCK_CUT = 0.7  # of what is booked
-_LEAST_RAISE = 0.05
-_FAIR = 0.5  # a service that books less than this first lets another on the same machine give way
+_LEAST_STEP = 0.05
+_FAIR = 0.5  # for each of two services on one machine
 
 
 class UsableShare:
     """One server's share, with the readings since it last changed."""
 
-    __slots__ = ("_booked", "_cuts", "_loads", "_patience", "_raised", "_since", "value")
+    __slots__ = ("_booked", "_cut_at", "_loads", "_patience", "_raised", "_since", "value")
 
     def __init__(self, value: float = 1.0) -> None:
         self.value = value
         self._loads: list[float] = []
         self._booked: list[float] = []  # at each of those readings
-        self._since = inf if value == 1 else 0  # readings since the last change
-        self._cuts = 0  # since the load was last at or under the target
+        self._since = _LAG if value == 1 else 0  # readings since the last change
+        self._cut_at: float | None = None  # the booking at the last cut, until the load is down to the target
         self._raised = False  # the last change was a raise
         self._patience = _FEW  # readings before a raise; it doubles whenever one has had to be taken back
 
@@ -47,7 +48,7 @@ class UsableShare:
         del self._loads[:-_MANY], self._booked[: -_MANY - _LAG]
         self._since += 1
         if load <= target:
-            self._cuts = 0
+            self._cut_at = None
         if self._since <= _LAG and not self._raised:
             return
         if load > target and (overload := self._overload(target)):
@@ -63,44 +64,56 @@ class UsableShare:
 
     def _settled(self) -> int:
         """Return how many of the last readings show the last change."""
-        return int(min(self._since - _LAG, len(self._loads)))
+        return min(self._since - _LAG, len(self._loads))
 
     def _overload(self, target: float) -> tuple[float, float] | None:
         """Return a load that is surely above the target, and the booking that goes with it."""
         loads, count = self._loads, self._settled()
-        if len(loads) >= 2 and (count >= 2 or self._raised) and min(loads[-2:]) > min(target + _FAR, _STUCK[0]):
-            if self._cuts and len(loads) > 3 and loads[-1] < loads[-4] - _FAR / 2:
-                return None  # the last cut is still taking effect, as in a moving average
-            return min(loads[-2:]), max(self._booked[-2 - _LAG :])
+        if self._is_taking_effect():
+            return None
+        if len(loads) >= 2 and (count >= 2 or self._raised) and (least := min(loads[-2:])) > min(target + _FAR, _STUCK):
+            earlier = loads[:-2]
+            noise = median(abs(a - b) for a, b in pairwise(earlier)) if len(earlier) >= _FEW else 0
+            if least > target + 2 * noise or _is_stuck(loads):
+                return least, max(self._booked[-2 - _LAG :])
         if count >= _FEW:
-            mean, doubt = _mean_and_doubt(loads[-count:])
-            if mean - doubt > target + _NEAR:
+            mean, error = _mean_and_error(loads[-count:])
+            if mean - 3 * error > target + _NEAR:
                 return mean, fmean(self._booked[-count:])
         return None
 
+    def _is_taking_effect(self) -> bool:
+        """Whether the last cut has yet to show, as in a very late reading, or is still showing, as in an average."""
+        loads, since = self._loads, self._since
+        if self._cut_at is None or self._raised or len(loads) <= _LAG or _is_stuck(loads):
+            return False
+        unmoved = since <= 2 * _LAG and since < len(loads) and abs(loads[-1] - loads[-1 - since]) < _FAR / 2
+        return unmoved or loads[-1] < loads[-_LAG] - _FAR / 2
+
     def _cut(self, load: float, booked: float, target: float) -> None:
-        stuck = _STUCK[0] <= load <= _STUCK[1]
-        booked = min(booked, self.value)
-        share = booked * min(target / load, _STUCK_CUT if stuck else 1)
-        if booked <= _FAIR and not self._cuts:
-            share = max(share, _FAIR * (_STUCK_CUT if load >= _STUCK[0] else 1))
+        booked, saturated = min(booked, self.value), load >= _STUCK
+        share = booked * min(target / load, _STUCK_CUT if _is_stuck(self._loads) else 1)
+        # Another service may have the rest of the machine. Cuts in proportion would keep a latecomer small for ever,
+        # so it goes under a fair share only if the overload has outlasted a cut, and not because it has grown since.
+        if booked <= _FAIR and (self._cut_at is None or booked > self._cut_at + _LEAST_STEP):
+            share = max(share, _FAIR * (_STUCK_CUT if saturated else 1))
         if self._raised and self._since <= _LAG + _MANY:
             self._patience = min(2 * self._patience, _LONGEST_PATIENCE)
-        self._cuts += 1
+        self._cut_at = booked
         self._change(min(max(share, LEAST_SHARE), self.value), raised=False)
 
     def _raise(self, target: float) -> None:
         count = self._settled()
         # The last few count alone once they all show that the trouble is over.
         count = _FEW if max(self._loads[-_FEW:]) < target - 2 * _FAR else count
-        mean, doubt = _mean_and_doubt(self._loads[-count:])
-        if (headroom := target - mean - doubt) <= 0:
+        mean, error = _mean_and_error(self._loads[-count:])
+        if (headroom := target - mean - error) <= 0:
             return
         booked = min(fmean(self._booked[-count:]), fmean(self._booked[-count - _LAG : -_LAG]))
         share = min(booked * target / max(target - headroom, _NEAR), 2 * self.value)
         if headroom > 2 * _FAR:  # a server with few users, or with none, can show nothing until it is given more
             share = max(share, self.value + headroom / 2)
-        if share >= min(self.value + _LEAST_RAISE, 1 - _NEAR):
+        if share >= min(self.value + _LEAST_STEP, 1 - _NEAR):
             if self._raised:
                 self._patience = max(self._patience // 2, _FEW)
             self._change(1.0 if share > 1 - _NEAR else share, raised=True)
@@ -109,7 +122,12 @@ class UsableShare:
         self.value, self._since, self._raised = round(share, 3), 0, raised
 
 
-def _mean_and_doubt(loads: list[float]) -> tuple[float, float]:
-    """Return their mean, and twice its standard error."""
+def _is_stuck(loads: list[float]) -> bool:
+    """A busy share cannot pass 1, so readings of about 1 do not say how much too much the load is."""
+    return all(_STUCK <= load <= 2 - _STUCK for load in loads[-2:])
+
+
+def _mean_and_error(loads: list[float]) -> tuple[float, float]:
+    """Return their mean, and its standard error."""
     mean = fmean(loads)
-    return mean, 2 * sqrt(sum((load - mean) ** 2 for load in loads) / (len(loads) - 1) / len(loads))
+    return mean, sqrt(sum((load - mean) ** 2 for load in loads) / (len(loads) - 1) / len(loads))
