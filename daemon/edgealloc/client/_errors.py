@@ -10,13 +10,14 @@ class Error(NamedTuple):
 
     code: str
     text: str
+    boot: object = None  # of the run that is meant, if the daemon says so
 
 
 def read_error(payload: bytes) -> Error:
     """Raise `ValueError`, `KeyError` or `TypeError` for what is not an error."""
     error = msgspec.json.decode(payload)
     text = str(error["error"])
-    return Error(str(error.get("code") or _old_code(error.get("field"), text)), text)
+    return Error(str(error.get("code") or _old_code(error.get("field"), text)), text, error.get("boot"))
 
 
 def _old_code(field: object, text: str) -> str:

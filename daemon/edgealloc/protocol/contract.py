@@ -118,6 +118,7 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
             leaving=_BOOLEAN,
             measured_load={"type": "number", "minimum": 0},
             healthy=_BOOLEAN,
+            started={"type": "number"},
             **order,
         )
         | {"minProperties": 1},
@@ -131,6 +132,7 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
             field=_TEXT,
             user=_TEXT,
             seq=_COUNT,
+            boot=_TEXT,
             unreported=_COUNT,
         ),
         "DaemonStatus": _object("status", status={"enum": ["online", "offline"]}),

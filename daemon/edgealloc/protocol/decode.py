@@ -9,12 +9,34 @@ from edgealloc.core.model import ANYWHERE, NO_TERMS, Where
 from edgealloc.settings.schema import Limits
 
 from .fields import FieldError, Fields, counter, fields_of, flag, identifier, number, parse, shown, text, word
-from .messages import Beat, Departure, Event, Number, Placement, Refusal, Snapshot
-from .terms import MAX_RTT_MS, decode_terms
+from .messages import (
+    Beat,
+    Departure,
+    Event,
+    Fix,
+    Follow,
+    Number,
+    Placement,
+    Refusal,
+    Renewal,
+    Request,
+    RoomJoin,
+    RoomLeave,
+    Share,
+    Snapshot,
+    Unshare,
+)
+from .sharing import MAX_IDLE_S, MAX_STAMP_US, MIN_IDLE_S
+from .terms import MAX_RTT_MS, decode_terms, member_terms
+from .topics import MAX_ID
 
-_TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat")
-USER_KEYS = frozenset({"user", "lat", "lon", "servers", "anywhere", "terms"})
-_EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync"}
+_REQUEST_TYPES = ("renew", "join_room", "leave_room", "follow")
+_TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat", *_REQUEST_TYPES)
+_WHERE_KEYS = ("lat", "lon", "servers", "anywhere")
+USER_KEYS = frozenset({"user", *_WHERE_KEYS, "terms"})
+_EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync", "idle_s", "stamp_us"}
+_REQUEST_KEYS = _EVENT_KEYS | {"receipt", "if_absent", "fix", "device", "room", "feed", "part", "parts"}
+_FIX_KEYS = frozenset(Fix.__struct_fields__)
 _PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
 _MOST_PARTS = 1_000_000
 
@@ -50,6 +72,8 @@ def _event(item: object, path: str, limits: Limits, levels: Sequence[str]) -> Se
             snapshot_number, numbered = numbered, None
             fields = fields | fields_of(item, _PART_KEYS, "event")
             return [_beat(fields) if kind == "beat" else _part(fields, path, snapshot_number, limits)]
+        if kind in _REQUEST_TYPES or fields.get("stamp_us" if kind == "leave" else "idle_s") is not None:
+            return [_request(kind, fields_of(item, _REQUEST_KEYS, "event"), path, numbered, limits, levels)]
         user = identifier(fields.get("user"), "user")
         if kind == "leave":
             return [Departure(user, numbered)]
@@ -76,6 +100,81 @@ def _placement(
     # A gateway may have used the name for something else before there were terms.
     cause = f"must be an object, not {shown(stated)}; it is ignored"
     return [Refusal(f"{path}terms", cause, user, numbered, code="ignored_field"), placement]
+
+
+def _request(
+    kind: str, fields: Fields, path: str, numbered: Number | None, limits: Limits, levels: Sequence[str]
+) -> Request | Refusal:
+    receipt = user = None
+    try:
+        receipt = None if fields.get("receipt") is None else counter(fields["receipt"], "receipt")
+        stamp_us = None if fields.get("stamp_us") is None else counter(fields["stamp_us"], "stamp_us")
+        if stamp_us is not None and stamp_us > MAX_STAMP_US:
+            raise FieldError("stamp_us", f"must be Unix time in microseconds, not {stamp_us}")
+        if kind in _REQUEST_TYPES:
+            return Request(kind, _about_many(kind, fields, stamp_us, limits), stamp_us, receipt, numbered)
+        user = identifier(fields.get("user"), "user")
+        if kind == "leave":
+            device = None if fields.get("device") is None else text(fields["device"], "device", MAX_ID)
+            return Request(kind, Unshare(user, device), stamp_us, receipt, numbered)
+        return Request(kind, _share(kind, user, fields, limits, levels), stamp_us, receipt, numbered)
+    except FieldError as error:
+        return Refusal(path + error.field, error.cause, user, numbered, error.code, receipt)
+
+
+def _idle_s(fields: Fields) -> float:
+    return number(fields.get("idle_s"), "idle_s", MIN_IDLE_S, MAX_IDLE_S)
+
+
+def _share(kind: str, user: str, fields: Fields, limits: Limits, levels: Sequence[str]) -> Share:
+    stated, fix = fields.get("terms"), None
+    terms = decode_terms(stated, levels) if stated is not None else NO_TERMS if kind == "join" else None
+    if fields.get("fix") is not None:
+        said = fields_of(fields["fix"], _FIX_KEYS, "fix")
+        fix = Fix(
+            None if said.get("time") is None else number(said["time"], "fix.time", 0, MAX_STAMP_US),
+            number(said.get("accuracy_m", 0.0), "fix.accuracy_m", 0, 1e8),
+            text(said.get("device", ""), "fix.device", MAX_ID),
+        )
+    here = None if has_only_terms(fields) else where(fields, limits)
+    return Share(user, here, terms, _idle_s(fields), flag(fields.get("if_absent"), "if_absent"), fix)
+
+
+def has_only_terms(fields: Fields) -> bool:
+    return fields.get("terms") is not None and all(fields.get(key) is None for key in _WHERE_KEYS)
+
+
+def _about_many(
+    kind: str, fields: Fields, stamp_us: int | None, limits: Limits
+) -> Renewal | RoomJoin | RoomLeave | Follow:
+    if kind == "follow":
+        return Follow(text(fields.get("feed"), "feed", 256), _idle_s(fields))
+    if kind == "leave_room":
+        return RoomLeave(identifier(fields.get("room"), "room"))
+    if kind == "renew":
+        users = _snapshot(fields, "", None, limits, None).users
+        return Renewal([user if type(user) is str else identifier(user, "users") for user in users])
+    room = identifier(fields.get("room"), "room")
+    if fields.get("parts") is None:
+        return RoomJoin(room, _snapshot(fields, "", None, limits, None), _idle_s(fields))
+    # Its parts are told from another request's by their stamp.
+    return RoomJoin(room, _part(fields, "", Number(f"{counter(stamp_us, 'stamp_us')}", 1), limits), _idle_s(fields))
+
+
+def decode_room(join: RoomJoin, users: list[object], limits: Limits, levels: Sequence[str]) -> list[Share]:
+    """Raise `FieldError` for the first member that is wrong."""
+    if not users:
+        raise FieldError("users", "must have at least one member")
+    members: dict[str, Share] = {}
+    for index, item in enumerate(users):
+        try:
+            fields = fields_of(item, USER_KEYS, "entry")
+            user = identifier(fields.get("user"), "user")
+            terms = member_terms(join.room, fields.get("terms"), levels)
+            members[user] = Share(user, where(fields, limits), terms, join.idle_s)
+        except FieldError as error:
+            raise FieldError(f"users[{index}].{error.field}", error.cause, error.code) from None
+    return list(members.values())
 
 
 def _beat_s(item: object) -> float | None:

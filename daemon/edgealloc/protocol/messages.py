@@ -10,7 +10,8 @@ ONLINE = b'{"status": "online"}'
 OFFLINE = b'{"status": "offline"}'
 ErrorCode = Literal[
     "bad_payload", "bad_field", "ignored_field", "over_limit", "retained", "unknown_server", "stale_seq", "stale_boot",
-    "not_online", "unreported",
+    "not_online", "unreported", "superseded",
+    "has_left", "no_coverage", "no_match", "no_capacity", "room_elsewhere", "room_full",
 ]  # fmt: skip
 OLD_CALL = b"{}"  # release 19c51a3 makes no announcements, but answers this server state with an error
 MARKER = b'{"edgealloc_marker": '
@@ -53,6 +54,7 @@ class Refusal(Struct, frozen=True):
     user: str | None = None
     number: Number | None = None
     code: ErrorCode = "bad_field"
+    receipt: int | None = None  # if its gateway waits for one
 
     @property
     def remark(self) -> bool:
@@ -80,7 +82,74 @@ class Beat(Struct, frozen=True, gc=False):
     beat_s: float | None
 
 
-Event = Placement | Departure | Snapshot | Beat | Refusal
+class Fix(Struct, frozen=True, omit_defaults=True, gc=False):
+    """What a device says of a position that it has measured."""
+
+    time: float | None = None  # Unix time, by its own clock
+    accuracy_m: float = 0.0
+    device: str = ""
+
+
+class Share(Struct, frozen=True, gc=False):
+    """A join or a move of a user who belongs to no gateway. What is None stays as it is."""
+
+    user: str
+    where: Where | None
+    terms: Terms | None
+    idle_s: float
+    if_absent: bool = False
+    fix: Fix | None = None
+
+
+class Unshare(Struct, frozen=True, gc=False):
+    """A leave that counts whoever owns the user; or only the loss of one of its devices."""
+
+    user: str
+    device: str | None = None
+
+
+class Renewal(Struct, frozen=True):
+    """These users are still there."""
+
+    users: list[str]
+
+
+class RoomJoin(Struct, frozen=True):
+    """Members who join a room all together, or not at all."""
+
+    room: str
+    members: Snapshot
+    idle_s: float
+
+
+class RoomLeave(Struct, frozen=True):
+    """All members of a room have left."""
+
+    room: str
+
+
+class Follow(Struct, frozen=True):
+    """A gateway's wish for a feed, or for one to go on."""
+
+    feed: str
+    idle_s: float  # for any users that it still owns
+
+
+class Request(Struct, frozen=True, gc=False):
+    """An event of a gateway that shares its users."""
+
+    type: str
+    action: Share | Unshare | Renewal | RoomJoin | RoomLeave | Follow
+    stamp_us: int | None = None
+    receipt: int | None = None
+    number: Number | None = None
+
+    @property
+    def user(self) -> str | None:
+        return self.action.user if isinstance(self.action, Share | Unshare) else None
+
+
+Event = Placement | Departure | Snapshot | Beat | Request | Refusal
 
 
 class Assignment(Struct, frozen=True, omit_defaults=True, kw_only=True, gc=False):

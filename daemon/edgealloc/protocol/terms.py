@@ -47,6 +47,14 @@ def decode_terms(value: object, levels: Sequence[str] = ()) -> Terms:
     return _shared(priority, max_level, labels, max_rtt_ms, pinned, room, size)
 
 
+def member_terms(room: str, value: object, levels: Sequence[str] = ()) -> Terms:
+    """Return the terms of one who joins with a whole room, and so need not name it."""
+    given = fields_of({} if value is None else value, _KEYS, "terms")
+    if given.get("room") is not None and identifier(given["room"], "terms.room") != room:
+        raise FieldError("terms.room", f"differs from the room that is joined, {room}")
+    return decode_terms(given | {"room": room}, levels)
+
+
 def _level(value: object, levels: Sequence[str]) -> str:
     name = text(value, "terms.max_level", 64)
     if not levels or name in levels:

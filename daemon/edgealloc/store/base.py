@@ -8,7 +8,7 @@ from edgealloc.system.errors import EdgeallocError
 
 FORMAT_VERSION = 1
 
-Kind = Literal["meta", "server", "health", "gateway", "ahead", "user", "inbox", "room"]
+Kind = Literal["meta", "server", "health", "gateway", "ahead", "user", "inbox", "room", "shared"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 Row = tuple[Kind, str, str]  # kind, key and JSON
 Records = dict[Kind, dict[str, object]]  # a value is encoded as a JSON array or object; None deletes

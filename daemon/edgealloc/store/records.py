@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 import msgspec
 from msgspec import Struct
 
-from edgealloc.core.model import Terms
+from edgealloc.core.model import ANYWHERE, NO_TERMS, Terms, Where
 from edgealloc.protocol.server_state import ServerUpdate
 from edgealloc.settings.schema import Settings
 
@@ -39,6 +39,56 @@ class UserRecord(Struct, array_like=True, tag="u", gc=False, omit_defaults=True)
     round_trips: tuple[float | None, ...] | None = None  # in ms, for each of `named`
     deferred: Report | None = None
     claims: dict[str, int] | None = None  # former gateways that have not let it go, each with a digest of its last word
+
+
+Placed = TypeVar("Placed", UserRecord, Report)
+
+
+def write_place(record: Placed, where: Where, terms: Terms) -> Placed:
+    if isinstance(where, tuple):
+        record.position = where
+    else:
+        record.named, record.round_trips = tuple(where), None if isinstance(where, list) else tuple(where.values())
+    if terms != NO_TERMS:
+        record.terms = terms
+    return record
+
+
+def read_place(record: UserRecord | Report) -> Where:
+    if record.position is not None:
+        return record.position
+    named = list(record.named or ())
+    if named == ANYWHERE:
+        return ANYWHERE  # one object for all such users
+    return named if record.round_trips is None else dict(zip(named, record.round_trips, strict=False))
+
+
+class DeviceRecord(Struct, array_like=True, gc=False):
+    """The last fix of one of a user's devices."""
+
+    position: tuple[float, float]
+    accuracy_m: float = 0.0
+    time: float | None = None  # by its own clock
+    heard_at: float = 0.0  # Unix time
+    behind: tuple[float, float] | None = None  # since when it has sent only older fixes, and the time of the last
+
+
+class SharedRecord(Struct, array_like=True, gc=False):
+    """What is added for a user who belongs to no gateway, and kept for a while after it has left."""
+
+    idle_s: float = 0.0
+    placed_us: int = 0  # the stamps of the requests that set its place, or ended it,
+    terms_us: int = 0  # and its terms
+    gateway: str = ""  # that last placed it
+    accuracy_m: float = 0.0  # of its position
+    devices: dict[str, DeviceRecord] | None = None
+    left_at: float | None = None  # Unix time
+    dormant: Report | None = None  # what it had, if it left by falling silent
+
+    @property
+    def next_us(self) -> int:
+        """The stamp for a request that has none, and so counts as it arrives."""
+        return max(self.placed_us, self.terms_us) + 1
 
 
 class ClearRecord(Struct, array_like=True, tag="c", gc=False):

@@ -5,6 +5,7 @@ from math import inf
 
 from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Beat, Number, Snapshot
+from edgealloc.protocol.topics import SELF
 from edgealloc.store.records import AheadRecord, GatewayRecord
 
 from .life import AWAY, TIMED, TRANSITIONS, Input, State
@@ -52,6 +53,9 @@ class Gateways:
     def __init__(self, context: Context) -> None:
         self._context, self._clock = context, context.clock
         self.known: dict[str, Gateway] = {}
+        # It stands as the owner of shared users. An earlier release takes it for gone, and releases them.
+        self.nobody = Gateway(SELF, Ordering(0))
+        self.nobody.state = State.GONE
         self.dirty: set[str] = set()  # whose records must be written
         self.parts = Parts(context)
         self._pace = Pace()
@@ -77,6 +81,8 @@ class Gateways:
 
     def stand_in(self, gateway_id: str) -> Gateway:
         """Return a gateway that can own users before its record is restored."""
+        if gateway_id == SELF:
+            return self.nobody
         if gateway_id not in self.known:
             self.known[gateway_id] = Gateway(gateway_id, Ordering(self._context.settings.limits.reorder_window))
         return self.known[gateway_id]
@@ -100,7 +106,7 @@ class Gateways:
         records: dict[str, object] = {}
         ahead: dict[str, object] = dict.fromkeys(self._obsolete)
         for name in self.dirty:
-            gateway = self.known.get(name)
+            gateway = self.nobody if name == SELF else self.known.get(name)
             records[name] = gateway and gateway.record()
             if gateway is not None and (ordering := gateway.ordering).changed:
                 for seq in ordering.changed:
@@ -232,6 +238,15 @@ class Gateways:
         # It says nothing of the users that later events have named, and those may have been released since.
         if answers == gateway.request.serial and not gateway.ordering.ahead:
             gateway.request.due, gateway.request.standing = inf, False
+
+    def excuse(self, gateway: Gateway) -> None:
+        """The gateway shares its users from now on, and so has no snapshot to give."""
+        if gateway.answers_resync or gateway.ordering.has_gap:
+            gateway.answers_resync, gateway.beat_s, gateway.boot = False, None, None
+            self._discard_ordering(gateway)
+            self._feed(gateway, Input.SNAPSHOT)
+            self.dirty.add(gateway.id)
+        gateway.request.due, gateway.request.standing = inf, False
 
     def reconnected(self) -> None:
         """The broker may have lost events, and wills too."""

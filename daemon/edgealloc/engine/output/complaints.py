@@ -44,6 +44,8 @@ class Complaints:
             error["user"] = refusal.user
         if refusal.number is not None:
             error["seq"] = refusal.number.seq
+            if refusal.field == "boot":  # two runs can share the topic, and each must know whether it is meant
+                error["boot"] = refusal.number.boot
         self._notices.append((topic, msgspec.json.encode(error)))
         if self._sent <= _LOGGED_PER_SECOND:
             log.warning("bad input", topic=topic, error=error["error"])

@@ -7,10 +7,9 @@ import msgspec
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import NEVER, User
 from edgealloc.core.events import Change
-from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Assignment
-from edgealloc.store.records import ClearRecord, Report, RoomRecord, UserRecord
+from edgealloc.store.records import ClearRecord, Report, RoomRecord, UserRecord, write_place
 
 from .tally import Seat, Tally
 
@@ -28,15 +27,6 @@ class Entry(msgspec.Struct, gc=False):
     server: str | None
     level: str | None
     cause: object
-
-
-def _write_place(record: UserRecord | Report, where: Where, terms: Terms) -> None:
-    if isinstance(where, tuple):
-        record.position = where
-    else:
-        record.named, record.round_trips = tuple(where), None if isinstance(where, list) else tuple(where.values())
-    if terms != NO_TERMS:
-        record.terms = terms
 
 
 class Journal:
@@ -89,11 +79,11 @@ class Journal:
         self.tally.see(user_id, seat, user.terms.priority, self._clock.now)
         record = UserRecord(gateway, user.arrival, self.revs[user_id], None, None, *(seat or (None, None)))
         record.claims = claims
-        _write_place(record, user.where, user.terms)
+        write_place(record, user.where, user.terms)
         if user in self._allocator.lingering.of:
             record.deferred = Report()
             if reported := self._allocator.reported(user_id):
-                _write_place(record.deferred, *reported)
+                write_place(record.deferred, *reported)
         if user.changed_at > NEVER:
             record.changed_at = round(user.changed_at, 3)
         return record

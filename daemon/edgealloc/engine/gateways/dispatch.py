@@ -1,0 +1,123 @@
+"""A gateway's message, event by event: to the owners of users, or to the users who are shared."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from edgealloc.core.allocator import Allocator
+from edgealloc.core.events import Gather, Place
+from edgealloc.engine.context import Cause, Context
+from edgealloc.protocol.decode import decode_events
+from edgealloc.protocol.fields import FieldError
+from edgealloc.protocol.messages import Beat, Departure, Event, Placement, Refusal, Request, Share, Snapshot, Unshare
+from edgealloc.protocol.sharing import Refused
+from edgealloc.system.host import host
+
+from .admission import Admission
+from .gathering import gathered
+from .owners import Owners
+from .registry import Gateway, Gateways
+from .shared import SharedUsers
+
+
+class Dispatch:
+    """Applies the events of a message in order, and counts what becomes of them."""
+
+    def __init__(
+        self,
+        allocator: Allocator,
+        gateways: Gateways,
+        owners: Owners,
+        shared: SharedUsers,
+        context: Context,
+        outcomes: Counter[tuple[str, str]],
+        refuse: Callable[[str, Refusal], None],
+    ) -> None:
+        self._allocator, self._gateways, self._owners, self._shared = allocator, gateways, owners, shared
+        self._context, self._outcomes, self._refuse = context, outcomes, refuse
+        self._levels = [level.name for level in allocator.model.levels]
+        self._slice = host().slice_size
+
+    def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
+        events: list[Event] = []
+        for event in decode_events(payload, self._context.settings.limits, self._levels):
+            events.append(event)
+            if not len(events) % (10 * self._slice):
+                yield
+        rooms = [self._room_entered(event) for event in events] if len(events) > 1 else []
+        for index, each in enumerate(gathered(events, rooms) if any(rooms) else events):
+            if index and not index % self._slice:
+                yield
+            if isinstance(each, list):
+                self._together(gateway, each)
+            else:
+                yield from self._one(gateway, each)
+        self._gateways.check_gap(gateway)
+
+    def _one(self, gateway: Gateway, event: Event) -> Iterator[None]:
+        owners = self._owners
+        if isinstance(event, Departure) and owners.is_shared_with(gateway, event.user):
+            event = Request("leave", Unshare(event.user), number=event.number)
+        if isinstance(event, Beat):
+            self._gateways.beat(gateway, event)
+            self._outcomes["beat", "applied"] += 1
+        elif isinstance(event, Refusal):
+            self._tell(gateway, event)
+            self._outcomes["invalid", "refused"] += not event.remark
+            owners.count_refused(gateway, event)
+        elif isinstance(event, Snapshot):
+            outcome = owners.objection(gateway, event) or (yield from owners.part(gateway, event))
+            self._outcomes["snapshot", outcome] += 1
+        elif isinstance(event, Request):
+            if not (objection := owners.objection(gateway, event)):
+                try:
+                    yield from self._shared.apply(gateway, event)
+                except FieldError as error:
+                    objection = self._refused(gateway, event, error)
+            self._outcomes[event.type, objection or "applied"] += 1
+        else:
+            outcome = owners.objection(gateway, event) or owners.single(gateway, event)
+            self._outcomes[event.type if isinstance(event, Placement) else "leave", outcome] += 1
+
+    def _refused(self, gateway: Gateway, event: Placement | Request, error: FieldError) -> str:
+        receipt = event.receipt if isinstance(event, Request) else None
+        self._tell(gateway, Refusal(error.field, error.cause, event.user, event.number, error.code, receipt))
+        return "refused"
+
+    def _tell(self, gateway: Gateway, refusal: Refusal) -> None:
+        """A refusal goes where its gateway waits for it: into its feed, or else to its errors."""
+        answer = refusal.receipt and Refused(refusal.receipt, refusal.code, refusal.field, refusal.cause)
+        if not (answer and self._shared.feeds.answer(gateway.id, answer)):
+            self._refuse(gateway.id, refusal)
+
+    def _room_entered(self, event: Event) -> str | None:
+        """Return the room of a join, or of a move into another. A request with a stamp or a receipt stands alone."""
+        if not isinstance(event, Placement | Request):
+            return None
+        said = event if isinstance(event, Placement) else not (event.stamp_us or event.receipt) and event.action
+        if not isinstance(said, Placement | Share) or said.terms is None or said.terms.room is None:
+            return None
+        reported = self._allocator.reported(said.user)
+        return None if event.type == "move" and reported and reported[1].room == said.terms.room else said.terms.room
+
+    def _together(self, gateway: Gateway, events: list[Event]) -> None:
+        admission, members = self._owners.admission(), list[Place]()
+        for event in events:
+            assert isinstance(event, Placement | Request)
+            if not (objection := self._owners.objection(gateway, event)):
+                try:
+                    members += filter(None, [self._admit(gateway, event, admission)])
+                except FieldError as error:
+                    objection = self._refused(gateway, event, error)
+            self._outcomes[event.type, objection or "applied"] += 1
+        if len(members) == 1:
+            self._allocator.apply(members[0])
+        elif members:
+            cause = Cause("room", members[0].terms.room, gateway.id)
+            self._allocator.apply(Gather(members, at=self._context.clock.wall, cause=cause))
+
+    def _admit(self, gateway: Gateway, event: Placement | Request, admission: Admission) -> Place | None:
+        if isinstance(event, Placement):
+            self._owners.overtake(event.user)
+            return self._owners.admit(gateway, event, Cause(event.type, event.user, gateway.id), admission)
+        assert isinstance(event.action, Share)
+        return self._shared.admit(gateway, event.action, None, admission)

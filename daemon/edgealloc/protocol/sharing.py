@@ -1,0 +1,68 @@
+"""The messages of gateways that stand in for each other: their requests, and the daemon's feed to them.
+
+Such a gateway owns nobody. Each request is stamped with the time at which it was made, and of two that say different
+things the later counts, in whatever order and however often they arrive.
+"""
+
+from msgspec import Struct
+
+from .messages import Assignment, ErrorCode
+
+MIN_IDLE_S, MAX_IDLE_S = 0.1, 1e9
+MAX_STAMP_US = 2**53
+
+
+class StampClock:
+    """Unix time in microseconds. It runs ahead of the machine's clock as far as any stamp that it has seen."""
+
+    def __init__(self) -> None:
+        self._ahead_us = self._last_us = 0
+
+    def read(self, wall: float) -> int:
+        """Return a stamp later than all before."""
+        self._last_us = max(int(wall * 1e6) + self._ahead_us, self._last_us + 1)
+        return self._last_us
+
+    def see(self, stamp_us: int, wall: float) -> None:
+        self._ahead_us = max(self._ahead_us, stamp_us + 1 - int(wall * 1e6))
+
+
+class Whereabouts(Struct, array_like=True, gc=False):
+    """The position that a user's only device last gave. A fix close to it need not be passed on."""
+
+    lat: float
+    lon: float
+    accuracy_m: float
+    device: str
+    time: float | None
+
+
+class Entry(Struct, omit_defaults=True, gc=False):
+    """One user in a feed."""
+
+    user: str
+    assignment: Assignment | None = None  # None: it has left
+    stamp_us: int | None = None  # of the request that last placed it; None if a gateway owns it
+    whereabouts: Whereabouts | None = None
+
+
+class Refused(Struct, gc=False):
+    """Why a request has changed nothing."""
+
+    receipt: int
+    code: ErrorCode
+    field: str
+    cause: str
+
+
+class Feed(Struct, omit_defaults=True):
+    """One message of a feed. The first ones list every user, and later ones those who have changed."""
+
+    feed: str
+    seq: int
+    clock_us: int
+    users: list[Entry] = []
+    listed: bool = False  # the listing is complete
+    receipts: list[int] = []  # of requests that have taken effect, as far as `users` and earlier messages show
+    refused: list[Refused] = []
+    cloud_endpoint: str | None = None
