@@ -1,7 +1,6 @@
 """A gateway's message, event by event: to the owners of users, or to the users who are shared."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Gather, Place
@@ -23,17 +22,10 @@ class Dispatch:
     """Applies the events of a message in order, and counts what becomes of them."""
 
     def __init__(
-        self,
-        allocator: Allocator,
-        gateways: Gateways,
-        owners: Owners,
-        shared: SharedUsers,
-        context: Context,
-        outcomes: Counter[tuple[str, str]],
-        refuse: Callable[[str, Refusal], None],
+        self, allocator: Allocator, gateways: Gateways, owners: Owners, shared: SharedUsers, context: Context
     ) -> None:
         self._allocator, self._gateways, self._owners, self._shared = allocator, gateways, owners, shared
-        self._context, self._outcomes, self._refuse = context, outcomes, refuse
+        self._context, self._outcomes, self._refuse = context, owners.outcomes, owners.refuse
         self._levels = [level.name for level in allocator.model.levels]
         self._slice = host().slice_size
 

@@ -3,6 +3,7 @@
 Long work is a generator that yields now and then, so that other gateways are answered meanwhile.
 """
 
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator
 from math import ceil
 
@@ -28,10 +29,15 @@ class Owners:
     """Applies gateways' events to the users that they own."""
 
     def __init__(
-        self, allocator: Allocator, gateways: Gateways, context: Context, refuse: Callable[[str, Refusal], None]
+        self,
+        allocator: Allocator,
+        gateways: Gateways,
+        context: Context,
+        outcomes: Counter[tuple[str, str]],
+        refuse: Callable[[str, Refusal], None],
     ) -> None:
         self._allocator, self._gateways, self._clock, self._context = allocator, gateways, context.clock, context
-        self._refuse = refuse
+        self.outcomes, self.refuse = outcomes, refuse
         self._levels = [level.name for level in allocator.model.levels]
         self._slice = host().slice_size
         self.of: dict[str, Gateway] = {}  # by user
