@@ -20,8 +20,10 @@ from edgealloc.store.records import RevRecord, model_record
 from edgealloc.system.host import host
 
 from .context import RELOAD, Cause, Clock, Context
+from .gateways.dispatch import Dispatch
 from .gateways.owners import Owners
 from .gateways.registry import Gateways
+from .gateways.shared import SharedUsers
 from .output.complaints import Complaints
 from .output.journal import Journal
 from .output.repeats import Repeats
@@ -65,6 +67,8 @@ class Engine:
         self.rosters = Rosters(self.allocator, self.health, self.topics, self.journal.rev)
         self.fleet = Fleet(self.allocator, context, self.health, self.rosters)
         self.owners = Owners(self.allocator, self.gateways, context, self.outcomes, self._refuse)
+        self.shared = SharedUsers(self.allocator, self.owners, self.journal, context)
+        self._dispatch = Dispatch(self.allocator, self.gateways, self.owners, self.shared, context)
         self.repeats = Repeats(self.owners, self.journal)
         self._slice = host().slice_size
         self._waking = False
@@ -121,7 +125,7 @@ class Engine:
             self._refuse(gateway_id, refusal)
             self.outcomes["invalid", "refused"] += 1
         else:
-            yield from self.owners.apply(self.gateways.known[gateway_id], payload)
+            yield from self._dispatch.apply(self.gateways.known[gateway_id], payload)
 
     def _presence(self, gateway_id: str, payload: bytes, retained: bool) -> str:
         online, known = decode_presence(payload), self.gateways.known.get(gateway_id)
@@ -200,6 +204,7 @@ class Engine:
     def reconnected(self, deaf_s: float = 0.0) -> None:
         """The broker may have lost anything, and the time away was nobody's silence."""
         self.gateways.reconnected()
+        self.shared.restart_timers()
         self.health.reconnected(deaf_s)
         self.fleet.loads.reconnected()
         self.rosters.owe_all()
@@ -208,7 +213,8 @@ class Engine:
     @property
     def next_deadline(self) -> float:
         """When someone's silence may next have consequences, which `tick` draws only once all has been heard."""
-        return min(self.gateways.next_release, self.health.next_deadline, self.allocator.deadline - self.clock.offset)
+        of_users = min(self.shared.deadline, self.allocator.deadline - self.clock.offset)
+        return min(self.gateways.next_release, self.health.next_deadline, of_users)
 
     @property
     def pressing(self) -> bool:
@@ -236,6 +242,8 @@ class Engine:
             work.append((topics.server(name, "state"), self.fleet.follow_share(name)))
         for gateway in gateways.due_releases(heard_until):
             work.append((topics.gateway(gateway.id, "events"), self.owners.release(gateway, heard_until)))
+        if idle := self.shared.expire(heard_until):
+            work.append((f"{topics.daemon}/idle/users", idle))
         tick = Tick(heard_until + self.clock.offset, at=self.clock.wall, cause=Cause("hold"))
         if self.allocator.is_due(tick) and not self._waking:
             self._waking = True
@@ -299,17 +307,19 @@ class Engine:
             self._record_rev()
         owners.dirty.update(assignments)
         gateways, ahead = self.gateways.take_records()
+        shared, feeds = self.shared.take(owners.dirty)
         records: Records = {
             "meta": self.meta,
             "server": {name: self.fleet.record(name) for name in self.fleet.dirty},
             "health": self.health.take_records(),
             "gateway": gateways,
             "ahead": ahead,
+            "shared": shared,
             "room": journal.take_room_records(),
             "user": {name: journal.record(name, *owners.record(name)) for name in owners.dirty},
         }
         written = {kind: values for kind, values in records.items() if values}
-        batch = Batch(written, self.rosters.take(changes), assignments, self._notices[:])
+        batch = Batch(written, self.rosters.take(changes), assignments, [*self._notices, *feeds])
         self.meta, self.fleet.dirty, owners.dirty = {}, set(), set()
         self._notices.clear()
         return batch
