@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import aiohttp
@@ -36,6 +36,7 @@ class Options:
     meter: Meter | None
     address: Address | None
     token: str | None
+    rates: Mapping[str, float]
 
 
 async def _keep_checking(checks: Checks, server: Server, every_s: float) -> None:
@@ -71,7 +72,7 @@ async def serve(options: Options) -> None:
         except ValueError as error:
             raise EdgeallocError(str(error)) from None
         if options.address:
-            app = Site(server, checks).application(options.token)
+            app = Site(server, checks, options.rates).application(options.token)
             await stack.enter_async_context(listening(app, options.address, "give --serve another port"))
         async with asyncio.TaskGroup() as group:
             checking = group.create_task(_keep_checking(checks, server, _CHECK_EVERY * options.heartbeat_s))

@@ -1,7 +1,8 @@
 """The agent's HTTP: `/admit` for a proxy in front of the service, and the probes and metrics of the agent itself."""
 
+import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -13,13 +14,17 @@ from edgealloc.system.http import error_response, has_bearer, unauthorized
 
 from .checks import Checks
 
+_BURST_S = 1.0  # so much of a user's rate may come at once
+
 
 class Site:
     """The routes, and who may use them."""
 
-    def __init__(self, server: Server, checks: Checks) -> None:
-        self._server, self._checks = server, checks
-        self._admissions = Counter(admitted=0, refused=0)
+    def __init__(self, server: Server, checks: Checks, rates: Mapping[str, float]) -> None:
+        """`rates` has the requests a second that one user may make, by level."""
+        self._server, self._checks, self._rates = server, checks, rates
+        self._admissions = Counter(admitted=0, refused=0, limited=0)
+        self._paid_until: dict[str, float] = {}  # each request of a user moves this on by the time that it is worth
 
     def application(self, token: str | None) -> web.Application:
         @web.middleware
@@ -41,11 +46,24 @@ class Site:
         return app
 
     async def _admit(self, request: web.Request) -> web.Response:
-        level = await self._server.admit(request.match_info["user"])
-        self._admissions["refused" if level is None else "admitted"] += 1
-        if level is None:
+        user = request.match_info["user"]
+        if (level := await self._server.admit(user)) is None:
+            self._admissions["refused"] += 1
             raise web.HTTPForbidden(text="this user is not assigned to this server")
+        if level in self._rates and not self._may_ask(user, self._rates[level]):
+            self._admissions["limited"] += 1
+            raise web.HTTPTooManyRequests(text=f"its level allows {self._rates[level]:g} requests a second")
+        self._admissions["admitted"] += 1
         return web.Response(headers={"Edgealloc-Level": level})
+
+    def _may_ask(self, user: str, rate: float) -> bool:
+        now = time.monotonic()
+        if len(self._paid_until) > 2 * len(self._server.users) + 100:  # most of them have gone
+            self._paid_until = {name: until for name, until in self._paid_until.items() if until > now}
+        if (until := max(self._paid_until.get(user, now), now)) > now + _BURST_S:
+            return False
+        self._paid_until[user] = until + 1 / rate
+        return True
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.Response(text="ok\n")

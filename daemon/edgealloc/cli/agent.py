@@ -46,6 +46,9 @@ def agent(
     load_metric: Annotated[str | None, typer.Option(metavar="NAME", help="The gauge or counter on that page.")] = None,
     load_full: Annotated[float, typer.Option(metavar="N", help="Its value, or growth a second, at saturation.")] = 1,
     serve: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve /admit and /metrics here.")] = None,
+    rate: Annotated[
+        str | None, typer.Option(metavar="low=5,high=25", help="Requests a second that /admit allows a user, by level.")
+    ] = None,
     broker: BrokerUrl = None,
     prefix: Prefix = None,
     config: Config = None,
@@ -58,6 +61,9 @@ def agent(
     settings, address = load_settings(config, broker=broker, prefix=prefix), serve and parse_address(serve, "--serve")
     if address and not is_loopback(address.host) and settings.http_token is None:
         raise EdgeallocError(f"--serve: {address} is beyond loopback; set EDGEALLOC_HTTP_TOKEN or http_token_file")
+    rates = named_numbers("--rate", rate.split(",")) if rate else {}
+    if not all(rates.values()) or (rates and not address):
+        raise EdgeallocError("--rate needs numbers above 0, and goes with --serve")
     if probe is not None:
         _check_url("--probe", probe)
     if math.isnan(heartbeat_s + drain_s) or not 0 < load_full < math.inf:
@@ -89,4 +95,4 @@ def agent(
     )
     token = settings.http_token.text if settings.http_token else None
     runtime.configure_logs(settings.log_level, settings.log_format)
-    runtime.run(process.serve(process.Options(make_server, heartbeat_s, probe, meter, address or None, token)))
+    runtime.run(process.serve(process.Options(make_server, heartbeat_s, probe, meter, address or None, token, rates)))

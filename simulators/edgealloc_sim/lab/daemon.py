@@ -54,3 +54,9 @@ class GatewayProcess(DaemonProcess):
     """The ready-made gateway, which has the same probes. Its name is one of the flags."""
 
     _words, _log_name = ("gateway", "--serve"), "gateway.log"
+
+
+class AgentProcess(DaemonProcess):
+    """The agent, which has the same probes. Its server's name is one of the flags."""
+
+    _words, _log_name = ("agent", "--serve"), "agent.log"
