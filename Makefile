@@ -6,12 +6,24 @@ QUICK := $(addprefix tests/,client engine files mqtt protocol/test_decode.py set
 # The tests start hundreds of processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-lowest lint
+.PHONY: install demo example test test-lowest lint
 
 install: .venv/.run
 
 demo: .venv/.run
 	$(BIN)/edgealloc-sim demo $(ARGS)
+
+example: .venv/.run $(if $(shell PATH="$$PATH:/usr/sbin" command -v nginx),,$(BIN)/nginx)
+	$(BIN)/edgealloc-sim example $(ARGS)
+
+# On Debian or Ubuntu: the distribution's own nginx, unpacked here, so that it needs no root and starts no service.
+APT := apt-get -qq -o Dir::State::Lists=$(CURDIR)/.venv/apt -o Dir::Cache=$(CURDIR)/.venv/apt
+$(BIN)/nginx: | $(BIN)/python
+	mkdir -p .venv/apt/partial
+	$(APT) update
+	cd .venv/apt && $(APT) download nginx nginx-light && for package in *.deb; do dpkg -x $$package .; done
+	cp .venv/apt/usr/sbin/nginx $@
+	rm -r .venv/apt
 
 test: .venv/.test
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)

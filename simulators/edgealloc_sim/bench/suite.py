@@ -4,6 +4,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
 from edgealloc.core.model import PolicyName
@@ -95,6 +96,25 @@ def takeover(rounds: int, seed: int) -> Sheet:
     sheet = Sheet(f"Standby, PostgreSQL and a NATS cluster, seed {seed}")
     with _folder() as folder:
         runtime.run(takeover_rounds.measure(sheet, rounds, seed, folder))
+    return sheet
+
+
+def service(cases: Sequence[str], chart: Path | None, seed: int, *, quick: bool) -> Sheet:
+    from edgealloc_sim.service.cases import CASES
+
+    from .service import CHARTED, PARTS, measure
+
+    chosen = [part for part in PARTS if not cases or part.split()[0] in cases]
+    if unknown := set(cases) - set(words := [part.split()[0] for part in PARTS]):
+        raise EdgeallocError(f"--case: {min(unknown)} is not one of {', '.join(words)}")
+    if chart and not find_spec("matplotlib"):
+        raise EdgeallocError("--chart needs matplotlib: pip install '.[plot]'")
+    sheet = Sheet(f"A service behind nginx, seed {seed}" + (", for the few seconds of --quick" if quick else ""))
+    runtime.run(measure(sheet, chosen, seed, quick=quick))
+    if chart and (drawn := [name for name in chosen if name in CASES]):
+        from edgealloc_sim.service.chart import draw
+
+        draw(sheet.rows, drawn, CHARTED, chart)
     return sheet
 
 

@@ -9,6 +9,7 @@ __all__ = ["main"]
 app = make_app("Simulate users for edgealloc, plan capacity, compare approaches, and measure the daemon.")
 for _command in (
     traffic.demo,
+    traffic.example,
     traffic.generate,
     planning.simulate,
     planning.plan,

@@ -17,7 +17,7 @@ from edgealloc_sim.cities import load_city
 from edgealloc_sim.offline import approaches
 from edgealloc_sim.offline.problem import Problem, Solution, load_problem
 
-from .options import Eua, Seed
+from .options import Eua, Seed, check_output
 
 Approaches = Annotated[
     list[str] | None,
@@ -170,6 +170,7 @@ class Bench(StrEnum):
     histories = "histories"
     variants = "variants"
     cluster = "cluster"
+    service = "service"
 
 
 def bench(
@@ -191,12 +192,18 @@ def bench(
             metavar="DIR", exists=True, help="variants and memory: another version, from pip install --target DIR."
         ),
     ] = None,
+    case: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush or two."),
+    ] = None,
+    chart: Annotated[Path | None, typer.Option(metavar="FILE.png", help="service: draw the README's chart.")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
     """Measure, on brokers and daemons that it starts on loopback.
 
     all is core, broker, variants, cluster, gateway, memory and stalls.
+    service compares balancers in front of a running service, and needs nginx.
     faults, takeover and histories exit 1 if anything was lost.
     """
     from edgealloc_sim.bench import suite
@@ -208,6 +215,9 @@ def bench(
         sheet = suite.faults(on or KINDS, rounds or (5 if quick else 100), seed)
     elif which == Bench.histories:
         sheet = suite.histories(seed, rounds or (100 if quick else 10_000))
+    elif which == Bench.service:
+        check_output("--chart", chart)
+        sheet = suite.service(case or (), chart, seed, quick=quick)
     elif which == Bench.takeover:
         sheet = suite.takeover(rounds or (1 if quick else 5), seed)
     else:

@@ -49,6 +49,15 @@ def demo(
         raise typer.Exit(1)
 
 
+def example(
+    duration: Annotated[float, typer.Option(metavar="SECONDS", min=1, max=3600, help="How long it runs.")] = 60,
+) -> None:
+    """Put edgealloc and nginx in front of a small service, and show what a slow and a hung box do. It needs nginx."""
+    from edgealloc_sim.service.example import example as run_example
+
+    runtime.run(run_example(duration))
+
+
 def _named_columns(pairs: list[str], fields: Iterable[str]) -> dict[str, str]:
     named = {field.strip(): header for field, _, header in (pair.partition("=") for pair in pairs)}
     if not all(named.values()) or named.keys() - set(fields):

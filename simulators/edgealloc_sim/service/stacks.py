@@ -1,0 +1,140 @@
+"""Boxes, and what can stand in front of them: nginx alone, or nginx with edgealloc."""
+
+import contextlib
+import json
+import tempfile
+from collections.abc import AsyncIterator, Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from edgealloc.client import Broker
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.reconnect import once
+from edgealloc.mqtt.wire import Identity
+from edgealloc.protocol.topics import Topics
+from edgealloc.settings.schema import Settings
+from edgealloc.startup.load import load_settings
+from edgealloc.system.http import listening
+from edgealloc.system.net import Address
+from edgealloc_sim.lab.brokers import BrokerProcess
+from edgealloc_sim.lab.daemon import AgentProcess, DaemonProcess, GatewayProcess
+from edgealloc_sim.lab.ports import free_port
+from edgealloc_sim.lab.process import until
+from edgealloc_sim.lab.web_proxies import WebProxyProcess
+
+from .box import WORK_S, WORKERS, Box
+from .cameras import DEADLINE_S
+
+SETTINGS, _SHIPPED_NGINX = (Path(__file__).with_name(name) for name in ("http.toml", "nginx.conf"))
+BOXES, TARGET = 4, Settings().target_load
+Boxes = Mapping[Box, int]  # each with its port
+_IDLE_S = 1.5  # three frames
+_QUEUE_S = 0.3  # of work, beyond which the plain balancer turns to the cloud, so that what it accepts is in time
+_LEAST_CONN = """
+upstream boxes {{ least_conn; {servers} server 127.0.0.1:{cloud} backup; keepalive 64; }}
+server {{
+    listen 8080;
+    location / {{
+        proxy_pass http://boxes;
+        proxy_http_version 1.1;
+        proxy_set_header Connection "";
+        proxy_set_header Edgealloc-Level {level};
+        proxy_read_timeout {timeout_ms}ms;
+        proxy_next_upstream error timeout http_503 non_idempotent;
+    }}
+}}
+"""
+
+
+def level_qoe() -> dict[str, float]:
+    return {level.name: level.qoe for level in load_settings(SETTINGS).model().levels}
+
+
+class Edgealloc:
+    """A running daemon with its gateway, agents and nginx."""
+
+    def __init__(self, daemon: DaemonProcess, broker: str, prefix: str, port: int) -> None:
+        self.daemon, self.broker, self.prefix, self.port = daemon, broker, prefix, port
+
+    async def servers(self) -> dict[str, dict[str, Any]]:
+        return {server["id"]: server for server in json.loads((await self.daemon.get("/api/servers"))[1])}
+
+    async def tell(self, capacities: Mapping[str, float]) -> None:
+        async def publish(link: Link) -> None:
+            async with link:
+                for name, workers in capacities.items():
+                    state = json.dumps({"capacity": {"workers": round(workers, 3)}})
+                    link.publish(Topics(self.prefix).server(name, "state"), state.encode())
+                await link.flush()
+
+        await once(Broker(self.broker), Identity(f"teller-{self.prefix}"), publish)
+
+
+class Yard:
+    """Starts boxes and what stands in front of them, on loopback, and stops them with its exit stack."""
+
+    def __init__(self, stack: contextlib.AsyncExitStack, folder: Path) -> None:
+        self._stack, self._folder, self._numbers = stack, folder, count(1)
+        self._broker, self._cloud = stack.enter_context(BrokerProcess("nats", folder)), 0
+
+    async def open(self) -> None:
+        await self._broker.start()
+        self._cloud = await self._serve(Box("cloud", workers=1000))
+
+    async def _serve(self, box: Box) -> int:
+        address = Address("127.0.0.1", free_port())
+        await self._stack.enter_async_context(listening(box.application(), address, "try again"))
+        self._stack.callback(box.awake.set)
+        return address.port
+
+    async def boxes(self) -> Boxes:
+        return {box: await self._serve(box) for box in (Box(f"box{n + 1}") for n in range(BOXES))}
+
+    async def _nginx(self, site: str, ports: Mapping[int, int]) -> int:
+        folder = self._folder / f"nginx{next(self._numbers)}"
+        nginx = self._stack.enter_context(WebProxyProcess("nginx", folder, site, {8080: free_port(), **ports}))
+        await nginx.start()
+        return nginx.port
+
+    async def least_conn(self, boxes: Boxes, level: str) -> int:
+        """Return the port of a plain balancer, which bounds each box's queue and passes over one that fails."""
+        limit = f"max_conns={WORKERS * int(_QUEUE_S / WORK_S[level])} max_fails=3 fail_timeout=5s"
+        servers = " ".join(f"server 127.0.0.1:{port} {limit};" for port in boxes.values())
+        site = _LEAST_CONN.format(servers=servers, cloud=self._cloud, level=level, timeout_ms=int(1900 * DEADLINE_S))
+        return await self._nginx(site, {})
+
+    async def edgealloc(self, boxes: Boxes, *, measured: bool, pace: float) -> Edgealloc:
+        """Its beats, holds and grace times are `pace` times as fast as by default. The agents state no capacity."""
+        prefix, usual = f"service{next(self._numbers)}", Settings()
+        folder, enter = self._folder / prefix, self._stack.enter_context
+        flags = "--broker", self._broker.url, "--prefix", prefix
+        times: dict[str, Any] = {"hold_s": usual.hold_s / pace, "server_grace_s": usual.server_grace_s / pace}
+        daemon = enter(DaemonProcess(folder, *flags, "--config", SETTINGS, **times))
+        await daemon.start()
+        parts: list[DaemonProcess] = [enter(GatewayProcess(folder, "g1", *flags, "--idle-s", _IDLE_S))]
+        ports = {8484: parts[0].http.port, 8485: parts[0].http.port, 8099: self._cloud}
+        service = Edgealloc(daemon, self._broker.url, prefix, await self._nginx(_SHIPPED_NGINX.read_text(), ports))
+        await service.tell({box.name: TARGET * WORKERS for box in boxes})
+        for box, port in boxes.items():
+            url, own = f"http://127.0.0.1:{port}", ["--endpoint", f"127.0.0.1:{port}", "--heartbeat-s", 5 / pace]
+            if measured:
+                own += ["--probe", f"{url}/healthz", "--load-from", f"{url}/metrics"]
+                own += ["--load-metric", "busy_seconds_total", "--load-full", WORKERS]
+            parts.append(enter(AgentProcess(folder / box.name, box.name, *flags, *own, "--drain-s", 0)))
+        for part in parts:
+            await part.start()
+
+        async def all_up() -> bool:
+            return all(server["life"] == "online" for server in (await service.servers()).values())
+
+        await until(all_up, "the servers to be online")
+        return service
+
+
+@contextlib.asynccontextmanager
+async def open_yard() -> AsyncIterator[Yard]:
+    async with contextlib.AsyncExitStack() as stack:
+        yard = Yard(stack, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="edgealloc-service-"))))
+        await yard.open()
+        yield yard
