@@ -5,19 +5,8 @@ import pytest
 
 from edgealloc.gateway.steering import manifest
 from edgealloc_sim.lab.process import until
+from tests.gateway.asking import ask, headers_of, host_for
 from tests.support import HERE, join, one_line, peer, run
-
-
-async def ask(gateway, method, path, body=None, **headers):
-    data = body if body is None or isinstance(body, bytes) else json.dumps(body)
-    async with aiohttp.request(method, f"http://{gateway.http}{path}", data=data, headers=headers) as reply:
-        return reply.status, await reply.json() if reply.content_type == "application/json" else None
-
-
-async def host_for(gateway, steering):
-    status, said = await ask(gateway, "GET", steering)
-    assert (status, said["PATHWAY-PRIORITY"][-1]) == (200, "cloud")
-    return next((clone["URI-REPLACEMENT"]["HOST"] for clone in said.get("PATHWAY-CLONES", ())), None)
 
 
 @pytest.mark.parametrize(
@@ -28,6 +17,15 @@ def test_a_manifest_names_the_endpoints_host(endpoint, host):
     said = json.loads(manifest(endpoint, 2))
     assert [clone["URI-REPLACEMENT"]["HOST"] for clone in said.get("PATHWAY-CLONES", ())] == [host] * bool(host)
     assert said["PATHWAY-PRIORITY"] == [clone["ID"] for clone in said.get("PATHWAY-CLONES", ())] + ["cloud"]
+
+
+def test_a_declared_pathway_is_named_after_the_host():
+    assert json.loads(manifest("edge7.example.net:443", 2, "/steering/T", declared=True)) == {
+        "VERSION": 1,
+        "TTL": 2,
+        "RELOAD-URI": "/steering/T",
+        "PATHWAY-PRIORITY": ["edge7.example.net", "cloud"],
+    }
 
 
 async def test_a_backend_places_a_user_whose_steering_outlasts_gateway_and_broker(broker, start_daemon, start_gateway):
@@ -63,7 +61,7 @@ async def test_a_backend_places_a_user_whose_steering_outlasts_gateway_and_broke
 
 
 async def test_bad_input_and_strangers_are_answered_clearly(nats, start_daemon, start_gateway):
-    await start_daemon(nats.url)
+    daemon = await start_daemon(nats.url)
     gateway = await start_gateway(nats.url, "--max-users", 1, http_token="sesame")
     token = {"Authorization": "bearer sesame"}
     for path, body, status, field in (
@@ -74,16 +72,44 @@ async def test_bad_input_and_strangers_are_answered_clearly(nats, start_daemon, 
         ("/users/u", HERE | {"user": "v"}, 400, "user"),
         ("/users/a%2Fb", HERE, 400, "user"),
         ("/users/u", b" " * 70_000, 413, "payload"),
+        ("/users/u", {"anywhere": "perhaps"}, 400, "anywhere"),
+        ("/users/u", {"terms": {"priority": 2}}, 400, "lat"),
+        ("/rooms/r", {}, 400, "members"),
+        ("/rooms/r", {"members": {}}, 400, "members"),
+        ("/rooms/r", {"members": {"u": 3}}, 400, "members.u"),
+        ("/rooms/r", {"members": {"u": {"lat": 1}}}, 400, "members.u.lon"),
+        ("/rooms/r", {"members": {"u": HERE | {"terms": {"room": "s"}}}}, 400, "members.u.terms.room"),
+        ("/rooms/r", {"members": {"u": HERE | {"terms": {"max_level": "W9"}}}}, 400, "members.u.terms.max_level"),
+        ("/rooms/r", {"members": {"u": HERE, "v": HERE}}, 429, "user"),
         ("/users/first", HERE, 200, None),
         ("/users/second", HERE, 429, "user"),
     ):
         answer = await ask(gateway, "PUT", path, body, **token)
         assert (answer[0], answer[1].get("field")) == (status, field), answer
+    answer = await ask(gateway, "PUT", "/users/u", HERE, **token, **{"Content-Encoding": "gzip"})
+    assert (answer[0], answer[1]["field"], (await daemon.status())["users"]) == (400, "payload", 1)
+    assert (await headers_of(gateway, "/route/second", **token))["Edgealloc-Reason"] == "over_limit"
+    assert (await ask(gateway, "GET", "/route/second?lat=91&lon=0", **token))[1]["field"] == "lat"
+    for path in ("/users/first", "/route/first", "/metrics"):
+        assert (await ask(gateway, "HEAD", path, **token))[0] == 200
     steering = (await ask(gateway, "GET", "/users/first", **token))[1]["steering"]
-    for path, status in (("/users/first", 401), ("/metrics", 401), ("/healthz", 200), (f"{steering}x", 404)):
+    for path, status in (
+        ("/users/first", 401),
+        ("/metrics", 401),
+        ("/route/first", 401),
+        ("/rooms/r", 401),
+        ("/healthz", 200),
+        (f"{steering}x", 404),
+    ):
         assert (await ask(gateway, "GET", path))[0] == status
     async with aiohttp.request("GET", f"http://{gateway.http}{steering}?_HLS_pathway=cloud") as reply:
         assert (reply.status, reply.headers["Access-Control-Allow-Origin"]) == (200, "*")
+    headers = await headers_of(gateway, steering, Origin="https://page.example")
+    assert [headers[f"Access-Control-Allow-{name}"] for name in ("Origin", "Credentials")] == [
+        "https://page.example",
+        "true",
+    ]
+    assert (await ask(gateway, "GET", f"{steering}?_HLS_pathway=cloud", **token))[1]["RELOAD-URI"] == steering
     assert not any(secret in gateway.output for secret in ("sesame", steering[10:], "Traceback"))
 
 
@@ -91,7 +117,7 @@ async def test_a_user_who_asks_stays_and_one_who_does_not_leaves(nats, start_dae
     await start_daemon(nats.url)
     gateway = await start_gateway(nats.url, "--idle-s", 2)
     asks = (await ask(gateway, "PUT", "/users/asks", HERE))[1]["steering"]
-    await ask(gateway, "PUT", "/users/quiet", HERE)
+    quiet = (await ask(gateway, "PUT", "/users/quiet", HERE | {"terms": {"max_level": "W1"}}))[1]
 
     async def one_is_left():
         return await host_for(gateway, asks) and await gateway.metric("edgealloc_gateway_users") == 1
@@ -99,6 +125,12 @@ async def test_a_user_who_asks_stays_and_one_who_does_not_leaves(nats, start_dae
     await until(one_is_left, "the quiet one to leave")
     assert [(await ask(gateway, "GET", f"/users/{user}"))[0] for user in ("asks", "quiet")] == [200, 404]
     assert (await ask(gateway, "GET", "/users/asks", Host="rebound.example"))[0] == 403
+    assert await host_for(gateway, quiet["steering"]), "a player that has slept gets its seat back"
+    assert (await ask(gateway, "GET", "/users/quiet"))[1]["level"] == "W1"
+    await ask(gateway, "DELETE", "/users/quiet")
+    assert (await ask(gateway, "GET", quiet["steering"]))[0] == 404
+    await ask(gateway, "PUT", "/users/quiet", HERE)
+    assert await host_for(gateway, quiet["steering"])
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,13 @@ def gateway(
     lat_field: Annotated[str | None, _path("position.latitude")] = None,
     lon_field: Annotated[str | None, _path("position.longitude")] = None,
     time_field: Annotated[str | None, _path("position.fixTime")] = None,
-    serve: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve /users and /steering here.")] = None,
+    accuracy_field: Annotated[str | None, _path("position.accuracy")] = None,
+    serve: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve /users, /rooms, /route and /steering here.")
+    ] = None,
+    declared_pathways: Annotated[
+        bool, typer.Option("--declared-pathways", help="Steer among the playlist's own pathways, named after hosts.")
+    ] = False,
     idle_s: Annotated[
         float, typer.Option(metavar="SECONDS", min=0.1, max=1e9, help="A user so long silent has left.")
     ] = 120,
@@ -38,7 +44,7 @@ def gateway(
     max_users: Annotated[int, typer.Option(metavar="N", min=1, help="Further users are refused.")] = 200_000,
     ttl_s: Annotated[int | None, typer.Option(metavar="SECONDS", min=1, help="How often players ask (2).")] = None,
     state: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Keeps the tickets (default: edgealloc-gateways/NAME.sqlite3).")
+        Path | None, typer.Option(metavar="FILE", help="Its state (default: edgealloc-gateways/NAME.sqlite3).")
     ] = None,
     broker: BrokerUrl = None,
     prefix: Prefix = None,
@@ -49,13 +55,16 @@ def gateway(
     from edgealloc.gateway.fixes import FieldPaths, Pattern
 
     settings = load_settings(config, broker=broker, prefix=prefix)
-    paths, address = FieldPaths(user_field, lat_field, lon_field, time_field), serve and parse_address(serve, "--serve")
+    paths = FieldPaths(user_field, lat_field, lon_field, time_field, accuracy_field)
+    address = serve and parse_address(serve, "--serve")
     if problem := id_problem(name):
         raise EdgeallocError(f"the gateway's name {problem}")
     if not (topic or address):
         raise EdgeallocError("give --topic, --serve or both, to say where users come from")
     if any(paths) and not topic:
         raise EdgeallocError("the flags that name a field go with --topic")
+    if declared_pathways and not address:
+        raise EdgeallocError("--declared-pathways goes with --serve")
     if address and not is_loopback(address.host) and settings.http_token is None:
         raise EdgeallocError(f"--serve: {address} is beyond loopback; set EDGEALLOC_HTTP_TOKEN or http_token_file")
     if ttl_s and ttl_s * _POLLS_IN_IDLE > idle_s:
@@ -76,6 +85,9 @@ def gateway(
         hosts=settings.http_hosts,
         state=state or Path("edgealloc-gateways", f"{name}.sqlite3"),
         ttl_s=ttl_s or max(1, min(_TTL_S, int(idle_s / _POLLS_IN_IDLE))),
+        declared_pathways=declared_pathways,
+        ticket_key=settings.ticket_key.text if settings.ticket_key else None,
+        cloud_endpoint=settings.cloud_endpoint,
     )
     runtime.configure_logs(settings.log_level, settings.log_format)
     runtime.bound_collections()

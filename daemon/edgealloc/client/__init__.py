@@ -8,6 +8,17 @@ from edgealloc.system.errors import EdgeallocError
 from ._device import watch
 from ._gateway import Gateway
 from ._server import Server
+from ._shared import SharedGateway
 from ._subscription import Subscription
 
-__all__ = ["Assignment", "Broker", "BrokerError", "EdgeallocError", "Gateway", "Server", "Subscription", "watch"]
+__all__ = [
+    "Assignment",
+    "Broker",
+    "BrokerError",
+    "EdgeallocError",
+    "Gateway",
+    "Server",
+    "SharedGateway",
+    "Subscription",
+    "watch",
+]

@@ -8,11 +8,12 @@ from typing import Any, Self
 import msgspec
 
 from edgealloc.core.geometry import distance_m, point
-from edgealloc.core.model import NO_TERMS, Terms, Where
+from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, Terms, Where
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol import decode
-from edgealloc.protocol.fields import identifier, number
-from edgealloc.protocol.terms import decode_terms, terms_json
+from edgealloc.protocol.fields import FieldError, identifier, number
+from edgealloc.protocol.messages import ErrorCode
+from edgealloc.protocol.terms import decode_terms, member_terms, terms_json
 from edgealloc.settings.schema import Limits
 
 from ._channel import LEAST_MESSAGE_BYTES, Channel
@@ -146,7 +147,7 @@ class Gateway:
     async def _place(self, kind: bytes, user: str, where: Where, stated: Mapping[str, Any] | None) -> bool:
         user = identifier(user, "user")
         given = decode.where_json(where)
-        terms = self._terms.get(user, NO_TERMS) if stated is None else _checked(stated)
+        terms = self._terms.get(user, NO_TERMS) if stated is None else checked_terms(stated)
         if kind == b"move" and self._is_short(user, where) and terms == self._terms.get(user, NO_TERMS):
             return False
         self._sent.pop(user, None)
@@ -174,7 +175,9 @@ class Gateway:
         return bool(last and isinstance(where, tuple) and distance_m(point(*last), point(*where)) < self._min_move_m)
 
 
-def checked_where(lat: float | None, lon: float | None, servers: Servers | None, anywhere: bool) -> Where:
+def checked_where(
+    lat: float | None = None, lon: float | None = None, servers: Servers | None = None, anywhere: bool = False
+) -> Where:
     if isinstance(servers, str) or (lat is not None or lon is not None) + (servers is not None) + bool(anywhere) > 1:
         raise ValueError("give lat and lon, or a list of servers, or anywhere")
     if servers is not None:
@@ -182,10 +185,25 @@ def checked_where(lat: float | None, lon: float | None, servers: Servers | None,
     return decode.where({"lat": lat and float(lat), "lon": lon and float(lon), "anywhere": anywhere}, _LIMITS)
 
 
-def _checked(terms: Mapping[str, Any]) -> Terms:
+def checked_members(room: str, members: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Where, Terms]]:
+    room, checked = identifier(room, "room"), []
+    if not 1 <= len(members) <= MAX_ROOM_SIZE:
+        code: ErrorCode = "over_limit" if members else "bad_field"
+        raise FieldError("members", f"must have from 1 to {MAX_ROOM_SIZE} users, not {len(members)}", code)
+    for user, given in members.items():
+        name, place = identifier(user, "members"), dict(given)
+        try:
+            terms = checked_terms(place.pop("terms", None) or {}, room)
+            checked.append((name, checked_where(**place), terms))
+        except FieldError as error:
+            raise FieldError(f"members.{name}.{error.field}", error.cause, error.code) from None
+    return checked
+
+
+def checked_terms(terms: Mapping[str, Any], room: str | None = None) -> Terms:
     if not isinstance(terms, Mapping):
         raise ValueError("terms must be a mapping, such as {'priority': 3}")
     # The daemon lets unknown keys pass, for later releases' sake. Here one can only be a slip.
     for name in terms.keys() - Terms.__struct_fields__:
         raise ValueError(f"terms: {name!r} is not one of {', '.join(Terms.__struct_fields__)}")
-    return decode_terms(dict(terms))
+    return decode_terms(dict(terms)) if room is None else member_terms(room, dict(terms))

@@ -4,25 +4,28 @@ import asyncio
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf
+from itertools import islice
 from pathlib import Path
 
 import structlog
 
-from edgealloc.client import Broker, BrokerError, Gateway, Subscription
+from edgealloc.client import Assignment, Broker, BrokerError, EdgeallocError, SharedGateway, Subscription
 from edgealloc.system.http import listening
 from edgealloc.system.net import Address
 from edgealloc.system.runtime import stop_signal
 
-from .answers import Answers
+from .connections import Connections, raise_file_limit
 from .counts import Counts
 from .fixes import FieldPaths, Fixes, Pattern
-from .presence import Presence
 from .site import Site
-from .tickets import TicketFile
+from .steering import Steering
+from .tickets import Tickets
+from .users import Users
 
 log = structlog.get_logger()
-_ATTEMPT_S = 2.0
+_ATTEMPT_S, _PAUSE_S = 2.0, 0.5
+_FINISH_S = 2.5  # for the requests under way at a stop; none waits longer for the daemon
+_SILENT_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -42,58 +45,99 @@ class Options:
     hosts: Sequence[str]
     state: Path
     ttl_s: int
+    declared_pathways: bool
+    ticket_key: str | None
+    cloud_endpoint: str | None
 
 
-async def _connect(parts: Sequence[Gateway | Subscription], stack: contextlib.AsyncExitStack, counts: Counts) -> None:
+async def _connect(part: SharedGateway | Subscription, stack: contextlib.AsyncExitStack, counts: Counts) -> None:
     """Wait for the broker however long it takes, so that HTTP can answer meanwhile."""
-    for part in parts:
-        while True:
-            try:
-                await stack.enter_async_context(part)
-                break
-            except BrokerError as error:
-                counts.complain(f"{error}; trying again")
-                await asyncio.sleep(_ATTEMPT_S)
-    log.info("online")
+    while True:
+        try:
+            await stack.enter_async_context(part)
+            return
+        except BrokerError as error:
+            counts.complain(f"{error}; trying again")
+            await asyncio.sleep(_PAUSE_S)
+
+
+async def _take_over(tickets: Tickets, gateway: SharedGateway, counts: Counts) -> None:
+    """Tell the daemon of the users in release 0.3.0's file. It may have released them, if the upgrade took long."""
+    while tickets.untold:
+        lot = dict(islice(tickets.untold.items(), 1000))
+        joins = (gateway.join(user, **place, if_absent=True) for user, place in lot.items())
+        outcomes = await asyncio.gather(*joins, return_exceptions=True)
+        if any(isinstance(outcome, TimeoutError | EdgeallocError) for outcome in outcomes):
+            await asyncio.sleep(_PAUSE_S)
+        else:
+            with counts.complaining():
+                tickets.told(lot)
+
+
+async def _watch_topics(options: Options, counts: Counts) -> None:
+    await asyncio.sleep(min(options.idle_s, _SILENT_S))
+    if not counts.fixes:
+        filters = ", ".join(pattern.filter for pattern in options.patterns)
+        log.warning(
+            f"no message has come on {filters} yet; "
+            "if devices are sending, let this gateway read that in the broker's access rules"
+        )
 
 
 async def serve(options: Options) -> None:
-    stop, counts, broker = stop_signal(), Counts(), options.broker
+    stop, counts, files = stop_signal(), Counts(), raise_file_limit()
     async with contextlib.AsyncExitStack() as stack:
-        file = stack.enter_context(contextlib.closing(TicketFile(options.state))) if options.address else None
-        client = Gateway(
+        tickets = None
+        if options.address:
+            tickets = Tickets(options.state, options.ticket_key, options.prefix)
+            stack.callback(tickets.close)
+
+        def changed(user: str, assignment: Assignment | None) -> None:
+            if tickets and assignment is None:
+                with counts.complaining():
+                    tickets.stay_ended(user)
+
+        gateway = SharedGateway(
             options.name,
-            broker,
+            options.broker,
             prefix=options.prefix,
             timeout=_ATTEMPT_S,
             on_error=counts.complain,
+            idle_s=options.idle_s,
             min_move_m=options.min_move_m,
-            resume_s=options.idle_s,
+            max_users=options.most_users,
+            state=f"{options.state}-users" if tickets else None,
+            on_change=changed if tickets and tickets.has_old else None,
         )
-        presence = Presence(client, file, options.idle_s, options.most_users, counts)
-        stack.callback(presence.save)
-        listeners: list[Subscription] = []
-        devices = None
-        if options.address:
-            answers = Answers(options.name, options.prefix, presence)
-            listeners.append(assignments := Subscription(answers.filters, answers.hear, broker, timeout=_ATTEMPT_S))
-            answers.fetch = assignments.fetch
-            site = Site(
-                presence, answers, counts, lambda: None not in [s.connected_s for s in listeners], options.ttl_s
+        fixes = Fixes(options.patterns, options.paths, gateway, options.idle_s, counts)
+        devices = Subscription([p.filter for p in options.patterns], fixes.hear, options.broker, timeout=_ATTEMPT_S)
+        connections = await stack.enter_async_context(contextlib.AsyncExitStack())  # they outlast the HTTP
+
+        def problem() -> str | None:
+            return "no broker" if options.patterns and devices.connected_s is None else gateway.problem
+
+        async def connect() -> None:
+            await _connect(gateway, connections, counts)
+            if options.patterns:
+                await _connect(devices, connections, counts)
+            log.info("online")
+            if tickets:
+                await _take_over(tickets, gateway, counts)
+            if options.patterns:
+                await _watch_topics(options, counts)
+
+        if options.address and tickets:
+            sockets = Connections(files, counts.complain)
+            users = Users(gateway, tickets, options.cloud_endpoint)
+            steering = Steering(gateway, tickets, options.ttl_s, declared=options.declared_pathways)
+            app = Site(gateway, counts, sockets, problem).application(users, steering, options.token, options.hosts)
+            remedy = "give --serve another port"
+            await stack.enter_async_context(
+                listening(app, options.address, remedy, finish_s=_FINISH_S, on_accept=sockets.accepting)
             )
-            app = site.application(options.token, options.hosts)
-            await stack.enter_async_context(listening(app, options.address, "give --serve another port"))
-            log.info("serving", address=f"http://{options.address.reachable()}/")
-        if options.patterns:
-            fixes = Fixes(options.patterns, options.paths, presence, options.idle_s, counts)
-            filters = [pattern.filter for pattern in options.patterns]
-            listeners.append(devices := Subscription(filters, fixes.hear, broker, timeout=_ATTEMPT_S))
+            log.info("serving", address=f"http://{options.address.reachable()}/", most_connections=sockets.limit)
         async with asyncio.TaskGroup() as group:
-            tasks = [
-                group.create_task(presence.run(lambda: (devices.connected_s or 0) if devices else inf)),
-                group.create_task(_connect([client, *listeners], stack, counts)),
-            ]
+            connecting = group.create_task(connect())
             await stop.wait()
-            for task in tasks:
-                task.cancel()
+            connecting.cancel()
     log.info("stopped")

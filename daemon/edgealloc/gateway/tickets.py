@@ -1,54 +1,97 @@
-"""The users who came over HTTP, kept in a file.
+"""Tickets, by which a player shows whose it is.
 
-A player only shows its ticket, so after a restart nothing else would say who it is or where. Devices that publish
-their position need no such memory.
+A ticket is the user's id and a keyed hash of it, so any gateway that has the key can read it.
 """
 
+import base64
+import hashlib
+import hmac
+import secrets
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+import msgspec
+
+from edgealloc.client import Assignment
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.sqlite import open_exclusively
 
-_OPEN = """
-    PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-    BEGIN EXCLUSIVE;
+_HASH_BYTES = 16
+# `users` is release 0.3.0's, whose tickets were random. Rows are only ever removed from it.
+_TABLES = """
     CREATE TABLE IF NOT EXISTS users (
         user TEXT PRIMARY KEY, ticket TEXT NOT NULL, place BLOB NOT NULL, assignment BLOB
     ) WITHOUT ROWID;
-    COMMIT;
+    CREATE TABLE IF NOT EXISTS own (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 """
-Row = tuple[str, str, bytes, bytes | None]
 
 
-class TicketFile:
-    """Each user's ticket, place and last assignment. What is written outlasts a kill, if not a power cut."""
+def _text(data: bytes) -> str:
+    return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+
+class Tickets:
+    """Makes and reads tickets. Its file has the gateway's own key, and the tickets that an earlier release gave out."""
+
+    def __init__(self, path: Path, key: str | None, prefix: str) -> None:
+        self._path, self._db = path, open_exclusively(path, _TABLES)
         try:
-            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            path.touch(mode=0o600)
-            self._db = sqlite3.connect(path, timeout=1)
-            self._db.executescript(_OPEN)
-        except (OSError, sqlite3.Error) as error:
-            raise EdgeallocError(
-                f"cannot use {path} ({error}); stop any other gateway of this name, or give another --state"
-            ) from None
+            own = dict(self._db.execute("SELECT name, value FROM own"))
+            rows = self._db.execute("SELECT user, ticket, place, assignment FROM users").fetchall()
+            # Users of that release of whom the daemon has not been told yet, each with a join's fields.
+            self.untold: dict[str, dict[str, Any]] = {
+                user: msgspec.json.decode(place) for user, _, place, _ in rows if "told" not in own
+            }
+            self.assignments = {
+                user: msgspec.json.decode(had, type=Assignment) for user, _, _, had in rows if had and "told" not in own
+            }
+        except (sqlite3.Error, msgspec.MsgspecError) as error:
+            raise EdgeallocError(f"{path} is damaged ({error}); move it away, which ends its tickets") from None
+        self._old_users: dict[str, str] = {ticket: user for user, ticket, _, _ in rows}
+        self._old_tickets = {user: ticket for user, ticket, _, _ in rows}
+        self.has_old = bool(rows)
+        if key is None and (key := own.get("key")) is None:
+            self._write("INSERT INTO own VALUES ('key', ?)", key := secrets.token_urlsafe(32))
+        self._key = hashlib.sha256(f"{prefix}\0{key}".encode(errors="surrogateescape")).digest()
 
-    def rows(self) -> Iterator[Row]:
-        try:
-            yield from self._db.execute("SELECT user, ticket, place, assignment FROM users")
-        except sqlite3.Error as error:
-            raise EdgeallocError(f"{self._path} is damaged ({error}); move it away, which ends all tickets") from None
-
-    def write(self, kept: list[Row], gone: list[str]) -> None:
+    def _write(self, statement: str, *values: str) -> None:
         try:
             with self._db:
-                self._db.executemany("INSERT OR REPLACE INTO users VALUES (?, ?, ?, ?)", kept)
-                self._db.executemany("DELETE FROM users WHERE user = ?", ([user] for user in gone))
+                self._db.execute(statement, values)
         except sqlite3.Error as error:
             raise EdgeallocError(f"cannot write {self._path} ({error}); is the disk full?") from None
+
+    def ticket(self, user: str) -> str:
+        name = user.encode()
+        return _text(hashlib.blake2s(name, key=self._key, digest_size=_HASH_BYTES).digest() + name)
+
+    def user(self, ticket: str) -> str | None:
+        if ticket in self._old_users:
+            return self._old_users[ticket]
+        try:
+            user = base64.urlsafe_b64decode(f"{ticket}==")[_HASH_BYTES:].decode()
+        except ValueError:
+            return None
+        return user if hmac.compare_digest(self.ticket(user), ticket) else None
+
+    def is_old(self, ticket: str) -> bool:
+        return ticket in self._old_users
+
+    def told(self, users: Iterable[str]) -> None:
+        for user in users:
+            self.untold.pop(user, None)
+            self.assignments.pop(user, None)
+        if not self.untold:
+            self._write("REPLACE INTO own VALUES ('told', '')")
+
+    def stay_ended(self, user: str) -> None:
+        if user in self._old_tickets:
+            self.untold.pop(user, None)
+            self.assignments.pop(user, None)
+            del self._old_users[self._old_tickets.pop(user)]
+            self._write("DELETE FROM users WHERE user = ?", user)
 
     def close(self) -> None:
         self._db.close()

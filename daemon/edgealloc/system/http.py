@@ -1,9 +1,10 @@
 """What every HTTP server here does alike: tokens, errors as JSON, and a log without secrets."""
 
+import asyncio
 import contextlib
 import hmac
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from urllib.parse import urlsplit
 
 import msgspec
@@ -13,9 +14,12 @@ from aiohttp.http import HttpProcessingError
 from .errors import EdgeallocError
 from .net import Address, bind_problem
 
+_IDLE_S = 150.0  # for a connection; longer than nginx and Caddy keep one, so that they close it first
+_BACKLOG = 1024
+_MALFORMED = (HttpProcessingError, web.RequestPayloadError)
 _log = logging.getLogger("edgealloc.http")
 # The error for a malformed request quotes it, with any token in it. The sender has been told, which is enough.
-_log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
+_log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], _MALFORMED)))
 
 
 def json_response(value: object, status: int = 200) -> web.Response:
@@ -52,13 +56,27 @@ def unauthorized(text: str) -> web.HTTPException:
 
 
 @contextlib.asynccontextmanager
-async def listening(app: web.Application, address: Address, remedy: str) -> AsyncIterator[None]:
+async def listening(
+    app: web.Application,
+    address: Address,
+    remedy: str,
+    *,
+    finish_s: float = 0.2,
+    on_accept: Callable[[web.Server], None] = lambda server: None,
+) -> AsyncIterator[None]:
+    """Serve while the context lasts. At its end, requests under way get `finish_s`."""
     if problem := bind_problem(address):
         raise EdgeallocError(f"cannot serve HTTP on {address} ({problem}); {remedy}")
-    runner = web.AppRunner(app, access_log=None, logger=_log, shutdown_timeout=0.2)
+    runner = web.AppRunner(app, access_log=None, logger=_log, shutdown_timeout=finish_s, keepalive_timeout=_IDLE_S)
     await runner.setup()
+
+    def accept() -> web.RequestHandler:
+        assert runner.server is not None
+        on_accept(runner.server)
+        return runner.server()
+
     try:
-        await web.TCPSite(runner, *address).start()
-        yield
+        with contextlib.closing(await asyncio.get_running_loop().create_server(accept, *address, backlog=_BACKLOG)):
+            yield
     finally:
         await runner.cleanup()

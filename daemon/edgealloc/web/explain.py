@@ -28,6 +28,7 @@ def explanation(engine: Engine, user: User) -> Json:
     wanted = allocator.model.levels[user.level + 1] if user.level < user.group.kind.top else None
     servers = dict.fromkeys([*allocator.coverage.covering(user.where), *user.group.servers])  # a margin may add one
     covering = [_covering(engine, user, server, wanted) for server in servers]
+    shared = engine.shared.present.get(user.id)
     held_until = allocator.held_until(user)
     why = _why(engine, user, covering)
     if held_until is not None:
@@ -38,7 +39,8 @@ def explanation(engine: Engine, user: User) -> Json:
         why = f"It has {report}, and keeps its seat for another {left_s:.0f} s in case it comes back (linger_s)."
     return {
         "user": user.id,
-        "gateway": engine.owners.of[user.id].id,
+        "gateway": shared.gateway if shared else engine.owners.of[user.id].id,
+        "idle_s": shared and shared.idle_s,
         "lat": position and position[0],
         "lon": position and position[1],
         "named_servers": None if position or user.where == ANYWHERE else list(user.where),
@@ -129,6 +131,8 @@ def _event(cause: object) -> str:
         "hold": "periodic review, or the end of a room's wait",
         "snapshot": f"snapshot from gateway {gateway}",
         "release": f"release of offline gateway {gateway}",
+        "room": f"joining of room {subject} at gateway {gateway}",
+        "idle": f"leave of {subject}, who had fallen silent",
         "restart": "restart with changed settings or servers",
         "reload": "reload of the settings or servers",
     }

@@ -18,20 +18,21 @@ _BACKLOG_S = 60.0  # a device that uploads its old fixes has caught up within th
 def position_after(record: SharedRecord, where: Where | None, spot: Position, fix: Fix, now: float) -> Where | None:
     """Take a fix, and return where the user is now; None if the fix says nothing of that."""
     devices = record.devices = record.devices or {}
-    if fix.device not in devices:
+    name = fix.device or next(iter(devices), "")  # a fix that names no device is the followed one's
+    if name not in devices:
         if len(devices) == 1:  # gateways have held back its fixes while it stood still
             next(iter(devices.values())).heard_at = now
         if len(devices) >= _MOST_DEVICES:
             del devices[next(reversed(devices))]
-        devices[fix.device] = DeviceRecord(spot)
-    device = devices[fix.device]
+        devices[name] = DeviceRecord(spot)
+    device = devices[name]
     device.heard_at = now
     if _is_old(device, fix.time, now, record.idle_s):
         return None
     device.position, device.accuracy_m, device.behind = spot, fix.accuracy_m, None
     device.time = device.time if fix.time is None else fix.time
     _drop_silent(devices, now - record.idle_s)
-    if next(iter(devices)) != fix.device:
+    if next(iter(devices)) != name:
         return None
     is_vaguer = fix.accuracy_m > 2 * record.accuracy_m
     if is_vaguer and isinstance(where, tuple) and distance_m(point(*where), point(*spot)) <= fix.accuracy_m:

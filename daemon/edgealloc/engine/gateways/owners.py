@@ -13,9 +13,9 @@ from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Leave, Place
 from edgealloc.core.model import NO_TERMS, Terms
 from edgealloc.engine.context import Cause, Context
-from edgealloc.protocol.decode import decode_events, decode_members
+from edgealloc.protocol.decode import decode_members
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Beat, Departure, Placement, Refusal, Request, Snapshot
+from edgealloc.protocol.messages import Departure, Placement, Refusal, Request, Snapshot
 from edgealloc.system.host import host
 
 from .admission import Admission
@@ -240,22 +240,3 @@ class Owners:
             self._leave(gateway, user, Cause("release", None, gateway.id))
             if not index % self._slice:
                 yield
-
-    def apply(self, gateway: Gateway, payload: bytes) -> Iterator[None]:
-        for index, event in enumerate(decode_events(payload, self._context.settings.limits, self._levels)):
-            if index and not index % self._slice:
-                yield
-            if isinstance(event, Beat):
-                self._gateways.beat(gateway, event)
-                self.outcomes["beat", "applied"] += 1
-            elif isinstance(event, Refusal):
-                self.refuse(gateway.id, event)
-                self.outcomes["invalid", "refused"] += not event.remark
-                self.count_refused(gateway, event)
-            elif isinstance(event, Snapshot):
-                outcome = self.objection(gateway, event) or (yield from self.part(gateway, event))
-                self.outcomes["snapshot", outcome] += 1
-            elif not isinstance(event, Request):
-                outcome = self.objection(gateway, event) or self.single(gateway, event)
-                self.outcomes[event.type if isinstance(event, Placement) else "leave", outcome] += 1
-        self._gateways.check_gap(gateway)

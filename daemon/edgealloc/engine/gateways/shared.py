@@ -132,7 +132,7 @@ class SharedUsers:
         if name not in self.present:
             self._departed.pop(name, None)
             record = self.present[name] = SharedRecord(placed_us=record.placed_us, terms_us=record.terms_us)
-            self._owners.disown(name, gateway)
+        self._owners.disown(name, gateway)
         # A backend's request must not cut short the time of a phone that seldom reports.
         record.idle_s = max(share.idle_s, record.idle_s if record.devices and not share.fix else 0)
         record.gateway = gateway.id

@@ -7,10 +7,11 @@ import msgspec
 
 from edgealloc.core.entities import CLOUD, NEVER, User
 from edgealloc.core.events import Announce, Leave, Place, Restore, Review, Saved, SavedRoom
-from edgealloc.core.model import ANYWHERE, NO_TERMS, ServerSpec, Where
+from edgealloc.core.model import NO_TERMS, ServerSpec
 from edgealloc.engine.context import RESTART, Cause, Clock
 from edgealloc.engine.engine import Engine
 from edgealloc.engine.output.journal import CLEAR_AGE_S
+from edgealloc.protocol.topics import SELF
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Store, damaged
 from edgealloc.store.records import (
@@ -23,10 +24,12 @@ from edgealloc.store.records import (
     RevRecord,
     RoomRecord,
     ServerRecord,
+    SharedRecord,
     UserRecord,
     decoded,
     model_record,
     read,
+    read_place,
 )
 from edgealloc.system.host import host
 
@@ -68,6 +71,7 @@ def recover(store: Store, settings: Settings, servers: Sequence[ServerSpec] | No
             pass
     restore_gateways(engine, store)
     restore_users(engine, store.name, stored_users(store), saved_rooms(store.name, store.load("room")))
+    restore_shared(engine, store)
     engine.journal.tally.restart()
     _review(engine, before, now, stored)
     if revs.renumber:
@@ -112,19 +116,14 @@ def restore_gateways(engine: Engine, store: Store) -> None:
         engine.gateways.restore(gateway_id, gateway, ahead[gateway_id])
 
 
+def restore_shared(engine: Engine, store: Store) -> None:
+    engine.shared.restore(read(store, "shared", msgspec.json.Decoder(SharedRecord)))
+
+
 def _deferred(user_id: str, report: Report) -> Place | Leave:
     if report.position is None and report.named is None:
         return Leave(user_id, cause=Cause("leave", user_id))
-    return Place(user_id, _where(report), report.terms or NO_TERMS, cause=Cause("move", user_id))
-
-
-def _where(record: UserRecord | Report) -> Where:
-    if record.position is not None:
-        return record.position
-    named = record.named or ()
-    if list(named) == ANYWHERE:
-        return ANYWHERE  # one object for all such users
-    return list(named) if record.round_trips is None else dict(zip(named, record.round_trips, strict=False))
+    return Place(user_id, read_place(report), report.terms or NO_TERMS, cause=Cause("move", user_id))
 
 
 def stored_users(store: Store) -> Iterator[tuple[str, UserRecord | ClearRecord]]:
@@ -155,7 +154,7 @@ def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | 
         if isinstance(record, ClearRecord):
             clears.append((record.at, user_id))
             continue
-        gateway = engine.gateways.known.get(record.gateway)
+        gateway = engine.gateways.nobody if record.gateway == SELF else engine.gateways.known.get(record.gateway)
         if gateway is None:
             raise damaged(name, f"the gateway of user {user_id!r} is missing")
         engine.owners.of[user_id], gateway.users[user_id], journal.revs[user_id] = gateway, None, record.rev
@@ -164,7 +163,7 @@ def _users(engine: Engine, name: str, records: Iterable[tuple[str, UserRecord | 
         terms, level = record.terms or NO_TERMS, levels.get(record.level, CLOUD)
         changed_at = record.changed_at or NEVER
         deferred = _deferred(user_id, record.deferred) if record.deferred else None
-        yield Saved(user_id, record.arrival, _where(record), terms, record.server, level, changed_at, deferred)
+        yield Saved(user_id, record.arrival, read_place(record), terms, record.server, level, changed_at, deferred)
         journal.tally.see(user_id, journal.seat(engine.allocator.users[user_id]), terms.priority, now)
     latest = engine.clock.wall
     earliest = latest - CLEAR_AGE_S + _CLEARS_STAY_S

@@ -16,10 +16,10 @@ from edgealloc.store.memory import MemoryStore
 from edgealloc.store.records import HealthRecord, RevRecord, ServerRecord, decoded, model_record, read
 from edgealloc.system.host import host
 
-from .loading import META, USERS, restore_gateways, restore_users, saved_rooms, stored_users
+from .loading import META, USERS, restore_gateways, restore_shared, restore_users, saved_rooms, stored_users
 
 _HEALTH, _SERVERS = msgspec.json.Decoder(HealthRecord), msgspec.json.Decoder(ServerRecord)
-_KEPT: tuple[Kind, ...] = ("meta", "gateway", "ahead")  # small, and needed only when taking over
+_KEPT: tuple[Kind, ...] = ("meta", "gateway", "ahead", "shared")  # needed only when taking over
 
 
 class Mirror:
@@ -75,7 +75,7 @@ class Mirror:
         self._unsure.update(change.user.id for change in engine.allocator.changes())
         self._recent.extend(key for key, _ in written["user"])
         for gateway_id in [key for kind, key, value in rows if kind == "gateway" and value is None]:
-            del engine.gateways.known[gateway_id]
+            engine.gateways.known.pop(gateway_id, None)
         engine.fleet.dirty.clear()
         engine.health.dirty.clear()
         engine.journal.take_room_records()
@@ -106,6 +106,7 @@ class Mirror:
         engine.clock.now = host().monotonic()
         engine.take_revs(revs)
         restore_gateways(engine, self._kept)
+        restore_shared(engine, self._kept)
         engine.allocator.apply(
             Retune(self.settings.policy, self.settings.tuning(), at=engine.clock.wall, cause=RESTART)
         )

@@ -1,0 +1,234 @@
+"""A shared gateway's connection: requests that are sent until the daemon gives a receipt, and the feed that brings it.
+
+The gateway asks every second for its feed to go on. The answer's number shows whether a message of the feed is lost.
+Its receipt shows that every request sent before it, and still without a receipt, is lost too.
+"""
+
+import asyncio
+import contextlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from itertools import takewhile
+from math import inf
+from typing import Any
+
+import msgspec
+
+from edgealloc.mqtt.broker import Broker
+from edgealloc.mqtt.link import Link
+from edgealloc.mqtt.reconnect import client_id
+from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.protocol.messages import ONLINE
+from edgealloc.protocol.sharing import Feed, Refused, StampClock
+from edgealloc.protocol.topics import Topics
+from edgealloc.system.host import host
+
+from . import _snapshots
+from ._connection import Connection
+from ._errors import read_error
+from ._renewals import Renewals
+
+MESSAGE_BYTES = 120_000
+_EVENTS_A_MESSAGE = 100
+_MESSAGES_IN_FLIGHT = 20
+_UNANSWERED = 20_000  # further requests wait here, where a later fix can replace an earlier one
+_FOLLOW_S, _UNANSWERED_FOLLOW_S = 1.0, 5.0  # the second is longer, since those queue while the daemon is away
+_DEAF_S = 3.0
+_encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Feed).decode
+
+
+class Pending(msgspec.Struct, eq=False):
+    """A request without a receipt."""
+
+    receipt: int
+    event: dict[str, Any]
+    users: Iterable[str] = ()  # whom it is about
+    made: float = 0.0
+    answer: "asyncio.Future[Refused | None] | None" = None  # once somebody waits for it
+
+
+def _events(event: dict[str, Any]) -> list[bytes]:
+    """Return the event, in parts if it has many users."""
+    if "users" not in event:
+        return [_encode(event)]
+    lots = _snapshots.cut(map(_encode, event["users"]), MESSAGE_BYTES)
+    numbering = ({"part": n, "parts": len(lots)} if len(lots) > 1 else {} for n in range(1, len(lots) + 1))
+    return [
+        _encode(event | part | {"users": list(map(msgspec.Raw, lot))})
+        for part, lot in zip(numbering, lots, strict=True)
+    ]
+
+
+class Requests:
+    """Sends requests and renewals in order, and hands on the feed."""
+
+    def __init__(self, broker: Broker, prefix: str, name: str, idle_s: float, on_error: Callable[[str], None]) -> None:
+        self._topics, self._idle_s = Topics(prefix), idle_s
+        self._events, self._status, self._users, self._errors = (
+            self._topics.gateway(name, leaf) for leaf in ("events", "status", "users", "errors")
+        )
+        identity = Identity(client_id("gateway", prefix, name), (self._status, b"offline"))
+        self.connection = Connection(broker, identity, on_error)
+        self.on_feed: Callable[[Feed], None] = lambda message: None
+        self.on_answer: Callable[[Pending, Refused | None], None] = lambda request, refused: None
+        self.renewals = Renewals(idle_s)
+        self._now, self._wall, self._stamps = host().monotonic, host().wall, StampClock()
+        self.unsent: OrderedDict[int, Pending] = OrderedDict()
+        self._sent: dict[int, Pending] = {}
+        self._feed, self._seq = "", 0
+        self._followed_at = -inf
+        self._waiting_since = inf  # for an answer to a follow
+        self._daemon_online: bool | None = None
+        self._daemon_is_old = self._is_pumping = self._has_complained = False
+        self.has_listing = False
+
+    def __len__(self) -> int:
+        return len(self.unsent) + len(self._sent)
+
+    def stamp(self) -> int:
+        return self._stamps.read(self._wall())
+
+    def add(self, event: dict[str, Any], users: Iterable[str]) -> Pending:
+        """Queue an event. It is stamped, and given a receipt's number, unless it has them."""
+        if "receipt" in event:
+            self._stamps.see(event["receipt"], self._wall())
+        else:
+            event.setdefault("stamp_us", event.setdefault("receipt", self.stamp()))
+        request = self.unsent[event["receipt"]] = Pending(event["receipt"], event, users, self._now())
+        if not self._is_pumping and self.connection.link is not None:
+            self._is_pumping = True
+            asyncio.get_running_loop().call_soon(self._pump)
+        return request
+
+    def drop(self, receipt: int) -> Pending | None:
+        return self._sent.pop(receipt, None) or self.unsent.pop(receipt, None)
+
+    @property
+    def problem(self) -> str | None:
+        """Why this gateway cannot stand in for another. A daemon that is away is no reason, since all would have it."""
+        if self.connection.link is None:
+            return "no broker"
+        if self._daemon_is_old:
+            return "the daemon is of an earlier release, and shares no users; upgrade it first"
+        if self.has_listing or self._daemon_online is False:
+            return None
+        waited_s = self.answer_age_s
+        if self._daemon_online and waited_s > _DEAF_S:
+            return self._missing_rights()
+        return "waiting for the list of users" if self._daemon_online or self._seq or waited_s < 1 else None
+
+    @property
+    def answer_age_s(self) -> float:
+        """For how long the daemon has owed an answer."""
+        return max(self._now() - self._waiting_since, 0.0)
+
+    def _missing_rights(self) -> str:
+        return (
+            "the daemon is online, but does not answer; unless it is overloaded, "
+            f"let this gateway write {self._events} and read {self._users} in the broker's access rules"
+        )
+
+    async def attend(self, link: Link) -> None:
+        link.on_message, link.on_writable = self._received, self._pump
+        self._daemon_online = None
+        async with link:
+            await link.subscribe([self._errors])
+            await link.grants([self._users], 0)  # some brokers refuse in silence, so silence is what is reported
+            await self.connection.watch_daemon(link, self._topics)
+            self.connection.link, self._waiting_since = link, inf
+            self.connection.progress.set()
+            try:
+                link.publish(self._status, b"online", retain=True)
+                self._start_afresh(link)
+                while True:
+                    await link.last(min(self.renewals.window_s / 2, _FOLLOW_S / 2))
+                    self._keep_up(link)
+            finally:
+                self.connection.link = None
+
+    def _start_afresh(self, link: Link) -> None:
+        self._feed, self._seq = host().token(), 0
+        self._send_again(list(self._sent))
+        self._follow(link)
+        self._pump()
+
+    def _send_again(self, receipts: list[int]) -> None:
+        for receipt in reversed(receipts):
+            if (request := self._sent.pop(receipt)).event["type"] != "follow":
+                self.unsent[receipt] = request
+                self.unsent.move_to_end(receipt, last=False)
+
+    def _follow(self, link: Link) -> None:
+        stamp, self._followed_at = self.stamp(), self._now()
+        event = {"type": "follow", "feed": self._feed, "idle_s": self._idle_s, "stamp_us": stamp, "receipt": stamp}
+        self._sent[stamp] = Pending(stamp, event)
+        self._waiting_since = min(self._waiting_since, self._followed_at)
+        link.publish(self._events, _encode(event))
+
+    def _keep_up(self, link: Link) -> None:
+        now = self._now()
+        if now - self._followed_at >= (_FOLLOW_S if self._waiting_since == inf else _UNANSWERED_FOLLOW_S):
+            self._follow(link)
+        if self._daemon_online is not False and (users := self.renewals.take(now)):
+            for lot in _snapshots.cut(map(_encode, users), MESSAGE_BYTES):
+                link.publish(self._events, b'{"type":"renew","users":[%b]}' % b",".join(lot))
+        if self._daemon_online and now - self._waiting_since > _DEAF_S and not self._daemon_is_old:
+            if not self._has_complained:
+                self.connection.report(self._missing_rights())
+            self._has_complained = True
+            if not self.has_listing:  # fixes still arrive without the right to read, and must not pile up
+                for receipt in [receipt for receipt, request in self._sent.items() if "fix" in request.event]:
+                    self.on_answer(self._sent.pop(receipt), None)
+                self._pump()
+
+    def _received(self, message: Message) -> None:
+        self.connection.daemon_seen()
+        if (link := self.connection.link) is None and message.topic != self._topics.status:
+            return
+        with contextlib.suppress(msgspec.MsgspecError, ValueError, KeyError, TypeError):
+            if message.topic == self._topics.status:
+                self._daemon_online, self._daemon_is_old = message.payload == ONLINE, False
+                if self._daemon_online and link is not None and not message.retained:
+                    self._waiting_since = inf
+                    self._follow(link)
+            elif message.topic == self._users and link is not None:
+                self._hear(link, _decode(message.payload))
+            elif '"follow"' in (text := read_error(message.payload).text) and not self._daemon_is_old:
+                self._daemon_is_old = True
+                self.connection.report(self.problem or text)
+            elif not self._daemon_is_old:
+                self.connection.report(text)
+
+    def _hear(self, link: Link, message: Feed) -> None:
+        if message.feed != self._feed:
+            return
+        if message.seq not in (1, self._seq + 1):  # 1: the daemon has restarted
+            self._start_afresh(link)
+            return
+        self._seq, self._waiting_since, self._has_complained = message.seq, inf, False
+        self.has_listing |= message.listed
+        self._stamps.see(message.clock_us, self._wall())
+        self.on_feed(message)
+        for refused in message.refused:
+            if request := self.drop(refused.receipt):
+                self.on_answer(request, refused)
+        for receipt in message.receipts:
+            if receipt in self._sent and self._sent[receipt].event["type"] == "follow":
+                sent = list(takewhile(receipt.__ne__, self._sent))
+                self._send_again([*sent, receipt])
+            elif request := self.drop(receipt):
+                self.on_answer(request, None)
+        self._pump()
+
+    def _pump(self) -> None:
+        self._is_pumping, link = False, self.connection.link
+        if link is not None and not link.in_flight:
+            self.connection.working()
+        while link and self.unsent and len(self._sent) < _UNANSWERED and len(link.in_flight) < _MESSAGES_IN_FLIGHT:
+            events: list[bytes] = []
+            while self.unsent and len(events) < _EVENTS_A_MESSAGE:
+                receipt, request = self.unsent.popitem(last=False)
+                self._sent[receipt] = request
+                events += _events(request.event)
+            for lot in _snapshots.cut(events, MESSAGE_BYTES):
+                link.publish(self._events, b"[%b]" % b",".join(lot))

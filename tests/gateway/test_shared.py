@@ -1,0 +1,157 @@
+"""The engine's side of users who belong to no gateway."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edgealloc.engine.recovery.loading import recover
+from edgealloc.engine.recovery.mirror import Mirror
+from edgealloc.settings.schema import Limits, Settings
+from edgealloc.store.memory import MemoryStore
+from tests.support import Desk, capacity, join, leave
+
+NOW_US = int(1.8e15)
+
+
+def desk_with(seats=None, **options):
+    desk = Desk(**options)
+    for name, count in (seats or {"a": 50, "b": 50}).items():
+        desk.server(name, capacity=capacity(2 * count))
+    return desk
+
+
+def shared(user, *servers, **extra):
+    return join(user, *servers, **{"idle_s": 10} | extra)
+
+
+def room(name, members, **extra):
+    users = [{"user": user, "servers": list(servers)} for user, servers in members.items()]
+    return {"type": "join_room", "room": name, "users": users, "idle_s": 10} | extra
+
+
+def said(desk):
+    return {name: (user.where, user.terms) for name, user in desk.users.items()}
+
+
+USERS, ROOMS, SERVERS = st.sampled_from("uvw"), st.sampled_from("rs"), st.sampled_from(["a", "ab", "ba"])
+TERMS = st.sampled_from([{}, {"priority": 2}, {"max_level": "W1"}])
+REQUESTS = st.one_of(
+    st.builds(lambda user, servers, terms: shared(user, *servers, terms=terms), USERS, SERVERS, TERMS),
+    st.builds(lambda user, servers: shared(user, *servers, type="move"), USERS, SERVERS),
+    st.builds(leave, USERS),
+    st.builds(room, ROOMS, st.dictionaries(USERS, SERVERS, min_size=1)),
+)
+
+
+@settings(max_examples=150)
+@given(st.lists(REQUESTS, max_size=10), st.randoms())
+def test_stamped_requests_end_the_same_in_any_order_however_often_and_through_restarts(requests, random):
+    stamped = [request | {"stamp_us": NOW_US + number} for number, request in enumerate(requests)]
+    plain, shuffled = desk_with(), desk_with(store=MemoryStore("disk"))
+    for request in requests:
+        plain.events(request)
+    for request in random.sample(stamped * 2, 2 * len(stamped)):
+        shuffled.events(request, random.choice("ABC"))
+        if random.random() < 0.1:
+            shuffled = Desk(recover(shuffled.store, Settings(), None), shuffled.store)
+    assert said(shuffled) == said(plain)
+
+
+def test_a_room_that_was_ended_is_not_brought_back_by_an_earlier_join():
+    desk = desk_with()
+    desk.events(room("r", {"late": "a"}, stamp_us=NOW_US + 3))
+    desk.events({"type": "leave_room", "room": "r", "stamp_us": NOW_US + 2})
+    desk.events(room("r", {"early": "a"}, stamp_us=NOW_US + 1))
+    assert [*desk.users] == ["late"]
+
+
+def test_a_user_ends_at_any_gateways_leave_or_in_silence_and_not_with_its_gateway():
+    desk = desk_with(gateway_grace_s=1)
+    desk.events([shared(user, "a", terms={"priority": 2}) for user in ("told", "renewed", "silent")])
+    desk.send("gateways/g/status", b"offline")
+    desk.events(leave("told"), "another")
+    desk.wait(9, steps=9)
+    assert [*desk.users] == ["renewed", "silent"]
+    assert desk.events({"type": "renew", "users": ["renewed", "unknown"]}, "another").records == {}
+    desk.wait(2)
+    assert [*desk.users] == ["renewed"]
+    desk.events({"type": "renew", "users": ["told", "silent"]})
+    assert ([*desk.users], desk.users["silent"].terms.priority) == (["renewed", "silent"], 2)
+    desk.wait(11)
+    assert not desk.users
+
+
+@pytest.mark.parametrize("standby", [False, True])
+def test_timers_start_afresh_with_the_daemon(standby):
+    store = MemoryStore("disk")
+    desk = desk_with(engine=recover(store, Settings(), None), store=store)
+    desk.events(shared("u", "a"))
+    desk.wait(9)
+    desk = Desk(Mirror(desk.store, Settings()).take_over() if standby else recover(desk.store, Settings(), None))
+    desk.wait(9)
+    assert [*desk.users] == ["u"]
+    desk.wait(5)
+    assert not desk.users
+
+
+def test_the_leave_of_a_former_owner_is_a_handover_and_a_plain_join_takes_a_user_back():
+    desk = desk_with()
+    desk.events(join("u", "a"), "old")
+    desk.events(shared("u", "b"))
+    desk.events({"type": "snapshot", "users": [{"user": "u", "servers": ["a"]}]}, "old")
+    desk.events(leave("u"), "old")
+    assert desk.held["u"]["server"] == "b"
+    desk.events(join("u", "a"), "old")
+    desk.wait(100)
+    desk.events(leave("u"))
+    assert desk.held["u"]["server"] == "a"
+    desk.events(leave("u", stamp_us=NOW_US))
+    assert desk.held["u"] is None
+
+
+@pytest.mark.parametrize(
+    ("request_", "code"),
+    [
+        (room("r", {"u": "b", "v": "b", "w": "b"}), "no_capacity"),
+        (room("r", {"u": "b", "v": "a"}), "room_elsewhere"),
+        (room("r", {"u": "b", "v": "z"}), "no_coverage"),
+        (room("r", dict.fromkeys("uvwxyz", "a")), "over_limit"),
+        (room("r", {"u": "b", "no/id": "b"}), "bad_field"),
+        (room("r", {}), "bad_field"),
+        (shared("u", "b", idle_s=0), "bad_field"),
+        (shared("u", "b", stamp_us=1), "bad_field"),
+        ({"type": "move", "user": "v", "terms": {}, "idle_s": 5}, "bad_field"),
+    ],
+)
+def test_a_refused_request_changes_nothing(request_, code):
+    desk = desk_with({"a": 9, "b": 2}, limits=Limits(users=5))
+    desk.events(shared("u", "a", terms={"room": "before"}))
+    batch = desk.events(request_)
+    assert (batch.records, batch.assignments, desk.take("errors")[0][1]["code"]) == ({}, {}, code)
+
+
+@pytest.mark.parametrize("extra", [{}, {"idle_s": 10}])
+@pytest.mark.parametrize("order", [1, -1])
+def test_joins_of_a_room_in_one_array_choose_together(extra, order):
+    desk = desk_with()
+    trips = {"u": {"a": 1, "b": 9}, "v": {"a": 1, "b": 9}, "w": {"b": 9}}
+    joins = [
+        {"type": "join", "user": user, "servers": to, "terms": {"room": "r"}} | extra for user, to in trips.items()
+    ]
+    joins = joins[::order]
+    desk.events([joins[0], join("other", "a"), *joins[1:], leave("v")])
+    assert {user: held and held["server"] for user, held in desk.held.items() if held} == {
+        "u": "b",
+        "w": "b",
+        "other": "a",
+    }
+
+
+def test_a_user_who_can_go_anywhere_takes_a_server_that_comes_later_and_is_restored():
+    desk = Desk(store=MemoryStore("disk"), limits=Limits(named_total=1))
+    desk.events([{"type": "join", "user": user, "anywhere": True, "terms": {"labels": {"gpu": "x"}}} for user in "uv"])
+    desk.server("plain", capacity=capacity(50))
+    assert desk.held["v"]["reason"] == "no_match"
+    desk.server("able", capacity=capacity(50), labels={"gpu": "x"})
+    assert desk.held["v"]["server"] == "able"
+    assert said(Desk(recover(desk.store, Settings(), None))) == said(desk)
