@@ -6,7 +6,7 @@ import re
 import jsonschema
 import pytest
 
-from edgealloc.client import Gateway, Server
+from edgealloc.client import Gateway, Server, SharedGateway
 from edgealloc.protocol.contract import document
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.lab.process import until
@@ -60,6 +60,15 @@ async def test_real_traffic_on_every_channel_meets_it(nats, start_daemon):
             for user in ("one too many", "u0"):
                 await gateway.join(user.replace(" ", "-"), servers=[])
             await gateway.leave("u2")
+            async with SharedGateway("shares", nats.url, idle_s=1) as shared:
+                await shared.leave("u3")
+                await shared.join_room("r", {"u4": {"anywhere": True}})
+                await shared.join("u4", terms={"priority": 2})
+                shared.report("u4", **HERE, accuracy_m=5, device="phone")
+                with pytest.raises(ValueError, match="no_coverage"):
+                    await shared.join_room("r", {"u4": {"servers": []}})
+                shared.lose("u4", "phone")
+                await shared.leave_room("r")
             await client.send("gateways/h/status", b"online")
             await client.send("gateways/h/status", b"offline")
 

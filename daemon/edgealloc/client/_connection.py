@@ -75,8 +75,8 @@ class Connection:
             self._reporting.cancel()
         self._failure = self._reporting = None
 
-    async def close(self) -> None:
-        """Say what the will would have said, and disconnect."""
+    async def close(self, *, farewell: bool = True) -> None:
+        """Say what the will would have said, unless another run has taken over, and disconnect."""
         link, task = self.link, self._task
         if task is None:
             return
@@ -84,7 +84,8 @@ class Connection:
         try:
             if link is not None and self._identity.will is not None:
                 link.on_message, link.on_writable = lambda message: None, lambda: None
-                await link.farewell(*self._identity.will)
+                if farewell:
+                    await link.farewell(*self._identity.will)
                 await link.close()
         finally:
             self.working()

@@ -15,8 +15,9 @@ from edgealloc.core.model import MAX_AMOUNT, MAX_ROOM_SIZE, STATUSES, Terms
 from edgealloc.settings.schema import Settings
 
 from .fields import MAX_SEQ
-from .messages import Announcement, Assignment, ErrorCode, Roster
+from .messages import Announcement, Assignment, ErrorCode, Fix, Roster
 from .server_state import MAX_ENDPOINT
+from .sharing import MAX_IDLE_S, MAX_STAMP_US, MIN_IDLE_S, Feed
 from .terms import MAX_RTT_MS
 from .topics import MAX_ID, Topics
 
@@ -49,7 +50,7 @@ def _ref(name: str) -> Schema:
 
 def _schemas(settings: Settings) -> dict[str, Schema]:
     _, derived = msgspec.json.schema_components(
-        [Assignment, Roster, Announcement, Terms], ref_template="#/components/schemas/{name}"
+        [Assignment, Roster, Announcement, Terms, Fix, Feed], ref_template="#/components/schemas/{name}"
     )
     schemas: dict[str, Schema] = json.loads(json.dumps(derived))
     levels = {"enum": [level.name for level in settings.levels]}
@@ -72,6 +73,11 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
         "answers_resync": _BOOLEAN,
         "beat_s": _number(1, 3600),
     }
+    request = order | {"stamp_us": _COUNT | {"maximum": MAX_STAMP_US}, "receipt": _COUNT}
+    idle_s, placing = _number(MIN_IDLE_S, MAX_IDLE_S), {"enum": ["join", "move"]}
+    share = _object("type", type=placing, idle_s=idle_s, if_absent=_BOOLEAN, fix=_ref("Fix"), **request)
+    only_terms = _object("user terms idle_s", user=_ID, terms=_ref("Terms"))
+    members = {"users": listing["users"], "part": _COUNT, "parts": _COUNT}
     capacity = _object("", **dict.fromkeys(settings.resources, _number(0, MAX_AMOUNT))) | {
         "additionalProperties": False
     }
@@ -88,8 +94,14 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
         },
         "Event": {
             "oneOf": [
-                {"allOf": [_object("type", type={"enum": ["join", "move"]}, **order), _ref("User")]},
-                _object("type user", type={"const": "leave"}, user=_ID, **order),
+                {"allOf": [share, {"anyOf": [_ref("User"), only_terms]}]},
+                _object("type user", type={"const": "leave"}, user=_ID, device=_TEXT, **request),
+                _object("type users", type={"const": "renew"}, users={"type": "array", "items": _ID}, **request),
+                _object(
+                    "type room users idle_s", type={"const": "join_room"}, room=_ID, idle_s=idle_s, **members, **request
+                ),
+                _object("type room", type={"const": "leave_room"}, room=_ID, **request),
+                _object("type feed idle_s", type={"const": "follow"}, feed=_TEXT, idle_s=idle_s, **request),
                 _object("type users", type={"const": "snapshot"}, **listing, **order),
                 _object(
                     "type users part parts seq",
@@ -158,6 +170,7 @@ def document(settings: Settings) -> dict[str, Any]:
             "Also the gateway's will.",
         ),
         "resync": (topics.gateway("{gateway}", "resync"), "send", False, "Resync", "Asks for a snapshot."),
+        "feed": (topics.gateway("{gateway}", "users"), "send", False, "Feed", "All users, for a gateway that follows."),
         "gatewayErrors": (topics.gateway("{gateway}", "errors"), "send", False, "Error", "What was refused, and why."),
         "serverState": (
             topics.server("{server}", "state"),

@@ -25,7 +25,7 @@ _CONNECTIONS = 200
 _AT_ONCE = 5000  # fixes on their way; a broker drops what a slow subscriber leaves waiting
 
 
-async def _requests(gateway: GatewayProcess, requests: Iterator[tuple[str, bytes]]) -> list[bytes]:
+async def ask_all(gateway: GatewayProcess, requests: Iterator[tuple[str, bytes]]) -> list[bytes]:
     """Return the answers' bodies. A plain socket leaves more of the machine to the gateway than a client would."""
     bodies = []
 
@@ -44,7 +44,7 @@ async def _requests(gateway: GatewayProcess, requests: Iterator[tuple[str, bytes
     return bodies
 
 
-async def _rate(
+async def add_rate(
     sheet: Sheet, what: str, count: int, least: float, gateway: GatewayProcess, work: Awaitable[object]
 ) -> None:
     started, cpu_s = time.perf_counter(), sum(gateway.child.cpu_times()[:2])
@@ -67,9 +67,9 @@ async def measure(sheet: Sheet, folder: Path, *, quick: bool) -> None:
         await daemon.start()
         await gateway.start()
         places = (msgspec.json.encode({"lat": lat, "lon": lon}) for lat, lon in spots)
-        answers = await _requests(gateway, ((f"PUT /users/u{n}", place) for n, place in enumerate(places)))
+        answers = await ask_all(gateway, ((f"PUT /users/u{n}", place) for n, place in enumerate(places)))
         asks = [(f"GET {msgspec.json.decode(answer)['steering']}", b"") for answer in answers]
-        await _rate(sheet, "Steering requests", len(asks), 2000, gateway, _requests(gateway, iter(asks)))
+        await add_rate(sheet, "Steering requests", len(asks), 2000, gateway, ask_all(gateway, iter(asks)))
         link = (await stack.enter_async_context(driving(broker.url, "edgealloc", "driver"))).link
 
         async def applied(count: int) -> bool:
@@ -84,7 +84,7 @@ async def measure(sheet: Sheet, folder: Path, *, quick: bool) -> None:
                     await until(partial(applied, number - _AT_ONCE), "the gateway to catch up", 120)
             await until(partial(applied, len(spots)), "the last fix", 120)
 
-        await _rate(sheet, "Fixes", len(spots), 5000, gateway, move_everyone())
+        await add_rate(sheet, "Fixes", len(spots), 5000, gateway, move_everyone())
         sheet.add(
             f"Memory with {len(spots):,} users (MB)", "gateway", gateway.child.memory_info().rss / 1e6, Target(300)
         )
