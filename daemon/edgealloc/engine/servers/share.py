@@ -49,6 +49,8 @@ class UsableShare:
         self._since += 1
         if load <= target:
             self._cut_at = None
+        if self.value == 1 and self._since > _LONGEST_PATIENCE:
+            self._patience = _FEW
         if self._since <= _LAG and not self._raised:
             return
         if load > target and (overload := self._overload(target)):
@@ -103,11 +105,12 @@ class UsableShare:
         self._change(min(max(share, LEAST_SHARE), self.value), raised=False)
 
     def _raise(self, target: float) -> None:
-        count = self._settled()
-        # The last few count alone once they all show that the trouble is over.
-        count = _FEW if max(self._loads[-_FEW:]) < target - 2 * _FAR else count
+        count, wary = self._settled(), self._patience > _FEW
+        if not wary and max(self._loads[-_FEW:]) < target - 2 * _FAR:  # the trouble is over, so the rest are past
+            count = _FEW
         mean, error = _mean_and_error(self._loads[-count:])
-        if (headroom := target - mean - error) <= 0:
+        # A load that comes and goes has undone a raise before, so its peaks count, and not just its mean.
+        if (headroom := target - mean - error * (sqrt(count) if wary else 1)) <= 0:
             return
         booked = min(fmean(self._booked[-count:]), fmean(self._booked[-count - _LAG : -_LAG]))
         share = min(booked * target / max(target - headroom, _NEAR), 2 * self.value)

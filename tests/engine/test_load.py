@@ -1,0 +1,193 @@
+"""Measured load and `healthy`, on an engine with a simulated clock."""
+
+from statistics import fmean
+
+import pytest
+import structlog
+
+from edgealloc.core.policies import POLICIES
+from tests.engine.boxes import TARGET, Boxes, Service
+from tests.support import Desk, capacity, join
+
+SENSORS = {
+    "exact": {},
+    "noisy": {"noise": 0.06},
+    "late and stuck at 1": {"lag": 4, "sticks": True},
+    "very late": {"lag": 7},
+    "a moving average": {"smoothing": 0.9},
+}
+
+
+def crowded(users=25, *arguments, **options):
+    boxes = Boxes(*arguments, **options)
+    boxes.service.fill(users)
+    return boxes
+
+
+@pytest.mark.parametrize("sensor", SENSORS)
+@pytest.mark.parametrize(("slowness", "other"), [(1.5, 0), (3, 0), (0.7, 0.5)])
+def test_the_load_comes_to_rest_at_the_target_and_the_share_returns(slowness, other, sensor):
+    boxes = crowded(**SENSORS[sensor])
+    boxes.slowness["s0"], boxes.other["s0"] = slowness, other
+    boxes.beat(160)
+    assert TARGET - 0.08 < fmean(boxes.loads["s0"][-60:]) < TARGET + 0.02
+    assert boxes.service.changes_of_share(100) <= 3
+    boxes.slowness["s0"], boxes.other["s0"] = 0.8, 0.1
+    boxes.beat(60)
+    assert boxes.service.share() == 1
+
+
+@pytest.mark.parametrize("sensor", SENSORS)
+def test_true_figures_cost_nothing(sensor):
+    boxes = crowded(**SENSORS[sensor])
+    boxes.beat(300)
+    assert fmean(boxes.service.shares["s0"]) > 0.99
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_levels_fall_first_then_users_move_and_only_then_go_to_the_cloud(policy):
+    desk = Desk(policy=policy)
+    desk.server("slow", capacity=capacity(100))
+    desk.events([join(f"u{n}", "slow", "other") for n in range(30)])
+    desk.server("other", capacity=capacity(20))
+    desk.wait(600, steps=20)
+    slow, other = desk.engine.allocator.servers.values()
+    stages = []
+    for _ in range(60):
+        desk.server("slow", measured_load=1)
+        desk.wait(5)
+        share, waiting = desk.engine.fleet.loads.share("slow"), len(desk.users) - desk.engine.allocator.served
+        stages.append(share)
+        assert not (waiting and slow.counts[-1])
+        if policy != "max-qoe":  # which at any capacity prefers one user at W2 to two at W1
+            assert not waiting or (slow.counts[0] == slow.size and other.size == 10), (share, slow, other)
+    assert (stages[0], stages[-1], slow.size) == (1, 0.05, 1 if policy == "max-qoe" else 2)
+    assert 0.65 < stages[1] <= 0.7
+
+
+def test_a_burst_of_joins_is_not_taken_for_headroom_nor_one_of_leaves_for_slowness():
+    boxes = crowded(30, lag=3)
+    boxes.slowness["s0"] = 1.5
+    for users in (30, 9, 30, 9, 30):
+        boxes.service.fill(users)
+        boxes.beat(20 if users == 30 else 3)
+    assert 0.62 < min(boxes.service.shares["s0"][10:]) <= max(boxes.service.shares["s0"][10:]) < 0.72
+
+
+def test_a_server_that_its_neighbour_has_emptied_comes_back():
+    boxes = crowded(3)
+    boxes.other["s0"] = 1.2
+    boxes.beat(60)
+    assert boxes.service.share() == 0.05
+    boxes.service.fill(0)
+    boxes.other["s0"] = 0.4
+    boxes.beat(70)
+    assert boxes.service.share() == 1
+
+
+def test_a_neighbour_that_comes_and_goes_is_followed_ever_less():
+    boxes = crowded()
+    for _ in range(12):
+        for boxes.other["s0"] in (0.4, 0):
+            boxes.beat(15)
+    assert boxes.service.changes_of_share(180) <= 2
+
+
+@pytest.mark.parametrize("sensor", SENSORS)
+@pytest.mark.parametrize("beats_to_come", [1, 30, 90])
+def test_a_second_service_gets_its_part_and_the_two_come_to_rest(beats_to_come, sensor):
+    boxes = crowded(30, 1, 2, **SENSORS[sensor])
+    boxes.beat(20)
+    for beat in range(220):
+        boxes.services[1].fill(min(30, 30 * beat // beats_to_come))
+        boxes.beat()
+    assert TARGET - 0.1 < fmean(boxes.loads["s0"][-60:]) < TARGET + 0.02
+    for service in boxes.services:
+        assert service.booked("s0") >= 0.28
+        assert service.changes_of_share(80) <= 2
+
+
+def test_only_a_change_is_stored_a_restart_keeps_it_and_silence_ends_it(start):
+    desk = start(None)
+    Service(["s0"], desk).fill(25)
+    written = [bool(desk.server("s0", measured_load=load).records) for load in (0.5, 0.6, 1.7, 1.7, 1.7, 0.8)]
+    assert written == [False, False, False, True, False, False]
+    desk.server("s0", heartbeat_s=0)
+    desk = start(None)
+    desk.wait(290)
+    assert (desk.engine.fleet.loads.share("s0"), desk.first.assignments) == (0.5, {})
+    assert desk.engine.fleet.specs["s0"].capacity[0] == 2 * desk.engine.allocator.servers["s0"].total[0]
+    desk.wait(20)
+    assert desk.engine.fleet.loads.share("s0") == start(None).engine.fleet.loads.share("s0") == 1
+
+
+@pytest.mark.parametrize("bad", [b"-0.1", b"NaN", b"Infinity", b"null", b'"high"', b"true", b"[1]"])
+def test_a_bad_load_is_refused_and_the_beat_counts(bad):
+    desk = Desk()
+    desk.server("s", capacity=capacity(9), heartbeat_s=5)
+    for _ in range(6):
+        desk.send("servers/s/state", b'{"measured_load": %b}' % bad)
+        desk.wait(5)
+    assert [body["error"].startswith("measured_load: must be") for _, body in desk.take("errors")] == [True] * 6
+    assert (desk.engine.health.word("s"), desk.engine.fleet.loads.latest) == ("online", {})
+
+
+def test_understated_demands_are_told_from_one_slow_server():
+    for slow, factor in ((1, None), (4, pytest.approx(1.5, abs=0.05))):
+        boxes = crowded(100, 4, noise=0.02)
+        boxes.slowness |= dict.fromkeys(boxes.names[:slow], 1.5)
+        boxes.beat(30)
+        assert boxes.service.desk.engine.fleet.loads.understatement() == factor
+
+
+@pytest.mark.parametrize("ending", [{"healthy": True}, {"boot": "next"}])
+def test_unhealthy_counts_as_offline_whatever_else_is_said_and_through_a_restart(start, ending):
+    desk = start(None)
+    desk.server("s", capacity=capacity(9), boot="first", healthy=True)
+    desk.events(join("u", "s"))
+    desk.server("s", boot="first", healthy=False)
+    desk.wait(9)
+    assert desk.users["u"].server
+    desk.wait(2)
+    assert desk.users["u"].server is None
+    desk = start(None)
+    desk.send("servers/s/status", b"online")
+    desk.server("s", boot="first", measured_load=0)
+    assert (desk.users["u"].server, desk.take("errors")) == (None, [])
+    desk.server("s", **{"boot": "first"} | ending)
+    assert desk.users["u"].server
+
+
+@pytest.mark.parametrize(("were_well", "held"), [(True, 3), (False, 0)])
+def test_many_that_fall_ill_together_keep_their_users_unless_they_were_never_well(were_well, held):
+    desk, names = Desk(), ("a", "b", "c")
+    for name in names:
+        desk.server(name, capacity=capacity(9), **{"healthy": True} if were_well else {})
+    desk.events([join(f"u{name}", name) for name in names])
+    for _ in range(20):
+        for name in names:
+            desk.server(name, healthy=False, measured_load=1, heartbeat_s=5)
+        desk.wait(5)
+    assert desk.engine.health.held == desk.engine.allocator.served == held
+
+
+def test_the_log_speaks_of_taking_users_off_only_if_there_are_some():
+    desk = Desk()
+    for name in ("empty", "busy"):
+        desk.server(name, capacity=capacity(9), leaving=name == "empty")
+    desk.events(join("u", "busy"))
+    with structlog.testing.capture_logs() as lines:
+        for name in ("empty", "busy"):
+            desk.send(f"servers/{name}/status", b"offline")
+        desk.wait(11)
+    assert [line["server"] for line in lines if "taking the users off" in line["event"]] == ["busy"]
+
+
+def test_a_run_that_seems_older_is_followed_once_the_other_is_silent():
+    desk = Desk()
+    desk.server("s", capacity=capacity(9), boot="a", seq=1, started=200, heartbeat_s=5)
+    for seq in range(1, 5):
+        desk.server("s", boot="b", seq=seq, started=100, endpoint="b")
+        assert (desk.engine.fleet.specs["s"].endpoint == "b") == (seq == 4)
+        desk.wait(5)
+    assert [(body["code"], body["boot"]) for _, body in desk.take("errors")] == [("superseded", "b")] * 3
