@@ -182,3 +182,54 @@ async def test_sigterm_drains_unless_the_program_has_a_handler(nats, start_daemo
             else:
                 await client.assignment("u", lambda now: now["server"] == "s1")
                 await until(lambda: program.exit_code is not None, "the end")
+
+
+@pytest.mark.parametrize("ending", ["the old one stops", "the old one is killed", "the new one stops"])
+async def test_two_runs_that_overlap_move_nobody(broker, start_daemon, ending):
+    daemon = await start_daemon(broker.url, servers=None, server_grace_s=3)
+    errors = []
+    old, new = (
+        Server(
+            "s",
+            broker.url,
+            capacity=capacity(9),
+            endpoint=name,
+            heartbeat_s=beat_s,
+            drain_s=drain_s,
+            on_error=errors.append,
+        )
+        for name, beat_s, drain_s in (("old", 0.2, 60), ("new", 60, 0))
+    )
+
+    def statuses():
+        return [message.payload for message in client.messages if message.topic.endswith("/s/status")]
+
+    async with peer(broker.url) as client, old:
+        await client.events(join("u", "s"))
+        await client.assignment("u", lambda assignment: assignment["endpoint"] == "old")
+        async with new:
+            await until(lambda: len(client.heard("servers/s/errors")) > 5, "the old run to be told")
+            assert client.heard("users/u/assignment")[-1]["endpoint"] == "new"
+            assert (old.users, len(errors)) == ({"u": "W3"}, 1)
+            if ending != "the new one stops":
+                await old.__aexit__()
+                assert b"offline" not in statuses()
+                if ending == "the old one is killed":
+                    await client.send("servers/s/status", b"offline", retain=True)
+                    await until(lambda: b"offline" in statuses()[:-1] and statuses()[-1] == b"online", "its answer")
+        if ending == "the new one stops":
+            await client.assignment("u", lambda assignment: assignment["endpoint"] == "old")
+            await old.__aexit__(RuntimeError)
+        assert {assignment["server"] for assignment in client.heard("users/u/assignment")[1:]} == {"s"}
+    assert "crashing" not in daemon.output
+
+
+async def test_a_load_that_cannot_be_had_is_reported_once_and_the_beats_go_on(nats, start_daemon):
+    await start_daemon(nats.url)
+    loads, errors = iter([0.25, None, float("nan"), float("nan"), -1, 0.5]), []
+    options = {"heartbeat_s": 0.05, "load": lambda: next(loads), "on_error": errors.append}
+    async with peer(nats.url) as client, Server("s1", nats.url, **options):
+        await until(lambda: len(errors) == 3 and "measured_load" not in client.heard("servers/s1/state")[-1], "errors")
+        await until(lambda: len(client.heard("servers/s1/state")) > 10, "more beats")
+        sent = [state["measured_load"] for state in client.heard("servers/s1/state") if "measured_load" in state]
+    assert (sent, len(errors)) == ([0.25, 0.5], 3)

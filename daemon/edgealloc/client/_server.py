@@ -30,6 +30,7 @@ from ._target import DEFAULT_BROKER, resolve
 
 _LIMITS = Limits(radius_m=20_100_000)  # the daemon's own limit is the daemon's to enforce
 _ASK_AGAIN_S = 2.0
+_GREETING_S = 0.1  # what comes so soon after one was probably sent before it
 _REPEAT_S = 30.0  # without a heartbeat, for a report that the broker lost
 # A daemon of release 064c479 never confirms a drain. So many rosters, each asked for after the one before, stand in.
 _OLD_DAEMON_ROSTERS = 4
@@ -110,13 +111,14 @@ class Server:
             | {"heartbeat_s": heartbeat_s or 0, "roster": True}
         )
         report = on_error or (lambda error: log.warning("server %s: %s", name, error))
-        self._connection = Connection(
-            broker, Identity(client_id("server", prefix, name), (self._status, b"offline")), report
-        )
+        self._boot, self._seq, self._started = host().token(), 0, host().wall()
+        # With an id for each run, a new process and the one that it replaces do not throw each other off the broker.
+        identity = Identity(client_id("server", prefix, name, self._boot), (self._status, b"offline"))
+        self._connection = Connection(broker, identity, report)
         self._roster = Residents(handover_s)
         self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
         self._now = host().monotonic
-        self._boot, self._seq = host().token(), 0
+        self._superseded = False  # the daemon has answered the last report by saying that it follows a later run
         self._said_online = self._report_at = 0.0
         self._load, self._load_at, self._load_problem = load, -math.inf, ""
         self._last_error = ""
@@ -145,7 +147,7 @@ class Server:
         finally:
             self._closed = True
             self._roster.wake()
-            await self._connection.close()
+            await self._connection.close(farewell=not self._superseded)
 
     @property
     def users(self) -> Mapping[str, str]:
@@ -210,11 +212,14 @@ class Server:
         """Have the users moved off at the daemon's pace. Return whether, in time, all are gone and no more will come.
 
         It is this run that drains, and not the server for good: the next `Server` of this name takes users again.
+        If that one has started already, it has the users, and there is nothing to wait for.
         """
         if not self._fields.get("leaving"):
             self._fields["leaving"], self._unconfirmed = True, 0
             self._greet()
-        return await self._until(lambda: self._is_up_to_date() and not self._roster.users, timeout)
+        return await self._until(
+            lambda: self._superseded or (self._is_up_to_date() and not self._roster.users), timeout
+        )
 
     def _is_up_to_date(self) -> bool:
         """Whether the roster is whole, and was made after the daemon had heard of any drain."""
@@ -258,8 +263,9 @@ class Server:
         # Servers all greet a new daemon at once. In step, the same ones would always meet a full queue.
         self._report_at = self._now() + self._every_s * host().random.uniform(0.8, 1)
         if (link := self._connection.link) and not self._closed:
-            self._seq += 1
-            state = {"leaving": False, **self._fields, **self._reading(), "boot": self._boot, "seq": self._seq}
+            self._seq, self._superseded = self._seq + 1, False
+            run = {"boot": self._boot, "started": self._started, "seq": self._seq}
+            state = {"leaving": False, **self._fields, **self._reading(), **run}
             link.publish(self._state, msgspec.json.encode(state))
 
     def _reading(self) -> dict[str, float]:
@@ -297,15 +303,22 @@ class Server:
             self._unconfirmed += 1
             if self._unconfirmed < _OLD_DAEMON_ROSTERS:
                 self._greet()
-        elif not in_order and self._now() - self._said_online > 0.1:
+        elif not in_order and self._now() - self._said_online > _GREETING_S:
             self._greet()
 
     def _refused(self, error: Error) -> None:
+        if error.boot not in (None, self._boot):  # it is meant for another run
+            return
+        if error.code == "superseded":
+            self._superseded = True
+            self._roster.wake()
         if error.code == "not_online":
-            if self._now() - self._said_online >= _ASK_AGAIN_S / 2:
+            if self._now() - self._said_online > _GREETING_S:
                 self._greet()
-        elif error.code == "stale_boot":  # a straggler from an earlier run has passed for newer than this one
+        elif error.code == "stale_boot":  # a later run has ended, or a straggler has passed for one
             self._boot, self._seq = host().token(), 0
+            if error.boot is not None:
+                self._report()
         elif (
             error.code != "stale_seq" and error.text != self._last_error
         ):  # a report that was overtaken says nothing new

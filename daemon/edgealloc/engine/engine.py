@@ -11,7 +11,7 @@ from edgealloc.core.events import Resume, Tick
 from edgealloc.core.model import ServerSpec
 from edgealloc.protocol.decode import decode_presence
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Refusal
+from edgealloc.protocol.messages import Number, Refusal
 from edgealloc.protocol.server_state import ServerUpdate, decode_server
 from edgealloc.protocol.topics import DOTS, Topics, id_problem
 from edgealloc.settings.schema import Settings
@@ -169,15 +169,18 @@ class Engine:
                     outcome = "refused"
                     return (yield from fleet.update(server_id, update))
             except FieldError as error:
-                self._complain(errors, error.refusal())
+                run = Number(update.boot, update.seq) if error.field == "boot" and update.boot and update.seq else None
+                self._complain(errors, error.refusal(number=run))
         yield from fleet.follow_health(server_id)
         return outcome
 
     def _hear_server(self, server_id: str) -> None:
         self.health.hear(server_id)
-        if (
-            (life := self.health.of.get(server_id)) and life.said_offline and server_id in self.health.offline
-        ):  # the will of an old connection can follow a new one's `online`
+        self._ask_for_online(server_id)
+
+    def _ask_for_online(self, server_id: str) -> None:
+        """The will of an old connection, or of an earlier run, can follow the present one's `online`."""
+        if (life := self.health.of.get(server_id)) and life.said_offline and server_id in self.health.offline:
             cause = "this server's last word on its status topic was offline, so it gets no users; say online there"
             self._complain(self.topics.server(server_id, "errors"), Refusal("status", cause, code="not_online"))
 
@@ -199,6 +202,8 @@ class Engine:
         if online and retained and life and not life.said_offline and life.state is not State.UNCONFIRMED:
             return "ignored"
         yield from self.fleet.say_health(server_id, online=online, retained=retained)
+        if self.fleet.may_overlap(server_id):  # the next beat could come after the grace time
+            self._ask_for_online(server_id)
         return "applied"
 
     def reconnected(self, deaf_s: float = 0.0) -> None:

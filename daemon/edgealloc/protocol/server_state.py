@@ -12,7 +12,9 @@ from .messages import Refusal
 from .terms import decode_labels
 
 _SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
-_NEWER_SERVER_KEYS = frozenset({"labels", "boot", "heartbeat_s", "roster", "leaving", "measured_load", "healthy"})
+_NEWER_SERVER_KEYS = frozenset(
+    {"labels", "boot", "heartbeat_s", "roster", "leaving", "measured_load", "healthy", "started"}
+)
 MAX_ENDPOINT = 512
 
 
@@ -33,6 +35,7 @@ class ServerUpdate(Struct, omit_defaults=True):
     leaving: bool | None = None  # the server's own wish to be drained, which is not the operator's status
     healthy: bool | None = None  # False: the machine lives, and its service does not
     measured_load: float | None = None  # 0 is idle and 1 is saturated; never stored
+    started: float | None = None  # when the run that `boot` names began, in Unix time
 
 
 def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> list[ServerUpdate | Refusal]:

@@ -5,6 +5,7 @@ and only the usable share of its capacity.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from math import inf
 
 import structlog
 from msgspec import UNSET
@@ -92,7 +93,7 @@ class Fleet:
         spec, row, life = self.specs.get(server_id), self._rows.get(server_id), self._health.of.get(server_id)
         server, reports = self._allocator.servers.get(server_id), self._reports.get(server_id, Reports())
         fields = self._fields(spec) if spec else ServerUpdate(status="removed")
-        fields.seq, fields.boot = reports.seq or None, reports.boot
+        fields.seq, fields.boot, fields.started = reports.seq or None, reports.boot, reports.started
         fields.heartbeat_s = (life and life.heartbeat_s) or None
         fields.roster = server_id in self._with_roster or None
         fields.leaving = self._health.state(server_id) in ANNOUNCED or None
@@ -113,7 +114,12 @@ class Fleet:
     def check_order(self, server_id: str, update: ServerUpdate) -> None:
         """Raise `FieldError` if a later report has been applied."""
         if update.seq is not None and server_id in self._reports:
+            self._reports[server_id].check_age(update.boot, update.started, self._clock.now)
             self._reports[server_id].check(update.boot, update.seq)
+
+    def may_overlap(self, server_id: str) -> bool:
+        """Return whether an earlier run may still be running beside the present one."""
+        return server_id in self._reports and self._clock.now < self._reports[server_id].overlaps_until
 
     def update(self, server_id: str, update: ServerUpdate) -> Generator[None, None, str]:
         """Apply a report and return its outcome. Raise `FieldError`, before any change, if it cannot be applied."""
@@ -157,7 +163,7 @@ class Fleet:
         if update.seq is not None or update.boot is not None:
             reports = self._reports.setdefault(server_id, Reports())
             news = update.boot != reports.boot or bool(update.seq and not reports.seq)
-            reports.record(update.boot, update.seq)
+            reports.record(update, self._clock.now)
         if update.healthy is not None and update.healthy != self._health.healthy(server_id):
             self._health.say_healthy(server_id, healthy=update.healthy)
             news = True
@@ -182,6 +188,8 @@ class Fleet:
             if was_away and self._reports.get(server_id, Reports()).boot is None:  # all that shows of a new run
                 self._health.say_leaving(server_id, leaving=False)
                 self.dirty.add(server_id)
+        elif server_id in self._reports:
+            self._reports[server_id].lives_until = -inf
         yield from self.follow_health(server_id)
 
     # The core's view
