@@ -10,6 +10,8 @@ from edgealloc.core.state import State
 from edgealloc.engine.gateways.claims import Claims
 from edgealloc.engine.gateways.registry import Gateways
 from edgealloc.engine.servers.life import TRANSITIONS, Input
+from edgealloc.engine.servers.loads import Loads
+from edgealloc.engine.servers.share import UsableShare
 from edgealloc.service.broker.peers import Peers
 from edgealloc.service.markers import Markers
 from edgealloc.service.role import Leadership
@@ -75,6 +77,20 @@ def test_a_leader_that_should_stop_and_does_not_is_found(monkeypatch, fault, own
     monkeypatch.setattr(owner, name, planted)
     alone = (seed for seed in count() if setup_of(seed).faults == (fault,))
     assert any(finding in text for seed in islice(alone, 5) for text in run_history(seed).failures)
+
+
+@pytest.mark.parametrize(
+    ("fault", "owner", "name", "planted", "finding"),
+    [
+        ("slow_server", UsableShare, "_cut", lambda *_: None, "overloaded server"),
+        ("lying_server", UsableShare, "_raise", lambda *_: None, "a share stays low"),
+        ("silent_server", Loads, "due", lambda *_: [], "a share stays low"),
+    ],
+)
+@slow
+def test_a_controller_that_does_not_act_is_found(monkeypatch, fault, owner, name, planted, finding):
+    monkeypatch.setattr(owner, name, planted)
+    assert finding in first_failure(fault, most=40).failures[0]
 
 
 def test_lost_commits_that_go_unnoticed_are_found(monkeypatch):

@@ -150,12 +150,20 @@ class ServerActor(Actor):
         super().__init__(world, name)
         self.spec = world.servers[name]  # as it was last, for when it is no longer among the live ones
         self.server: Server | None = None
+        self.load: Callable[[], float | None] = lambda: None
+        self.healthy: bool | None = None
         self._changed = asyncio.Event()
 
     def _fields(self) -> dict[str, Any]:
         spec = self.spec = self.world.servers.get(self.name, self.spec)
         capacity = dict(zip(self.world.settings.resources, map(plain, spec.capacity), strict=True))
-        return {"capacity": capacity, "endpoint": spec.endpoint, "labels": dict(spec.labels)}
+        return {"capacity": capacity, "endpoint": spec.endpoint, "labels": dict(spec.labels), "healthy": self.healthy}
+
+    def booked(self) -> float:
+        """Return how much of the tightest resource the users on its roster take."""
+        model, levels = self.world.settings.model(), list(self.server.users.values()) if self.server else []
+        used = model.used([levels.count(level.name) for level in model.levels])
+        return max(amount / total for amount, total in zip(used, self.spec.capacity, strict=True))
 
     def report(self) -> None:
         self._changed.set()
@@ -184,7 +192,9 @@ class ServerActor(Actor):
         assert disc is not None
         self._changed, network = changed, self.world.network
         options = {**self._fields(), **asdict(disc), "heartbeat_s": HEARTBEAT_S, "timeout": _FOR_EVER}
-        async with Server(self.name, network, on_error=self.world.tell, **options) as self.server:
+        async with Server(
+            self.name, network, load=lambda: self.load(), on_error=self.world.tell, **options
+        ) as self.server:
             while True:
                 await changed.wait()
                 changed.clear()

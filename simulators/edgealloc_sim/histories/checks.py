@@ -66,13 +66,13 @@ class Checks:
                 self._world.fail(f"a user is committed to {name}, which is not stored")
             elif record.fields.status == "removed" and record.unfinished:
                 continue  # its users are being taken off, slice by slice
-            elif any(a > record.fields.capacity.get(r, 0) for r, a in zip(self._model.resources, used, strict=True)):
+            elif not all(map(le, used, self._usable(record))):
                 self._world.fail(f"overbooked server: {name}, as committed")
-            elif kept and counts.total() + kept > self._seats(record):
+            elif kept and counts.total() + kept > self._model.limits(self._usable(record))[0]:
                 self._world.fail(f"kept seat given away: on {name}, as committed")
 
-    def _seats(self, server: ServerRecord) -> int:
-        return self._model.limits(tuple(server.fields.capacity.get(name, 0) for name in self._model.resources))[0]
+    def _usable(self, server: ServerRecord) -> tuple[int, ...]:
+        return tuple(round(server.fields.capacity.get(name, 0) * server.usable_share) for name in self._model.resources)
 
     def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
         world = self._world

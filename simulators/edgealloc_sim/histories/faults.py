@@ -9,8 +9,8 @@ from edgealloc.store.memory import MemoryStore
 from .actors import Actor, DaemonActor, PlainGatewayActor
 from .broker import Client, Saved
 from .checks import Checks
-from .client_faults import ClientFaults
 from .disk import Disk
+from .load_faults import LoadFaults
 from .network import KEEPALIVE_S, ModelWire
 from .traffic import Traffic
 from .world import GRACE_S, SERVER_FAULTS, World
@@ -53,7 +53,7 @@ BEYOND_PROMISE = (
 )
 
 
-class Faults(ClientFaults):
+class Faults(LoadFaults):
     """Strikes one history: also its daemons, their store, the broker and the links."""
 
     def __init__(

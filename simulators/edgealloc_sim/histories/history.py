@@ -20,6 +20,7 @@ from .actors import DaemonActor, DeviceActor
 from .broker import Habits
 from .checks import Checks
 from .faults import Faults
+from .load_faults import LOAD_FAULTS
 from .processes import Loop
 from .traffic import Traffic
 from .world import GRACE_S, HOLD_S, SERVER_FAULTS, Setup, World
@@ -48,7 +49,7 @@ class Outcome:
         )
 
 
-def _draw_setup(random: Random) -> Setup:
+def _draw_setup(random: Random, seed: int) -> Setup:
     plain, nats = random.random() < 0.2, random.random() < 0.4
     # After a crash NATS sends again out of order, which plain gateways are not promised against.
     allowed = [f for f in kinds.LOSSLESS if not (nats and f == "crash")] if plain else kinds.ALL
@@ -57,6 +58,8 @@ def _draw_setup(random: Random) -> Setup:
     faults = random.sample(allowed, random.randint(1, 4))
     while any(combination <= set(faults) for combination in kinds.BEYOND_PROMISE):
         faults.pop()
+    if seed % 5 == 3:  # every fifth history also has one of these, in turn
+        faults.append(LOAD_FAULTS[seed // 5 % len(LOAD_FAULTS)])
     queue = 10**6 if plain else random.choice((4, 12, 1000))
     habits = Habits(nats, random.choice((2, 5, 20)), queue, random.choice((5000, 1 << 24)))
     standby = not plain and (random.random() < 0.3 or any(fault in kinds.NEED_A_STANDBY for fault in faults))
@@ -83,7 +86,7 @@ def _draw_setup(random: Random) -> Setup:
 
 
 def setup_of(seed: int) -> Setup:
-    return _draw_setup(Random(f"history {seed}"))
+    return _draw_setup(Random(f"history {seed}"), seed)
 
 
 async def _live(world: World) -> float:
@@ -189,7 +192,7 @@ def _logs_into(world: World) -> Iterator[None]:
 
 async def _history(seed: int) -> Outcome:
     random = Random(f"history {seed}")
-    world = World(_draw_setup(random), random)
+    world = World(_draw_setup(random, seed), random)
 
     def trouble(_: object, context: dict[str, Any]) -> None:
         if "handle" in context:  # a callback has raised; the rest is said when objects are collected, at no set time
