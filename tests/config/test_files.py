@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import aiohttp
+import pytest
 
 from edgealloc_sim.lab.brokers import MOSQUITTO_TUNING
 from edgealloc_sim.lab.ports import free_port
@@ -17,9 +18,10 @@ def test_benchmarks_use_the_shipped_mosquitto_tuning():
     assert set(MOSQUITTO_TUNING.splitlines()) <= set((CONFIG / "mosquitto.conf").read_text().splitlines())
 
 
-def test_systemd_accepts_the_unit(tmp_path):
+@pytest.mark.parametrize("name", ["edgealloc.service", "edgealloc-agent@.service"])
+def test_systemd_accepts_the_unit(name, tmp_path):
     program = require(shutil.which("systemd-analyze"), "systemd-analyze")
-    unit = tmp_path / "edgealloc.service"
+    unit = tmp_path / name
     unit.write_text((CONFIG / unit.name).read_text().replace("/opt/edgealloc/bin/edgealloc", sys.executable))
     result = subprocess.run([program, "verify", unit], capture_output=True, text=True)
     assert result.returncode == 0

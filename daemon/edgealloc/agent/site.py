@@ -14,6 +14,7 @@ from edgealloc.system.http import error_response, has_bearer, unauthorized
 
 from .checks import Checks
 
+_WAIT_S, _RECONNECT_S = 1.0, 3.0  # for a user to show on the roster: usually, and while the broker is being sought
 _BURST_S = 1.0  # so much of a user's rate may come at once
 
 
@@ -47,7 +48,7 @@ class Site:
 
     async def _admit(self, request: web.Request) -> web.Response:
         user = request.match_info["user"]
-        if (level := await self._server.admit(user)) is None:
+        if (level := await self._server.admit(user, _WAIT_S if self._server.current else _RECONNECT_S)) is None:
             self._admissions["refused"] += 1
             raise web.HTTPForbidden(text="this user is not assigned to this server")
         if level in self._rates and not self._may_ask(user, self._rates[level]):
