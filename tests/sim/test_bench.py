@@ -6,6 +6,8 @@ import pytest
 
 from edgealloc_sim.lab.brokers import KINDS, find_mosquitto
 from edgealloc_sim.lab.postgres import find_postgres
+from edgealloc_sim.lab.web_proxies import find_proxy
+from edgealloc_sim.service.cameras import Answer, figures
 from tests.support import ci_only, command, require, slow
 
 
@@ -49,3 +51,21 @@ def test_the_speed_table_has_every_row(tmp_path):
     assert rows["Broker connections lost in those cases"] == rows["Commits for those heartbeats"] == {"steady": 0}
     assert len(rows) > 40
     assert all(values["steady"] > 0 for name, values in rows.items() if name.startswith(("Events/s", "Takeover")))
+
+
+@ci_only("takes half a minute")
+def test_the_service_benchmark_serves_frames_behind_every_balancer(tmp_path):
+    require(find_proxy("nginx"), "nginx")
+    rows = bench(tmp_path, "service", "--quick", "--case", "slow", "--case", "route", "--chart", "chart.png")
+    assert len(qoe := rows["slow box: delivered QoE"]) == 6
+    assert all(0 < value <= 0.97 for value in qoe.values())
+    assert "/route: added to the median (ms)" in rows
+    assert (tmp_path / "chart.png").stat().st_size
+
+
+def test_a_frame_counts_only_if_a_box_answers_it_in_time():
+    answers = [
+        Answer("a", 0, 0.1, "box1", "high"), Answer("a", 1, 0.6, "box1", "high"), Answer("a", 2, 2),
+        Answer("a", 3, 0.1, "box2", "high"), Answer("b", 0, 0.1, "cloud"), Answer("b", 1, 0.1, "box1", "low"),
+    ]  # fmt: skip
+    assert figures(answers, {"low": 1, "high": 4}) == (9 / 6, 2000, 2 / 6, 1 / 6, 1, 0.5)

@@ -114,3 +114,18 @@ def test_a_plan_for_a_still_crowd_is_near_the_linear_bound(sim, tmp_path):
             program.row(dict.fromkeys(entering, need / 1e6) | {more: -1}, high=have / 1e6)
     added = sum(sum(new.capacity) - sum(old.capacity) for new, old in zip(planned, servers, strict=True)) / 1e6
     assert 1 <= added / -program.relax(bought)[0] <= 1.2
+
+
+def test_a_planner_sees_what_wrong_figures_cost_with_and_without_measured_load(sim):
+    events = [
+        (t, kind, f"u{n}", HERE if t == 0 else {}) for t, kind in ((0, "join"), (3000, "leave")) for n in range(20)
+    ]
+
+    def figures(*flags, capacity=150):
+        servers = [server("s", capacity, (1.5, 2.5, 200))]
+        return json.loads(sim("simulate", "--policy", "qoeua", "--json", *flags, events=events, servers=servers).stdout)
+
+    oracle = figures(capacity=75)["qoeua"]["mean_qoe"]
+    assert figures("--slow", "s=0.5")["qoeua"]["delivered_qoe"] < 0.01
+    assert 0.95 * oracle < figures("--demand-factor", 2, "--measured-load")["qoeua"]["delivered_qoe"] < 1.01 * oracle
+    assert "nobody is not in" in one_line(sim("simulate", "--slow", "nobody=0.5"))

@@ -12,6 +12,7 @@ from edgealloc_sim.service.cameras import Cameras, Figures, crowd, figures
 from edgealloc_sim.service.cases import CASES, STAY_S, USERS, Case, Tell, cause
 from edgealloc_sim.service.stacks import TARGET, Boxes, Edgealloc, level_qoe, open_yard
 
+from . import route
 from .sheet import Sheet, Target
 
 PACE = 8  # times as fast as the default beats, holds and grace times
@@ -19,7 +20,7 @@ SECONDS = 80.0
 HIGHEST, FIXED, ADAPTIVE = "least_conn, highest level", "least_conn, best fixed level", "least_conn, boxes adapt"
 STATED, MEASURED, ORACLE = "edgealloc, stated", "edgealloc, measured", "oracle"
 CHARTED = {HIGHEST: "#c4c4c4", FIXED: "#8a8a8a", ADAPTIVE: "#e69f00", MEASURED: "#0072b2"}
-PARTS = (*CASES, "two services")
+PARTS = (*CASES, "two services", "route")
 _OWN_LIMITS_S = ((0.02, 0.1), (0.08, 0.2), (0.16, 0.28))  # the adapting boxes' tunings, of which the best counts
 
 
@@ -141,5 +142,7 @@ async def measure(sheet: Sheet, cases: Iterable[str], seed: int, *, quick: bool)
     for name in cases:
         if name in CASES:
             await compare(sheet, name, seconds, seed)
+        elif name == "route":
+            await route.measure(sheet, quick=quick)
         else:  # the hung service is light, and mostly waits
             await asyncio.gather(share_boxes(sheet, seconds, seed), hang(sheet, PACE if quick else 1))

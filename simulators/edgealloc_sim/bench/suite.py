@@ -55,7 +55,7 @@ def _measure_speed(
     for policy in policies if which in ("all", "variants") else ():
         with _folder() as folder:
             runtime.run(variants.measure(sheet, policy, folder, _with_policy(other, policy), quick=quick))
-    if which in ("all", "variants"):
+    if which in ("all", "variants", "beats"):
         with _folder() as folder:
             runtime.run(variants.heartbeats(sheet, policies[0], folder, quick=quick))
     for policy in policies if which in ("all", "cluster") else ():

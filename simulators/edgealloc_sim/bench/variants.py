@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 import time
 from functools import partial
@@ -93,9 +94,13 @@ async def heartbeats(sheet: Sheet, column: str, folder: Path, *, quick: bool) ->
                 "boot": "b",
             }
 
-            async def beat(seq: int) -> None:
-                started, payload = time.perf_counter(), msgspec.json.encode(state | {"seq": seq})
+            seqs, random = itertools.count(1), Random(0)
+
+            async def beat(*, readings: bool = False) -> None:
+                started, plain = time.perf_counter(), state | {"seq": next(seqs)}
                 for number in range(count):
+                    reading = {"measured_load": random.gauss(0.8, 0.04)} if readings else {}
+                    payload = msgspec.json.encode(plain | reading)
                     driver.link.publish(driver.topics.server(f"s{number}", "state"), payload)
                     await asyncio.sleep(started + (number + 1) / count * every_s - time.perf_counter())
 
@@ -103,16 +108,20 @@ async def heartbeats(sheet: Sheet, column: str, folder: Path, *, quick: bool) ->
                 commits = await daemon.metric("edgealloc_commit_seconds_count")
                 return time.perf_counter(), sum(daemon.child.cpu_times()[:2]), commits
 
-            await beat(1)
+            await beat()
             await driver.flood([])
-            await beat(2)
-            before = await used()
-            for seq in range(3, 3 + beats):
-                await beat(seq)
-            seconds, cpu_s, commits = (now - then for now, then in zip(await used(), before, strict=True))
+            for _ in range(beats + 3):  # until the controllers have enough readings to do all their work
+                await beat(readings=True)
+            costs = {False: [0.0] * 3, True: [0.0] * 3}
+            for readings in (False, True) * beats:
+                before = await used()
+                await beat(readings=readings)
+                costs[readings] = [a + b - c for a, b, c in zip(costs[readings], await used(), before, strict=True)]
+    seconds, cpu_s, commits = costs[False]
     sheet.add(
         f"The daemon's CPU for {count:,} servers that beat every {every_s} s (% of a core)",
         column,
         100 * cpu_s / seconds,
     )
     sheet.add("Commits for those heartbeats", column, commits, Target(0))
+    sheet.add("CPU for beats with a measured load / without", column, costs[True][1] / max(cpu_s, 0.01), Target(1.3))

@@ -171,6 +171,7 @@ class Bench(StrEnum):
     variants = "variants"
     cluster = "cluster"
     service = "service"
+    beats = "beats"
 
 
 def bench(
@@ -194,7 +195,7 @@ def bench(
     ] = None,
     case: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush or two."),
+        typer.Option(metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush, two or route."),
     ] = None,
     chart: Annotated[Path | None, typer.Option(metavar="FILE.png", help="service: draw the README's chart.")] = None,
     seed: Seed = 0,
@@ -203,6 +204,7 @@ def bench(
     """Measure, on brokers and daemons that it starts on loopback.
 
     all is core, broker, variants, cluster, gateway, memory and stalls.
+    beats is the part of variants that sends heartbeats.
     service compares balancers in front of a running service, and needs nginx.
     faults, takeover and histories exit 1 if anything was lost.
     """

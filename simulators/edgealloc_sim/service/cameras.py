@@ -65,7 +65,7 @@ class Cameras:
             due, random = stay.start, Random(stay.user)
             while due < stay.end:
                 await asyncio.sleep(zero + due - time.monotonic())
-                group.create_task(self._send(stay.user, due))
+                group.create_task(self.send(stay.user, due))
                 due += FRAME_EVERY_S * random.uniform(0.9, 1.1)
 
         try:
@@ -73,10 +73,13 @@ class Cameras:
                 for stay in stays:
                     group.create_task(film(stay))
         finally:
-            for _, writer in self._idle:
-                writer.close()
+            self.close()
 
-    async def _send(self, user: str, sent: float) -> None:
+    def close(self) -> None:
+        for _, writer in self._idle:
+            writer.close()
+
+    async def send(self, user: str, sent: float) -> None:
         started, said = time.monotonic(), dict[str, str]()
         with contextlib.suppress(OSError, asyncio.IncompleteReadError):
             async with asyncio.timeout(_GIVE_UP_S):

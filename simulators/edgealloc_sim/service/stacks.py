@@ -4,6 +4,7 @@ import contextlib
 import json
 import tempfile
 from collections.abc import AsyncIterator, Mapping
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -51,11 +52,15 @@ def level_qoe() -> dict[str, float]:
     return {level.name: level.qoe for level in load_settings(SETTINGS).model().levels}
 
 
+@dataclass(frozen=True)
 class Edgealloc:
     """A running daemon with its gateway, agents and nginx."""
 
-    def __init__(self, daemon: DaemonProcess, broker: str, prefix: str, port: int) -> None:
-        self.daemon, self.broker, self.prefix, self.port = daemon, broker, prefix, port
+    daemon: DaemonProcess
+    gateway: GatewayProcess
+    broker: str
+    prefix: str
+    port: int  # of nginx
 
     async def servers(self) -> dict[str, dict[str, Any]]:
         return {server["id"]: server for server in json.loads((await self.daemon.get("/api/servers"))[1])}
@@ -104,7 +109,7 @@ class Yard:
         site = _LEAST_CONN.format(servers=servers, cloud=self._cloud, level=level, timeout_ms=int(1900 * DEADLINE_S))
         return await self._nginx(site, {})
 
-    async def edgealloc(self, boxes: Boxes, *, measured: bool, pace: float) -> Edgealloc:
+    async def edgealloc(self, boxes: Boxes, *, measured: bool, pace: float, idle_s: float = _IDLE_S) -> Edgealloc:
         """Its beats, holds and grace times are `pace` times as fast as by default. The agents state no capacity."""
         prefix, usual = f"service{next(self._numbers)}", Settings()
         folder, enter = self._folder / prefix, self._stack.enter_context
@@ -112,9 +117,10 @@ class Yard:
         times: dict[str, Any] = {"hold_s": usual.hold_s / pace, "server_grace_s": usual.server_grace_s / pace}
         daemon = enter(DaemonProcess(folder, *flags, "--config", SETTINGS, **times))
         await daemon.start()
-        parts: list[DaemonProcess] = [enter(GatewayProcess(folder, "g1", *flags, "--idle-s", _IDLE_S))]
-        ports = {8484: parts[0].http.port, 8485: parts[0].http.port, 8099: self._cloud}
-        service = Edgealloc(daemon, self._broker.url, prefix, await self._nginx(_SHIPPED_NGINX.read_text(), ports))
+        gateway = enter(GatewayProcess(folder, "g1", *flags, "--idle-s", idle_s))
+        ports = {8484: gateway.http.port, 8485: gateway.http.port, 8099: self._cloud}
+        nginx = await self._nginx(_SHIPPED_NGINX.read_text(), ports)
+        service, parts = Edgealloc(daemon, gateway, self._broker.url, prefix, nginx), list[DaemonProcess]([gateway])
         await service.tell({box.name: TARGET * WORKERS for box in boxes})
         for box, port in boxes.items():
             url, own = f"http://127.0.0.1:{port}", ["--endpoint", f"127.0.0.1:{port}", "--heartbeat-s", 5 / pace]
