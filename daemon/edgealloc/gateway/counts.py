@@ -33,6 +33,6 @@ class Counts:
             self._until, self._lines = now + _EVERY_S, 0
         self._lines += 1
         if self._lines <= _LINES:
-            log.warning(
-                text + "; further trouble within this minute is only counted" * (self._lines == _LINES), **details
-            )
+            text += "; further trouble within this minute is only counted" * (self._lines == _LINES)
+            with contextlib.suppress(OSError):  # the trouble may be a full disk, with the log on it
+                log.warning(text, **details)

@@ -1,0 +1,177 @@
+"""What goes wrong around a gateway."""
+
+import asyncio
+import contextlib
+import json
+import resource
+import shlex
+import socket
+import time
+
+import pytest
+
+from edgealloc.client import SharedGateway
+from edgealloc_sim.lab.daemon import GatewayProcess
+from edgealloc_sim.lab.process import until
+from tests.config.site import Site
+from tests.gateway.asking import ask, headers_of, host_for
+from tests.support import HERE, capacity, encoded, peer, slow
+
+
+async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_gateway(
+    nats, start_daemon, start_gateway
+):
+    daemon = await start_daemon(nats.url, cloud_endpoint="cloud:1")
+    a, b = await asyncio.gather(*(start_gateway(nats.url, name=name) for name in "ab"))
+    assert (await headers_of(a, "/route/u?lat=-37.8142&lon=144.9655"))["Edgealloc-Server"] == "s2"
+    await ask(b, "PUT", "/rooms/r", {"members": {"host": {"servers": ["s1"]}}})
+    daemon.child.suspend()
+    moving = asyncio.create_task(ask(b, "PUT", "/users/u", {"servers": ["s1", "s2"], "terms": {"room": "r"}}))
+    assert (await ask(a, "PUT", "/rooms/late", {"members": {"v": HERE}}))[0] == (await moving)[0] == 202
+    unknown = await headers_of(a, "/route/new")
+    assert (unknown["Edgealloc-Reason"], unknown["Edgealloc-Endpoint"]) == ("no_answer", "cloud:1")
+    asyncio.get_running_loop().call_later(0.5, daemon.child.resume)
+    assert (await ask(a, "PUT", "/users/u", {"servers": ["s3"]}))[1]["server"] == "s3"
+    assert [*(await ask(b, "GET", "/rooms/late"))[1]["members"]] == ["v"]
+
+    nats.stop()
+    assert await ask(a, "DELETE", "/rooms/late") == (204, None)
+    assert (await ask(a, "GET", "/users/v"))[0] == 404
+    a.stop()
+    a.spawn()
+
+    async def routes_from_its_file():
+        return (await a.get("/healthz"))[0] and (await headers_of(a, "/route/u"))["Edgealloc-Server"] == "s3"
+
+    async def has_left():
+        return (await daemon.get("/api/users/v"))[0] == 404
+
+    await until(routes_from_its_file, "the gateway")
+    a.kill()
+    await nats.start()
+    await a.start()
+    await until(has_left, "the leave")
+    assert json.loads((await daemon.get("/api/users/new"))[1])["history"][0]["event"] == "join of new at gateway a"
+
+
+async def test_rooms_are_placed_whole_or_not_at_all(nats, start_daemon, start_gateway):
+    daemon = await start_daemon(nats.url)
+    gateway = await start_gateway(nats.url)
+
+    async def put(room, names, *servers):
+        return await ask(gateway, "PUT", f"/rooms/{room}", {"members": {n: {"servers": servers} for n in names}})
+
+    players = [f"p{n}" for n in range(15)]  # as many as s1 has seats
+    status, match = await put("match", players, "s4", "s1")
+    assert (status, match["server"], match["endpoint"]) == (200, "s1", "edge1.example.net:443")
+    assert {each["server"] for each in match["members"].values()} == {"s1"}
+    status, refusal = await put("rematch", [*players, "extra"], "s4", "s1")
+    assert (status, refusal["reason"]) == (409, "no_capacity")
+    assert await ask(gateway, "GET", "/rooms/match") == (200, match)
+    assert (await put("rematch", players, "s1"))[1]["server"] == "s1"
+    status, grown = await put("rematch", ["extra"], "s1", "s3")
+    assert (status, (await ask(gateway, "GET", "/rooms/match"))[0]) == (409, 404), grown
+    assert await ask(gateway, "DELETE", "/rooms/rematch") == (204, None)
+    assert ((await ask(gateway, "GET", "/rooms/rematch"))[0], (await daemon.status())["users"]) == (404, 0)
+
+
+@slow
+async def test_the_largest_room_gets_through_and_a_paused_gateway_notices_what_it_has_missed(
+    start_mosquitto, start_daemon, start_gateway
+):
+    broker = await start_mosquitto("max_queued_messages 5", "max_packet_size 200000")
+    daemon = await start_daemon(broker.url, servers=None)
+    async with peer(broker.url, ()) as operator:
+        for name in ("a", "b"):
+            await operator.send(f"servers/{name}/state", {"capacity": capacity(1e6), "endpoint": name})
+        gateway = await start_gateway(broker.url)
+        members = {f"{n:0100}": {"servers": {"a": 1, "b": 2}} for n in range(10_000)}
+        answer = (await ask(gateway, "PUT", "/rooms/r", {"members": members}))[1]
+
+        async def all_on(hosts):
+            room = (await ask(gateway, "GET", "/rooms/r"))[1].get("members", {})
+            return len(room) == len(members) and {each["server"] for each in room.values()} in hosts
+
+        await until(lambda: all_on([{"a"}, {"b"}]), "the room", 60)
+        steering = answer["members"][f"{0:0100}"]["steering"]
+        lost = await host_for(gateway, steering)
+        gateway.child.suspend()
+        await operator.send(f"servers/{lost}/state", {"status": "down"})
+
+        async def emptied():
+            return json.loads((await daemon.get(f"/api/users/{0:0100}"))[1])["assignment"]["server"] != lost
+
+        await until(emptied, "the move")
+        gateway.child.resume()
+        await until(lambda: all_on([{"a", "b"} - {lost}]), "the gateway to catch up", 60)
+
+
+@pytest.mark.parametrize("limit", ["-Sn", "-n"])
+async def test_players_who_keep_their_connections_do_not_use_up_its_files(nats, tmp_path, stack, limit):
+    gateway = stack.enter_context(GatewayProcess(tmp_path, "g", "--broker", nats.url))
+    gateway.command = ["sh", "-c", f"ulimit {limit} 256; exec {shlex.join(gateway.command)}"]
+    await gateway.start()
+    for _ in range(300):
+        player = stack.enter_context(socket.create_connection(gateway.http, timeout=20))
+        player.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert b"200" in player.recv(100)
+    assert ("closing idle connections" in gateway.output) == (limit == "-n")
+
+
+async def test_with_a_full_disk_it_answers_on_and_promises_no_leave_that_it_cannot_keep(
+    nats, start_daemon, start_gateway
+):
+    await start_daemon(nats.url)
+    gateway = await start_gateway(nats.url)
+    gateway.child.rlimit(resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+    started = time.monotonic()
+    for number in range(200):
+        assert (await ask(gateway, "PUT", f"/users/u{number}", HERE))[0] == 200
+    assert await gateway.metric("edgealloc_gateway_write_failures_total") <= 2 + (time.monotonic() - started) / 10
+    assert (await ask(gateway, "DELETE", "/users/u0"))[0] == 204
+    nats.stop()
+    status, answer = await ask(gateway, "DELETE", "/users/u1")
+    assert (status, "--state" in answer["error"]) == (503, True)
+
+
+@pytest.mark.parametrize("shipped", [True, False])
+async def test_every_mode_works_under_the_shipped_rules_and_a_missing_right_is_named(
+    start_daemon, tmp_path, stack, shipped
+):
+    site, rules = Site(tmp_path, stack), tmp_path / "mosquitto.acl"
+    if not shipped:
+        rules.write_text(rules.read_text().replace("topic read edgealloc/gateways/g1/users\n", ""))
+    await site.start("mosquitto.conf")
+    daemon = await start_daemon(site.url, **site.login("edgealloc"))
+    flags = "g1", "--broker", site.url, "--topic", "owntracks/{user}/+"
+    gateway = stack.enter_context(GatewayProcess(tmp_path / "g1", *flags, **site.login("g1")))
+    gateway.spawn()
+    await until(lambda: "online" in gateway.output, "the gateway")
+    async with peer(site.broker("u1"), ["edgealloc/users/u1/assignment"]) as phone:
+        phone.link.publish("owntracks/u1/phone", encoded({"_type": "location", **HERE}))
+        await phone.assignment("u1")
+    if shipped:
+        assert (await ask(gateway, "PUT", "/users/u2", HERE))[0] == 200
+        assert (await headers_of(gateway, "/route/u1"))["Edgealloc-Level"] == "W3"
+        assert (await gateway.ready(), (await daemon.status())["users"]) == (True, 2)
+    else:
+        await until(lambda: "read edgealloc/gateways/g1/users" in gateway.output, "the missing right")
+        status, text = await gateway.get("/readyz")
+        assert (status, b"edgealloc/gateways/g1/users" in text) == (503, True)
+
+
+async def test_the_python_client_does_the_same(nats, start_daemon):
+    await start_daemon(nats.url)
+    async with SharedGateway("a", nats.url) as a, SharedGateway("b", nats.url) as b:
+        room = await a.join_room("r", {"u": {"servers": ["s1", "s2"]}, "v": {"servers": ["s2"]}})
+        await b.catch_up()
+        assert (b.get_room("r"), room["u"].server) == (room, "s2")
+        with pytest.raises(ValueError, match="no server") as refusal:
+            await b.join_room("r", {"w": {"servers": ["s3"]}})
+        assert refusal.value.code == "room_elsewhere"
+        await b.leave_room("r")
+        assert (await a.join("u", anywhere=True)).room is None
+        assert a.get("v") is None
+    with contextlib.suppress(TimeoutError):
+        await a.leave("u")
+        pytest.fail("without a daemon or a file, it cannot promise a leave")
