@@ -9,10 +9,13 @@ import pytest
 from filelock import FileLock
 
 from edgealloc.client import Gateway, Server
+from edgealloc_sim.lab.daemon import GatewayProcess
 from edgealloc_sim.lab.process import until
+from tests.gateway.asking import ask, host_for
 from tests.support import HERE, ROOT, capacity, join, peer, require, run, slow
 
 FIRST, LAST = "19c51a3", "064c479"
+WITH_GATEWAY = "321b863"  # release 0.3.0
 first_only = pytest.mark.parametrize("commit", [FIRST], indirect=True)
 CLIENT = """
 import asyncio, sys
@@ -160,3 +163,55 @@ async def test_a_rolling_upgrade_and_the_way_back(commit, nats, postgres, start_
         await old.start()
         assert (await old.status())["users"] == 2
         assert all(heard == before for heard in client.heard("users/before/assignment"))
+
+
+@slow
+async def test_a_gateway_of_0_3_works_beside_a_new_one_and_its_tickets_outlast_its_upgrade(
+    nats, start_daemon, tmp_path_factory, tmp_path, stack
+):
+    daemon = await start_daemon(nats.url, gateway_grace_s=1)
+    old, new = (
+        stack.enter_context(GatewayProcess(tmp_path / name, name, "--broker", nats.url, ticket_key="shared"))
+        for name in ("old", "new")
+    )
+    upgraded, old.variables = old.variables, installed(WITH_GATEWAY, tmp_path_factory)
+    await asyncio.gather(old.start(), new.start())
+    assert (await ask(old, "GET", "/rooms/r"))[1]["error"].startswith("404"), "it is really the release"
+    first = (await ask(old, "PUT", "/users/u", {"servers": ["s1"], "terms": {"max_level": "W2"}}))[1]
+    await ask(old, "PUT", "/users/roams", {"servers": ["s1"]})
+    assert (await ask(new, "GET", "/users/u"))[1]["rev"] == first["rev"]
+    assert (await ask(new, "PUT", "/users/roams", {"servers": ["s2"]}))[1]["server"] == "s2"
+    await ask(old, "DELETE", "/users/roams")  # as it would when the user falls silent there
+    old.stop()
+
+    async def released():
+        return (await daemon.status())["users"] == 1
+
+    await until(released, "the end of its grace time")
+    old.variables = upgraded
+    await old.start()
+    assert await host_for(old, first["steering"]) == "edge1.example.net"
+    reload = (await ask(old, "GET", first["steering"]))[1]["RELOAD-URI"]
+    await until(lambda: host_for(new, reload), "the other gateway to take its new ticket")
+    assert [(await ask(new, "GET", f"/users/{user}"))[1]["level"] for user in ("u", "roams")] == ["W2", "W3"]
+    await ask(new, "DELETE", "/users/u")
+    await ask(old, "PUT", "/users/u", HERE)
+    assert (await ask(old, "GET", first["steering"]))[0] == 404
+
+
+@slow
+@pytest.mark.parametrize("commit", [WITH_GATEWAY], indirect=True)
+async def test_the_daemon_of_0_3_releases_shared_users_and_a_new_gateway_asks_for_its_upgrade(
+    nats, release, make_daemon, tmp_path, stack
+):
+    daemon = make_daemon(nats.url, gateway_grace_s=1)
+    gateway = stack.enter_context(GatewayProcess(tmp_path, "g", "--broker", nats.url))
+    await asyncio.gather(daemon.start(), gateway.start())
+    await ask(gateway, "PUT", "/rooms/r", {"members": {"u": {"anywhere": True}}})
+    async with peer(nats.url) as client:
+        daemon.stop()
+        daemon.variables |= release
+        await daemon.start()
+        await client.cleared("u")
+    await until(lambda: "upgrade it first" in gateway.output, "the advice")
+    assert not await gateway.ready()

@@ -175,3 +175,15 @@ async def test_the_python_client_does_the_same(nats, start_daemon):
     with contextlib.suppress(TimeoutError):
         await a.leave("u")
         pytest.fail("without a daemon or a file, it cannot promise a leave")
+
+
+async def test_a_daemon_that_has_lost_its_state_is_told_again_by_any_gateway(nats, start_daemon):
+    daemon = await start_daemon(nats.url)
+    async with SharedGateway("witness", nats.url) as witness:
+        async with SharedGateway("gone", nats.url) as gateway:
+            before = await gateway.join("u", servers=["s2"], terms={"max_level": "W1", "room": "r"})
+        await witness.catch_up()
+        daemon.stop()
+        await start_daemon(nats.url)
+        await until(lambda: (now := witness.get("u")) and now.rev > before.rev, "the user")
+        assert (witness.get("u").server, witness.get("u").level, [*witness.get_room("r")]) == ("s2", "W1", ["u"])

@@ -81,6 +81,19 @@ def test_a_user_ends_at_any_gateways_leave_or_in_silence_and_not_with_its_gatewa
     assert not desk.users
 
 
+def test_a_gateway_that_follows_shares_the_users_that_it_owned():
+    desk = desk_with(gateway_grace_s=1)
+    desk.events({"type": "snapshot", "users": [{"user": "u", "servers": ["a"]}], "answers_resync": True})
+    desk.send("gateways/g/status", b"offline")
+    assert desk.events({"type": "follow", "feed": "f", "idle_s": 10, "receipt": 1}).assignments == {}
+    assert desk.take("users")[0][1]["users"][0]["assignment"] == desk.held["u"]
+    assert desk.events({"type": "follow", "feed": "f", "idle_s": 10, "receipt": 2}).records == {}
+    desk.wait(9, steps=9)
+    assert [*desk.users] == ["u"]
+    desk.wait(2)
+    assert not desk.users
+
+
 @pytest.mark.parametrize("standby", [False, True])
 def test_timers_start_afresh_with_the_daemon(standby):
     store = MemoryStore("disk")
@@ -119,7 +132,7 @@ def test_the_leave_of_a_former_owner_is_a_handover_and_a_plain_join_takes_a_user
         (room("r", {"u": "b", "no/id": "b"}), "bad_field"),
         (room("r", {}), "bad_field"),
         (shared("u", "b", idle_s=0), "bad_field"),
-        (shared("u", "b", stamp_us=1), "bad_field"),
+        (shared("u", "b", stamp_us=2**60), "bad_field"),
         ({"type": "move", "user": "v", "terms": {}, "idle_s": 5}, "bad_field"),
     ],
 )

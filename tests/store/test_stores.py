@@ -258,3 +258,17 @@ def test_root_replaces_a_state_and_its_owner_is_kept(tmp_path):
         with contextlib.closing(SqliteStore(tmp_path)) as store:
             store.replace([("meta", "rev", "{}")], suffix)
         assert {file.stat().st_uid for file in tmp_path.iterdir()} == {65534}
+
+
+@pytest.mark.parametrize("sqlstate", ["55000", "42501"])
+def test_a_database_that_hides_its_timeline_is_used_and_named(postgres, opened, capsys, sqlstate):
+    with psycopg.connect(postgres.url, autocommit=True) as db:  # as Amazon Aurora does
+        db.execute(
+            "CREATE FUNCTION public.pg_current_wal_lsn() RETURNS pg_lsn LANGUAGE plpgsql "
+            f"AS $$ BEGIN RAISE 'wal_level must be set to logical' USING ERRCODE = '{sqlstate}'; END $$"
+        )
+        db.execute("ALTER ROLE CURRENT_USER SET search_path = public, pg_catalog")
+    store = opened(postgres.url)
+    store.commit({"user": {"u": [1]}})
+    assert [*store.load("user")] == [("u", "[1]")]
+    assert "".join(capsys.readouterr()).count("cannot detect") == 1

@@ -16,6 +16,7 @@ from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import client_id
 from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.messages import OFFLINE
+from edgealloc.protocol.sharing import LEAST_MESSAGE_BYTES
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host
@@ -28,7 +29,6 @@ _WINDOW = 20  # messages in flight,
 _WINDOW_BYTES = 256_000  # and so few bytes that on a slow link a ping still gets through
 _FIRST_BEAT_S = 2.0  # after the last event
 _OLD_DAEMON_S = 60.0  # for so long after a daemon has refused a part, snapshots go whole
-LEAST_MESSAGE_BYTES = 4_000
 
 
 class Channel:

@@ -13,10 +13,11 @@ from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import FieldError, identifier, number
 from edgealloc.protocol.messages import ErrorCode
+from edgealloc.protocol.sharing import LEAST_MESSAGE_BYTES
 from edgealloc.protocol.terms import decode_terms, member_terms, terms_json
 from edgealloc.settings.schema import Limits
 
-from ._channel import LEAST_MESSAGE_BYTES, Channel
+from ._channel import Channel
 from ._connection import log
 from ._target import DEFAULT_BROKER, resolve
 

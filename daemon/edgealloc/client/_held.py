@@ -1,27 +1,38 @@
 """Fixes that a shared gateway need not pass on, since they are close to where their users already are."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from edgealloc.core.geometry import distance_m, point
 from edgealloc.protocol.messages import Fix
-from edgealloc.protocol.sharing import Entry, Whereabouts
+from edgealloc.protocol.sharing import Entry
 
 Move = dict[str, Any]  # an event with a fix
 
 
-def whereabouts(move: Move) -> Whereabouts | None:
-    fix: Fix | None = move.get("fix")
-    return None if fix is None else Whereabouts(move["lat"], move["lon"], fix.accuracy_m, fix.device, fix.time)
+class Whereabouts(NamedTuple):
+    """Where a device last was."""
+
+    lat: float
+    lon: float
+    fix: Fix
+
+
+def whereabouts(said: Move | Entry | None) -> Whereabouts | None:
+    if isinstance(said, Entry):
+        return (
+            None if said.lat is None or said.lon is None or not said.fix else Whereabouts(said.lat, said.lon, said.fix)
+        )
+    return Whereabouts(said["lat"], said["lon"], said["fix"]) if said and "fix" in said else None
 
 
 def is_earlier(move: Move, than: Whereabouts | None) -> bool:
     fix: Fix = move["fix"]
-    return bool(than and than.device == fix.device and fix.time and than.time and fix.time < than.time)
+    return bool(than and than.fix.device == fix.device and fix.time and than.fix.time and fix.time < than.fix.time)
 
 
 def adds_nothing(move: Move, to: Whereabouts | None, min_move_m: float) -> bool:
     fix: Fix = move["fix"]
-    if to is None or to.device != fix.device or 2 * fix.accuracy_m < to.accuracy_m or is_earlier(move, to):
+    if to is None or to.fix.device != fix.device or 2 * fix.accuracy_m < to.fix.accuracy_m or is_earlier(move, to):
         return False
     return distance_m(point(to.lat, to.lon), point(move["lat"], move["lon"])) < min_move_m
 
@@ -31,12 +42,12 @@ def outdates(move: Move, earlier: Move) -> bool:
     before = whereabouts(earlier)
     if (
         before is None
-        or before.device != move["fix"].device
+        or before.fix.device != move["fix"].device
         or move.get("if_absent")
         or move["stamp_us"] < earlier["stamp_us"]
     ):
         return False
-    return move["fix"].accuracy_m <= 2 * before.accuracy_m and not is_earlier(move, before)
+    return move["fix"].accuracy_m <= 2 * before.fix.accuracy_m and not is_earlier(move, before)
 
 
 class HeldFixes:
@@ -50,7 +61,7 @@ class HeldFixes:
         """Return the user's held fix if it must be passed on after all."""
         move = self.last[entry.user]
         counts = move["stamp_us"] > max(entry.stamp_us or now_us, now_us - self._idle_us)
-        if counts and adds_nothing(move, entry.whereabouts, self.min_move_m):
+        if counts and adds_nothing(move, whereabouts(entry), self.min_move_m):
             return None
         del self.last[entry.user]
         return move if counts else None

@@ -9,8 +9,8 @@ from edgealloc.protocol.sharing import Entry, Feed
 class Replica:
     """Keeps what it last heard, until a later message or a whole new listing says otherwise."""
 
-    def __init__(self, on_entry: Callable[[Entry, Assignment | None], None]) -> None:
-        """`on_entry` is called with each entry, and the assignment that its user had before."""
+    def __init__(self, on_entry: Callable[[Entry, Entry | None], None]) -> None:
+        """`on_entry` is called with each entry, and the one that it replaces."""
         self._on_entry = on_entry
         self.entries: dict[str, Entry] = {}  # of those who are present
         self.rooms: dict[str, dict[str, Assignment]] = {}
@@ -29,7 +29,7 @@ class Replica:
             self._unlisted.difference_update(entry.user for entry in message.users)
             if message.listed:
                 for user in self._unlisted:
-                    self.put(Entry(user))
+                    self.put(Entry(user, stamp_us=0))
                 self._unlisted, self.is_informed = None, True
 
     def put(self, entry: Entry) -> None:
@@ -47,4 +47,4 @@ class Replica:
             self.entries[user] = entry
             if now.room is not None:
                 self.rooms.setdefault(now.room, {})[user] = now
-        self._on_entry(entry, had)
+        self._on_entry(entry, old)

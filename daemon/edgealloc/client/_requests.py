@@ -28,7 +28,6 @@ from ._connection import Connection
 from ._errors import read_error
 from ._renewals import Renewals
 
-MESSAGE_BYTES = 120_000
 _EVENTS_A_MESSAGE = 100
 _MESSAGES_IN_FLIGHT = 20
 _UNANSWERED = 20_000  # further requests wait here, where a later fix can replace an earlier one
@@ -47,11 +46,11 @@ class Pending(msgspec.Struct, eq=False):
     answer: "asyncio.Future[Refused | None] | None" = None  # once somebody waits for it
 
 
-def _events(event: dict[str, Any]) -> list[bytes]:
+def _events(event: dict[str, Any], message_bytes: int) -> list[bytes]:
     """Return the event, in parts if it has many users."""
     if "users" not in event:
         return [_encode(event)]
-    lots = _snapshots.cut(map(_encode, event["users"]), MESSAGE_BYTES)
+    lots = _snapshots.cut(map(_encode, event["users"]), message_bytes)
     numbering = ({"part": n, "parts": len(lots)} if len(lots) > 1 else {} for n in range(1, len(lots) + 1))
     return [
         _encode(event | part | {"users": list(map(msgspec.Raw, lot))})
@@ -62,8 +61,10 @@ def _events(event: dict[str, Any]) -> list[bytes]:
 class Requests:
     """Sends requests and renewals in order, and hands on the feed."""
 
-    def __init__(self, broker: Broker, prefix: str, name: str, idle_s: float, on_error: Callable[[str], None]) -> None:
-        self._topics, self._idle_s = Topics(prefix), idle_s
+    def __init__(
+        self, broker: Broker, prefix: str, name: str, idle_s: float, message_bytes: int, on_error: Callable[[str], None]
+    ) -> None:
+        self._topics, self._idle_s, self._message_bytes = Topics(prefix), idle_s, message_bytes
         self._events, self._status, self._users, self._errors = (
             self._topics.gateway(name, leaf) for leaf in ("events", "status", "users", "errors")
         )
@@ -72,7 +73,7 @@ class Requests:
         self.on_feed: Callable[[Feed], None] = lambda message: None
         self.on_answer: Callable[[Pending, Refused | None], None] = lambda request, refused: None
         self.renewals = Renewals(idle_s)
-        self._now, self._wall, self._stamps = host().monotonic, host().wall, StampClock()
+        self._now, self._wall, self.stamps = host().monotonic, host().wall, StampClock()
         self.unsent: OrderedDict[int, Pending] = OrderedDict()
         self._sent: dict[int, Pending] = {}
         self._feed, self._seq = "", 0
@@ -86,12 +87,12 @@ class Requests:
         return len(self.unsent) + len(self._sent)
 
     def stamp(self) -> int:
-        return self._stamps.read(self._wall())
+        return self.stamps.read(self._wall())
 
     def add(self, event: dict[str, Any], users: Iterable[str]) -> Pending:
         """Queue an event. It is stamped, and given a receipt's number, unless it has them."""
         if "receipt" in event:
-            self._stamps.see(event["receipt"], self._wall())
+            self.stamps.see(event["receipt"], self._wall())
         else:
             event.setdefault("stamp_us", event.setdefault("receipt", self.stamp()))
         request = self.unsent[event["receipt"]] = Pending(event["receipt"], event, users, self._now())
@@ -161,6 +162,7 @@ class Requests:
     def _follow(self, link: Link) -> None:
         stamp, self._followed_at = self.stamp(), self._now()
         event = {"type": "follow", "feed": self._feed, "idle_s": self._idle_s, "stamp_us": stamp, "receipt": stamp}
+        event["message_bytes"] = self._message_bytes
         self._sent[stamp] = Pending(stamp, event)
         self._waiting_since = min(self._waiting_since, self._followed_at)
         link.publish(self._events, _encode(event))
@@ -170,7 +172,7 @@ class Requests:
         if now - self._followed_at >= (_FOLLOW_S if self._waiting_since == inf else _UNANSWERED_FOLLOW_S):
             self._follow(link)
         if self._daemon_online is not False and (users := self.renewals.take(now)):
-            for lot in _snapshots.cut(map(_encode, users), MESSAGE_BYTES):
+            for lot in _snapshots.cut(map(_encode, users), self._message_bytes):
                 link.publish(self._events, b'{"type":"renew","users":[%b]}' % b",".join(lot))
         if self._daemon_online and now - self._waiting_since > _DEAF_S and not self._daemon_is_old:
             if not self._has_complained:
@@ -207,7 +209,7 @@ class Requests:
             return
         self._seq, self._waiting_since, self._has_complained = message.seq, inf, False
         self.has_listing |= message.listed
-        self._stamps.see(message.clock_us, self._wall())
+        self.stamps.see(message.clock_us, self._wall())
         self.on_feed(message)
         for refused in message.refused:
             if request := self.drop(refused.receipt):
@@ -229,6 +231,6 @@ class Requests:
             while self.unsent and len(events) < _EVENTS_A_MESSAGE:
                 receipt, request = self.unsent.popitem(last=False)
                 self._sent[receipt] = request
-                events += _events(request.event)
-            for lot in _snapshots.cut(events, MESSAGE_BYTES):
+                events += _events(request.event, self._message_bytes)
+            for lot in _snapshots.cut(events, self._message_bytes):
                 link.publish(self._events, b"[%b]" % b",".join(lot))

@@ -8,11 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
+
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import FieldError, identifier, number
 from edgealloc.protocol.messages import Assignment, Fix
-from edgealloc.protocol.sharing import MAX_IDLE_S, MIN_IDLE_S, Entry, Refused
+from edgealloc.protocol.sharing import LEAST_MESSAGE_BYTES, MAX_IDLE_S, MESSAGE_BYTES, MIN_IDLE_S, Entry, Refused
 from edgealloc.protocol.terms import terms_json
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.host import host
@@ -27,6 +29,7 @@ from ._requests import Pending, Requests
 from ._target import DEFAULT_BROKER, resolve
 
 _GLANCE_S = 0.3  # for the daemon to confirm that a user is absent
+_CLOCK_STEP_US = 20_000
 _LEAST_BACKLOG = 10_000
 
 
@@ -39,7 +42,7 @@ class SharedGateway:
     `TimeoutError`, and is carried out as soon as the daemon can be reached.
 
     Args:
-        name, broker, prefix, timeout, on_error: as for `Gateway`.
+        name, broker, prefix, timeout, on_error, message_bytes: as for `Gateway`.
         idle_s: for how long a user may be silent.
         answer_s: for how long a call waits for the daemon.
         min_move_m: a `report` that is closer than this to the user's position only renews it.
@@ -56,6 +59,7 @@ class SharedGateway:
         prefix: str = "edgealloc",
         timeout: float = 10.0,
         on_error: Callable[[str], None] | None = None,
+        message_bytes: int = MESSAGE_BYTES,
         idle_s: float = 120.0,
         answer_s: float = 2.0,
         min_move_m: float = 0.0,
@@ -67,7 +71,11 @@ class SharedGateway:
         self._timeout, self._answer_s, self._max_users = timeout, answer_s, max_users
         self._on_error = on_error or (lambda error: log.warning("gateway %s: %s", name, error))
         self._on_change, self._now = on_change, host().monotonic
-        self._requests = Requests(resolve(broker, prefix, None)[0], prefix, name, self._idle_s, self._on_error)
+        broker, size = (
+            resolve(broker, prefix, None)[0],
+            number(message_bytes, "message_bytes", LEAST_MESSAGE_BYTES, 1e9),
+        )
+        self._requests = Requests(broker, prefix, name, self._idle_s, int(size), self._on_error)
         self._replica = Replica(self._entry_heard)
         self._requests.on_feed, self._requests.on_answer = self._replica.hear, self._answered
         self._latest: dict[str, Pending] = {}  # each user's last request, until it is answered
@@ -194,7 +202,7 @@ class SharedGateway:
         if terms is not None:
             event["terms"] = terms_json(checked_terms(terms))
         if not if_absent:
-            await self._carry_out(self._send(event))
+            await self._carry_out(event, self._answer_s)
         elif user in self._arriving and self._latest[user].event["type"] != "renew":
             await self._answer(self._latest[user], self._answer_s)
         else:
@@ -215,7 +223,9 @@ class SharedGateway:
             {"user": user, **decode.where_json(where), "terms": terms_json(terms)}
             for user, where, terms in checked_members(room, members)
         ]
-        await self._carry_out(self._send({"type": "join_room", "room": room, "users": users, "idle_s": self._idle_s}))
+        await self._carry_out(
+            {"type": "join_room", "room": room, "users": users, "idle_s": self._idle_s}, self._answer_s
+        )
         return self.get_room(room)
 
     async def leave_room(self, room: str) -> None:
@@ -250,8 +260,8 @@ class SharedGateway:
             "fix": fix,
             "stamp_us": stamp,
         }
-        latest, entry = self._latest.get(user), self._replica.entries.get(user)
-        last = whereabouts(latest.event) if latest else entry.whereabouts if entry else None
+        latest = self._latest.get(user)
+        last = whereabouts(latest.event if latest else self._replica.entries.get(user))
         if (held := self._held.last.pop(user, None)) and is_earlier(move, whereabouts(held)):
             last = whereabouts(self._send(held).event)  # by which the daemon can tell that this one is old
         if if_absent:
@@ -270,20 +280,19 @@ class SharedGateway:
         self._send({"type": "leave", "user": identifier(user, "user"), "device": device})
 
     async def _end(self, event: dict[str, Any]) -> None:
-        request = self._send(event)
-        try:
-            await self._answer(request, self._answer_s / 2 if self._requests.connection.link else 0)
-        except TimeoutError:
-            if not (self._keeper and self._keeper.keep(request)):
-                raise
+        await self._carry_out(event, self._answer_s / 2 if self._requests.connection.link else 0, kept_is_enough=True)
 
-    async def _carry_out(self, request: Pending) -> None:
+    async def _carry_out(self, event: dict[str, Any], within_s: float, *, kept_is_enough: bool = False) -> None:
+        """Wait for the daemon's answer, or else keep the request for a later run."""
+        ahead_us, request = self._requests.stamps.ahead_us, self._send(dict(event))
         try:
-            await self._answer(request, self._answer_s)
+            await self._answer(request, within_s)
+            if self._requests.stamps.ahead_us > ahead_us + _CLOCK_STEP_US:  # its stamp was behind the others'
+                request = self._send(event)
+                await self._answer(request, within_s)
         except TimeoutError:
-            if self._keeper:
-                self._keeper.keep(request)
-            raise
+            if not (self._keeper and self._keeper.keep(request) and kept_is_enough):
+                raise
 
     async def _answer(self, request: Pending, within_s: float) -> None:
         """Wait until so long after the request was made."""
@@ -336,13 +345,21 @@ class SharedGateway:
             about = request.event.get("user") or request.event.get("room")
             self._on_error(f"the daemon has refused a request for {about}: {refused.field}: {refused.cause}")
 
-    def _entry_heard(self, entry: Entry, had: Assignment | None) -> None:
+    def _tell_again(self, entry: Entry) -> None:
+        """The daemon may have lost this, as in a restore. If it only knows better, the old stamp changes nothing."""
+        join = {key: value for key, value in msgspec.to_builtins(entry).items() if key in decode.USER_KEYS}
+        if len(join) > 1:  # the notebook keeps no places
+            self._requests.add(join | {"type": "join", "idle_s": self._idle_s, "stamp_us": entry.stamp_us}, ())
+
+    def _entry_heard(self, entry: Entry, old: Entry | None) -> None:
         user = entry.user
+        if old and entry.stamp_us is not None and entry.stamp_us < (old.stamp_us or 0):
+            self._tell_again(old)
         self._arriving.discard(user)
         if user in self._held.last and (move := self._held.review(entry, self._requests.stamp())):
             with contextlib.suppress(FieldError, EdgeallocError):
                 self._send(move)
-        if entry.assignment != had:
+        if entry.assignment != (old and old.assignment):
             if self._keeper:
                 self._keeper.changed[user] = None
             if self._on_change:

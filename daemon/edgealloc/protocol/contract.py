@@ -101,7 +101,14 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
                     "type room users idle_s", type={"const": "join_room"}, room=_ID, idle_s=idle_s, **members, **request
                 ),
                 _object("type room", type={"const": "leave_room"}, room=_ID, **request),
-                _object("type feed idle_s", type={"const": "follow"}, feed=_TEXT, idle_s=idle_s, **request),
+                _object(
+                    "type feed idle_s",
+                    type={"const": "follow"},
+                    feed=_TEXT,
+                    message_bytes=_COUNT,
+                    idle_s=idle_s,
+                    **request,
+                ),
                 _object("type users", type={"const": "snapshot"}, **listing, **order),
                 _object(
                     "type users part parts seq",

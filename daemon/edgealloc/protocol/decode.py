@@ -1,6 +1,7 @@
 """Payloads to messages. Whatever the bytes, the result is messages or refusals, never an exception."""
 
 from collections.abc import Iterator, Sequence
+from math import inf
 from typing import Literal
 
 from msgspec.structs import replace
@@ -26,7 +27,7 @@ from .messages import (
     Snapshot,
     Unshare,
 )
-from .sharing import MAX_IDLE_S, MAX_STAMP_US, MIN_IDLE_S
+from .sharing import LEAST_MESSAGE_BYTES, MAX_IDLE_S, MAX_STAMP_US, MESSAGE_BYTES, MIN_IDLE_S
 from .terms import MAX_RTT_MS, decode_terms, member_terms
 from .topics import MAX_ID
 
@@ -35,7 +36,17 @@ _TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat", *_REQUES
 _WHERE_KEYS = ("lat", "lon", "servers", "anywhere")
 USER_KEYS = frozenset({"user", *_WHERE_KEYS, "terms"})
 _EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync", "idle_s", "stamp_us"}
-_REQUEST_KEYS = _EVENT_KEYS | {"receipt", "if_absent", "fix", "device", "room", "feed", "part", "parts"}
+_REQUEST_KEYS = _EVENT_KEYS | {
+    "receipt",
+    "if_absent",
+    "fix",
+    "device",
+    "room",
+    "feed",
+    "message_bytes",
+    "part",
+    "parts",
+}
 _FIX_KEYS = frozenset(Fix.__struct_fields__)
 _PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
 _MOST_PARTS = 1_000_000
@@ -148,7 +159,8 @@ def _about_many(
     kind: str, fields: Fields, stamp_us: int | None, limits: Limits
 ) -> Renewal | RoomJoin | RoomLeave | Follow:
     if kind == "follow":
-        return Follow(text(fields.get("feed"), "feed", 256), _idle_s(fields))
+        size = number(fields.get("message_bytes", MESSAGE_BYTES), "message_bytes", LEAST_MESSAGE_BYTES, inf)
+        return Follow(text(fields.get("feed"), "feed", 256), _idle_s(fields), int(min(size, MESSAGE_BYTES)))
     if kind == "leave_room":
         return RoomLeave(identifier(fields.get("room"), "room"))
     if kind == "renew":

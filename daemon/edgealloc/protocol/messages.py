@@ -133,6 +133,7 @@ class Follow(Struct, frozen=True):
 
     feed: str
     idle_s: float  # for any users that it still owns
+    message_bytes: int
 
 
 class Request(Struct, frozen=True, gc=False):

@@ -4,37 +4,30 @@ Such a gateway owns nobody. Each request is stamped with the time at which it wa
 things the later counts, in whatever order and however often they arrive.
 """
 
+from typing import Any
+
 from msgspec import Struct
 
-from .messages import Assignment, ErrorCode
+from .messages import Assignment, ErrorCode, Fix
 
 MIN_IDLE_S, MAX_IDLE_S = 0.1, 1e9
 MAX_STAMP_US = 2**53
+LEAST_MESSAGE_BYTES, MESSAGE_BYTES = 4_000, 120_000
 
 
 class StampClock:
     """Unix time in microseconds. It runs ahead of the machine's clock as far as any stamp that it has seen."""
 
     def __init__(self) -> None:
-        self._ahead_us = self._last_us = 0
+        self.ahead_us = self._last_us = 0
 
     def read(self, wall: float) -> int:
         """Return a stamp later than all before."""
-        self._last_us = max(int(wall * 1e6) + self._ahead_us, self._last_us + 1)
+        self._last_us = max(int(wall * 1e6) + self.ahead_us, self._last_us + 1)
         return self._last_us
 
     def see(self, stamp_us: int, wall: float) -> None:
-        self._ahead_us = max(self._ahead_us, stamp_us + 1 - int(wall * 1e6))
-
-
-class Whereabouts(Struct, array_like=True, gc=False):
-    """The position that a user's only device last gave. A fix close to it need not be passed on."""
-
-    lat: float
-    lon: float
-    accuracy_m: float
-    device: str
-    time: float | None
+        self.ahead_us = max(self.ahead_us, stamp_us + 1 - int(wall * 1e6))
 
 
 class Entry(Struct, omit_defaults=True, gc=False):
@@ -43,7 +36,13 @@ class Entry(Struct, omit_defaults=True, gc=False):
     user: str
     assignment: Assignment | None = None  # None: it has left
     stamp_us: int | None = None  # of the request that last placed it; None if a gateway owns it
-    whereabouts: Whereabouts | None = None
+    # A shared user's join, from which a gateway can tell it again to a daemon that has lost it.
+    lat: float | None = None
+    lon: float | None = None
+    servers: list[str] | dict[str, float | None] | None = None
+    anywhere: bool = False
+    terms: dict[str, Any] | None = None
+    fix: Fix | None = None  # of its only device; a fix close to its position need not be passed on
 
 
 class Refused(Struct, gc=False):

@@ -9,12 +9,14 @@ from typing import Any
 from urllib.parse import quote
 
 import psycopg
+import structlog
 from psycopg.conninfo import conninfo_to_dict
 
 from edgealloc.system.errors import EdgeallocError
 
 from .base import DeposedError, StoreUnavailableError, damaged
 
+log = structlog.get_logger()
 Arguments = dict[str, object]
 _LOGIN_FAULTS = ("authentication failed", "does not exist", "no password supplied", "no pg_hba.conf entry")
 _FORM = "state: write it as postgresql://USER@HOST:5432/DATABASE, with the password in PGPASSWORD or percent-encoded"
@@ -51,6 +53,7 @@ class Database:
             "fallback_application_name": "edgealloc",
         }
         self.options: dict[str, Any] = {**defaults, **parts, "client_encoding": "utf8"}
+        self.hides_timeline = False
         self._secrets = [str(parts[key]) for key in ("password", "sslpassword") if parts.get(key)]
 
     def cause(self, error: Exception) -> str:
@@ -121,10 +124,7 @@ class Connection:
             with _cut_after(db, self._patience_s + _MARGIN_S):
                 if fresh:
                     db.execute(_SESSION)
-                    with contextlib.suppress(
-                        psycopg.ProgrammingError, psycopg.NotSupportedError, psycopg.InternalError
-                    ):
-                        [(self.timeline,)] = db.execute(_TIMELINE).fetchall()
+                    self._read_timeline(db)
                 yield db
         except psycopg.errors.DivisionByZero:  # the fence
             raise DeposedError("another daemon has taken the lease, or the database has lost commits") from None
@@ -132,6 +132,21 @@ class Connection:
             if not isinstance(error, psycopg.errors.QueryCanceled):  # the connection is sound, and may hold a lock
                 self.close()
             raise self._explained(error) from None
+
+    def _read_timeline(self, db: psycopg.Connection[Any]) -> None:
+        """Databases that only resemble PostgreSQL refuse this, each with an error of its own."""
+        try:
+            [(timeline,)] = db.execute(_TIMELINE).fetchall()
+            self.timeline = timeline or ""
+        except psycopg.Error as error:
+            if error.sqlstate is None or db.broken:
+                raise
+            if not self._database.hides_timeline:
+                log.warning(
+                    f"{self._database.name} does not tell its timeline ({self._database.cause(error)}); "
+                    "so a daemon that starts after a failover cannot detect that commits were lost"
+                )
+            self._database.hides_timeline = True
 
     def _explained(self, error: psycopg.Error) -> EdgeallocError:
         name, cause = self._database.name, self._database.cause(error)

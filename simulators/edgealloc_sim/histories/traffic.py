@@ -32,7 +32,7 @@ class Traffic:
     def _capacity(self) -> tuple[int, ...]:
         return (exact(self._random.choice((4, 10, 20, 35))),) * 4
 
-    def _where(self) -> Where:
+    def where(self) -> Where:
         random = self._random
         if random.random() < 0.3:
             names = random.sample([*self._world.servers, "unknown"], random.randint(0, 2))
@@ -40,7 +40,7 @@ class Traffic:
             return trips if random.random() < 0.5 else names
         return 0.0, round(random.uniform(-0.002, 0.005), 5)
 
-    def _terms(self) -> Terms:
+    def terms(self) -> Terms:
         pick = self._random.choice
         some = Terms(
             pick((1, 3)), pick((None, "W1", "W2")), pick(((), (), _GPU)), pick((None, 50)), pick((False, False, True))
@@ -74,7 +74,7 @@ class Traffic:
             old.say(name, None)
         elif new in self.gateways:
             self.homes[name] = new
-            world.users[name], world.terms[name] = self._where(), self._terms()
+            world.users[name], world.terms[name] = self.where(), self.terms()
             new.say(name, world.users[name])
             if old not in (None, new) and old is not None:
                 old.say(name, None)
@@ -99,7 +99,7 @@ class Traffic:
         world = self._world
         for name, old in list(self.homes.items())[:8]:
             if name not in self._late and (others := [each for each in self.gateways if each is not old]):
-                self._late[name], self.homes[name], world.users[name] = old, self._random.choice(others), self._where()
+                self._late[name], self.homes[name], world.users[name] = old, self._random.choice(others), self.where()
                 self.homes[name].say(name, world.users[name])
 
     def _send_late_leave(self, name: str) -> None:

@@ -6,7 +6,6 @@ A user follows one device, the first in its record, until that one falls silent 
 from edgealloc.core.geometry import distance_m, point
 from edgealloc.core.model import Where
 from edgealloc.protocol.messages import Fix
-from edgealloc.protocol.sharing import Whereabouts
 from edgealloc.store.records import DeviceRecord, SharedRecord
 
 Position = tuple[float, float]
@@ -63,9 +62,9 @@ def successor(record: SharedRecord, lost: str, now: float) -> DeviceRecord | Non
     return next(iter(devices.values()), None)
 
 
-def whereabouts(record: SharedRecord, where: Where) -> Whereabouts | None:
+def last_fix(record: SharedRecord) -> Fix | None:
     """Return None if each fix counts, however close: as a sign of life of one device among several, or of its clock."""
-    if not record.devices or len(record.devices) > 1 or not isinstance(where, tuple):
+    if not record.devices or len(record.devices) > 1:
         return None
     ((name, device),) = record.devices.items()
-    return None if device.behind else Whereabouts(*where, record.accuracy_m, name, device.time)
+    return None if device.behind else Fix(device.time, record.accuracy_m, name)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 import msgspec
 
 from edgealloc.engine.context import Context
+from edgealloc.protocol.messages import Follow
 from edgealloc.protocol.sharing import Entry, Feed, Refused, StampClock
 from edgealloc.protocol.topics import Topics
 
-_MESSAGE_BYTES = 100_000
-_RECEIPTS = 500  # in one message
+_FRAME_BYTES = 2000  # for a message's topic, and its fields other than the lists
 _LISTED_AT_ONCE = 500
 _SILENT_S = 30.0  # a gateway that has not asked for so long gets no more
 _encode = msgspec.json.Encoder().encode
@@ -18,24 +18,24 @@ _encode = msgspec.json.Encoder().encode
 class _Follower:
     """One gateway's feed, with what waits to go into it."""
 
-    def __init__(self, feed: str) -> None:
-        self.feed, self.seq, self.heard = feed, 0, 0.0
-        self.listing: list[bytes] = []
+    def __init__(self, follow: Follow) -> None:
+        self.feed, self.message_bytes, self.seq, self.heard = follow.feed, follow.message_bytes, 0, 0.0
+        self.listing: list[tuple[str, bytes]] = []
         self.listed = False
-        self.answers: list[int | Refused] = []
+        self.answers: list[tuple[str, bytes]] = []
 
 
-def _pages(entries: Iterable[bytes]) -> list[bytes]:
-    """Return the entries as JSON arrays that each fit a message."""
-    pages: list[list[bytes]] = []
-    space = 0
-    for entry in entries:
-        if space < len(entry):
-            pages.append([])
-            space = _MESSAGE_BYTES
-        pages[-1].append(entry)
-        space -= len(entry) + 1
-    return [b"[%b]" % b",".join(page) for page in pages]
+def _lots(items: list[tuple[str, bytes]], space: int) -> list[dict[str, list[bytes]]]:
+    """Return the items, each given with its field, in lots that fit the space."""
+    lots: list[dict[str, list[bytes]]] = []
+    left = 0
+    for field, item in items:
+        if left <= len(item):
+            lots.append({"users": [], "receipts": [], "refused": []})
+            left = space
+        lots[-1][field].append(item)
+        left -= len(item) + 1
+    return lots
 
 
 class Feeds:
@@ -47,25 +47,28 @@ class Feeds:
         self._followers: dict[str, _Follower] = {}
         self.stamps = StampClock()
 
-    def follow(self, gateway_id: str, feed: str, users: Collection[str]) -> Iterator[None]:
+    def follow(self, gateway_id: str, follow: Follow, users: Collection[str]) -> Iterator[None]:
         """Go on with a feed, or start it with a listing."""
         follower = self._followers.get(gateway_id)
-        if follower is None or follower.feed != feed:
-            follower = self._followers[gateway_id] = _Follower(feed)
+        if follower is None or follower.feed != follow.feed:
+            follower = self._followers[gateway_id] = _Follower(follow)
             names = list(users)
             for start in range(0, len(names), _LISTED_AT_ONCE):
                 if start:
                     yield
                 lot = names[start : start + _LISTED_AT_ONCE]
-                follower.listing += _pages(_encode(self._entry(name)) for name in lot)
+                follower.listing += self._entries(lot)
                 follower.heard = self._clock.now
             follower.listed = True
         follower.heard = self._clock.now
 
+    def _entries(self, users: Iterable[str]) -> list[tuple[str, bytes]]:
+        return [("users", _encode(self._entry(user))) for user in users]
+
     def answer(self, gateway_id: str, answer: int | Refused) -> bool:
         """Return whether the gateway has a feed to take it."""
         if follower := self._followers.get(gateway_id):
-            follower.answers.append(answer)
+            follower.answers.append(("receipts" if isinstance(answer, int) else "refused", _encode(answer)))
         return follower is not None
 
     def take(self, changed: Iterable[str]) -> list[tuple[str, bytes]]:
@@ -74,27 +77,20 @@ class Feeds:
             return []
         silent_since = self._clock.now - _SILENT_S
         self._followers = {name: each for name, each in self._followers.items() if each.heard > silent_since}
-        pages = _pages(_encode(self._entry(name)) for name in changed)
+        changes = self._entries(changed)
         return [
             (self._topics.gateway(name, "users"), payload)
             for name, follower in sorted(self._followers.items(), key=lambda pair: bool(pair[1].answers))
-            for payload in self._messages(follower, pages)
+            for payload in self._messages(follower, changes)
         ]
 
-    def _messages(self, follower: _Follower, changes: list[bytes]) -> Iterator[bytes]:
-        pages, answers = follower.listing + changes, follower.answers
+    def _messages(self, follower: _Follower, changes: list[tuple[str, bytes]]) -> Iterator[bytes]:
+        lots = _lots([*follower.listing, *changes, *follower.answers], follower.message_bytes - _FRAME_BYTES)
         follower.listing, follower.answers = [], []
-        lots = [answers[start : start + _RECEIPTS] for start in range(0, len(answers), _RECEIPTS)]
-        contents: list[tuple[bytes, list[int | Refused]]] = [(page, []) for page in pages]
-        if contents and lots:
-            contents[-1] = pages[-1], lots.pop(0)
-        contents += [(b"[]", lot) for lot in lots]
-        for number, (page, lot) in enumerate(contents, start=1):
+        for lot in lots:
             follower.seq += 1
             message = Feed(follower.feed, follower.seq, self.stamps.read(self._clock.wall))
-            message.users = msgspec.Raw(page)  # type: ignore[assignment]  # encoded once for all followers
-            message.listed = follower.listed and number >= len(pages)
-            message.receipts = [answer for answer in lot if isinstance(answer, int)]
-            message.refused = [answer for answer in lot if not isinstance(answer, int)]
+            message.listed = follower.listed and lot is lots[-1]
             message.cloud_endpoint = self._context.settings.cloud_endpoint
-            yield _encode(message)
+            arrays = (b',"%b":[%b]' % (field.encode(), b",".join(items)) for field, items in lot.items() if items)
+            yield b"%b%b}" % (_encode(message)[:-1], b"".join(arrays))

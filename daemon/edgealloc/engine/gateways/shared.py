@@ -17,10 +17,11 @@ from edgealloc.core.events import Gather, Place
 from edgealloc.core.model import NO_TERMS
 from edgealloc.engine.context import Cause, Context
 from edgealloc.engine.output.journal import Journal
-from edgealloc.protocol.decode import decode_room
+from edgealloc.protocol.decode import decode_room, where_json
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Follow, Renewal, Request, RoomJoin, RoomLeave, Share, Unshare
 from edgealloc.protocol.sharing import Entry
+from edgealloc.protocol.terms import terms_json
 from edgealloc.store.records import Report, SharedRecord, read_place, write_place
 from edgealloc.system.host import host
 
@@ -59,8 +60,6 @@ class SharedUsers:
         stamp_us = request.stamp_us
         if stamp_us is not None:
             self.feeds.stamps.see(stamp_us, self._clock.wall)
-            if isinstance(request.action, Share | RoomJoin) and stamp_us < (self._clock.wall - _KEPT_S) * 1e6:
-                raise FieldError("stamp_us", "is over a day old, so a later leave may have been forgotten")
         match request.action:
             case Share() as share:
                 self._share(gateway, share, stamp_us)
@@ -77,9 +76,9 @@ class SharedUsers:
                 self._join_room(gateway, join.room, members, stamp_us)
             case RoomLeave(room):
                 yield from self._leave_room(gateway, room, stamp_us)
-            case Follow(feed, idle_s):
-                yield from self._adopt(gateway, idle_s)
-                yield from self.feeds.follow(gateway.id, feed, self._journal.revs)
+            case Follow() as follow:
+                yield from self._adopt(gateway, follow.idle_s)
+                yield from self.feeds.follow(gateway.id, follow, self._journal.revs)
         if request.receipt is not None:
             self.feeds.answer(gateway.id, request.receipt)
 
@@ -313,4 +312,5 @@ class SharedUsers:
         assignment = self._journal.assignment(self._allocator.users[user_id])
         if record is None:
             return Entry(user_id, assignment)
-        return Entry(user_id, assignment, record.placed_us, devices.whereabouts(record, reported[0]))
+        where, terms = where_json(reported[0]), None if reported[1] == NO_TERMS else terms_json(reported[1])
+        return Entry(user_id, assignment, record.placed_us, **where, terms=terms, fix=devices.last_fix(record))
