@@ -192,7 +192,7 @@ async def test_a_gateway_of_0_3_works_beside_a_new_one_and_its_tickets_outlast_i
     await old.start()
     assert await host_for(old, first["steering"]) == "edge1.example.net"
     reload = (await ask(old, "GET", first["steering"]))[1]["RELOAD-URI"]
-    await until(lambda: host_for(new, reload), "the other gateway to take its new ticket")
+    await until(lambda: host_for(new, f"/steering/{reload}"), "the other gateway to take its new ticket")
     assert [(await ask(new, "GET", f"/users/{user}"))[1]["level"] for user in ("u", "roams")] == ["W2", "W3"]
     await ask(new, "DELETE", "/users/u")
     await ask(old, "PUT", "/users/u", HERE)

@@ -110,6 +110,10 @@ async def test_bad_input_and_strangers_are_answered_clearly(nats, start_daemon, 
         "true",
     ]
     assert (await ask(gateway, "GET", f"{steering}?_HLS_pathway=cloud", **token))[1]["RELOAD-URI"] == steering
+    proxied = {"X-Forwarded-For": "::1", "X-Forwarded-Proto": "https", "X-Forwarded-Prefix": "/gw", "Host": "a.example"}
+    assert "RELOAD-URI" not in (await ask(gateway, "GET", f"{steering}?_HLS_pathway=a", **proxied))[1]
+    grown = await ask(gateway, "GET", f"{steering}?_HLS_pathway=a&_HLS_pathway=a", **proxied)
+    assert grown[1]["RELOAD-URI"] == f"https://a.example/gw{steering}"
     assert not any(secret in gateway.output for secret in ("sesame", steering[10:], "Traceback"))
 
 

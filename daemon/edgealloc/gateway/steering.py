@@ -2,7 +2,7 @@
 
 import hashlib
 from functools import lru_cache
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import msgspec
 from aiohttp import web
@@ -35,9 +35,27 @@ def _pathways(endpoint: str | None, declared: bool) -> dict[str, object]:
     return {"PATHWAY-PRIORITY": [pathway, CLOUD], "PATHWAY-CLONES": [clone]}
 
 
-def manifest(endpoint: str | None, ttl_s: int, reload: str = "", *, declared: bool = False) -> bytes:
-    """Without an address to reload, Shaka 4 adds its parameters to the last one, again and again."""
-    return msgspec.json.encode({"VERSION": 1, "TTL": ttl_s, "RELOAD-URI": reload, **_pathways(endpoint, declared)})
+def manifest(endpoint: str | None, ttl_s: int, reload: str | None = None, *, declared: bool = False) -> bytes:
+    said = {"VERSION": 1, "TTL": ttl_s} if reload is None else {"VERSION": 1, "TTL": ttl_s, "RELOAD-URI": reload}
+    return msgspec.json.encode({**said, **_pathways(endpoint, declared)})
+
+
+def _reload_address(request: web.Request, ticket: str) -> str | None:
+    """Return where the player should ask next; None for where it has just asked.
+
+    A path is right by the standard. But Shaka 5 stops at one, Shaka 4 takes it for one of the playlist's host, and a
+    proxy may serve us under a path of its own. Without any, Shaka 4 adds its parameters again at each request, so
+    once it has, it gets a whole address.
+    """
+    headers = request.headers
+    is_proxied = request.version < (1, 1) or "X-Forwarded-For" in headers or "Forwarded" in headers
+    if not (is_proxied or headers.get("User-Agent", "").startswith("Mozilla/")):
+        return f"/steering/{ticket}"
+    if request.raw_path.count("_HLS_pathway=") < 2:
+        return None
+    scheme, host = headers.get("X-Forwarded-Proto"), headers.get("X-Forwarded-Host") or headers.get("Host", "")
+    origin = f"{scheme.partition(',')[0] + ':' if scheme else ''}//{host.partition(',')[0]}"
+    return quote(f"{origin}{headers.get('X-Forwarded-Prefix', '')}/steering/{ticket}", ":/[]%", errors="replace")
 
 
 def cross_origin(request: web.Request) -> dict[str, str]:
@@ -68,11 +86,8 @@ class Steering:
             raise web.HTTPNotFound(text="this ticket is not known; do all gateways have the same ticket key?")
         assignment = self._gateway.get(user) or self._tickets.assignments.get(user) or await self._wake(user)
         endpoint = assignment.endpoint if assignment and assignment.server else None
-        if self._tickets.is_old(ticket):  # any gateway can read the new one
-            ticket = self._tickets.ticket(user)
-        # A proxy may serve us under a path of its own, which only a relative address keeps.
-        is_proxied = request.version < (1, 1) or "X-Forwarded-For" in request.headers or "Forwarded" in request.headers
-        reload = ticket if is_proxied else f"/steering/{ticket}"
+        # In place of an earlier release's ticket, the player gets one that any gateway can read.
+        reload = self._tickets.ticket(user) if self._tickets.is_old(ticket) else _reload_address(request, ticket)
         body = manifest(endpoint, self._ttl_s, reload, declared=self._declared)
         return web.Response(body=body, content_type="application/json")
 

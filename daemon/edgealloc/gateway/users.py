@@ -2,7 +2,6 @@
 
 import contextlib
 from typing import Any
-from urllib.parse import quote
 
 import msgspec
 from aiohttp import web
@@ -13,7 +12,7 @@ from edgealloc.protocol import decode
 from edgealloc.protocol.fields import FieldError, Fields, fields_of, identifier, parse, shown
 from edgealloc.protocol.terms import decode_terms, member_terms, terms_json
 from edgealloc.settings.schema import Limits
-from edgealloc.system.http import json_response
+from edgealloc.system.http import header_value, json_response
 
 from .tickets import Tickets
 
@@ -21,7 +20,6 @@ _LIMITS = Limits()
 _USER_BYTES = 65_536
 ROOM_BYTES = 64 << 20  # 10,000 members, who each name 256 servers
 _NO_SERVER = ("no_coverage", "no_match", "no_capacity", "room_elsewhere", "room_full")
-_PRINTABLE = "".join(map(chr, range(0x20, 0x7F)))
 
 
 async def _body(request: web.Request, limit: int, keys: frozenset[str]) -> Fields:
@@ -62,11 +60,6 @@ def _members(room: str, given: object) -> dict[str, dict[str, Any]]:
         except FieldError as error:
             raise FieldError(f"{path}.{error.field}", error.cause, error.code) from None
     return members
-
-
-def _header(text: str) -> str:
-    """Endpoints and levels may be any text, and a header may not."""
-    return text if text.isascii() and text.isprintable() else quote(text, safe=_PRINTABLE)
 
 
 class Users:
@@ -161,4 +154,4 @@ class Users:
         else:
             server, endpoint, level = assignment.server, assignment.endpoint, assignment.level
             said = {"Server": server, "Endpoint": endpoint, "Level": level, "Reason": assignment.reason}
-        return web.Response(headers={f"Edgealloc-{name}": _header(value) for name, value in said.items() if value})
+        return web.Response(headers={f"Edgealloc-{name}": header_value(value) for name, value in said.items() if value})

@@ -5,7 +5,7 @@ import contextlib
 import hmac
 import logging
 from collections.abc import AsyncIterator, Callable
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import msgspec
 from aiohttp import web
@@ -15,6 +15,7 @@ from .errors import EdgeallocError
 from .net import Address, bind_problem
 
 _IDLE_S = 150.0  # for a connection; longer than nginx and Caddy keep one, so that they close it first
+_PRINTABLE = "".join(map(chr, range(0x20, 0x7F)))
 _BACKLOG = 1024
 _MALFORMED = (HttpProcessingError, web.RequestPayloadError)
 _log = logging.getLogger("edgealloc.http")
@@ -32,6 +33,11 @@ def error_response(error: web.HTTPException) -> web.Response:
         {name: error.headers[name] for name in ("Allow", "WWW-Authenticate") if name in error.headers}
     )
     return response
+
+
+def header_value(text: str) -> str:
+    """Endpoints and levels may be any text, and a header may not. What is not printable ASCII is percent-encoded."""
+    return text if text.isascii() and text.isprintable() else quote(text, safe=_PRINTABLE)
 
 
 def same_secret(given: str, expected: str) -> bool:

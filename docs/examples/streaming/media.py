@@ -22,5 +22,7 @@ ROUTE = r"/media/{user}/{file:\d+\.ts|video\.m3u8}"
 
 
 def answer(request: web.Request, folder: Path, level: str) -> web.FileResponse:
-    headers = {"Access-Control-Allow-Origin": "*", "Cache-Control": "no-store"}
+    # Any page may ask, with cookies. A real server would name its own site.
+    headers = {"Access-Control-Allow-Origin": request.headers.get("Origin", "*"), "Cache-Control": "no-store"}
+    headers["Access-Control-Allow-Credentials"] = "true"
     return web.FileResponse(folder / level / request.match_info["file"], headers=headers)
