@@ -124,3 +124,22 @@ async def test_short_moves_are_held_back_until_they_add_up_or_the_terms_change()
     await gateway.join("u", 0, 179.99995)
     assert [await gateway.move("u", 0, lon) for lon in (179.99999, -179.99998, -179.9999)] == [False, False, True]
     assert await gateway.move("u", 0, -179.9999, terms={"priority": 2})
+
+
+async def test_a_user_handed_over_without_its_terms_keeps_them_through_a_snapshot(nats, start_daemon):
+    daemon = await start_daemon(nats.url)
+    async with peer(nats.url) as client, Gateway("a", nats.url) as a, Gateway("b", nats.url) as b:
+        await a.join("u", anywhere=True, terms={"room": "r"})
+        await client.assignment("u")
+        await b.move("u", servers=["s2"])
+        await client.assignment("u", lambda now: now["server"] == "s2")
+        await a.leave("u")
+        daemon.stop()
+        client.messages.clear()
+        await daemon.start()
+        await client.hear("gateways/b/events", lambda event: event["type"] == "snapshot")
+        await b.join("after", servers=[])
+        await client.assignment("after")
+        assert client.heard("users/u/assignment")[-1]["room"] == "r"
+        await b.move("u", servers=["s2"], terms={})
+        await client.assignment("u", lambda now: "room" not in now)

@@ -51,7 +51,8 @@ async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_ga
     await nats.start()
     await a.start()
     await until(has_left, "the leave")
-    assert json.loads((await daemon.get("/api/users/new"))[1])["history"][0]["event"] == "join of new at gateway a"
+    new = json.loads((await daemon.get("/api/users/new"))[1])
+    assert (new["history"][0]["event"], new["anywhere"], new["named_servers"]) == ("join of new at gateway a", True, None)
 
 
 async def test_rooms_are_placed_whole_or_not_at_all(nats, start_daemon, start_gateway):

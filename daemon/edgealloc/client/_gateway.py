@@ -75,6 +75,7 @@ class Gateway:
         self._timeout = timeout
         self._homes: dict[str, str] = {}
         self._terms: dict[str, Terms] = {}  # of the users who have any
+        self._unstated: set[str] = set()  # users who came by a move, and whose terms only the daemon knows
         self._sent: dict[str, tuple[float, float]] = {}  # each user's last position, if moves may be held back
         self._rooms: dict[str, tuple[str, int]] = {}  # each with its prefix, and its number of members here
 
@@ -135,6 +136,7 @@ class Gateway:
                 channel.leave(user)
 
     def _forget_terms(self, user: str) -> None:
+        self._unstated.discard(user)
         if (room := self._terms.pop(user, NO_TERMS).room) is not None:
             prefix, members = self._rooms.pop(room)
             if members > 1:
@@ -149,7 +151,9 @@ class Gateway:
         user = identifier(user, "user")
         given = decode.where_json(where)
         terms = self._terms.get(user, NO_TERMS) if stated is None else checked_terms(stated)
-        if kind == b"move" and self._is_short(user, where) and terms == self._terms.get(user, NO_TERMS):
+        is_unstated = stated is None and (user in self._unstated or user not in self._homes)
+        same_terms = stated is None or (terms == self._terms.get(user, NO_TERMS) and user not in self._unstated)
+        if kind == b"move" and same_terms and self._is_short(user, where):
             return False
         self._sent.pop(user, None)
         if self._min_move_m and isinstance(where, tuple):
@@ -158,6 +162,9 @@ class Gateway:
             given["terms"] = terms_json(terms)
         old = self._homes.get(user)
         self._forget_terms(user)
+        if is_unstated:
+            given["keep_terms"] = True  # for when this goes into a snapshot
+            self._unstated.add(user)
         new = self._router.route(where, old, terms) if self._router else self._prefix
         if terms.room is not None:  # a room lies within one region
             new, members = self._rooms.get(terms.room, (new, 0))

@@ -129,9 +129,10 @@ class SharedGateway:
         return self._replica.is_informed or self.problem is None
 
     def counts(self) -> dict[str, float]:
-        """Return the shared `users`, the `unanswered` requests, `answer_age_s` and `write_failures`, for metrics."""
+        """Return figures for metrics."""
         return {
             "users": self._replica.shared,
+            "max_users": self._max_users,
             "unanswered": len(self._requests),
             "answer_age_s": self._requests.answer_age_s,
             "write_failures": self._keeper.failures if self._keeper else 0,

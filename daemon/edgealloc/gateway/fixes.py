@@ -147,8 +147,11 @@ class Fixes:
 
     def _locate(self, user: str, device: str, item: Fields, retained: bool) -> str:
         said = self._field(item, "lat"), self._field(item, "lon")
-        if said[0][0] is None and said[1][0] is None and self._gateway.get(user):  # otherwise a flag may be wrong
-            return "no_position"
+        if said[0][0] is None and said[1][0] is None:
+            if not retained:
+                self._gateway.renew(user)
+            if self._counts.fixes["applied"] or self._gateway.get(user):  # until then, a flag may be wrong
+                return "no_position"
         lat, lon = number(*said[0], -90, 90), number(*said[1], -180, 180)
         at, now = _unix_time(self._beside(item, self._paths.time, _TIME_KEYS)), time.time()
         if retained and (at is None or now - at > self._idle_s):

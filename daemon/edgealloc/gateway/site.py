@@ -97,6 +97,7 @@ class Site:
         counts, problem = self._gateway.counts(), self._problem()
         for name, meaning, value in (
             ("users", "Users whom the gateways share.", counts["users"]),
+            ("users_limit", "Its --max-users.", counts["max_users"]),
             ("connected", "1 while it has the broker.", problem != "no broker"),
             ("ready", "1 while /readyz says so.", problem is None),
             ("unanswered", "Requests and fixes that wait for the daemon.", counts["unanswered"]),

@@ -83,7 +83,13 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
     }
     return schemas | {
         "User": _object(
-            "user", user=_ID, **place, servers={"anyOf": [names, trips]}, anywhere=_BOOLEAN, terms=_ref("Terms")
+            "user",
+            user=_ID,
+            **place,
+            servers={"anyOf": [names, trips]},
+            anywhere=_BOOLEAN,
+            keep_terms=_BOOLEAN,
+            terms=_ref("Terms"),
         )
         | {
             "anyOf": [

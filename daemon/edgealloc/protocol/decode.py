@@ -35,7 +35,7 @@ _REQUEST_TYPES = ("renew", "join_room", "leave_room", "follow")
 _TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat", *_REQUEST_TYPES)
 _WHERE_KEYS = ("lat", "lon", "servers", "anywhere")
 USER_KEYS = frozenset({"user", *_WHERE_KEYS, "terms"})
-_EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync", "idle_s", "stamp_us"}
+_EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync", "keep_terms", "idle_s", "stamp_us"}
 _REQUEST_KEYS = _EVENT_KEYS | {
     "receipt",
     "if_absent",
@@ -105,7 +105,8 @@ def _placement(
     here, stated = where(fields, limits), fields.get("terms")
     if isinstance(stated, dict):
         return [Placement(kind, user, here, decode_terms(stated, levels), numbered)]
-    placement = Placement(kind, user, here, NO_TERMS if kind == "join" else None, numbered)
+    keeps_terms = kind == "move" or fields.get("keep_terms") is True
+    placement = Placement(kind, user, here, None if keeps_terms else NO_TERMS, numbered)
     if "terms" not in fields:
         return [placement]
     # A gateway may have used the name for something else before there were terms.

@@ -35,7 +35,7 @@ class Placement(Struct, frozen=True, gc=False):
     type: Literal["join", "move"]
     user: str
     where: Where
-    terms: Terms | None  # None: a move that keeps them
+    terms: Terms | None  # None: it keeps them
     number: Number | None = None
 
 

@@ -17,6 +17,7 @@ from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import DaemonProcess, GatewayProcess
 from edgealloc_sim.lab.process import until
 
+from . import sharing
 from .driver import driving
 from .population import BASE_USERS, city_servers
 from .sheet import Sheet, Target
@@ -45,31 +46,46 @@ async def ask_all(gateway: GatewayProcess, requests: Iterator[tuple[str, bytes]]
 
 
 async def add_rate(
-    sheet: Sheet, what: str, count: int, least: float, gateway: GatewayProcess, work: Awaitable[object]
+    sheet: Sheet,
+    what: str,
+    count: int,
+    least: float,
+    gateway: GatewayProcess,
+    work: Awaitable[object],
+    column: str = "gateway",
 ) -> None:
     started, cpu_s = time.perf_counter(), sum(gateway.child.cpu_times()[:2])
     await work
     seconds, cpu_s = time.perf_counter() - started, sum(gateway.child.cpu_times()[:2]) - cpu_s
-    sheet.add(f"{what} a second", "gateway", count / seconds, Target(least, at_least=True))
-    sheet.add(f"{what} a second of the gateway's CPU", "gateway", count / max(cpu_s, 0.01))
+    sheet.add(f"{what} a second", column, count / seconds, Target(least, at_least=True))
+    sheet.add(f"{what} a second of the gateway's CPU", column, count / max(cpu_s, 0.01))
 
 
-async def measure(sheet: Sheet, folder: Path, *, quick: bool) -> None:
+async def measure(sheet: Sheet, folder: Path, other: Path | None = None, *, quick: bool) -> None:
+    """`other` is the absolute path of a folder with another version, which is then measured too."""
+    if other is not None:
+        await _speed(sheet, folder / "other", "other version", {"PYTHONPATH": str(other)}, quick=quick)
+    await _speed(sheet, folder / "this", "gateway", {}, quick=quick)
+    await sharing.measure(sheet, folder, quick=quick)
+
+
+async def _speed(sheet: Sheet, folder: Path, column: str, variables: dict[str, str], *, quick: bool) -> None:
     scale, random = 1 if quick else 100, Random(0)
     spots = [random_spot(random, BASE_SITES * scale) for _ in range(BASE_USERS * scale)]
-    write_servers(folder / "servers.csv", city_servers(scale), PAPER_MODEL)
     async with contextlib.AsyncExitStack() as stack:
         broker = stack.enter_context(BrokerProcess("mosquitto", folder))
         await broker.start()
+        write_servers(folder / "servers.csv", city_servers(scale), PAPER_MODEL)
         daemon = stack.enter_context(DaemonProcess(folder, "--broker", broker.url, "--servers", folder / "servers.csv"))
         flags = "--broker", broker.url, "--topic", "owntracks/{user}/+", "--idle-s", 3600
         gateway = stack.enter_context(GatewayProcess(folder, "g", *flags))
+        daemon.variables = gateway.variables = variables
         await daemon.start()
         await gateway.start()
         places = (msgspec.json.encode({"lat": lat, "lon": lon}) for lat, lon in spots)
         answers = await ask_all(gateway, ((f"PUT /users/u{n}", place) for n, place in enumerate(places)))
         asks = [(f"GET {msgspec.json.decode(answer)['steering']}", b"") for answer in answers]
-        await add_rate(sheet, "Steering requests", len(asks), 2000, gateway, ask_all(gateway, iter(asks)))
+        await add_rate(sheet, "Steering requests", len(asks), 2000, gateway, ask_all(gateway, iter(asks)), column)
         link = (await stack.enter_async_context(driving(broker.url, "edgealloc", "driver"))).link
 
         async def applied(count: int) -> bool:
@@ -84,7 +100,5 @@ async def measure(sheet: Sheet, folder: Path, *, quick: bool) -> None:
                     await until(partial(applied, number - _AT_ONCE), "the gateway to catch up", 120)
             await until(partial(applied, len(spots)), "the last fix", 120)
 
-        await add_rate(sheet, "Fixes", len(spots), 5000, gateway, move_everyone())
-        sheet.add(
-            f"Memory with {len(spots):,} users (MB)", "gateway", gateway.child.memory_info().rss / 1e6, Target(300)
-        )
+        await add_rate(sheet, "Fixes", len(spots), 5000, gateway, move_everyone(), column)
+        sheet.add(f"Memory with {len(spots):,} users (MB)", column, gateway.child.memory_info().rss / 1e6, Target(300))

@@ -49,6 +49,10 @@ class Claims:
             self.withdraw(gateway_id, user_id)
         return gateways
 
-    def repeats(self, gateway_id: str, user_id: str, where: Where, terms: Terms) -> bool:
-        """Return whether the gateway says of a user that it has lost just what it said before."""
-        return gateway_id in self.on.get(user_id, ()) and self.on[user_id][gateway_id] == digest(where, terms)
+    def repeats(self, gateway_id: str, user_id: str, where: Where, terms: Terms | None) -> bool:
+        """Return whether the gateway says of a user that it has lost just what it said before.
+
+        Without its terms that cannot be told, and the user stays with its owner.
+        """
+        said = self.on.get(user_id, {}).get(gateway_id)
+        return said is not None and (terms is None or said == digest(where, terms))

@@ -213,8 +213,8 @@ class Owners:
         for index, user in enumerate([*gone, *members], start=1):
             placement = members.get(user)
             if snapshot.number and gateway.ordering.superseded(user, snapshot.number.seq):
-                if placement or user not in members:
-                    self._late_terms(gateway, user, (placement and placement.terms) or NO_TERMS, snapshot.number.seq)
+                if terms := NO_TERMS if user not in members else placement and placement.terms:
+                    self._late_terms(gateway, user, terms, snapshot.number.seq)
             elif user not in members:
                 self._leave(gateway, user, cause)
             elif placement and self._is_news(gateway, placement):
@@ -228,9 +228,10 @@ class Owners:
                 yield
 
     def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
+        reported = self._allocator.reported(placement.user)
         if self.of.get(placement.user) is not gateway:
-            return not self.claims.repeats(gateway.id, placement.user, placement.where, placement.terms or NO_TERMS)
-        return (placement.where, placement.terms) != self._allocator.reported(placement.user)
+            return not self.claims.repeats(gateway.id, placement.user, placement.where, placement.terms)
+        return reported is None or (placement.where, placement.terms or reported[1]) != reported
 
     def release(self, gateway: Gateway, heard_until: float) -> Iterator[None]:
         if not self._gateways.give_up(gateway, heard_until):
