@@ -129,7 +129,7 @@ async def test_short_moves_are_held_back_until_they_add_up_or_the_terms_change()
 async def test_a_user_handed_over_without_its_terms_keeps_them_through_a_snapshot(nats, start_daemon):
     daemon = await start_daemon(nats.url)
     async with peer(nats.url) as client, Gateway("a", nats.url) as a, Gateway("b", nats.url) as b:
-        await a.join("u", anywhere=True, terms={"room": "r"})
+        await a.join("u", servers=["s1"], terms={"room": "r"})
         await client.assignment("u")
         await b.move("u", servers=["s2"])
         await client.assignment("u", lambda now: now["server"] == "s2")

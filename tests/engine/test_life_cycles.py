@@ -1,4 +1,4 @@
-"""Every pair of state and input, against the tables of docs/protocol.md and against rules that no table may break."""
+"""Every pair of state and input, against the tables of docs/lives.md and against rules that no table may break."""
 
 import itertools
 import re
@@ -13,7 +13,7 @@ from tests.support import ROOT, Desk, capacity, join
 
 def documented(heading):
     """Return the table under a heading, whose last column reads `input` → `state`, ..."""
-    section = (ROOT / "docs" / "protocol.md").read_text().partition(f"### {heading}\n")[2].partition("\n#")[0]
+    section = (ROOT / "docs" / "lives.md").read_text().partition(f"## {heading}\n")[2].partition("\n#")[0]
     rows = re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", section, re.MULTILINE)
     return {(state, cause): new for state, cell in rows for cause, new in re.findall(r"(\w+) → `(\w+)`", cell)}
 

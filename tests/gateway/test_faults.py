@@ -52,7 +52,11 @@ async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_ga
     await a.start()
     await until(has_left, "the leave")
     new = json.loads((await daemon.get("/api/users/new"))[1])
-    assert (new["history"][0]["event"], new["anywhere"], new["named_servers"]) == ("join of new at gateway a", True, None)
+    assert (new["history"][0]["event"], new["anywhere"], new["named_servers"]) == (
+        "join of new at gateway a",
+        True,
+        None,
+    )
 
 
 async def test_rooms_are_placed_whole_or_not_at_all(nats, start_daemon, start_gateway):

@@ -34,6 +34,7 @@ async def test_each_alert_fires_on_its_trouble_and_uses_metrics_that_exist(nats,
     ] + [{"series": 'edgealloc_gateway_fixes_total{job="gateway", outcome="applied"}', "values": "0+100x30"}]
     cases = [
         {
+            "interval": "1m",
             "input_series": [*steady, {"series": f'{series}{{job="gateway", outcome="unreadable"}}', "values": values}],
             "promql_expr_test": [
                 {
