@@ -2,15 +2,15 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import pairwise
 from random import Random
 
 from edgealloc_sim.lab.process import until
-from edgealloc_sim.service.box import WORK_S, WORKERS
+from edgealloc_sim.service.box import WORKERS
 from edgealloc_sim.service.cameras import Cameras, Figures, crowd, figures
-from edgealloc_sim.service.cases import CASES, STAY_S, USERS, Case, Tell, cause
-from edgealloc_sim.service.stacks import TARGET, Boxes, Edgealloc, level_qoe, open_yard
+from edgealloc_sim.service.cases import CASES, STAY_S, USERS, Case, cause
+from edgealloc_sim.service.stacks import TARGET, Edgealloc, level_qoe, open_yard
 
 from . import route
 from .sheet import Sheet, Target
@@ -21,43 +21,47 @@ HIGHEST, FIXED, ADAPTIVE = "least_conn, highest level", "least_conn, best fixed 
 STATED, MEASURED, ORACLE = "edgealloc, stated", "edgealloc, measured", "oracle"
 CHARTED = {HIGHEST: "#c4c4c4", FIXED: "#8a8a8a", ADAPTIVE: "#e69f00", MEASURED: "#0072b2"}
 PARTS = (*CASES, "two services", "route")
-_OWN_LIMITS_S = ((0.02, 0.1), (0.08, 0.2), (0.16, 0.28))  # the adapting boxes' tunings, of which the best counts
+_MEDIUM = "least_conn, medium level"  # the lowest is not run, since all of its QoE would be less than this one delivers
+_OWN_LIMITS_S = (0.16, 0.35)  # of eight tunings of the adapting boxes, it gave the most QoE in every case
+_TICK_S = 0.02
 
 
-async def _run(case: Case, seconds: float, seed: int) -> dict[str, Figures]:
+async def _lateness_ms(seconds: float) -> float:
+    """Return the 99th percentile of how late this process wakes. On a machine that is too busy, every side fails."""
+    end, delays = time.monotonic() + seconds, []
+    while (started := time.monotonic()) < end:
+        await asyncio.sleep(_TICK_S)
+        delays.append(time.monotonic() - started - _TICK_S)
+    return 1000 * sorted(delays)[int(0.99 * len(delays))]
+
+
+async def _run(case: Case, seconds: float, seed: int) -> tuple[dict[str, Figures], float]:
     async with open_yard() as yard:
-        rivals: dict[object, tuple[Boxes, int, Tell | None]] = {}
-        for level in WORK_S:
-            rivals[level] = (boxes := await yard.boxes()), await yard.least_conn(boxes, level), None
-        for limits in _OWN_LIMITS_S:
-            rivals[limits] = (boxes := await yard.boxes()), await yard.least_conn(boxes, "low"), None
-            for box in boxes:
-                box.own_limits_s = limits
-
-        async def start(name: str) -> None:
-            service = await yard.edgealloc(boxes := await yard.boxes(), measured=name == MEASURED, pace=PACE)
-            rivals[name] = boxes, service.port, service.tell if name == ORACLE else None
-
-        async with asyncio.TaskGroup() as group:
-            for name in (STATED, MEASURED, ORACLE):
-                group.create_task(start(name))
-        cameras = {key: Cameras(port) for key, (_, port, _) in rivals.items()}
+        boxes = {name: await yard.boxes() for name in (HIGHEST, _MEDIUM, ADAPTIVE, STATED, MEASURED, ORACLE)}
+        for box in boxes[ADAPTIVE]:
+            box.own_limits_s = _OWN_LIMITS_S
+        plain = {HIGHEST: "high", _MEDIUM: "medium", ADAPTIVE: "low"}
+        cameras = {name: Cameras(await yard.least_conn(boxes[name], level)) for name, level in plain.items()}
+        services = {
+            name: await yard.edgealloc(boxes[name], measured=name == MEASURED, pace=PACE)
+            for name in (STATED, MEASURED, ORACLE)
+        }
+        cameras |= {name: Cameras(service.port) for name, service in services.items()}
         stays, zero = case.stays(seconds, seed), time.monotonic() + 0.2
         async with asyncio.TaskGroup() as group:
-            for key, (boxes, _, tell) in rivals.items():
-                group.create_task(cameras[key].play(stays, zero))
+            for name in boxes:
+                group.create_task(cameras[name].play(stays, zero))
                 for trouble in case.troubles:
-                    group.create_task(cause(trouble, boxes, zero, seconds, tell))
-
-    def best(keys: Iterable[object]) -> Figures:
-        return max(figures(cameras[key].answers, level_qoe()) for key in keys)
-
-    kinds: Mapping[str, Iterable[object]] = {HIGHEST: ["high"], FIXED: WORK_S, ADAPTIVE: _OWN_LIMITS_S}
-    return {name: best(kinds.get(name, [name])) for name in (*kinds, STATED, MEASURED, ORACLE)}
+                    tell = services[name].tell if name == ORACLE else None
+                    group.create_task(cause(trouble, boxes[name], zero, seconds, tell))
+            late_ms = await _lateness_ms(seconds)
+    results = {name: figures(each.answers, level_qoe()) for name, each in cameras.items()}
+    return {HIGHEST: results[HIGHEST], FIXED: max(results[HIGHEST], results.pop(_MEDIUM))} | results, late_ms
 
 
 async def compare(sheet: Sheet, name: str, seconds: float, seed: int) -> None:
-    results = await _run(CASES[name], seconds, seed)
+    results, late_ms = await _run(CASES[name], seconds, seed)
+    sheet.add(f"{name}: the machine's own delay, p99 (ms)", MEASURED, late_ms, Target(50))
     for column, got in results.items():
         sheet.add(f"{name}: delivered QoE", column, got.qoe)
         sheet.add(f"{name}: p95 (ms)", column, got.p95_ms)
@@ -77,8 +81,7 @@ async def share_boxes(sheet: Sheet, seconds: float, seed: int) -> None:
         pairs: dict[str, list[Edgealloc]] = {}
         for name in (MEASURED, ORACLE):
             boxes = await yard.boxes()
-            starts = (yard.edgealloc(boxes, measured=name == MEASURED, pace=PACE) for _ in range(2))
-            pairs[name] = await asyncio.gather(*starts)
+            pairs[name] = [await yard.edgealloc(boxes, measured=name == MEASURED, pace=PACE) for _ in range(2)]
         for service in pairs[ORACLE]:
             await service.tell({box.name: TARGET * WORKERS / 2 for box in boxes})
         random, settled = Random(seed), seconds / 2

@@ -129,7 +129,9 @@ class Yard:
                 own += ["--load-metric", "busy_seconds_total", "--load-full", WORKERS]
             parts.append(enter(AgentProcess(folder / box.name, box.name, *flags, *own, "--drain-s", 0)))
         for part in parts:
-            await part.start()
+            part.spawn()
+        for part in parts:
+            await until(part.ready, "the gateway and the agents to be ready", 60)
 
         async def all_up() -> bool:
             return all(server["life"] == "online" for server in (await service.servers()).values())
