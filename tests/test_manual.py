@@ -10,12 +10,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import aiohttp
 import psutil
 import pytest
 
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import Process, until
-from tests.support import ROOT, peer, slow
+from edgealloc_sim.lab.web_proxies import WebProxyProcess, find_proxy
+from tests.support import ROOT, peer, require, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -83,7 +85,9 @@ def terminal(tmp_path, stack):
 @slow
 @pytest.mark.usefixtures("usual_ports")
 async def test_the_commands_of_the_readme(terminal):
-    demo, tour, plan, tests = blocks("README.md")
+    _, example, demo, tour, plan, tests = blocks("README.md")
+    require(find_proxy("nginx"), "nginx")
+    assert re.search(r"with edgealloc +QoE 0\.[5-9]", await terminal.run(f"ARGS='--duration 7' {example}"))
 
     async def take_the_tour(output):
         http, broker = re.search("http://([^/]+)/", output)[1], re.search(r"mqtt://[\d.]+:\d+", output)[0]
@@ -97,6 +101,27 @@ async def test_the_commands_of_the_readme(terminal):
     assert "steady" in (terminal.folder / "report.html").read_text()
     terminal.variables["ARGS"] = "tests/test_public.py -n 0 -p no:cacheprovider"  # or it would run itself
     assert "passed" in await terminal.run(tests)
+
+
+@slow
+@pytest.mark.parametrize("page", ["README.md", "docs/proxies.md"])
+async def test_the_lines_that_put_it_in_front_of_a_service(page, terminal, stack):
+    require(find_proxy("nginx"), "nginx")
+    ports = {usual: free_port() for usual in (8080, 8484, 8485, 8099, 8000)}
+    terminal.variables |= {f"EDGEALLOC_{name}": f"127.0.0.1:{free_port()}" for name in ("LISTEN", "HTTP")}
+    script = blocks(page)[0].partition("sudo")[0].replace("agent box1", "agent box1 --drain-s 0")
+    if "service.box" not in script:
+        script += "python -m edgealloc_sim.service.box 127.0.0.1:8000 &\n"
+    script = re.sub(r"(?<=:)\d{4}", lambda port: str(ports[int(port[0])]), script)
+    nginx = WebProxyProcess("nginx", terminal.folder / "nginx", (ROOT / "config/nginx.conf").read_text(), ports)
+    await stack.enter_context(nginx).start()
+
+    async def is_served():
+        await asyncio.sleep(0.2)
+        async with aiohttp.request("POST", f"http://127.0.0.1:{nginx.port}/frame", headers={"X-User": "u1"}) as reply:
+            return reply.ok and (await reply.json())["level"]
+
+    await terminal.interrupted(f"{script}wait", '"online"', lambda _: until(is_served, "an answer from the box"))
 
 
 async def test_the_join_of_the_readme_gets_its_assignment(nats, start_daemon):
