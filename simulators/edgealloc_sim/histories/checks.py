@@ -8,6 +8,7 @@ from operator import le
 import msgspec
 
 from edgealloc.client import Assignment
+from edgealloc.protocol.topics import SELF
 from edgealloc.store.base import Records
 from edgealloc.store.records import ClearRecord, RoomRecord, ServerRecord, UserRecord, read
 from edgealloc_sim.live.audit import audit, may_serve
@@ -110,13 +111,10 @@ class Checks:
         world, levels = self._world, self._model.levels
         stored = dict(read(world.disk.content, "user", _USERS))
         for name, where in world.users.items():
-            record = stored.get(name)
+            record, home = stored.get(name), homes[name].name if name in homes else SELF
             place = where if isinstance(where, tuple) else tuple(where)
-            if not isinstance(record, UserRecord) or (record.gateway, record.position or record.named) != (
-                homes[name].name,
-                place,
-            ):
-                yield f"misplaced user: {name} is not where {homes[name].name} put it"
+            if not isinstance(record, UserRecord) or (record.gateway, record.position or record.named) != (home, place):
+                yield f"misplaced user: {name} is not where {home} put it"
         if any(server.status == "draining" for server in world.servers.values()):
             return  # seats are kept for it
         for server in world.servers.values():

@@ -22,6 +22,7 @@ from .checks import Checks
 from .faults import Faults
 from .load_faults import LOAD_FAULTS
 from .processes import Loop
+from .sharing import Sharing
 from .traffic import Traffic
 from .world import GRACE_S, HOLD_S, SERVER_FAULTS, Setup, World
 
@@ -89,7 +90,7 @@ def setup_of(seed: int) -> Setup:
     return _draw_setup(Random(f"history {seed}"), seed)
 
 
-async def _live(world: World) -> float:
+async def _live(world: World, seed: int) -> float:
     random, checks = world.random, Checks(world)
     traffic = Traffic(world, Random(random.getrandbits(64)))
     daemons = [DaemonActor(world, name, world.disk) for name in ("daemon", "standby")[: 1 + world.setup.standby]]
@@ -101,6 +102,7 @@ async def _live(world: World) -> float:
     for actor in (traffic.operator, *traffic.agents.values(), *traffic.gateways, *devices):
         actor.start()
     traffic.crowd(traffic.gateways[0])
+    sharing = Sharing(world, traffic, Random(f"sharing {seed}"))
     await asyncio.sleep(1)
 
     plan = [*world.setup.faults, *random.choices(world.setup.faults, k=random.randrange(3))]
@@ -111,6 +113,7 @@ async def _live(world: World) -> float:
             for _ in range(random.randint(0, 12)):
                 await asyncio.sleep(random.choice((0, 0.01, 0.3, 2)) * random.random())
                 traffic.act()
+                sharing.act()
     for daemon in daemons:  # as systemd would, for one that has given way
         daemon.start()
     world.tell("the faults have stopped")
@@ -200,7 +203,7 @@ async def _history(seed: int) -> Outcome:
 
     world.loop.set_exception_handler(trouble)
     with _logs_into(world):
-        healing_s = await _live(world)
+        healing_s = await _live(world, seed)
         outcome = Outcome(seed, world.setup, world.failures[:], healing_s, world.story[:], world.digest.hexdigest())
         world.broker.stop()
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
