@@ -30,7 +30,8 @@ def test_the_load_comes_to_rest_at_the_target_and_the_share_returns(slowness, ot
     boxes = crowded(**SENSORS[sensor])
     boxes.slowness["s0"], boxes.other["s0"] = slowness, other
     boxes.beat(160)
-    assert TARGET - 0.08 < fmean(boxes.loads["s0"][-60:]) < TARGET + 0.02
+    seat = 0.02 * slowness * TARGET  # the load of one more user, who may not fit
+    assert TARGET - 0.05 - seat < fmean(boxes.loads["s0"][-60:]) < TARGET + 0.02
     assert boxes.service.changes_of_share(100) <= 3
     boxes.slowness["s0"], boxes.other["s0"] = 0.8, 0.1
     boxes.beat(60)

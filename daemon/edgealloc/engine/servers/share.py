@@ -18,12 +18,13 @@ _FAR = 0.07  # from the target; further than this needs no long look
 _NEAR = 0.01  # above the target, which is as good as on it
 _STUCK = 0.98
 # Numbers of readings.
-_LAG = 4  # the most by which one is taken to be late
+_LAG = 6  # the most by which one is taken to be late
 _FEW, _MANY = 6, 24  # the least and the most to take a mean of
 _LONGEST_PATIENCE = 48
 # Shares.
 _STUCK_CUT = 0.7  # of what is booked
-_LEAST_STEP = 0.05
+_LEAST_RAISE = 1.06  # times the share; a smaller gain is not worth the changes
+_GROWTH = 0.05  # of a booking, which shows that users are still coming
 _FAIR = 0.5  # for each of two services on one machine
 
 
@@ -97,7 +98,7 @@ class UsableShare:
         share = booked * min(target / load, _STUCK_CUT if _is_stuck(self._loads) else 1)
         # Another service may have the rest of the machine. Cuts in proportion would keep a latecomer small for ever,
         # so it goes under a fair share only if the overload has outlasted a cut, and not because it has grown since.
-        if booked <= _FAIR and (self._cut_at is None or booked > self._cut_at + _LEAST_STEP):
+        if booked <= _FAIR and (self._cut_at is None or booked > self._cut_at + _GROWTH):
             share = max(share, _FAIR * (_STUCK_CUT if saturated else 1))
         if self._raised and self._since <= _LAG + _MANY:
             self._patience = min(2 * self._patience, _LONGEST_PATIENCE)
@@ -116,7 +117,7 @@ class UsableShare:
         share = min(booked * target / max(target - headroom, _NEAR), 2 * self.value)
         if headroom > 2 * _FAR:  # a server with few users, or with none, can show nothing until it is given more
             share = max(share, self.value + headroom / 2)
-        if share >= min(self.value + _LEAST_STEP, 1 - _NEAR):
+        if share >= min(self.value * _LEAST_RAISE, 1 - _NEAR):
             if self._raised:
                 self._patience = max(self._patience // 2, _FEW)
             self._change(1.0 if share > 1 - _NEAR else share, raised=True)
