@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from edgealloc.client import Server
-from edgealloc.system.http import error_response, has_bearer, unauthorized
+from edgealloc.system.http import error_response, has_bearer, header_value, unauthorized
 
 from .checks import Checks
 
@@ -55,7 +55,7 @@ class Site:
             self._admissions["limited"] += 1
             raise web.HTTPTooManyRequests(text=f"its level allows {self._rates[level]:g} requests a second")
         self._admissions["admitted"] += 1
-        return web.Response(headers={"Edgealloc-Level": level})
+        return web.Response(headers={"Edgealloc-Level": header_value(level)})
 
     def _may_ask(self, user: str, rate: float) -> bool:
         now = time.monotonic()
