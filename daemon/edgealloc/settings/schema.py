@@ -133,7 +133,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     server_grace_s: Amount = 10.0
     server_hold_s: Amount = 300.0
     drain_rate: Positive = 10.0
-    target_load: Annotated[float, Meta(ge=0.1, le=0.95)] = 0.85
+    target_load: Annotated[float, Meta(ge=0.3, le=0.95)] = 0.85
 
     state: str = "edgealloc-state"
     lease_s: Annotated[float, Meta(ge=1, le=3600)] = 5.0

@@ -63,7 +63,7 @@ def _measure_speed(
             runtime.run(cluster.measure(sheet, policy, folder, quick=quick))
     if which in ("all", "gateway"):
         with _folder() as folder:
-            runtime.run(gateway.measure(sheet, folder, quick=quick))
+            runtime.run(gateway.measure(sheet, folder, other and other.resolve(), quick=quick))
     # Filling is not timed, so the policies do it side by side.
     if which in ("all", "memory"):
         scale, churn = (2, 10_000) if quick else (1000, 200_000)

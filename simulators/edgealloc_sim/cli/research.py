@@ -190,7 +190,9 @@ def bench(
     beside: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", exists=True, help="variants and memory: another version, from pip install --target DIR."
+            metavar="DIR",
+            exists=True,
+            help="variants, gateway and memory: another version, from pip install --target DIR.",
         ),
     ] = None,
     case: Annotated[

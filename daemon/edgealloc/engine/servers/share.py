@@ -11,12 +11,13 @@ from itertools import pairwise
 from math import sqrt
 from statistics import fmean, median
 
-LEAST_SHARE = 0.05  # a server keeps a few users, by whom it can show that it is well again
+LEAST_SHARE = 0.05  # so that a large server keeps a few users, by whom it can show that it is well again
 
 # Loads.
 _FAR = 0.07  # from the target; further than this needs no long look
 _NEAR = 0.01  # above the target, which is as good as on it
-_STUCK = 0.98
+_STUCK = 0.98  # and as far above 1
+_WELL_UNDER = 0.835  # times the target
 # Numbers of readings.
 _LAG = 6  # the most by which one is taken to be late
 _FEW, _MANY = 6, 24  # the least and the most to take a mean of
@@ -63,6 +64,8 @@ class UsableShare:
         """Return how many times more load a booking causes than it should, or None if too little is known."""
         if (count := self._settled()) < _FEW or (booked := fmean(self._booked[-count:])) < _FAIR * self.value:
             return None
+        if self.value == 1:  # it carries its users, and an idle load may be all that is wrong
+            return 1.0
         return fmean(self._loads[-count:]) / booked / target
 
     def _settled(self) -> int:
@@ -107,7 +110,7 @@ class UsableShare:
 
     def _raise(self, target: float) -> None:
         count, wary = self._settled(), self._patience > _FEW
-        if not wary and max(self._loads[-_FEW:]) < target - 2 * _FAR:  # the trouble is over, so the rest are past
+        if not wary and max(self._loads[-_FEW:]) < _WELL_UNDER * target:  # the trouble is over, so the rest are past
             count = _FEW
         mean, error = _mean_and_error(self._loads[-count:])
         # A load that comes and goes has undone a raise before, so its peaks count, and not just its mean.
@@ -115,7 +118,9 @@ class UsableShare:
             return
         booked = min(fmean(self._booked[-count:]), fmean(self._booked[-count - _LAG : -_LAG]))
         share = min(booked * target / max(target - headroom, _NEAR), 2 * self.value)
-        if headroom > 2 * _FAR:  # a server with few users, or with none, can show nothing until it is given more
+        if (
+            target - headroom < _WELL_UNDER * target
+        ):  # a server with few users, or with none, can show nothing until it is given more
             share = max(share, self.value + headroom / 2)
         if share >= min(self.value * _LEAST_RAISE, 1 - _NEAR):
             if self._raised:
