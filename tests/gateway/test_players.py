@@ -27,9 +27,9 @@ LOOK = """
         return [page.getElementById("host")?.textContent, video?.currentTime, loaded];
     })
 """
-LONGEST_ADDRESS = """
-    return Math.max(...[...document.querySelectorAll("iframe")].flatMap(
-        (frame) => frame.contentWindow.performance.getEntriesByType("resource").map(({ name }) => name.length)))
+REQUESTS = """
+    return document.querySelectorAll("iframe")[arguments[0]].contentWindow.performance.getEntriesByType("resource")
+        .map((each) => [Math.round(each.startTime), each.responseStatus, each.name])
 """
 
 
@@ -51,7 +51,10 @@ async def test_each_player_follows_a_drain_with_cookies_and_is_steered_again_aft
                 with contextlib.suppress(EdgeallocError):  # the assertion says which player it is
                     await until(lambda: {each[0] for each in browser.execute_script(LOOK)} == {host}, host, 40)
                 then = browser.execute_script(LOOK)
-                assert dict(zip(PLAYERS, (each[0] for each in then), strict=True)) == dict.fromkeys(PLAYERS, host)
+                for number, player in enumerate(PLAYERS):
+                    asked = browser.execute_script(REQUESTS, number)
+                    assert then[number][0] == host, "\n".join([player, *(f"{each}" for each in asked)])
+                    assert max(len(address) for _, _, address in asked) < 200, player
                 await until(
                     lambda: all(now[1] > was[2] for now, was in zip(browser.execute_script(LOOK), then, strict=True)),
                     f"what {host} has sent",
@@ -74,7 +77,6 @@ async def test_each_player_follows_a_drain_with_cookies_and_is_steered_again_aft
                 for process in laptop:
                     process.resume()
             await all_play_from("127.0.0.4")
-            assert browser.execute_script(LONGEST_ADDRESS) < 200
     finally:
         example.stdin.close()
         await example.wait()

@@ -10,16 +10,16 @@ class Renewals:
         self.window_s = idle_s / _WINDOWS
         self._window_end = 0.0
         self._told: set[str] = set()  # in this window
-        self._due: set[str] = set()
-        self._later: set[str] = set()
+        self._due: dict[str, None] = {}
+        self._later: dict[str, None] = {}
 
     def add(self, user: str) -> None:
-        (self._later if user in self._told else self._due).add(user)
+        (self._later if user in self._told else self._due)[user] = None
 
-    def take(self, now: float) -> set[str]:
-        due, self._due = self._due, set()
+    def take(self, now: float) -> list[str]:
+        due, self._due = self._due, {}
         if now >= self._window_end:
             due |= self._later
-            self._window_end, self._told, self._later = now + self.window_s, set(), set()
-        self._told |= due
-        return due
+            self._window_end, self._told, self._later = now + self.window_s, set(), {}
+        self._told.update(due)
+        return list(due)

@@ -28,7 +28,7 @@ class Replica:
         if self._unlisted is not None:
             self._unlisted.difference_update(entry.user for entry in message.users)
             if message.listed:
-                for user in self._unlisted:
+                for user in sorted(self._unlisted):
                     self.put(Entry(user, stamp_us=0))
                 self._unlisted, self.is_informed = None, True
 

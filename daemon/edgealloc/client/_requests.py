@@ -6,7 +6,7 @@ Its receipt shows that every request sent before it, and still without a receipt
 
 import asyncio
 import contextlib
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 from itertools import takewhile
 from math import inf
@@ -32,6 +32,7 @@ _EVENTS_A_MESSAGE = 100
 _MESSAGES_IN_FLIGHT = 20
 _UNANSWERED = 20_000  # further requests wait here, where a later fix can replace an earlier one
 _FOLLOW_S, _UNANSWERED_FOLLOW_S = 1.0, 5.0  # the second is longer, since those queue while the daemon is away
+_FOLLOWS_KEPT = 30
 _DEAF_S = 3.0
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Feed).decode
 
@@ -78,6 +79,7 @@ class Requests:
         self._sent: dict[int, Pending] = {}
         self._feed, self._seq = "", 0
         self._followed_at = -inf
+        self._follows: deque[int] = deque()  # the receipts of the latest
         self._waiting_since = inf  # for an answer to a follow
         self._daemon_online: bool | None = None
         self._daemon_is_old = self._is_pumping = self._has_complained = False
@@ -164,6 +166,9 @@ class Requests:
         event = {"type": "follow", "feed": self._feed, "idle_s": self._idle_s, "stamp_us": stamp, "receipt": stamp}
         event["message_bytes"] = self._message_bytes
         self._sent[stamp] = Pending(stamp, event)
+        self._follows.append(stamp)
+        if len(self._follows) > _FOLLOWS_KEPT:
+            self._sent.pop(self._follows.popleft(), None)
         self._waiting_since = min(self._waiting_since, self._followed_at)
         link.publish(self._events, _encode(event))
 
@@ -178,8 +183,10 @@ class Requests:
             if not self._has_complained:
                 self.connection.report(self._missing_rights())
             self._has_complained = True
-            if not self.has_listing:  # fixes still arrive without the right to read, and must not pile up
-                for receipt in [receipt for receipt, request in self._sent.items() if "fix" in request.event]:
+            if not self.has_listing:  # devices' messages arrive without the right to read, and must not pile up
+                for receipt in [
+                    receipt for receipt, each in self._sent.items() if each.event.keys() & {"fix", "device"}
+                ]:
                     self.on_answer(self._sent.pop(receipt), None)
                 self._pump()
 

@@ -10,6 +10,7 @@ from aiohttp.http import HttpProcessingError
 from edgealloc.client import Assignment, EdgeallocError, SharedGateway
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import FieldError, Fields, fields_of, identifier, parse, shown
+from edgealloc.protocol.sharing import NO_SERVER
 from edgealloc.protocol.terms import decode_terms, member_terms, terms_json
 from edgealloc.settings.schema import Limits
 from edgealloc.system.http import header_value, json_response
@@ -19,7 +20,6 @@ from .tickets import Tickets
 _LIMITS = Limits()
 _USER_BYTES = 65_536
 ROOM_BYTES = 64 << 20  # 10,000 members, who each name 256 servers
-_NO_SERVER = ("no_coverage", "no_match", "no_capacity", "room_elsewhere", "room_full")
 
 
 async def _body(request: web.Request, limit: int, keys: frozenset[str]) -> Fields:
@@ -119,7 +119,7 @@ class Users:
         except TimeoutError:
             return json_response({"room": room, "members": {user: self._told(user, None) for user in members}}, 202)
         except FieldError as error:
-            if error.code not in _NO_SERVER:
+            if error.code not in NO_SERVER:
                 raise
             return json_response(
                 {"error": str(error), "code": error.code, "field": error.field, "reason": error.code}, 409

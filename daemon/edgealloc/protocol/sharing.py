@@ -4,14 +4,18 @@ Such a gateway owns nobody. Each request is stamped with the time at which it wa
 things the later counts, in whatever order and however often they arrive.
 """
 
-from typing import Any
+from typing import Any, get_args
 
 from msgspec import Struct
+
+from edgealloc.core.entities import Reason
 
 from .messages import Assignment, ErrorCode, Fix
 
 MIN_IDLE_S, MAX_IDLE_S = 0.1, 1e9
 MAX_STAMP_US = 2**53
+NO_SERVER: tuple[str, ...] = get_args(Reason)  # the codes with which a whole room is refused
+DECLINED = (*NO_SERVER, "has_left")  # such a request was not wrong
 LEAST_MESSAGE_BYTES, MESSAGE_BYTES = 4_000, 120_000
 
 

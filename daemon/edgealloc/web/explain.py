@@ -39,7 +39,7 @@ def explanation(engine: Engine, user: User) -> Json:
         why = f"It has {report}, and keeps its seat for another {left_s:.0f} s in case it comes back (linger_s)."
     return {
         "user": user.id,
-        "gateway": shared.gateway if shared else engine.owners.of[user.id].id,
+        "gateway": engine.shared.last_gateway(user.id),
         "idle_s": shared and shared.idle_s,
         "lat": position and position[0],
         "lon": position and position[1],

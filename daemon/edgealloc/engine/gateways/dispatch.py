@@ -8,7 +8,7 @@ from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_events
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Beat, Departure, Event, Placement, Refusal, Request, Share, Snapshot, Unshare
-from edgealloc.protocol.sharing import Refused
+from edgealloc.protocol.sharing import DECLINED, Refused
 from edgealloc.system.host import host
 
 from .admission import Admission
@@ -73,7 +73,7 @@ class Dispatch:
     def _refused(self, gateway: Gateway, event: Placement | Request, error: FieldError) -> str:
         receipt = event.receipt if isinstance(event, Request) else None
         self._tell(gateway, Refusal(error.field, error.cause, event.user, event.number, error.code, receipt))
-        return "refused"
+        return "declined" if error.code in DECLINED else "refused"
 
     def _tell(self, gateway: Gateway, refusal: Refusal) -> None:
         """A refusal goes where its gateway waits for it: into its feed, or else to its errors."""

@@ -47,6 +47,10 @@ class Feeds:
         self._followers: dict[str, _Follower] = {}
         self.stamps = StampClock()
 
+    @property
+    def is_followed(self) -> bool:
+        return bool(self._followers)
+
     def follow(self, gateway_id: str, follow: Follow, users: Collection[str]) -> Iterator[None]:
         """Go on with a feed, or start it with a listing."""
         follower = self._followers.get(gateway_id)

@@ -85,6 +85,11 @@ class SharedUsers:
     def _record(self, user_id: str) -> SharedRecord:
         return self.present.get(user_id) or self._departed.get(user_id) or SharedRecord()
 
+    def last_gateway(self, user_id: str) -> str:
+        """Return the gateway that owns a user, or that last placed it."""
+        owner = self._owners.of[user_id]
+        return self._record(user_id).gateway if owner is self._owners.nobody else owner.id
+
     def _merged(self, gateway: Gateway, share: Share, stamp_us: int) -> Place | None:
         """Return what holds for the user after this request, or None if it stays away."""
         record, reported = self._record(share.user), self._allocator.reported(share.user)
@@ -303,7 +308,8 @@ class SharedUsers:
         """Return the records to store, and the feeds' messages about these users and those of the records."""
         dirty, self._dirty = self._dirty, set()
         records: dict[str, object] = {key: self.present.get(key) or self._departed.get(key) for key in dirty}
-        return records, self.feeds.take(key for key in sorted(changed | dirty) if not key.startswith(_ROOM))
+        told = sorted(key for key in changed | dirty if not key.startswith(_ROOM)) if self.feeds.is_followed else []
+        return records, self.feeds.take(told)
 
     def _entry(self, user_id: str) -> Entry:
         reported, record = self._allocator.reported(user_id), self.present.get(user_id)
