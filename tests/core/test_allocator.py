@@ -10,7 +10,7 @@ from edgealloc.core.entities import Kind, Server, User
 from edgealloc.core.events import Describe
 from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, exact, make_model
 from edgealloc.core.policies import POLICIES
-from edgealloc.core.scratch import qoeua
+from edgealloc_sim.offline.qoeua import qoeua
 from tests.core.door import Door, city, places
 from tests.core.invariants import validate
 from tests.support import POLICIES_SOME_SLOW, ROOT, server

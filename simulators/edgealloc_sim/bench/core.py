@@ -8,11 +8,11 @@ from statistics import median
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Leave, Place, Tick
 from edgealloc.core.model import PAPER_MODEL, PolicyName, ServerSpec, Terms
-from edgealloc.core.scratch import qoeua
 from edgealloc.protocol.terms import decode_terms
 from edgealloc.system.runtime import bound_collections, collector_paused
 from edgealloc_sim.cities import offset
 from edgealloc_sim.experiments.runner import Result, in_parallel
+from edgealloc_sim.offline.qoeua import qoeua
 from edgealloc_sim.traces.scenarios import mixed_terms
 
 from .population import BASE_USERS, Population, city_servers

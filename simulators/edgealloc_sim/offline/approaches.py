@@ -7,12 +7,12 @@ from random import Random
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Place, Tick
 from edgealloc.core.model import PolicyName, ServerSpec, Terms, Tuning
-from edgealloc.core.scratch import qoeua
 from edgealloc.system.errors import suggestion
 
 from . import baselines, exact
 from .polish import polished
 from .problem import Answer, Placement, Problem, Solution, checked
+from .qoeua import qoeua
 
 Approach = Callable[[Problem, Random], Sequence[Placement]]
 

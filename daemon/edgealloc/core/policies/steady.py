@@ -21,11 +21,11 @@ from math import inf
 from operator import attrgetter, mul
 from typing import NamedTuple
 
+from edgealloc.core.alarms import Alarms
 from edgealloc.core.entities import CLOUD, NEVER, Binding, Group, Server, User, by_spare
 from edgealloc.core.model import Tuning
 from edgealloc.core.state import State
 
-from .alarms import Alarms
 from .base import Policy
 from .plan import Plan
 from .prices import EPSILON, Prices

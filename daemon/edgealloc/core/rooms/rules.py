@@ -12,10 +12,10 @@ it may. So a room never moves by halves.
 from collections.abc import Callable, Iterable
 from math import inf
 
+from edgealloc.core.alarms import Alarms
 from edgealloc.core.entities import Binding, Server, User
 from edgealloc.core.events import SavedRoom
 from edgealloc.core.model import Amounts, Tuning
-from edgealloc.core.policies.alarms import Alarms
 from edgealloc.core.policies.base import Policy
 from edgealloc.core.state import State
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from operator import add, le, sub
 
-from .entities import CLOUD, Kind
-from .model import Amounts, Model
+from edgealloc.core.entities import CLOUD, Kind
+from edgealloc.core.model import Amounts, Model
 
 Placement = tuple[int, int] | None  # indexes of server and level, or the cloud
 
