@@ -27,6 +27,9 @@ class Door(Allocator):
         self.now += seconds
         self.apply(Tick(at=self.now))
 
+    def held(self, user):
+        return self.held_until(user, self.now)
+
     def rest(self):
         """Let time pass until nothing more is due."""
         for _ in range(10_000):

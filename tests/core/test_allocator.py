@@ -185,7 +185,7 @@ def test_a_drain_comes_before_those_who_wait_and_those_who_join(policy):
         allocator.place(f"old{number}", ["old", "new"])
     allocator.set_server(server("old", 12, status="draining"))
     old, new = allocator.servers.values()
-    while new.has_seat and old.size:
+    while new.free_seats + new.claimed and old.size:
         allocator.drain("old")
     for user in [user.id for user in new.users if user.id.startswith("new")][: old.size]:
         allocator.leave(user)

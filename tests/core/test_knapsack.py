@@ -25,7 +25,7 @@ def test_a_table_equals_enumeration_and_its_gains_are_the_concave_envelope(model
         for counts in product(*(range(limit + 1) for limit in model.limits(capacity))):
             if all(used <= have for used, have in zip(model.used(counts), capacity, strict=True)):
                 best[sum(counts)] = max(best.get(sum(counts), 0), value(model, counts, capacity))
-        plan = planner.plan(capacity)
+        plan = planner.mixes(capacity)
         assert {n: value(model, plan.levels(n, [0] * len(model.levels)), capacity) for n in best} == pytest.approx(best)
         gains = [plan.gain(n) for n in range(max(best))]
         assert all(a >= b for a, b in pairwise(gains))
@@ -35,7 +35,7 @@ def test_a_table_equals_enumeration_and_its_gains_are_the_concave_envelope(model
 
 def test_the_relaxation_finds_what_the_table_finds():
     planner, capacity = Planner(PAPER_MODEL), tuple(map(exact, (310, 420, 350, 390)))
-    table, large = planner.plan(capacity), Relaxation(planner, capacity)
+    table, large = planner.mixes(capacity), Relaxation(planner, capacity)
     assert isinstance(table, Table)
     for n in range(196):
         found, best = (value(PAPER_MODEL, plan.levels(n, [0, 0, 0]), capacity) for plan in (large, table))
@@ -51,7 +51,7 @@ def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
         program.row({x: lv.demand[resource] / 1e5 for x, lv in zip(counts, SIX.levels, strict=True)}, high=have / 1e5)
     program.row(dict.fromkeys(counts, 1), low=size)
     best = program.maximise({x: lv.qoe for x, lv in zip(counts, SIX.levels, strict=True)}, 30).values
-    found = Planner(SIX).plan(capacity).levels(size, [0] * 6)
+    found = Planner(SIX).mixes(capacity).levels(size, [0] * 6)
     assert sum(found) == size
     assert value(SIX, found, capacity) >= 0.9999 * value(SIX, best, capacity)
 
@@ -59,6 +59,6 @@ def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
 @pytest.mark.parametrize("users", [4, 4000])
 def test_among_equally_good_levels_the_present_ones_are_kept(users):
     model = make_model({"cpu": 1}, [(str(n), (n,), float(n)) for n in (1, 2, 3)], Curve())
-    plan = Planner(model).plan((exact(2 * users),))
+    plan = Planner(model).mixes((exact(2 * users),))
     for present in ([0, users, 0], [users // 2, 0, users // 2]):
         assert list(plan.levels(users, present)) == present

@@ -17,7 +17,7 @@ def test_shared_trials_give_the_tables_that_a_servers_own_give(monkeypatch):
 
     def tables():
         planner = Planner(PAPER_MODEL)
-        plans = [(planner.plan(capacity), PAPER_MODEL.limits(capacity)[0]) for capacity in capacities]
+        plans = [(planner.mixes(capacity), PAPER_MODEL.limits(capacity)[0]) for capacity in capacities]
         return [[(plan.gain(n), plan.levels(n + 1, [0, 0, 0])) for n in range(most)] for plan, most in plans]
 
     shared = tables()
@@ -30,7 +30,7 @@ def test_the_pruned_search_all_but_always_finds_what_a_full_one_finds(policy):
     allocator = Door(PAPER_MODEL, policy)
     for spec in city_servers(1):
         allocator.set_server(spec)
-    search, found = allocator._placer.policy, []
+    search, found = allocator._scheduler.policy, []
     gain = search._gain
     for user, spot in Population(900, 1, allocator.coverage.servers.covering).steps(4000):
         if spot is None:

@@ -85,8 +85,9 @@ class Machine(RuleBasedStateMachine):
         return {name: user.server for name, user in self.allocator.users.items() if user.server}
 
     def before(self):
-        self.lingered = {user.id for user in self.allocator.lingering.of}
-        self.lingered |= {name for name, user in self.allocator.users.items() if user.terms.room}  # it may be moved
+        self.lingering = {user.id for user in self.allocator.lingering.of}
+        self.members = {name for name, user in self.allocator.users.items() if user.party is not user}
+        self.keeping = {name for name, room in self.allocator.rooms.items() if room.kept}
         return self.homes()
 
     @rule(name=NAMES, capacity=CAPACITIES, disc=DISCS)
@@ -114,11 +115,13 @@ class Machine(RuleBasedStateMachine):
         users, after = self.allocator.users, self.homes()
         highest = max((user.terms.priority for user in users.values()), default=0)
         for name, home in before.items():
-            if name != subject and after.get(name) is not home and name not in self.lingered:
+            if name != subject and after.get(name) is not home and name not in self.lingering:
                 assert not users[name].terms.pinned
-                assert name in after or (self.policy == "steady" and users[name].terms.priority < highest)
+                outranked = self.policy == "steady" and users[name].terms.priority < highest
+                assert name in after or (users[name].room.server is not home if name in self.members else outranked)
         closed = {s for s in self.allocator.servers.values() if s.spec.status != "up"}
-        assert all(before.get(name) is home for name, home in after.items() if home in closed)
+        for name, home in after.items():
+            assert home not in closed or before.get(name) is home or users[name].terms.room in self.keeping
 
     @rule(users=st.lists(USERS, min_size=1, max_size=12), where=WHERES, terms=TERMS)
     def place(self, users, where, terms):
@@ -157,10 +160,10 @@ class Machine(RuleBasedStateMachine):
     def drain(self, name):
         if server := self.allocator.servers.get(name):
             self.allocator.set_server(replace(server.spec, status="draining"))
-            before, size, able = self.before(), server.size, any(target.has_seat for target in server.targets)
+            before, size, able = self.before(), server.size, bool(server.claims)
             self.allocator.drain(name)
-            assert server.size == size - able or self.allocator.rooms
-            assert before.keys() <= self.homes().keys() or self.policy == "steady"
+            assert (server.size < size) == able
+            assert before.keys() - self.homes().keys() <= self.lingering
             self.check_bystanders(before)
 
     @rule(
@@ -201,7 +204,7 @@ class Machine(RuleBasedStateMachine):
             for u in users
         ]
         new.apply(Restore(saved, [old.saved_room(name) for name in old.rooms], at=new.now))
-        assert new.changes() == [] or (old.rooms and old.draining)
+        assert new.changes() == []
         self.published = {name: place_of(user) for name, user in new.users.items()}
         self.allocator = new
 
@@ -209,7 +212,7 @@ class Machine(RuleBasedStateMachine):
     def calm(self):
         """Once events stop, the policy comes to rest, and nobody waits for a seat that is free."""
         self.allocator.rest()
-        assert self.allocator.draining or not waiting_beside_a_free_seat(self.allocator)
+        assert not waiting_beside_a_free_seat(self.allocator)
 
     @invariant()
     def valid(self):
@@ -217,8 +220,8 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def nobody_waits_beside_a_seat(self):
-        if self.policy in ("qoeua", "max-served") and not self.allocator.draining:
-            assert not [s.id for s in self.allocator.servers.values() if s.waiting and s.has_seat]
+        if self.policy in ("qoeua", "max-served"):
+            assert not waiting_beside_a_free_seat(self.allocator, lowering=True)
 
     def teardown(self):
         if hasattr(self, "allocator"):

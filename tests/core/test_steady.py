@@ -18,7 +18,7 @@ def test_a_user_who_has_just_changed_is_held_and_then_looked_at_again():
     allocator.wait(100)
     allocator.place("passing", ["a"])
     allocator.leave("passing")
-    assert (first.level, allocator.held_until(first)) == (1, 160)
+    assert (first.level, allocator.held(first)) == (1, 160)
     allocator.wait(59)
     assert first.level == 1
     allocator.rest()

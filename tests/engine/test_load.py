@@ -117,7 +117,7 @@ def test_only_a_change_is_stored_a_restart_keeps_it_and_silence_ends_it(start):
     desk = start(None)
     desk.wait(290)
     assert (desk.engine.fleet.loads.share("s0"), desk.first.assignments) == (0.5, {})
-    assert desk.engine.fleet.specs["s0"].capacity[0] == 2 * desk.engine.allocator.servers["s0"].total[0]
+    assert desk.engine.fleet.specs["s0"].capacity[0] == 2 * desk.engine.allocator.servers["s0"].capacity[0]
     desk.wait(20)
     assert desk.engine.fleet.loads.share("s0") == start(None).engine.fleet.loads.share("s0") == 1
 

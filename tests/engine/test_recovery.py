@@ -183,7 +183,9 @@ def test_terms_round_trips_labels_and_holds_outlast_a_restart(start):
     second = start(None, policy="steady")
     was, now = first.users["u"], second.users["u"]
     assert (now.where, now.terms, second.first.assignments) == (was.where, was.terms, {})
-    assert second.engine.allocator.held_until(now) == pytest.approx(first.engine.allocator.held_until(was), abs=0.01)
+    assert second.engine.allocator.held_until(now, 0) == pytest.approx(
+        first.engine.allocator.held_until(was, 0), abs=0.01
+    )
 
 
 def test_a_label_edited_in_the_file_leaves_the_others_alone(start):

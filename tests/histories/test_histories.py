@@ -99,11 +99,13 @@ def test_lost_commits_that_go_unnoticed_are_found(monkeypatch):
 
 
 def test_a_kept_seat_that_is_given_away_is_found(monkeypatch):
-    def keep_nothing(state, server, seats, keep=State.keep_seats):
-        keep(state, server, 0)
-        server.kept = seats
+    def give_away(state, server, measure=State._measure):
+        kept, server.kept = server.kept, 0
+        measure(state, server)
+        server.kept = kept
 
-    monkeypatch.setattr(State, "keep_seats", keep_nothing)
+    monkeypatch.setattr(State, "_measure", give_away)
+    monkeypatch.setattr("edgealloc.core.state.check", lambda *_: None)
     with_rooms = (seed for seed in count() if setup_of(seed).rooms)
     assert any("kept seat" in text for seed in islice(with_rooms, 20) for text in run_history(seed).failures)
 

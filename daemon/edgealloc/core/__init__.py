@@ -1,5 +1,5 @@
-"""The allocation itself: no I/O, no clock, no asyncio, and no import from outside this package.
+"""The allocation itself: no I/O, no clock, and no import from outside this package.
 
-`Allocator` is the one door: `events` go in, and changes come out. It keeps the `State` and its indexes, asks
-`Coverage` which servers may serve a user, and leaves every choice to a policy from `policies`.
+`Allocator` is the one door. An event first changes the facts (users.py, servers.py). Then the scheduler decides what
+follows from them: filters rule servers out, the policy proposes a plan, and `State.apply` makes all of it or none.
 """

@@ -5,10 +5,13 @@ returns the net difference since it was last called. An event that can concern a
 slices, and between two of them the state is valid and open to other events.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator
+from math import inf
 from operator import attrgetter
 
-from .entities import Reason, Server, User
+from . import filters, hosts
+from .entities import Obstacle, Reason, Room, Server, User
 from .events import (
     Announce,
     Change,
@@ -26,57 +29,46 @@ from .events import (
     Tick,
 )
 from .model import Model, PolicyName, Terms, Tuning, Where
-from .placer import DECISION, Placer, Steps
 from .policies import Maker, make_policy
-from .rooms.room import Room
-from .server_changes import ServerChanges
+from .restoring import restore
+from .scheduler import DECISION, Scheduler, Steps
+from .servers import Servers
 from .state import State
+from .users import Users
 
 _shaping_choices = attrgetter("rtt_loss", "rtt_ms_per_km", "coverage_margin_m", "rtt_margin_ms")
 
 
 class Allocator:
-    """Applies events to the state, and asks the policy wherever there is a choice."""
+    """Applies events, runs the timers, and answers questions about the state."""
 
     def __init__(
         self, model: Model, policy: PolicyName | Maker = "qoeua", tuning: Tuning | None = None, *, passive: bool = False
     ) -> None:
         """A passive one decides nothing until a `Retune`."""
         self.model, self.tuning = model, tuning or Tuning()
-        state = self._state = State(model, self.tuning.rtt_ms_per_km)
-        placer = self._placer = Placer(state, make_policy(policy, state, self.tuning, passive=passive), self.tuning)
-        self._server_changes = ServerChanges(state, placer)
+        state = self._state = State(model, self.tuning)
+        scheduler = self._scheduler = Scheduler(state, make_policy(policy, state), passive=passive)
+        self._users = Users(state, scheduler)
+        self._servers = Servers(state, self._users, scheduler)
         # For reading only.
-        self.users, self.servers, self.counts = state.users, state.servers, state.counts
-        self.draining, self.coverage, self.groups = state.draining, state.coverage, state.groups
-        self.lingering, self.unannounced = placer.lingering, self._server_changes.unannounced
-        self.rooms, self.rooms_on = placer.rooms.by_id, placer.rooms.on
+        self.users, self.rooms, self.servers, self.groups = state.users, state.rooms, state.servers, state.groups
+        self.counts, self.draining, self.coverage = state.counts, state.draining, state.coverage
+        self.lingering, self.unannounced = state.lingering, self._servers.unannounced
 
     def on_linger_end(self, listener: Callable[[str], None]) -> None:
         """Have the listener told of each user whose deferred report has been applied."""
-        self._placer.on_linger_end = listener
+        self._users.on_linger_end = listener
 
     def on_room_change(self, listener: Callable[[str], None]) -> None:
         """Have the listener told of each room for which `saved_room` has something new."""
-        self._placer.rooms.on_change = listener
+        self._state.on_room_change = listener
 
-    def servers_for(self, user: User) -> tuple[Server, ...]:
-        """Return the servers that could serve a user, were it in no room."""
-        return self._placer.rooms.of(user).members[user].servers if user.terms.room else user.group.servers
+    def on_failure(self, listener: Callable[[Exception], None]) -> None:
+        """Have the listener told of a decision that has failed, and go on without it. Otherwise it is raised."""
+        self._scheduler.on_failure = listener
 
-    def saved_room(self, room_id: str) -> SavedRoom | None:
-        return self._placer.rooms.saved(room_id)
-
-    def room_can_drain(self, room: Room) -> bool:
-        return self._placer.rooms.can_drain(room)
-
-    @property
-    def room_moves(self) -> int:
-        return self._placer.rooms.moves
-
-    @property
-    def kept_seats(self) -> int:
-        return sum(server.kept for server in self.rooms_on)
+    # Questions
 
     @property
     def total_qoe(self) -> float:
@@ -87,17 +79,17 @@ class Allocator:
         return sum(self.counts)
 
     @property
-    def due(self) -> float:
-        """When a `Tick` is next needed."""
-        return min(self._placer.policy.due, self.deadline)
+    def kept_seats(self) -> int:
+        return self._state.kept
 
     @property
-    def deadline(self) -> float:
-        """When the lack of a report next counts: a lingering ends, or a room stops waiting for its members."""
-        return min(self.lingering.due, self._placer.rooms.due)
+    def room_moves(self) -> int:
+        return self._state.room_moves
 
-    def is_due(self, tick: Tick) -> bool:
-        return self._placer.policy.due <= tick.at or self.deadline <= min(tick.at, tick.heard_until)
+    def saved_room(self, room_id: str) -> SavedRoom | None:
+        if (room := self.rooms.get(room_id)) is None:
+            return None
+        return SavedRoom(room.id, room.server.id if room.server else None, room.size, room.opened, room.kept)
 
     def reported(self, user_id: str) -> tuple[Where, Terms] | None:
         """Return where the user last said it was, and on what terms, even if it lingers. None: it has left."""
@@ -108,119 +100,146 @@ class Allocator:
             return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, Place) else None
         return user.where, user.terms
 
+    def obstacles(self, user: User) -> dict[Server, Obstacle | None]:
+        """Return why a user in the cloud was not given each of the servers that cover it and meet its terms."""
+        host, noted = user.room.server if user.room else None, user.passed_over or {}
+        return {
+            s: "room" if host not in (None, s) else noted[s] if s in noted and s.free_seats else s.obstacle
+            for s in user.group.servers
+        }
+
+    def held_until(self, user: User, now: float) -> float | None:
+        """Return until when the policy is reluctant to change the user again, if it is."""
+        until = user.changed_at + self.tuning.hold_s
+        return until if self._scheduler.policy.holds and user.server and until > now else None
+
+    def room_can_drain(self, room: Room) -> bool:
+        return bool(room.server and room in room.server.claims) or bool(hosts.alternatives(self._state, room))
+
     def refusal(self, event: Gather) -> Reason | None:
         """Return why no server could serve these members beside the room's served ones, or None if one could."""
         room = self.rooms.get(event.members[0].terms.room or "")
         asks = {user.id: (user.where, user.terms) for user in (room.served if room else ())}
         asks |= {member.user: (member.where, member.terms) for member in event.members}
-        able = set(self.servers.values())
+        homes = {name: self.users[name].server for name in asks if name in self.users}
+        able = {room.server} if room and room.pinned else set(self.servers.values())
         for name, (where, terms) in asks.items():
-            user = User(name, 0)
-            user.where, user.terms = where, terms
-            covering = self.coverage.covering(where)
-            if not (meeting := self.coverage.meeting(user, covering)):
+            covering, home = self.coverage.covering(where), homes.get(name)
+            servers = filters.meeting(where, terms, covering, self.tuning.rtt_ms_per_km)
+            if home is not None and filters.can_keep(where, terms, home.spec, self.tuning):
+                servers += (home,)
+            if not servers:
                 return "no_match" if covering else "no_coverage"
-            able.intersection_update(meeting)
-        homes = [self.users[name].server for name in asks if name in self.users]
-        if any(server.free_seats + homes.count(server) >= len(asks) for server in able):
-            return None
-        return "no_capacity" if able else "room_elsewhere"
+            able.intersection_update(servers)
+        seats = Counter(homes.values()) + Counter({room.server: room.kept} if room else {})
+        lowest = min(terms.priority for _, terms in asks.values())
+        seats.update({s: s.free_seats for s in self._scheduler.policy.open_to(filter(None, able), lowest)})
+        return (
+            None if any(seats[server] >= len(asks) for server in able) else "no_capacity" if able else "room_elsewhere"
+        )
 
-    def why_waiting(self, user: User) -> str:
-        """Return, as a sentence, why a user is in the cloud though some server could have a seat for it."""
-        if not any(map(self._state.admits, user.group.servers)):
-            return "The spare capacity nearby is kept for the users of a server that is being drained."
-        return self._placer.policy.why_waiting(user)
+    # Time
 
-    def held_until(self, user: User) -> float | None:
-        """Return until when the policy is reluctant to change the user again, if it is."""
-        return self._placer.policy.held_until(user)
+    @property
+    def due(self) -> float:
+        """When a `Tick` is next needed."""
+        return min(self._scheduler.due, self.deadline)
+
+    @property
+    def deadline(self) -> float:
+        """When the lack of a report next counts: a lingering ends, or a room stops waiting for its members."""
+        return min(self.lingering.since + self.tuning.linger_s, self._users.openings.due + self.tuning.room_wait_s)
+
+    def is_due(self, tick: Tick) -> bool:
+        return self._scheduler.due <= tick.at or self.deadline <= min(tick.at, tick.heard_until)
+
+    def _tick(self, tick: Tick) -> Steps:
+        """Run the timers in the order of their times, so that none can keep another from its turn."""
+        users = self._users
+        while self.is_due(tick):
+            cause, self._state.stirred_at = tick.cause, self._state.now
+            deadline = self.deadline if self.deadline <= tick.heard_until else inf
+            if self._scheduler.due <= deadline:
+                self._scheduler.wake()
+            elif deadline == self.lingering.since + self.tuning.linger_s:
+                cause = users.end_linger(next(iter(self.lingering.of)))
+            else:
+                users.set_opened(room := users.openings.pop(), None)
+                if room.server is not None and room.kept:
+                    yield from self._scheduler.refill(room.server, moves=1)
+            users.settle(cause)
+            yield DECISION
 
     # The door
 
     def apply(self, event: Event) -> None:
         """Apply an event whole."""
-        self._state.now = max(self._state.now, event.at)
-        if isinstance(event, Place | Leave):
-            if not (self.tuning.linger_s and self._placer.defer(event)):
-                self._placer.report(event)
-        else:
-            for _ in self._steps(event):
-                pass
-        self._placer.settle(event.cause)
+        self._state.now = self._state.stirred_at = max(self._state.now, event.at)
+        try:
+            if isinstance(event, Place | Leave):
+                self._users.report(event)
+            else:
+                for _ in self._steps(event):
+                    pass
+        finally:
+            self._users.settle(event.cause)
 
     def slices(self, event: Event, size: int) -> Iterator[None]:
         """Apply an event other than a user's own, with a pause after about so many users."""
-        self._state.now = max(self._state.now, event.at)
+        self._state.now = self._state.stirred_at = max(self._state.now, event.at)
         done = 0
-        for users in self._steps(event):
-            done += users
-            if done >= size:
-                self._placer.settle(event.cause)
-                yield
-                done = 0
-        self._placer.settle(event.cause)
+        try:
+            for work in self._steps(event):
+                if (done := done + work) >= size:
+                    self._users.settle(event.cause)
+                    yield
+                    done = 0
+        except Exception:
+            self._users.settle(event.cause)
+            raise
+        self._users.settle(event.cause)
 
     def changes(self) -> list[Change]:
         """Return the users whose assignment differs from the last call, those that free capacity first."""
         return self._state.ledger.take()
 
     def _steps(self, event: Event) -> Steps:
+        state, scheduler = self._state, self._scheduler
         match event:
             case Describe():
-                yield from self._server_changes.describe(event)
+                yield from self._servers.describe(event)
             case Gather():
-                for member in event.members:
-                    self.apply(member)
+                self._users.place(list({member.user: member for member in event.members}.values()))
+                scheduler.place_all()
+                if (room := self.rooms[event.members[0].terms.room or ""]).waiting:
+                    scheduler.move_to_serve_more(room, at_once=True)
             case Tick():
-                while self.is_due(event):
-                    if self._placer.policy.due <= event.at:
-                        self._placer.policy.wake()
-                        self._placer.settle(event.cause)
-                    elif self._placer.rooms.due < self.lingering.due:
-                        self._placer.rooms.stop_waiting()
-                        self._placer.settle(event.cause)
-                    else:
-                        self._placer.settle(self._placer.end_linger(next(iter(self.lingering.of))))
-                    yield DECISION
+                yield from self._tick(event)
             case Resume():
-                self.lingering.start_again(self._state.now)
+                self.lingering.start_again(state.now)
             case Drain():
-                server = self.servers[event.server]
-                size = server.size
-                self._placer.policy.drain(server)
-                if server.size == size:
-                    self._placer.rooms.drain(server)
+                scheduler.drain(self.servers[event.server])
             case Announce():
                 for user in event.users:
-                    self._state.ledger.announce(user, event.cause)
+                    state.ledger.announce(user, event.cause)
             case Restore():
-                self._placer.rooms.restore(event.rooms, event.ended_rooms)
-                self._placer.restore(event.users, event.cause)
+                restore(state, self._users, scheduler, event)
             case Retune():
                 yield from self._retune(event)
             case Review():
                 for server in map(self.servers.__getitem__, event.servers):
                     if event.relevel:
-                        self._state.unsettled[server] = None
-                    moves = min(server.limits[0], self._state.missed.pop(server, 0)) if event.pull else 0
+                        state.unsettled[server] = None
+                    moves = min(server.limits[0], state.missed.pop(server, 0)) if event.pull else 0
                     if server.waiting or event.relevel or moves:
-                        self._state.changing.add(server)
-                        yield from self._placer.refill(server, moves)
-                        self._state.changing.discard(server)
-        withheld, self._state.withheld = self._state.withheld, {}
-        for server in withheld:
-            yield from self._placer.refill(server, moves=0)
+                        yield from scheduler.refill(server, moves)
 
     def _retune(self, event: Retune) -> Steps:
-        state, old, weighed = self._state, self.tuning, self._placer.policy.weighs_round_trips
-        self.tuning, self.coverage.ms_per_km = event.tuning, event.tuning.rtt_ms_per_km
-        policy = make_policy(event.policy, state, event.tuning)
-        self._placer.retune(policy, event.tuning)
-        if (_shaping_choices(old), weighed) != (_shaping_choices(self.tuning), policy.weighs_round_trips):
-            for user in list(self.users.values()):
-                if self._placer.is_here(user):
-                    state.ledger.touch(user)
-                    if self._placer.regroup(user, self._placer.choices(user)):
-                        self._placer.admit(user)
+        state, scheduler = self._state, self._scheduler
+        before = _shaping_choices(self.tuning), scheduler.policy.weighs_round_trips
+        self.tuning = state.tuning = event.tuning
+        scheduler.take_over(make_policy(event.policy, state))
+        if before != (_shaping_choices(self.tuning), scheduler.policy.weighs_round_trips):
+            for user in filter(self._users.is_here, list(self.users.values())):
+                self._users.regroup(user, self._users.rechoose(user))
                 yield 1

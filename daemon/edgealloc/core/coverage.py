@@ -1,4 +1,4 @@
-"""Which servers may serve a user: those that cover it, and of them those that meet its terms."""
+"""Which servers cover a user, and how far away they are."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from .entities import Server, User, by_number
 from .geometry import chord, distance_m, point
 from .grids import ServerGrid, UserGrid
-from .model import ANYWHERE, EVERY_SERVER, ServerSpec, Terms, Tuning, Where
+from .model import ANYWHERE, EVERY_SERVER, ServerSpec, Where
 
 
 def distance_to(where: Where, server: ServerSpec) -> float:
@@ -27,33 +27,19 @@ def round_trip_ms(where: Where, server: ServerSpec, ms_per_km: float) -> float:
     return math.inf if any(other is not None for other in where.values()) else 0.0
 
 
-def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float, margin_ms: float = 0.0) -> list[str]:
-    """Return the terms that the server does not meet."""
-    unmet = [] if all(label in server.labels for label in terms.labels) else ["labels"]
-    if terms.max_rtt_ms is not None and rtt_ms > terms.max_rtt_ms + margin_ms:
-        unmet.append("max_rtt_ms")
-    return unmet
-
-
-def can_keep(where: Where, terms: Terms, server: ServerSpec, tuning: Tuning) -> bool:
-    """Return whether a user who is on the server may stay, which the margins make easier than to get it."""
-    if server.status == "removed":
-        return False
+def covers(server: ServerSpec, where: Where, margin_m: float) -> bool:
     if not isinstance(where, tuple):
-        covered = server.id in where or where == ANYWHERE
-    elif disc := server.disc:
-        covered = math.dist(point(*where), point(disc.lat, disc.lon)) <= chord(disc.radius_m + tuning.coverage_margin_m)
-    else:
-        return False
-    rtt_ms = round_trip_ms(where, server, tuning.rtt_ms_per_km)
-    return covered and not ruled_out_by(terms, server, rtt_ms, tuning.rtt_margin_ms)
+        return server.id in where or where == ANYWHERE
+    disc = server.disc
+    return disc is not None and math.dist(point(*where), point(disc.lat, disc.lon)) <= chord(disc.radius_m + margin_m)
 
 
 class Coverage:
     """The spatial indexes of servers and users, and the questions that they answer."""
 
-    def __init__(self, servers: Mapping[str, Server], ms_per_km: float) -> None:
-        self._servers, self.ms_per_km = servers, ms_per_km
+    def __init__(self, servers: Mapping[str, Server]) -> None:
+        self._servers = servers
+        self._every: tuple[Server, ...] | None = None  # one object for all who can be served anywhere
         self.servers: ServerGrid[Server] = ServerGrid()
         self.users = UserGrid()
 
@@ -61,7 +47,12 @@ class Coverage:
         """Return the servers that cover a position, or that are named and known, by number."""
         if isinstance(where, tuple):
             return self.servers.covering(*where)
-        names = self._servers if where == ANYWHERE else where
+        if where != ANYWHERE:
+            return self._known(where)
+        self._every = self._every or self._known(self._servers)
+        return self._every
+
+    def _known(self, names: Mapping[str, object] | list[str]) -> tuple[Server, ...]:
         known = [server for server in map(self._servers.get, names) if server and server.spec.status != "removed"]
         known.sort(key=by_number)
         return tuple(known)
@@ -71,34 +62,21 @@ class Coverage:
         if server.spec.disc is not None:
             yield from self.users.within(server.spec.disc)
 
-    def round_trip_ms(self, user: User, server: Server) -> float:
-        return round_trip_ms(user.where, server.spec, self.ms_per_km)
-
-    def has_round_trips(self, user: User) -> bool:
-        return bool(self.ms_per_km) if isinstance(user.where, tuple) else not isinstance(user.where, list)
-
-    def meeting(self, user: User, servers: tuple[Server, ...]) -> tuple[Server, ...]:
-        terms = user.terms
-        if not terms.labels and terms.max_rtt_ms is None:
-            return servers
-        return tuple([s for s in servers if not ruled_out_by(terms, s.spec, self.round_trip_ms(user, s))])
-
     def update(self, server: Server, old: ServerSpec | None) -> Iterator[User]:
         """Follow a change of the server's spec. Return the users that it may concern, some of them twice."""
-        spec = server.spec
-        comes_or_goes = old is None or spec.status == "removed"
+        spec, self._every = server.spec, None
         was, now = old.disc if old else None, None if spec.status == "removed" else spec.disc
         if was != now:
             if was is not None:
                 self.servers.remove(server, was)
             if now is not None:
                 self.servers.add(server, now)
-        relabelled = old is not None and old.labels != spec.labels
+        matters = old is None or spec.status == "removed" or old.labels != spec.labels
 
         def concerned() -> Iterator[User]:
-            if comes_or_goes or relabelled:
+            if matters:
                 yield from self.users.naming(server.id) + self.users.naming(EVERY_SERVER)
-            if was != now or relabelled:
+            if was != now or matters:
                 for disc in filter(None, dict.fromkeys((was, now))):
                     yield from self.users.within(disc)
                 yield from list(server.users)  # some may be beyond the radius, within the margin

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from .entities import User
 from .model import NO_TERMS, PolicyName, ServerSpec, Terms, Tuning, Where
+from .plan import Motive
 
 
 class Event(Struct, frozen=True, kw_only=True, gc=False):
@@ -51,7 +52,7 @@ class Describe(Event, frozen=True):
 
 
 class Drain(Event, frozen=True):
-    """Move one user, or else one room, off a draining server, if any has somewhere to go."""
+    """Move one party off a draining server, if any has somewhere to go."""
 
     server: str
 
@@ -136,4 +137,5 @@ class Change(Struct, gc=False):
     left: bool
     moved: bool  # from one server to another
     relevelled: bool  # on the same server
-    cause: object
+    cause: object  # of the event
+    motive: Motive | None  # of the decision, if one was needed

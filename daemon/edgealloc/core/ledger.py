@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from .entities import Server, User
 from .events import Change, Order
+from .plan import Motive
 
 _by_order = attrgetter("order")
 
@@ -30,14 +31,17 @@ class Ledger:
 
     def __init__(self) -> None:
         self._in_event: dict[User, Told | None] = {}  # what each had before; None for a newcomer
-        self._pending: dict[User, tuple[Told | None, object]] = {}  # None: reported whatever it has; with the cause
+        self._motives: dict[User, Motive] = {}  # of the first decision about each, in this event
+        self._pending: dict[User, tuple[Told | None, object, Motive | None]] = {}  # None: reported whatever it has
         self._departed: dict[str, User] = {}  # those that were reported before they left
         self._unreported: set[User] = set()
 
-    def touch(self, user: User) -> None:
+    def touch(self, user: User, motive: Motive | None = None) -> None:
         """Call it before the user changes."""
         if user not in self._in_event:
             self._in_event[user] = _told(user)
+        if motive:
+            self._motives.setdefault(user, motive)
 
     @property
     def touched(self) -> Collection[User]:
@@ -58,22 +62,23 @@ class Ledger:
             self._departed[user.id] = user
 
     def announce(self, user: User, cause: object) -> None:
-        self._pending[user] = None, cause
+        self._pending[user] = None, cause, None
 
     def close_event(self, cause: object) -> None:
         pending = self._pending
         for user, before in self._in_event.items():
             if before != _told(user):
-                pending[user] = pending[user][0] if user in pending else before, cause
+                pending[user] = pending[user][0] if user in pending else before, cause, self._motives.get(user)
         self._in_event.clear()
+        self._motives.clear()
 
     def take(self) -> list[Change]:
-        changes = [Change(Order.LEFT, user, True, False, False, None) for user in self._departed.values()]
-        for user, (before, cause) in self._pending.items():
+        changes = [Change(Order.LEFT, user, True, False, False, None, None) for user in self._departed.values()]
+        for user, (before, cause, motive) in self._pending.items():
             server = user.server
             if before is None:
                 order = Order.SEATED_OR_RAISED if server else Order.TO_CLOUD
-                changes.append(Change(order, user, False, False, False, cause))
+                changes.append(Change(order, user, False, False, False, cause, motive))
             elif before != _told(user):
                 moved = server is not None and before.server is not None and server is not before.server
                 relevelled = server is before.server and user.level != before.level
@@ -81,7 +86,7 @@ class Ledger:
                     order = Order.MOVED if moved else Order.TO_CLOUD
                 else:
                     order = Order.LOWERED if user.level < before.level else Order.SEATED_OR_RAISED
-                changes.append(Change(order, user, False, moved, relevelled, cause))
+                changes.append(Change(order, user, False, moved, relevelled, cause, motive))
         self._pending, self._departed, self._unreported = {}, {}, set()
         changes.sort(key=_by_order)
         return changes

@@ -1,5 +1,7 @@
 """Servers in the order of their spare capacity."""
 
+from collections.abc import Sequence
+
 from sortedcontainers import SortedList
 
 from .entities import Server, by_spare
@@ -32,7 +34,7 @@ class SpareIndex:
         self._take_out(server)
         self.stale.pop(server, None)
 
-    def most_spare(self, servers: tuple[Server, ...], total: int) -> Server:
+    def most_spare(self, servers: Sequence[Server], total: int) -> Server:
         """Return the one of these servers with most spare capacity; of equals, the first by number."""
         # Of k servers among n, one is met about n / k places from the top of the index.
         if len(servers) ** 2 > total:

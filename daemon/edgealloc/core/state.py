@@ -1,165 +1,244 @@
-"""Who is where, and the sorted indexes that policies decide from. Nothing here makes a choice of policy.
+"""Who is where, and the sorted indexes that decisions are made from. Nothing here makes a choice.
 
-A server's use follows from its count of users at each level, so it cannot drift.
+Only `apply` gives a seat or a level. The other methods follow facts, which can only take one away.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Collection, Iterator
-from itertools import islice, repeat
+from collections.abc import Callable, Iterator
+from itertools import repeat
 from operator import gt
+from typing import TypeVar
 
 from .coverage import Coverage
-from .entities import CLOUD, Choices, Cohort, Group, Queued, Server, User, by_arrival, in_turn
+from .entities import CLOUD, DRAIN, Binding, Choices, Entry, Group, Party, Room, Server, User, by_arrival, in_turn
 from .ledger import Ledger
-from .model import Amounts, Model
+from .lingering import Lingering
+from .model import Amounts, Model, Tuning
+from .plan import Motive, Plan, check
 from .spare_index import SpareIndex
 
-# A search looks at so many of a server's neighbours or users, and at others the next time. That keeps an
-# event's cost bounded beside a server that spans a whole region.
-SAMPLE_SIZE = 48
+K = TypeVar("K")
 
 
 class State:
-    """All users and servers. Policies change them only through these methods, which keep the indexes true."""
+    """All users, rooms and servers, and what has changed of them that the scheduler has yet to look at."""
 
-    def __init__(self, model: Model, ms_per_km: float) -> None:
-        self.model = model
-        self.now = 0.0
+    def __init__(self, model: Model, tuning: Tuning) -> None:
+        self.model, self.tuning = model, tuning
+        self.now = self.stirred_at = 0.0  # the second is the time of the event from which the present changes follow
         self.users: dict[str, User] = {}
+        self.rooms: dict[str, Room] = {}
         self.servers: dict[str, Server] = {}
-        self.coverage = Coverage(self.servers, ms_per_km)
         self.groups: dict[Choices, Group] = {}
-        self.counts = [0] * len(model.levels)
-        self.ledger = Ledger()
-        self.spare_index = SpareIndex()
-        self.unsettled: dict[Server, None] = {}  # whose levels must be looked at before the event ends
+        self.coverage, self.spare_index = Coverage(self.servers), SpareIndex()
+        self.ledger, self.lingering = Ledger(), Lingering()
+        self.provisional: dict[User, object] = {}  # whose choices hold only while they have this place
         self.draining: dict[Server, None] = {}
-        self.changing: set[Server] = set()  # in slices, the last of which hand out all their spare capacity
-        self.withheld: dict[Server, None] = {}  # that have kept a seat for a drain from someone else
         self.missed: dict[Server, int] = {}  # how many users have come or moved within reach while it was cordoned
+        self.idle: set[Server] = set()  # open, with a free seat and no user
+        self.counts = [0] * len(model.levels)
+        self.arrivals = self.kept = self.room_moves = self._numbers = 0
+        self.changed: dict[Server, None] = {}  # whose seats or queue must be looked at,
+        self.unsettled: dict[Server, None] = {}  # whose levels,
+        self.unexplained: dict[Server, None] = {}  # whose `obstacle`,
+        self.changed_rooms: dict[Room, None] = {}  # and whose members
         self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
         self.on_queue_change: Callable[[Group], None] = lambda group: None  # one of its users begins or ends a wait
-        self.arrivals = 0
-        self._groups_made = 0
-        self._samples_taken = 0
+        self.on_room_change: Callable[[str], None] = lambda room_id: None  # of what a `SavedRoom` holds
         self._least_volume = model.volume(model.levels[0].demand)
+
+    def apply(self, plan: Plan, motive: Motive | None = None) -> None:
+        """Make all of a plan, or raise `PlanError` and make none of it."""
+        check(plan, self.model)
+        if plan.reservation:
+            self.reserve(*plan.reservation)
+        for user, (server, level) in plan.places.items():
+            self.ledger.touch(user, motive)
+            if server is None:
+                displaced = user.server is not None
+                self.lift(user)
+                if displaced:  # its wait begins now
+                    self.arrivals = user.arrival = self.arrivals + 1
+                    self.changed |= {other: None for other in user.group.servers if other.free_seats}
+                self.enqueue(user)
+            elif server is not user.server:
+                if user.server and user.room and user.room.server is not server:
+                    user.room.moved_at, self.room_moves = self.now, self.room_moves + 1
+                self.lift(user)
+                self.put(user, server, level)
+            elif level is not None:
+                self._take_level(user, server)
+                self._give_level(user, server, level)
+                self._note_change(server)
+        for user in plan.holds:
+            user.changed_at = self.now
+
+    def next_number(self) -> int:
+        self._numbers += 1
+        return self._numbers
 
     # Groups
 
     def enter_group(self, user: User, choices: Choices) -> None:
-        group = self.groups.get(choices)
-        if group is None:
-            self._groups_made += 1
-            group = self.groups[choices] = Group(*choices, self._groups_made)
-        group.size += 1
+        """The user is nowhere: neither on a server nor in a queue."""
+        if (group := self.groups.get(choices)) is None:
+            group = self.groups[choices] = Group(*choices, (-choices[1].priority, len(choices[0]), self.next_number()))
         user.group = group
+        group.size += 1
         for server in group.servers if self.missed else ():
             if not server.open and server in self.missed:
                 self.missed[server] += 1
+        if room := user.room:
+            _add(room.reach, (group.servers, group.kind.priority), 1)
+            room.priority, self.changed_rooms[room] = max(room.priority, group.kind.priority), None
 
     def leave_group(self, user: User) -> None:
+        self.lift(user)
         group = user.group
         group.size -= 1
         if not group.size:
             del self.groups[group.choices]
+        if room := user.room:
+            _add(room.reach, (group.servers, group.kind.priority), -1)
+            self.changed_rooms[room] = None
 
-    # The cloud
+    # Queues
 
     def enqueue(self, user: User) -> None:
-        user.level = CLOUD
+        """Have a user wait: in the cloud if it is nowhere, or else for a seat that takes it off its draining server."""
         group = user.group
+        if user.server is None:
+            user.level = CLOUD
+        if user.room:
+            self.changed_rooms[user.room] = None
+        # One who has just lost a draining server is about to get new choices.
+        if not group.servers or (user.server is None and group.binding is Binding.DRAINING):
+            return
+        if isinstance(room := user.party, Room):
+            insort(room.waiting, user, key=in_turn)
+            return
+        if group.waiting is None:
+            group.waiting = []
+            for server, seats, entry in _entries(group):
+                self._wait_for(server, seats, entry)
+        insort(group.waiting, user, key=by_arrival)
         self.on_queue_change(group)
-        if group.waiting is not None:
-            insort(group.waiting, user, key=by_arrival)
-        elif group.servers:
-            group.waiting = [user]
-            for server, entry in _queue_entries(group):
-                insort(server.waiting.setdefault(group.kind, []), entry)
 
     def _dequeue(self, user: User) -> None:
-        group = user.group
-        if group.waiting is None:
-            return
-        self.on_queue_change(group)
-        del group.waiting[bisect_left(group.waiting, user.arrival, key=by_arrival)]
-        if not group.waiting:
-            group.waiting = None
-            for server, entry in _queue_entries(group):
-                queue = server.waiting[group.kind]
-                del queue[bisect_left(queue, entry)]
-                if not queue:
-                    del server.waiting[group.kind]
+        group, user.passed_over = user.group, None
+        if (room := user.room) and _remove(room.waiting, user):
+            self.changed_rooms[room] = None
+        elif group.waiting and _remove(group.waiting, user):
+            if not group.waiting:
+                group.waiting = None
+                for server, seats, entry in _entries(group):
+                    _stop_waiting(server, seats, entry)
+            self.on_queue_change(group)
+
+    def enqueue_room(self, room: Room, queued: dict[Server, tuple[int, Entry]]) -> None:
+        """Have a room wait for so many seats on each of these servers, and for no others."""
+        for server, (seats, entry) in room.queued.items():
+            _stop_waiting(server, seats, entry)
+        for server, (seats, entry) in queued.items():
+            self._wait_for(server, seats, entry)
+        room.queued = queued
+
+    def _wait_for(self, server: Server, seats: int, entry: Entry) -> None:
+        insort(server.waiting.setdefault(seats, []), entry)
+        if server.obstacle is None:
+            self.unexplained[server] = None
 
     # Seats
 
-    def seat(self, user: User, server: Server, level: int | None = None) -> None:
-        """Put a user who is nowhere on a server. Without a level, the policy gives it one when it settles."""
-        group = user.group
-        cohort = server.cohorts.get(group.kind)
-        if cohort is None:
-            cohort = server.cohorts[group.kind] = Cohort(len(self.counts))
-        user.server = server
+    def put(self, user: User, server: Server, level: int | None) -> None:
+        """Put a user who is nowhere on a server. Only `apply` calls it, and what puts a user back where it was."""
+        group, user.server = user.group, server
         if level is None:
-            cohort.arriving[user] = None
-            self.unsettled[server] = None
+            server.arriving[user] = self.unsettled[server] = None
         else:
-            self.give_level(user, server, cohort, level)
-        for other in () if group.binding else group.servers:
-            if other in server.targets:
-                server.targets[other] += 1
-            elif other is not server:
-                server.targets[other], other.sources[server] = 1, None
-        cohort.size += 1
-        server.size += 1
-        server.tops[group.kind.top] += 1
-        self._measure(server)
+            self._give_level(user, server, level)
+        self._count(server, group, 1)
+        if room := user.room:
+            if room.server is not server:
+                self.host(room, server)
+            room.served[user] = self.changed_rooms[room] = None
+            room.pinned += group.binding is Binding.PINNED
 
     def lift(self, user: User) -> None:
-        """Take a user off its server or out of the cloud. It is then nowhere, and remembers its level."""
+        """Take a user off its server and out of any queue. It is then nowhere, and remembers its level."""
         self.ledger.touch(user)
         server, group = user.server, user.group
-        if server is None:
+        if server is None or group.binding is Binding.DRAINING:
             self._dequeue(user)
+        if server is None:
             return
-        cohort = server.cohorts[group.kind]
-        if user in cohort.arriving:
-            del cohort.arriving[user]
-        else:
-            self.take_level(user, server, cohort)
-        for other in () if group.binding else group.servers:
-            if other is not server:
-                server.targets[other] -= 1
-                if not server.targets[other]:
-                    del server.targets[other], other.sources[server]
-        user.server = None
-        cohort.size -= 1
-        if not cohort.size:
-            del server.cohorts[group.kind]
-        server.size -= 1
-        server.tops[group.kind.top] -= 1
-        self.unsettled[server] = None
-        self._measure(server)
+        if claimed := server.claims.get(user):
+            self.reserve(user, claimed, 0)
+        self._take_level(user, server)
+        user.server = self.unsettled[server] = None
+        self._count(server, group, -1)
+        if room := user.room:
+            del room.served[user]
+            room.pinned -= group.binding is Binding.PINNED
+            self.changed_rooms[room] = None
 
-    def give_level(self, user: User, server: Server, cohort: Cohort, level: int) -> None:
-        user.level = level
-        insort(cohort.levels[level], user, key=in_turn)
+    def _give_level(self, user: User, server: Server, level: int) -> None:
+        top, user.level = user.group.kind.top, level
+        cohort = server.cohorts.get(top) or server.cohorts.setdefault(top, [[] for _ in range(top + 1)])
+        insort(cohort[level], user, key=in_turn)
         server.counts[level] += 1
         self.counts[level] += 1
 
-    def take_level(self, user: User, server: Server, cohort: Cohort) -> None:
-        self.ledger.touch(user)
-        users = cohort.levels[user.level]
-        del users[bisect_left(users, in_turn(user), key=in_turn) if len(users) > 8 else users.index(user)]
+    def _take_level(self, user: User, server: Server) -> None:
+        if user in server.arriving:
+            del server.arriving[user]
+            return
+        _remove(server.cohorts[user.group.kind.top][user.level], user)
         server.counts[user.level] -= 1
         self.counts[user.level] -= 1
 
-    def relevel(self, user: User, level: int) -> None:
-        server = user.server
-        assert server is not None
-        cohort = server.cohorts[user.group.kind]
-        self.take_level(user, server, cohort)
-        self.give_level(user, server, cohort, level)
-        self.on_change(server)
+    def _count(self, server: Server, group: Group, step: int) -> None:
+        server.size += step
+        server.tops[group.kind.top] += step
+        _add(server.kinds, group.kind, step)
+        if _add(server.groups, group, step) and group.binding in (Binding.FREE, Binding.MEMBER):
+            targets = server.room_targets if group.binding else server.targets
+            for other in group.servers:
+                if other is not server and _add(targets, other, step):
+                    sources = other.room_sources if group.binding else other.sources
+                    sources.setdefault(server) if step > 0 else sources.pop(server)
+        self._measure(server)
+
+    def host(self, room: Room, server: Server | None) -> None:
+        """Note where a room's served members are. What it had reserved is given up."""
+        if room.server is not None:
+            for reserved in filter(None, (room.server.claims.get(room), room.server)):
+                self.reserve(room, reserved, 0)
+            del room.server.rooms[room]
+        for user in room.waiting:  # its reason may change
+            self.ledger.touch(user)
+        room.server = server
+        if server is not None:
+            server.rooms[room] = None
+        self.on_room_change(room.id)
+
+    def reserve(self, party: Party, server: Server, seats: int) -> None:
+        if not (more := seats - server.reserved.get(party, 0)):
+            return
+        _add(server.reserved, party, more)
+        assert party.server is not None
+        if server is party.server:
+            server.kept, self.kept = server.kept + more, self.kept + more
+            self.on_room_change(party.id)
+        else:
+            server.claimed += more
+            claims = party.server.claims
+            claims.setdefault(party, server) if seats else claims.pop(party)
+        if isinstance(party, Room):
+            self.changed_rooms[party] = None
+        else:
+            self._dequeue(party)
+        self._measure(server)
 
     # Capacity
 
@@ -173,31 +252,37 @@ class State:
             self.missed.setdefault(server, 0)
         elif not (server.open and self.missed.get(server)):
             self.missed.pop(server, None)
-        server.total = capacity
-        self.keep_seats(server, server.kept)
-
-    def keep_seats(self, server: Server, seats: int) -> None:
-        """Hide so many seats from the policy."""
-        capacity, seat = server.total, self.model.levels[0].demand
-        if seats:
-            capacity = tuple([max(0, have - seats * need) for have, need in zip(capacity, seat, strict=True)])
-        server.kept, server.capacity = seats, capacity
-        server.limits, server.volume = self.model.limits(capacity), self.model.volume(capacity)
+        server.capacity, server.limits, server.volume = (
+            capacity,
+            self.model.limits(capacity),
+            self.model.volume(capacity),
+        )
         self._measure(server)
 
     def _measure(self, server: Server) -> None:
-        server.levels_with_newcomer = self.levels_reached(server, newcomers=1) if server.open else 0
-        server.has_seat = server.levels_with_newcomer > 0
-        server.spare = server.volume - server.size * self._least_volume
-        self.spare_index.stale[server] = None
+        reserved = server.kept + server.claimed
+        free = server.free_seats = max(0, server.limits[0] - server.size - reserved) if server.open else 0
+        server.levels_with_newcomer = free and self.levels_reached(server, reserved + 1)
+        server.spare = server.volume - (server.size + reserved) * self._least_volume
+        server.stirred_at = max(server.stirred_at, self.stirred_at)
+        self.spare_index.stale[server] = self.changed[server] = None
+        self.idle.add(server) if free and not server.size else self.idle.discard(server)
+        self._note_change(server)
+
+    def _note_change(self, server: Server) -> None:
+        server.obstacle = None
+        if server.waiting:
+            self.unexplained[server] = None
         self.on_change(server)
 
-    def levels_reached(self, server: Server, newcomers: int = 0) -> int:
+    def levels_reached(self, server: Server, newcomers: int = 0, top: int = -1) -> int:
         """Return through how many levels all users could rise together, each stopping at its own highest."""
         size = server.size + newcomers
         for level, limit in enumerate(server.limits):
             if size > limit:
                 stopped = server.tops[:level]
+                if 0 <= top < level:
+                    stopped[top] += newcomers
                 if not any(stopped):
                     return level
                 counts = [*stopped, size - sum(stopped), *[0] * (len(self.counts) - level - 1)]
@@ -205,77 +290,40 @@ class State:
                     return level
         return len(self.counts)
 
-    def admits(self, server: Server) -> bool:
-        """Return whether the server has a seat that no drain needs."""
-        if not (server.has_seat and self.draining):
-            return server.has_seat
-        if server.free_seats > sum(
-            self._needed(source, server) for source in self.draining if server in source.targets
-        ):
-            return True
-        self.withheld[server] = None
-        return False
-
-    def _needed(self, source: Server, target: Server) -> int:
-        """Return how many users of a draining server have nowhere to go but the target."""
-        if source.size > SAMPLE_SIZE:  # too many to ask one by one
-            return min(
-                source.targets[target],
-                max(0, source.size - sum(each.free_seats for each in source.targets) + target.free_seats),
-            )
-        taken: dict[Server, int] = {}
-        needed = 0
-        for user in source.users:
-            if target in user.group.servers and not user.group.binding:
-                other = next(
-                    (s for s in user.group.servers if s is not target and s.free_seats > taken.get(s, 0)), None
-                )
-                if other is None:
-                    needed += 1
-                else:
-                    taken[other] = taken.get(other, 0) + 1
-        return needed
-
     def forget(self, server: Server) -> None:
         """Drop a server that has no users and covers none."""
         self.spare_index.forget(server)
-        self.withheld.pop(server, None)
-        self.on_change(server)
         del self.servers[server.id]
 
-    # Bounded views
 
-    def some_users(self, server: Server, most: int = SAMPLE_SIZE) -> list[User]:
-        """Return the server's users, or an even sample of them."""
-        if server.size <= most:
-            return list(server.users)
-        self._samples_taken += 1
-        stride, start, sample = -(-server.size // most), self._samples_taken, []
-        for cohort in server.cohorts.values():
-            for users in cohort.levels:
-                sample += users[start % stride :: stride]
-                start += stride - len(users) % stride
-        return sample
-
-    def nearby_movers(self, source: Server, target: Server) -> list[User] | None:
-        """Return who could go from a very wide server to a small one, or None if the source must be searched."""
-        if source.size <= SAMPLE_SIZE or len(source.targets) <= max(SAMPLE_SIZE, 2 * len(target.sources)):
-            return None
-        users = (user for user in self.coverage.covered_by(target) if user.server is source)
-        found = [user for user in users if target in user.group.servers and not user.group.binding]
-        return found or None  # a target that is moving still has users from where it was
-
-    def some_sources(self, server: Server) -> Collection[Server]:
-        sources = server.sources
-        if len(sources) <= SAMPLE_SIZE:
-            return sources
-        some = list(islice(sources, SAMPLE_SIZE))
-        for source in some:  # to the back
-            sources[source] = sources.pop(source)
-        return some
+def _add(counts: dict[K, int], key: K, step: int) -> bool:
+    """Keep a count that has no entry for 0. Return whether the entry has come or gone."""
+    count = counts[key] = counts.get(key, 0) + step
+    if not count:
+        del counts[key]
+    return count in (0, step)
 
 
-def _queue_entries(group: Group) -> Iterator[tuple[Server, Queued]]:
-    if not group.losses:
-        return zip(group.servers, repeat(Queued(0.0, group.order, group)), strict=False)
-    return ((s, Queued(loss, group.order, group)) for s, loss in zip(group.servers, group.losses, strict=True))
+def _remove(users: list[User], user: User) -> bool:
+    """Take a user out of a list that is `in_turn`, if it is there."""
+    if len(users) > 16:
+        index = bisect_left(users, in_turn(user), key=in_turn)
+    else:
+        index = users.index(user) if user in users else len(users)
+    if found := index < len(users) and users[index] is user:
+        del users[index]
+    return found
+
+
+def _stop_waiting(server: Server, seats: int, entry: Entry) -> None:
+    entries = server.waiting[seats]
+    del entries[bisect_left(entries, entry)]
+    if not entries:
+        del server.waiting[seats]
+
+
+def _entries(group: Group) -> Iterator[tuple[Server, int, Entry]]:
+    rank, servers, number = group.order
+    rank, seats = (rank - DRAIN, 1) if group.binding is Binding.DRAINING else (rank, 0)
+    for server, loss in zip(group.servers, group.losses or repeat(0.0), strict=False):
+        yield server, seats, Entry(rank, loss, servers, number, group)

@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
+import structlog
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Resume, Tick
@@ -33,6 +34,7 @@ from .servers.health import Health
 from .servers.life import State
 from .servers.rosters import Rosters
 
+log = structlog.get_logger()
 Work = Iterator[None]  # runs a slice for each `next`
 
 
@@ -58,6 +60,7 @@ class Engine:
         self.topics = Topics(settings.prefix)
         self.allocator = Allocator(settings.model(), settings.policy, settings.tuning(), passive=passive)
         self.outcomes: Counter[tuple[str, str]] = Counter()
+        self.allocator.on_failure(self._decision_failed)
         self.meta: dict[str, object] = {}  # records to write with the next batch
         self._notices: list[tuple[str, bytes]] = []
         self.complaints = Complaints(context, self._notices)
@@ -93,6 +96,10 @@ class Engine:
                 refusal = Refusal(kind.removesuffix("s"), f"{'.'.join(levels)} {DOTS}")
                 self.complaints.report(f"{topic.rpartition('/')[0]}/errors", refusal)
                 self.outcomes["invalid", "refused"] += 1
+
+    def _decision_failed(self, error: Exception) -> None:
+        log.exception("a decision failed, and the plainest rule has decided instead; this is a bug in edgealloc")
+        self.outcomes["invalid", "failed"] += 1
 
     def _refuse(self, gateway_id: str, refusal: Refusal) -> None:
         self._complain(self.topics.gateway(gateway_id, "errors"), refusal)

@@ -11,7 +11,8 @@ from typing import Annotated, Self
 import msgspec
 import numpy as np
 
-from edgealloc.core.coverage import round_trip_ms, ruled_out_by
+from edgealloc.core.coverage import round_trip_ms
+from edgealloc.core.filters import ruled_out_by
 from edgealloc.core.geometry import point
 from edgealloc.core.grids import ServerGrid
 from edgealloc.core.model import ANYWHERE, NO_TERMS, Disc, Labels, ServerSpec, Terms, Where

@@ -6,8 +6,9 @@ from typing import cast
 
 import msgspec
 
-from edgealloc.core.coverage import ruled_out_by
+from edgealloc.core.coverage import round_trip_ms
 from edgealloc.core.entities import Server, User
+from edgealloc.core.filters import ruled_out_by
 from edgealloc.core.geometry import distance_m, point
 from edgealloc.core.model import ANYWHERE, Level
 from edgealloc.engine.context import Cause
@@ -15,8 +16,9 @@ from edgealloc.engine.engine import Engine
 from edgealloc.files.inventory import plain
 from edgealloc.protocol.terms import terms_json
 
-from .rooms import room_summary, why_left_out
+from .rooms import room_summary
 from .views import Json, by_resource, free_on, standing
+from .waits import MOTIVES, seconds_until, why_waiting
 
 
 def _moment(unix_s: float) -> str:
@@ -29,14 +31,14 @@ def explanation(engine: Engine, user: User) -> Json:
     servers = dict.fromkeys([*allocator.coverage.covering(user.where), *user.group.servers])  # a margin may add one
     covering = [_covering(engine, user, server, wanted) for server in servers]
     shared = engine.shared.present.get(user.id)
-    held_until = allocator.held_until(user)
+    held_until = allocator.held_until(user, engine.clock.wall)
     why = _why(engine, user, covering)
     if held_until is not None:
-        why += f" It changed lately, so it is held for another {max(0, held_until - engine.clock.wall):.0f} s."
+        why += f" It changed lately, so it is held for another {seconds_until(engine, held_until)}."
     if deferred := allocator.lingering.of.get(user):
         report = "left" if allocator.reported(user.id) is None else "reported a place that its server cannot serve"
-        left_s = max(0, deferred.since + allocator.tuning.linger_s - engine.clock.wall)
-        why = f"It has {report}, and keeps its seat for another {left_s:.0f} s in case it comes back (linger_s)."
+        left = seconds_until(engine, deferred.since + allocator.tuning.linger_s)
+        why = f"It has {report}, and keeps its seat for another {left} in case it comes back (linger_s)."
     return {
         "user": user.id,
         "gateway": engine.shared.last_gateway(user.id),
@@ -52,9 +54,17 @@ def explanation(engine: Engine, user: User) -> Json:
         "held_until": held_until and _moment(held_until),
         "lingers": deferred is not None,
         "why": why,
+        "obstacles": {} if user.server else {server.id: each for server, each in allocator.obstacles(user).items()},
         "covering": covering,
         "history": [
-            {"at": _moment(e.at), "rev": e.rev, "server": e.server, "level": e.level, "event": _event(e.cause)}
+            {
+                "at": _moment(e.at),
+                "rev": e.rev,
+                "server": e.server,
+                "level": e.level,
+                "event": _event(e.cause),
+                "because": e.motive and MOTIVES[e.motive],
+            }
             for e in engine.journal.stories.get(user.id, ())
         ],
     }
@@ -62,7 +72,7 @@ def explanation(engine: Engine, user: User) -> Json:
 
 def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) -> Json:
     model, position, disc = engine.allocator.model, user.position, server.spec.disc
-    free, rtt_ms = free_on(model, server), engine.allocator.coverage.round_trip_ms(user, server)
+    free, rtt_ms = free_on(model, server), round_trip_ms(user.where, server.spec, engine.settings.rtt_ms_per_km)
     held = model.levels[user.level].demand if server is user.server else (0,) * len(free)
     needs = zip(model.resources, wanted.demand if wanted else held, free, held, strict=True)
     short = {name: plain(need - left - own) for name, need, left, own in needs if need > left + own}
@@ -80,7 +90,7 @@ def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) 
 
 
 def _why(engine: Engine, user: User, covering: list[Json]) -> str:
-    levels, policy, servers = engine.allocator.model.levels, engine.settings.policy, user.group.servers
+    levels = engine.allocator.model.levels
     if not covering and user.where == ANYWHERE:
         return "This user can use any server, but none is registered."
     if not covering:
@@ -88,37 +98,18 @@ def _why(engine: Engine, user: User, covering: list[Json]) -> str:
     if user.reason == "no_match":
         terms = sorted({term for entry in covering for term in entry["ruled_out_by"]})
         return f"Servers cover this user, but none meets its terms ({' and '.join(terms)})."
-    if user.terms.room is not None and user.server is None:
-        return why_left_out(engine.allocator.rooms[user.terms.room], user)
+    if user.server is None:
+        return why_waiting(engine, user)
     if user.level + 1 == len(levels):
         return f"{levels[-1].name} is the highest level."
     if user.level == user.group.kind.top:
         return f"{levels[user.level].name} is the highest level that its terms allow (max_level)."
     wanted = levels[user.level + 1].name
-    if user.server is not None:
-        if blocked := next((c["blocked_by"] for c in covering if c["server"] == user.server.id), None):
-            return f"{user.server.id} lacks {' and '.join(blocked)} for {wanted}."
-        if user.server.kept and policy == "steady":
-            return f"{user.server.id} keeps {user.server.kept} seats for members of rooms who are still to come."
-        if policy == "steady":
-            return f"{wanted} would fit on {user.server.id}, and will be given once the gain has outweighed its cost."
-        return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
-    if not any(server.open for server in servers):
-        states = ", ".join(f"{c['server']} is {_closed_as(c)}" for c in covering if not c["ruled_out_by"])
-        return f"No covering server takes new users: {states}."
-    if not any(server.has_seat for server in servers):
-        if kept := sum(server.kept for server in servers if server.open):
-            return f"The only seats left on the covering servers are {kept} that are kept for members of rooms."
-        return f"Every covering server that takes new users is full, even with everyone at {wanted}."
-    return engine.allocator.why_waiting(user)
-
-
-def _closed_as(entry: Json) -> str:
-    if entry.get("healthy") is False:
-        return "unhealthy"
-    if entry["life"] == "on_trial":
-        return "on trial after repeated crashes"
-    return "offline" if entry["health"] == "offline" else "leaving" if entry["leaving"] else str(entry["status"])
+    if blocked := next((c["blocked_by"] for c in covering if c["server"] == user.server.id), None):
+        return f"{user.server.id} lacks {' and '.join(blocked)} for {wanted}."
+    if engine.settings.policy == "steady":
+        return f"{wanted} would fit on {user.server.id}, and will be given once the gain has outweighed its cost."
+    return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
 
 
 def _event(cause: object) -> str:
@@ -128,7 +119,7 @@ def _event(cause: object) -> str:
         "health": f"change in the health of server {subject}",
         "load": f"change in the measured load of server {subject}",
         "drain": f"drain of server {subject}",
-        "hold": "periodic review, or the end of a room's wait",
+        "hold": "passing of time",
         "snapshot": f"snapshot from gateway {gateway}",
         "release": f"release of offline gateway {gateway}",
         "room": f"joining of room {subject} at gateway {gateway}",

@@ -7,8 +7,6 @@ from collections import deque
 from itertools import islice
 from operator import itemgetter
 
-from edgealloc.core.allocator import Allocator
-from edgealloc.core.entities import Server
 from edgealloc.engine.engine import Engine
 from edgealloc.engine.servers.life import State
 from edgealloc.service.daemon import Daemon
@@ -70,14 +68,9 @@ def _limited(engine: Engine) -> list[Json]:
     return [{"server": name, "trouble": "limited", "users": servers[name].size, "share": s} for name, s in lowest]
 
 
-def _can_drain(allocator: Allocator, server: Server) -> bool:
-    rooms = allocator.rooms_on.get(server, ())
-    return any(target.has_seat for target in server.targets) or any(map(allocator.room_can_drain, rooms))
-
-
 def _stuck(engine: Engine) -> list[Json]:
     draining = map(engine.allocator.servers.__getitem__, engine.fleet.draining)
-    stuck = (server for server in draining if server.size and not _can_drain(engine.allocator, server))
+    stuck = (server for server in draining if server.size and not server.claims)
     return [{"server": server.id, "trouble": "stuck", "users": server.size} for server in islice(stuck, _LISTED)]
 
 
@@ -85,4 +78,6 @@ async def _turning_away(engine: Engine) -> list[Json]:
     counts: list[tuple[int, str]] = []
     async for some in slices(list(engine.allocator.servers.values()), 500):
         counts += [(waiting_for(server), server.id) for server in some if server.waiting and server.open]
-    return [{"server": name, "trouble": "full", "users": users} for users, name in heapq.nlargest(_LISTED, counts)]
+    return [
+        {"server": name, "trouble": "full", "users": users} for users, name in heapq.nlargest(_LISTED, counts) if users
+    ]

@@ -3,8 +3,7 @@
 from itertools import islice
 from typing import Any
 
-from edgealloc.core.entities import User
-from edgealloc.core.rooms.room import Room
+from edgealloc.core.entities import Room
 from edgealloc.engine.engine import Engine
 
 _LISTED_MEMBERS = 1000
@@ -34,16 +33,3 @@ def room_details(engine: Engine, room: Room) -> dict[str, Any]:
             for user in islice(room.members, _LISTED_MEMBERS)
         ]
     }
-
-
-def why_left_out(room: Room, user: User) -> str:
-    """Return, as sentences, why a member is in the cloud though some server could serve it alone."""
-    if room.server is None:
-        return f"Its room {room.id} has no server yet."
-    trouble = "does not cover this user or meet its terms"
-    if user.reason == "room_full":
-        trouble = "has no free seat" if room.server.open else "takes no new users"
-    stays = "No other server could serve more of its members."
-    if room.pinned and room.served:
-        stays = "The room stays there, since a member is pinned or lingers."
-    return f"Its room {room.id} is on {room.server.id}, which {trouble}. {stays}"

@@ -7,7 +7,7 @@ from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from edgealloc.core.entities import Server, User
+from edgealloc.core.entities import Room, Server, User
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Amounts, Disc, Model
 from edgealloc.engine.engine import Engine
@@ -74,12 +74,12 @@ def status(daemon: Daemon) -> Json:
 def utilisation(model: Model, server: Server) -> float:
     """Return the used share of the server's tightest resource, of which only the usable share counts."""
     used = model.used(server.counts)
-    return max((a / b for a, b in zip(used, server.total, strict=True) if b), default=0.0)
+    return max((a / b for a, b in zip(used, server.capacity, strict=True) if b), default=0.0)
 
 
 def occupancy(server: Server) -> float:
     """Return its users as a share of the most it can hold. Levels rise into spare capacity, so this says more."""
-    return server.size / seats if (seats := server.limits[0] + server.kept) else 1.0
+    return server.size / seats if (seats := server.limits[0]) else 1.0
 
 
 def by_resource(model: Model, amounts: Amounts) -> dict[str, float]:
@@ -87,11 +87,13 @@ def by_resource(model: Model, amounts: Amounts) -> dict[str, float]:
 
 
 def free_on(model: Model, server: Server) -> Amounts:
-    return tuple(a - b for a, b in zip(server.total, model.used(server.counts), strict=True))
+    return tuple(a - b for a, b in zip(server.capacity, model.used(server.counts), strict=True))
 
 
 def waiting_for(server: Server) -> int:
-    return sum(len(entry.group.waiting or ()) for queue in server.waiting.values() for entry in queue)
+    """Return how many users in the cloud wait for a seat there."""
+    waiters = [entry.waiter for entries in server.waiting.values() for entry in entries]
+    return sum(u.server is None and server in u.group.servers for each in waiters for u in each.waiting or ())
 
 
 def standing(engine: Engine, server: Server) -> Json:
@@ -122,9 +124,9 @@ def server_summary(engine: Engine, server: Server) -> Json:
         "free": by_resource(model, free_on(model, server)),
         "utilisation": round(utilisation(model, server), 4),
         "users": server.size,
-        "most_users": server.limits[0] + server.kept,
+        "most_users": server.limits[0],
         "kept_seats": server.kept,
-        "rooms": len(engine.allocator.rooms_on.get(server, ())),
+        "rooms": len(server.rooms),
         "levels": {level.name: n for level, n in zip(model.levels, server.counts, strict=True)},
     }
 
@@ -134,22 +136,26 @@ def _why_stays(engine: Engine, user: User, movable_rooms: set[str]) -> str | Non
     others = [other for other in user.group.servers if other is not user.server]
     if user.terms.pinned:
         return "pinned"
+    if isinstance(room := user.party, Room):
+        pinned = "a member of its room is pinned" * bool(room.pinned)
+        return None if room.id in movable_rooms else pinned or "no other server can take its whole room"
     if user in engine.allocator.lingering.of:
         return "it lingers"
-    if (room := user.terms.room) is not None:
-        pinned = "a member of its room is pinned" * bool(engine.allocator.rooms[room].pinned)
-        return None if room in movable_rooms else pinned or "no other server can take its whole room"
     if not others:
         covered = any(other is not user.server for other in engine.allocator.coverage.covering(user.where))
         return "no other server meets its terms" if covered else "no other server covers it"
     if not any(other.open for other in others):
         return "no other server that covers it is up"
-    return None if any(other.has_seat for other in others) else "no other server has a free seat"
+    return (
+        None
+        if any(other.free_seats or user in other.reserved for other in others)
+        else "no other server has a free seat"
+    )
 
 
 def server_details(engine: Engine, server: Server) -> Json:
     allocator = engine.allocator
-    movable_rooms = {room.id for room in allocator.rooms_on.get(server, ()) if allocator.room_can_drain(room)}
+    movable_rooms = {room.id for room in server.rooms if allocator.room_can_drain(room)}
 
     def resident(user: User) -> Json:
         stays = _why_stays(engine, user, movable_rooms)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
-from edgealloc.core.coverage import round_trip_ms, ruled_out_by
+from edgealloc.core.coverage import round_trip_ms
 from edgealloc.core.entities import Kind
+from edgealloc.core.filters import ruled_out_by
 from edgealloc.core.grids import ServerGrid
 from edgealloc.core.model import ANYWHERE, Model, ServerSpec, Terms, Tuning, Where
 from edgealloc.files.inventory import read_positions

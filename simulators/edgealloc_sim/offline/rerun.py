@@ -3,15 +3,16 @@
 import importlib.util
 import sys
 import traceback
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import gt, sub
 from pathlib import Path
 from typing import cast
 
-from edgealloc.core.entities import Server, User, by_arrival, by_number, by_spare
-from edgealloc.core.model import PolicyName, ServerSpec, Tuning
+from edgealloc.core.entities import Server, User, by_arrival, by_number
+from edgealloc.core.model import Amounts, Model, PolicyName, ServerSpec
+from edgealloc.core.plan import WAIT, Plan
 from edgealloc.core.policies import POLICIES, Maker
 from edgealloc.core.policies.base import Policy
 from edgealloc.core.state import State
@@ -64,64 +65,58 @@ def _may_have(user: User, server: Server) -> bool:
     return server is user.server or (server.open and not (user.server and user.group.binding))
 
 
+def _unreserved(model: Model, server: Server) -> Amounts:
+    seats = zip(server.capacity, model.levels[0].demand, strict=True)
+    return tuple(have - (server.kept + server.claimed) * need for have, need in seats)
+
+
 class Rerun(Policy):
     """Solves again for the servers that an event concerns, with their users and those who wait for them."""
 
     weighs_round_trips = True
 
-    def __init__(self, state: State, tuning: Tuning, *, label: str, approach: str | Approach) -> None:
-        super().__init__(state, tuning)
+    def __init__(self, state: State, *, label: str, approach: str | Approach) -> None:
+        super().__init__(state)
         self._label, self._approach = label, approach
         self._around_leaver: tuple[Server, ...] = ()
+        self._solved: set[Server] = set()  # in this event; an approach that draws lots would never be done with them
         self._reruns = 0
 
-    def admit(self, user: User) -> None:
-        self._state.enqueue(user)
-        self._rerun(user.group.servers)
-
-    def put(self, user: User, server: Server) -> None:
-        self._state.seat(user, server, 0)
-        self._rerun([server])
+    def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
+        if must:
+            return super().admit(user, servers, must=must)
+        plan = self._rerun(servers, user)
+        return plan if plan and user in plan.places else None
 
     def release(self, user: User) -> None:
         self._around_leaver = user.group.servers if user.level >= 0 else ()
 
-    def refill(self, server: Server, *, may_move: bool) -> bool:
+    def refill(self, server: Server, *, may_move: bool) -> Plan | None:
         around, self._around_leaver = self._around_leaver, ()
-        self._rerun([server, *around])
-        return False
+        return None if server in self._solved else self._rerun([server, *around])
 
-    def relieve(self, server: Server, *, least: bool) -> None:
-        self._rerun([server, *server.targets])
+    def levels(self, server: Server) -> Plan:
+        self._solved.clear()
+        if server.arriving or any(map(gt, self._state.model.used(server.counts), server.capacity)):
+            places = self._solve([server], list(server.users), ())
+            if all(places.values()):
+                return Plan({user: place or WAIT for user, place in places.items()}, settles=server)
+        return super().levels(server)
 
-    def drain(self, server: Server) -> None:
-        if target := max((each for each in server.targets if each.has_seat), key=by_spare, default=None):
-            user = next(user for user in server.users if target in user.group.servers and not user.group.binding)
-            self._state.lift(user)
-            self.put(user, target)
-
-    def settle(self, server: Server) -> None:
-        if any(map(gt, self._state.model.used(server.counts), server.capacity)):
-            self._rerun([server])
-
-    def forget(self, server: Server) -> None:
-        """It keeps nothing from one rerun to the next."""
-
-    def _rerun(self, concerned: Iterable[Server]) -> None:
-        state = self._state
+    def _rerun(self, concerned: Iterable[Server], newcomer: User | None = None) -> Plan | None:
         servers = sorted({s for s in concerned if not s.spec.is_lost}, key=by_number)
-        users = {user for server in servers for user in server.users}
-        for queue in (queue for server in servers if server.open for queue in server.waiting.values()):
-            users.update(user for entry in queue for user in entry.group.waiting or ())
+        self._solved.update(servers)
+        users = {user for server in servers for user in server.users} | set(filter(None, [newcomer]))
+        for server in [server for server in servers if server.open]:
+            users.update(user for entry in server.waiting.get(0, []) for user in entry.waiter.waiting or ())
         places = self._solve(servers, users, ())
         bound = [user for user in sorted(users, key=by_arrival) if user.server and user.group.binding]
         if any(places[user] is None for user in bound):  # the approach cannot know that these must stay
             fitting = [u for server in servers for u in [u for u in bound if u.server is server][: server.limits[0]]]
             places = self._solve(servers, users.difference(fitting), fitting)
-        for user, place in places.items():
-            if place != (user.server and (user.server, user.level)):
-                state.lift(user)
-                state.seat(user, *place) if place else state.enqueue(user)
+        moved = {u: place or WAIT for u, place in places.items() if place != (u.server and (u.server, u.level))}
+        moved |= {user: place for user, place in places.items() if place and user in place[0].arriving}
+        return Plan(moved) if moved else None
 
     def _solve(self, servers: list[Server], free: Collection[User], fixed: Collection[User]) -> Places:
         """Those who are `fixed` keep their servers, at the lowest level, and are left out of the problem."""
@@ -129,7 +124,10 @@ class Rerun(Policy):
         places: Places = {user: (user.server, 0) for user in fixed if user.server}
         if not users:
             return places
-        numbers, capacities = {server: n for n, server in enumerate(servers)}, {s: s.capacity for s in servers}
+        numbers, capacities = (
+            {server: n for n, server in enumerate(servers)},
+            {s: _unreserved(model, s) for s in servers},
+        )
         for server, _ in filter(None, places.values()):
             capacities[server] = tuple(map(sub, capacities[server], model.levels[0].demand))
         options = [

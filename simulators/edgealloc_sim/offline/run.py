@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from math import inf
 
 from edgealloc.core.allocator import Allocator
+from edgealloc.core.coverage import round_trip_ms
 from edgealloc.core.events import Change, Describe, Drain, Event, Leave, Place, Tick
 from edgealloc.core.model import PolicyName, ServerSpec, Terms
 from edgealloc.core.policies import Maker
@@ -70,13 +71,11 @@ class Run:
         self.now = max(self.now, t)
 
     def _drain(self, server_id: str) -> None:
-        server = self.allocator.servers.get(server_id)
-        size = server.size if server and server.spec.status == "draining" else 0
-        if server is not None and size:
-            self.apply(Drain(server_id, at=self.now))
         del self._drains[server_id]
-        if server is not None and server.size < size:  # otherwise it waits for the next event
-            self._drains[server_id] = self.now + self._drain_s * (size - server.size)
+        if (server := self.allocator.servers.get(server_id)) and server.claims:
+            size = server.size
+            self.apply(Drain(server_id, at=self.now))
+            self._drains[server_id] = self.now + self._drain_s * max(1, size - server.size)
 
     def sum_up(self) -> None:
         """Bring the sums of time up to now. It is needed only before something changes, and before they are read."""
@@ -111,8 +110,8 @@ class Run:
             self.on_change(change)
         if new_terms and subject is not None:  # its priority may have changed alone
             self._see(subject)
-        if self.allocator.draining and not isinstance(event, Drain):
-            for server in self.allocator.draining:
+        for server in self.allocator.draining:
+            if server.claims:
                 self._drains.setdefault(server.id, self.now + self._drain_s)
 
     def _see(self, user_id: str) -> None:
@@ -124,11 +123,11 @@ class Run:
 
     def value(self) -> float:
         """Return the sum of priority x (QoE - the loss at the round trip) over the users who are served."""
-        allocator = self.allocator
-        levels, round_trip_ms = allocator.model.levels, allocator.coverage.round_trip_ms
+        levels, tuning = self.allocator.model.levels, self.allocator.tuning
         return sum(
-            user.terms.priority * (levels[user.level].qoe - allocator.tuning.loss(round_trip_ms(user, user.server)))
-            for user in allocator.users.values()
+            user.terms.priority
+            * (levels[user.level].qoe - tuning.loss(round_trip_ms(user.where, user.server.spec, tuning.rtt_ms_per_km)))
+            for user in self.allocator.users.values()
             if user.server
         )
 

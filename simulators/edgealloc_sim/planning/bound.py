@@ -38,13 +38,10 @@ class Bound:
         if until < self._next or (self._moments and _GROUPS_AN_EVENT * self._events < len(allocator.groups)):
             return
         groups: Counter[tuple[tuple[Server, ...], int]] = Counter()
-        for group in allocator.groups.values():
+        for group in allocator.groups.values():  # rooms may be split, too
             groups[group.servers, group.kind.top] += group.size
-        for user in (user for room in allocator.rooms.values() for user in room.members):  # rooms may be split, too
-            groups[user.group.servers, user.group.kind.top] -= 1
-            groups[allocator.servers_for(user), user.group.kind.top] += 1
-        usable = {server: server.total for server in allocator.servers.values() if server.open or server.size}
-        self._moments.append(Moment(now, allocator.total_qoe, +groups, usable))
+        usable = {server: server.capacity for server in allocator.servers.values() if server.open or server.size}
+        self._moments.append(Moment(now, allocator.total_qoe, groups, usable))
         if len(self._moments) > _MOST_MOMENTS:
             self._moments, self._every_s = self._moments[::2], 2 * self._every_s
         self._next, self._events = until + self._every_s, 0

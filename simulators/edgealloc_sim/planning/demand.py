@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import User
 from edgealloc.core.events import Change
+from edgealloc.core.hosts import Reach
 from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import Spot
@@ -48,20 +48,20 @@ class Trial:
         return 1 - self.short_s / self.covered_s if self.covered_s else 0.0
 
 
-def _hosts(allocator: Allocator, user: User) -> tuple[str, ...]:
+def _hosts(user: User) -> tuple[str, ...]:
     """Return the open servers that could serve a user; for a member, those that could serve most of its room."""
-    servers = [server for server in allocator.servers_for(user) if server.open]
-    if user.terms.room is not None:
-        able = allocator.rooms[user.terms.room].able
+    servers = [server for server in user.group.servers if server.open]
+    if user.room is not None:
+        able = Reach(user.room).members
         most = max((members for server, members in able.items() if server.open), default=0)
         servers = [server for server in servers if able[server] == most]
     return tuple(server.id for server in servers)
 
 
-def _worth_enlarging(allocator: Allocator, user: User) -> tuple[str, ...]:
+def _worth_enlarging(user: User) -> tuple[str, ...]:
     """One more seat helps a member at once only where its room is."""
-    hosts = _hosts(allocator, user)
-    return tuple(server.id for server in user.group.servers if server.id in hosts) or hosts
+    hosts = _hosts(user)
+    return (home.id,) if user.room and (home := user.room.server) and home.id in hosts else hosts
 
 
 class Demand:
@@ -133,7 +133,7 @@ class Demand:
             if user is not None and user.covered:
                 home, lack = user.server and user.server.id, None
                 if user.level < min(self.level, user.group.kind.top):
-                    lack = Spell(run.now, run.now, home or None, _worth_enlarging(run.allocator, user))
+                    lack = Spell(run.now, run.now, home or None, _worth_enlarging(user))
                 if user.server:
                     trial.used[user.server.id] = max(trial.used[user.server.id], user.server.size)
                 spells[name] = run.now, lack
@@ -168,10 +168,6 @@ class Demand:
                 taken, spent_s = divmod(spent_s + len(users) * (until - event.t), step_s)
                 if taken or (len(users) == self.peak and not has_peak):
                     has_peak |= len(users) == self.peak
-                    needs = (
-                        (_hosts(run.allocator, u), min(self.level, u.group.kind.top))
-                        for u in users.values()
-                        if u.covered
-                    )
+                    needs = ((_hosts(u), min(self.level, u.group.kind.top)) for u in users.values() if u.covered)
                     crowds.append((taken * step_s / len(users) or until - event.t, Counter(needs)))
         return crowds

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from edgealloc.core.entities import User
+from edgealloc.core.entities import Room, User
 from edgealloc.core.events import Change
 from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.core.policies import Maker
-from edgealloc.core.rooms.room import Room
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import Spot
 from edgealloc_sim.offline.rerun import policy_named
@@ -82,7 +81,8 @@ class _Watcher:
         if user is not None and (why := user.reason):
             position = user.position
             place = position and (round(position[0], _DECIMALS), round(position[1], _DECIMALS))
-            self._waiting[name] = now, why, place, [server.id for server in user.group.servers], room
+            wanted = [s for s in user.group.servers if not room or room.server in (None, s)]
+            self._waiting[name] = now, why, place, [server.id for server in wanted], room
 
     def sample(self) -> None:
         run = self._run

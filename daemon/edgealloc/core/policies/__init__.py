@@ -4,17 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import get_args
 
-from edgealloc.core.model import PolicyName, Tuning
+from edgealloc.core.model import PolicyName
 from edgealloc.core.state import State
 
 from .augmenting import Augmenting
 from .base import Policy
-from .passive import Passive
 from .qoeua import Qoeua
 from .steady import Steady
 
 POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
-Maker = Callable[[State, Tuning], Policy]
+Maker = Callable[[State], Policy]
 _MAKERS: dict[PolicyName, Maker] = {
     "qoeua": Qoeua,
     "max-qoe": partial(Augmenting, serve_all=False),
@@ -23,6 +22,7 @@ _MAKERS: dict[PolicyName, Maker] = {
 }
 
 
-def make_policy(which: PolicyName | Maker, state: State, tuning: Tuning, *, passive: bool = False) -> Policy:
-    policy = (_MAKERS[which] if isinstance(which, str) else which)(state, tuning)
-    return Passive(state, tuning, weighs_round_trips=policy.weighs_round_trips) if passive else policy
+def make_policy(which: PolicyName | Maker, state: State) -> Policy:
+    policy = (_MAKERS[which] if isinstance(which, str) else which)(state)
+    state.on_change, state.on_queue_change = policy.forget, policy.queue_changed
+    return policy

@@ -4,16 +4,19 @@ Within an event they only say which server a user is on. At its end they work ou
 should have each level, and the levels are handed out: by priority, and otherwise with as few changes as can be.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Collection, Iterator, Sequence
-from itertools import accumulate, groupby, pairwise
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain
+from operator import attrgetter, sub
 
-from edgealloc.core.entities import CLOUD, Binding, Cohort, Kind, Server, User, by_spare
-from edgealloc.core.model import Tuning
-from edgealloc.core.state import SAMPLE_SIZE, State
+from edgealloc.core.entities import CLOUD, Server, User, by_spare
+from edgealloc.core.plan import Place, Plan
+from edgealloc.core.samples import SAMPLE_SIZE, some_of
 
 from .base import Policy
+
+_by_group = attrgetter("group.order")
 
 
 def eligible(tops: Sequence[int]) -> tuple[int, ...]:
@@ -21,159 +24,79 @@ def eligible(tops: Sequence[int]) -> tuple[int, ...]:
     return tuple(accumulate(reversed(tops)))[::-1]
 
 
-class Counting(Policy):
+class Counting(Policy, ABC):
     """A policy that places users first, and then decides each server's count of users at each level."""
 
-    def __init__(self, state: State, tuning: Tuning) -> None:
-        super().__init__(state, tuning)
-        self._sampled: dict[Server, dict[Server, User]] = {}  # of servers with many targets: some, each with a user
-
     @abstractmethod
-    def _levels(self, server: Server) -> Sequence[int]:
-        """Return how many of the server's users should have each level. They may borrow from its kept seats."""
+    def _counts(self, server: Server) -> Sequence[int]:
+        """Return how many of the server's users should have each level."""
 
-    # Moves
+    def _shift(self, source: Server, target: Server, least_top: int = 0) -> dict[User, Place]:
+        """Return one user's move, if any may go. One that came in this event costs no further move, so it is first."""
+        users: Iterator[User] = _one_of_each_group(source, least_top)
+        if source.size > SAMPLE_SIZE and len(source.targets) > max(SAMPLE_SIZE, 2 * len(target.sources)):
+            # From a very wide server to a small one, the small one's area is the quicker to search.
+            nearby = [user for user in self._state.coverage.covered_by(target) if user.server is source]
+            users = chain(sorted(nearby, key=lambda user: (user.group.kind, user.level, user.arrival)), users)
+        for user in users:
+            if target in user.group.servers and not user.group.binding and user.group.kind.top >= least_top:
+                return {user: (target, None)} if self.open_to([target], user.terms.priority) else {}
+        return {}
 
-    def _targets(self, server: Server) -> Collection[Server]:
-        if len(server.targets) <= SAMPLE_SIZE:
-            return server.targets
-        if server not in self._sampled:
-            found = self._sampled[server] = {}
-            for user in self._state.some_users(server, SAMPLE_SIZE // 2):
-                if not user.group.binding and len(found) < SAMPLE_SIZE:
-                    found |= dict.fromkeys(user.group.servers, user)
-            found.pop(server, None)
-        return self._sampled[server]
+    def shed(self, server: Server) -> Plan | None:
+        targets = some_of(server.targets) if server.excess > 0 else ()
+        target = max((each for each in targets if each.free_seats), key=by_spare, default=None)
+        return Plan(move) if target and (move := self._shift(server, target)) else super().shed(server)
 
-    def forget(self, server: Server) -> None:
-        self._sampled.pop(server, None)
+    def levels(self, server: Server) -> Plan:
+        vacant = list(map(sub, self._counts(server), server.counts))
+        levels = _among_equals(server, vacant) if len(server.kinds) == 1 else _by_priority(server, vacant)
+        return Plan({user: (server, level) for user, level in levels}, settles=server)
 
-    def _mover(self, source: Server, target: Server, least_top: int = 0) -> User | None:
-        """Return who should go: one that arrived in this event costs no further move; then the lowest level."""
-        if (user := self._sampled.get(source, {}).get(target)) and user.group.kind.top >= least_top:
-            return user
-        if nearby := self._state.nearby_movers(source, target):
-            able = [user for user in nearby if user.group.kind.top >= least_top]
-            return min(able, key=lambda user: (user.group.kind, user.level, user.arrival), default=None)
-        cohorts = [cohort for kind, cohort in sorted(source.cohorts.items()) if kind.top >= least_top]
-        for user in _one_of_each_group(cohorts):
-            if target in user.group.servers and not user.group.binding:
-                return user
-        return None
 
-    def _shift(self, source: Server, target: Server, least_top: int = 0) -> bool:
-        user = self._mover(source, target, least_top)
-        if user is not None:
-            self._state.lift(user)
-            self._state.seat(user, target)
-        return user is not None
+def _one_of_each_group(server: Server, least_top: int) -> Iterator[User]:
+    yield from server.arriving
+    lists = [users for top, cohort in sorted(server.cohorts.items()) if top >= least_top for users in cohort if users]
+    for users in sorted(lists, key=lambda users: users[0].terms.priority):
+        index = 0
+        while index < len(users):
+            yield users[index]
+            many = len(users) > SAMPLE_SIZE
+            index = bisect_right(users, users[index].group.order, index, key=_by_group) if many else index + 1
 
-    def _first_waiting(self, server: Server) -> User:
-        kind = min(server.waiting, key=lambda kind: (-kind.priority, server.waiting[kind][0].order))
-        waiting = server.waiting[kind][0].group.waiting
-        assert waiting is not None
-        return waiting[0]
 
-    def _admit_first(self, server: Server) -> None:
-        user = self._first_waiting(server)
-        self._state.lift(user)
-        self._state.seat(user, server)
-
-    def _least_to_lose(self, server: Server) -> User:
-        """Return who is the first to give up its place. It is a pinned user only if all are."""
-        cohorts = [cohort for _, cohort in sorted(server.cohorts.items())]
-        for cohort in cohorts:
-            for users in (list(cohort.arriving), *cohort.levels):
-                for user in reversed(users):
-                    if user.group.binding is not Binding.PINNED:
-                        return user
-        return next(iter(cohorts[0]))
-
-    def _evict(self, user: User) -> None:
-        self._state.lift(user)
-        self._state.enqueue(user)
-
-    def _shed(self, server: Server) -> None:
-        """Take one user off a server where not all fit: to another server if possible, or else to the cloud."""
-        if target := max(filter(self._state.admits, self._targets(server)), key=by_spare, default=None):
-            self._shift(server, target)
+def _among_equals(server: Server, vacant: list[int]) -> Iterator[tuple[User, int]]:
+    """Yield new levels that fill the vacant places at each level, and empty those of which there are too many."""
+    [(_, top)], spare, newcomers = server.kinds, list[User](), list[User]()
+    for level, places in enumerate(vacant):
+        if places < 0:  # those first in QoEUA's order rise first and fall last
+            users = server.cohorts[top][level]
+            spare += users[:-places] if sum(vacant[level + 1 :]) > 0 else users[places:]
+    for user in server.arriving:
+        if user.level != CLOUD and vacant[user.level] > 0:
+            vacant[user.level] -= 1
+            yield user, user.level
         else:
-            user = self._least_to_lose(server)
-            self._state.lift(user)
-            self.admit(user)
-
-    def drain(self, server: Server) -> None:
-        if targets := [target for target in server.targets if target.has_seat]:
-            self._shift(server, max(targets, key=by_spare))
-
-    # Levels
-
-    def settle(self, server: Server) -> None:
-        wanted = self._levels(server)
-        if len(server.cohorts) == 1:
-            self._relevel(server, next(iter(server.cohorts.values())), wanted)
-        else:
-            for kind, counts in _share_out(server.cohorts, wanted).items():
-                self._relevel(server, server.cohorts[kind], counts)
-
-    def _relevel(self, server: Server, cohort: Cohort, wanted: Sequence[int]) -> None:
-        state, levels = self._state, cohort.levels
-        spare: list[User] = []
-        for level, want in enumerate(wanted):
-            if len(levels[level]) > want:
-                # Those first in QoEUA's order rise first and fall last.
-                rising = sum(wanted[level + 1 :]) > sum(map(len, levels[level + 1 :]))
-                for user in levels[level][: len(levels[level]) - want] if rising else levels[level][want:]:
-                    state.take_level(user, server, cohort)
-                    spare.append(user)
-        newcomers: list[User] = []
-        for user in cohort.arriving:
-            if user.level != CLOUD and len(levels[user.level]) < wanted[user.level]:
-                state.give_level(user, server, cohort, user.level)
-            else:
-                newcomers.append(user)
-        cohort.arriving.clear()
-        # Users already here take the higher places.
-        level = 0
-        for user in newcomers + spare:
-            while len(levels[level]) >= wanted[level]:
-                level += 1
-            state.give_level(user, server, cohort, level)
+            newcomers.append(user)
+    # Users already here take the higher places.
+    yield from zip(newcomers + spare, [n for n, places in enumerate(vacant) for _ in range(places)], strict=True)
 
 
-def _one_of_each_group(cohorts: list[Cohort]) -> Iterator[User]:
-    for cohort in cohorts:
-        yield from cohort.arriving
-    for cohort in cohorts:
-        for users in cohort.levels:
-            if len(users) <= SAMPLE_SIZE:
-                yield from users
-                continue
-            index = 0
-            while index < len(users):
-                yield users[index]
-                index = bisect_right(users, users[index].group.order, index, key=lambda user: user.group.order)
+def _by_priority(server: Server, vacant: list[int]) -> Iterator[tuple[User, int]]:
+    """Likewise, for users who differ. At each level only the first and the last few can need another."""
+    few, places, users = 1 + sum(map(abs, vacant)), vacant.copy(), list(server.arriving)
+    for cohort in server.cohorts.values():
+        for level, each in enumerate(cohort):
+            users += (ends := each if len(each) <= 2 * few else each[:few] + each[-few:])
+            places[level] += len(ends)
 
+    def claim(user: User) -> tuple[bool, float, bool, bool, bool]:
+        """Among equals: who has this level here, then who must change anyway, then who had it on another server."""
+        new, same = user in server.arriving, user.level == level
+        changes = new or user.level > level or vacant[user.level] < 0
+        return user.group.kind.top >= level, user.terms.priority, same and not new, changes, same
 
-def _share_out(cohorts: dict[Kind, Cohort], wanted: Sequence[int]) -> dict[Kind, list[int]]:
-    """Divide the places at each level among the kinds, a level at a time, the higher priority first."""
-    places = [*eligible(wanted), 0]  # at each level or above
-    risen = {kind: [cohort.size] for kind, cohort in cohorts.items()}  # likewise, for each kind
-    tiers = [list(kinds) for _, kinds in groupby(sorted(cohorts, reverse=True), key=lambda kind: kind.priority)]
-    for level in range(1, len(wanted)):
-        left, going_on = places[level], places[level + 1]
-        for tier in tiers:
-            may = {kind: risen[kind][-1] if kind.top >= level else 0 for kind in tier}
-            got = dict.fromkeys(tier, 0)
-            # Within a priority: those who are needed at the next level, those who are here already, then the rest.
-            for kind in tier:
-                if kind.top > level:
-                    got[kind] = min(may[kind], going_on, left)
-                    left, going_on = left - got[kind], going_on - got[kind]
-            for claims in ({kind: sum(map(len, cohorts[kind].levels[level:])) for kind in tier}, may):
-                for kind in tier:
-                    more = max(0, min(claims[kind] - got[kind], may[kind] - got[kind], left))
-                    got[kind], left = got[kind] + more, left - more
-            for kind in tier:
-                risen[kind].append(got[kind])
-    return {kind: [here - above for here, above in pairwise([*counts, 0])] for kind, counts in risen.items()}
+    for level in reversed(range(len(places))):
+        users.sort(key=claim, reverse=True)
+        yield from ((u, level) for u in users[: places[level]] if u.level != level or u in server.arriving)
+        del users[: places[level]]

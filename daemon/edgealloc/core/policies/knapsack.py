@@ -31,7 +31,7 @@ _WINDOW = 1_500
 _TIE = 1e-9
 
 
-class Plan(Protocol):
+class Mixes(Protocol):
     """f for one capacity."""
 
     def gain(self, size: int) -> float:
@@ -96,7 +96,7 @@ class Planner:
         upper = np.concatenate([*(centre + self.window for centre in whole), whole[:1] * 0])
         return upper[((upper >= 0) & (upper <= self.model.limits(capacity)[2:])).all(axis=1)]
 
-    def plan(self, capacity: Amounts) -> Plan:
+    def mixes(self, capacity: Amounts) -> Mixes:
         limits = self.model.limits(capacity)
         bounds = (limits[0] + 1, *[limit + 1 for limit in limits[2:]])
         if prod(bounds) <= _SMALL_CELLS:

@@ -2,17 +2,21 @@
 
 All are in units of the highest level's QoE, so a service gets the same decisions whatever its scale. Capacity is
 counted in shares: a level's share is the part of the server that it takes, mostly judged by the scarcest resource.
-Lists by level have one more entry at the end, which `CLOUD` (-1) indexes.
+Lists by level have one more entry at the end, which `CLOUD` (-1) indexes. Amounts have one more
+too, which counts seats, since reserved ones cannot be given away.
 """
 
+from collections import Counter
+from collections.abc import Mapping
 from functools import lru_cache
 from math import inf, sqrt
 from operator import le, sub, truediv
 
 from msgspec import Struct
 
-from edgealloc.core.entities import CLOUD, Kind, Queued, Server, User
-from edgealloc.core.model import Amounts, Tuning
+from edgealloc.core.entities import CLOUD, Group, Kind, Server, User
+from edgealloc.core.model import Amounts
+from edgealloc.core.samples import some_users
 from edgealloc.core.state import State
 
 EPSILON = 1e-7  # a smaller difference is rounding
@@ -31,13 +35,13 @@ SWING = 1.0  # demand is expected to vary by so many standard deviations of a Po
 USED = 0.9  # of the capacity that is saved for others, about this part gets used,
 FEW_USERS = 3.0  # and half as much on a server with so few users
 SCARCEST = 0.75  # the weight in a share of the resource that is running out; the level's largest part has the rest
-RESERVE = 0.5  # having seats free is worth this part of the trouble that it saves a newcomer,
+HEADROOM = 0.5  # having seats free is worth this part of the trouble that it saves a newcomer,
 DECAY = 0.6  # and this part of that is still lacking with one free seat, its square with two, and so on
 TIGHT = 1.6  # capacity that others must give up is so much dearer than its price
-_QUEUE_SAMPLE = 12  # groups
+_SAMPLE = 12  # of a server's waiting groups, and of its users if they are of more kinds
 
 
-class Quote(Struct, gc=False):
+class Valuation(Struct, gc=False):
     """One server's spare capacity, and what taking it costs others. It holds until the server or its queue changes."""
 
     spare: Amounts
@@ -46,21 +50,21 @@ class Quote(Struct, gc=False):
     price: float  # of the whole server, at the margin
     entry: int  # the level that gives most value for its share, at which a crowd would be seated
     seats: float  # how many of those are spare
-    owed: float  # how many are needed for this server's part of those who wait
-    surplus: float  # what such a seat is worth beyond its price
-    reserve: float  # what it is worth to have plenty of them
+    needed: float  # how many are needed for this server's part of those who wait
+    seat_worth: float  # what such a seat is worth beyond its price
+    headroom: float  # what it is worth to have plenty of them
     offers: dict[Kind, "Offer"]
-    squeeze: float | None = None  # until it is asked for
+    least_loss: float | None = None  # until it is asked for
 
     def charge(self, taken: float, seated: int = 0) -> float:
         """Return the cost to others of taking a share, with which so many waiting users are seated."""
-        if not (self.surplus or self.reserve):
+        if not (self.seat_worth or self.headroom):
             return self.price * taken
-        left = self.seats - taken / self.shares[self.entry] - max(self.owed - seated, 0)
-        return self.price * taken + self._shortage(left) - self._shortage(self.seats - self.owed)
+        left = self.seats - taken / self.shares[self.entry] - max(self.needed - seated, 0)
+        return self.price * taken + self._shortage(left) - self._shortage(self.seats - self.needed)
 
     def _shortage(self, seats: float) -> float:
-        return self.reserve * DECAY**seats if seats > 0 else self.reserve - self.surplus * seats
+        return self.headroom * DECAY**seats if seats > 0 else self.headroom - self.seat_worth * seats
 
 
 class Offer(Struct, gc=False):
@@ -72,16 +76,16 @@ class Offer(Struct, gc=False):
     tight_worth: float
 
 
-class Prices(dict[Server, Quote]):
-    """The quotes by server, each worked out when it is first asked for."""
+class Prices(dict[Server, Valuation]):
+    """The valuations by server, each worked out when it is first asked for."""
 
-    def __init__(self, state: State, tuning: Tuning) -> None:
+    def __init__(self, state: State) -> None:
+        levels, tuning = state.model.levels, state.tuning
         self.state, self._hold_s = state, tuning.hold_s
-        levels = state.model.levels
         self.scale = levels[-1].qoe or 1.0
         self.qoe = [*(self._scaled(level.qoe) for level in levels), 0.0]
-        self.demands = [*(level.demand for level in levels), (0,) * len(state.model.resources)]
-        self.rises = [[tuple(map(sub, high.demand, low.demand)) for high in levels] for low in levels]  # extra demands
+        self.demands = [*((*level.demand, 1) for level in levels), (0,) * (len(state.model.resources) + 1)]
+        self.rises = [[tuple(map(sub, high, low)) for high in self.demands] for low in self.demands]  # extra demands
         self.bonus = self._scaled(tuning.serve_bonus)
         self.level_cost = LEVEL_COST if tuning.level_cost is None else self._scaled(tuning.level_cost)
         self.move_cost = MOVE_COST if tuning.move_cost is None else self._scaled(tuning.move_cost)
@@ -114,55 +118,68 @@ class Prices(dict[Server, Quote]):
         return self.move_cost + (self.level_cost * (1 if server else SEAT) if level != user.level else 0)
 
     def offer(self, server: Server, kind: Kind) -> Offer:
-        quote = self[server]
-        if (offer := quote.offers.get(kind)) is None:
-            offer = quote.offers[kind] = Offer(CLOUD, -inf, CLOUD, -inf)
+        valuation = self[server]
+        if (offer := valuation.offers.get(kind)) is None:
+            offer = valuation.offers[kind] = Offer(CLOUD, -inf, CLOUD, -inf)
             best = -inf
             for level in range(kind.top + 1):
-                value, share = kind.priority * self.qoe[level] + self.bonus, quote.shares[level]
-                if level <= quote.fits:
-                    if (worth := value - quote.charge(share)) > offer.worth + EPSILON:
+                value, share = kind.priority * self.qoe[level] + self.bonus, valuation.shares[level]
+                if level <= valuation.fits:
+                    if (worth := value - valuation.charge(share)) > offer.worth + EPSILON:
                         offer.level, offer.worth = level, worth
                 elif share <= 1 and (
-                    (worth := value - TIGHT * quote.price * share) > best + EPSILON or level <= quote.entry
+                    (worth := value - TIGHT * valuation.price * share) > best + EPSILON or level <= valuation.entry
                 ):
-                    best, offer.tight_level, offer.tight_worth = worth, level, value - quote.price * share
+                    best, offer.tight_level, offer.tight_worth = worth, level, value - valuation.price * share
         return offer
 
-    def squeeze(self, server: Server) -> float:
+    def least_loss(self, server: Server) -> float:
         """Return the least that lowering a user loses, beyond the price of what that frees."""
-        quote, qoe = self[server], self.qoe
-        if quote.squeeze is None:
-            quote.squeeze = inf
-            for (priority, _), cohort in server.cohorts.items():
-                for level, users in enumerate(cohort.levels):
+        valuation, qoe = self[server], self.qoe
+        if valuation.least_loss is None:
+            valuation.least_loss = inf
+            for cohort in server.cohorts.values():
+                for level, users in enumerate(cohort):
                     for lower in range(level) if users else ():
-                        freed = quote.shares[level] - quote.shares[lower]
-                        quote.squeeze = min(quote.squeeze, priority * (qoe[level] - qoe[lower]) - quote.price * freed)
-        return quote.squeeze
+                        lost = users[-1].terms.priority * (qoe[level] - qoe[lower])
+                        earned = valuation.price * (valuation.shares[level] - valuation.shares[lower])
+                        valuation.least_loss = min(valuation.least_loss, lost - earned)
+        return valuation.least_loss
 
-    def __missing__(self, server: Server) -> Quote:
-        spare, fits = tuple(map(sub, server.capacity, self._used(tuple(server.counts)))), CLOUD
+    def __missing__(self, server: Server) -> Valuation:
+        spare, fits = (*map(sub, server.capacity, self._used(tuple(server.counts))), -server.excess), CLOUD
         while fits + 1 < len(server.counts) and all(map(le, self.demands[fits + 1], spare)):
             fits += 1
-        left = [have / whole if whole else 1 for have, whole in zip(spare, server.capacity, strict=True)]
+        left = [have / whole if whole else 1 for have, whole in zip(spare, server.capacity, strict=False)]
         shares, entry = self._shares(server.capacity, left.index(min(left)))
-        users, owed, loss = [(kind, float(cohort.size)) for kind, cohort in server.cohorts.items()], 0.0, 0.0
-        for kind, queue in server.waiting.items():
-            users.append((kind, _part_of(queue)))
-            owed += users[-1][1]
-            # The nearest are seated first, so one of the farther ones stands for the margin.
-            loss = max(loss, round(queue[len(queue) * 3 // 4].loss / self.scale, 2))
-        price, crowd = self._price(users, shares, loss, server.size), server.size + owed
+        waiting, loss = self._waiting(server)
+        needed = sum(waiting.values())
+        users = [*_kinds(server).items(), *waiting.items()]
+        price, crowd = self._price(users, shares, loss, server.size), server.size + needed
         # What a newcomer of each kind would have from a seat, beyond its price.
         worth, rest = self.qoe[entry] - loss, self.bonus - price * shares[entry]
-        surplus = max(min(server.waiting).priority * worth + rest, 0) if owed else 0
+        seat_worth = max(min(waiting).priority * worth + rest, 0) if needed else 0
         trouble = sum([count * min(max(kind.priority * worth + rest, 0), self.fall_cost) for kind, count in users])
-        seats, reserve = min(left) / shares[entry], RESERVE * trouble / (crowd or 1)
-        if owed > seats + 1:  # whatever is freed would go to those who wait
-            price, surplus, reserve = price + surplus / shares[entry], 0, 0
-        quote = self[server] = Quote(spare, fits, shares, price, entry, seats, owed, surplus, reserve, {})
-        return quote
+        seats, headroom = min(left) / shares[entry], HEADROOM * trouble / (crowd or 1)
+        if needed > seats + 1:  # whatever is freed would go to those who wait
+            price, seat_worth, headroom = price + seat_worth / shares[entry], 0, 0
+        valuation = self[server] = Valuation(spare, fits, shares, price, entry, seats, needed, seat_worth, headroom, {})
+        return valuation
+
+    def _waiting(self, server: Server) -> tuple[dict[Kind, float], float]:
+        """Return the server's part of those who wait or are expected, and the loss of the last to be seated."""
+        entries, kinds = server.waiting.get(0, []), dict[Kind, float]()
+        if reserved := server.kept + server.claimed:
+            kinds[Kind(1.0, len(server.counts) - 1)] = reserved
+        if not entries:
+            return kinds, 0.0
+        some = entries[:: -(-len(entries) // _SAMPLE)]
+        for *_, group in some:
+            assert isinstance(group, Group)
+            part = len(group.waiting or ()) / len(group.servers) * len(entries) / len(some)
+            kinds[group.kind] = kinds.get(group.kind, 0) + part
+        # The nearest are seated first, so one of the farther ones stands for the margin.
+        return kinds, round(sorted([entry.loss for entry in some])[len(some) * 3 // 4] / self.scale, 2)
 
     def _shares_of(self, capacity: Amounts, scarcest: int) -> tuple[tuple[float, ...], int]:
         """Return each level's share, and the level that gives most value for its share."""
@@ -201,7 +218,9 @@ class Prices(dict[Server, Quote]):
         return USED * earned / (high - low) * (size + 1) / (size + 1 + FEW_USERS)
 
 
-def _part_of(queue: list[Queued]) -> float:
-    """Return a server's part of the users in its queue, each being divided among the servers that it could use."""
-    some = queue[:_QUEUE_SAMPLE]
-    return sum([len(group.waiting or ()) / len(group.servers) for _, _, group in some]) * len(queue) / len(some)
+def _kinds(server: Server) -> Mapping[Kind, float]:
+    """Return how many of the server's users are of each kind; of many kinds, by a sample."""
+    if len(server.kinds) <= _SAMPLE:
+        return server.kinds
+    some = some_users(server, _SAMPLE)
+    return {kind: n * server.size / len(some) for kind, n in Counter(user.group.kind for user in some).items()}

@@ -2,7 +2,7 @@
 
 The rerun is: drop the users of the affected servers to the lowest level in place, admit the waiting,
 then raise everyone a level at a time, on its own server first. What the passes reach on one server
-depends only on how many users it has, and how high each may go (`_levels`). A user who cannot rise at
+depends only on how many users it has, and how high each may go (`_counts`). A user who cannot rise at
 home moves to a covering server where it would: one whose `levels_with_newcomer`, the levels that everyone would
 reach with one user more, is above the levels that everyone reaches at home.
 """
@@ -12,7 +12,9 @@ from functools import lru_cache
 from itertools import pairwise
 
 from edgealloc.core.entities import Server, User, by_spare
-from edgealloc.core.model import Amounts, Tuning
+from edgealloc.core.model import Amounts
+from edgealloc.core.plan import Plan
+from edgealloc.core.samples import some_of
 from edgealloc.core.state import State
 
 from .counting import Counting, eligible
@@ -21,8 +23,8 @@ from .counting import Counting, eligible
 class Qoeua(Counting):
     """The paper's heuristic: serve everyone who fits, and raise all levels evenly."""
 
-    def __init__(self, state: State, tuning: Tuning) -> None:
-        super().__init__(state, tuning)
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
         self._reached: dict[Server, int] = {}
         self._steps = [
             [(r, high - low) for r, (low, high) in enumerate(zip(a.demand, b.demand, strict=True)) if high > low]
@@ -31,7 +33,6 @@ class Qoeua(Counting):
         self._passes = lru_cache(maxsize=1 << 12)(self._run_passes)  # a server keeps returning to the same few sizes
 
     def forget(self, server: Server) -> None:
-        super().forget(server)
         self._reached.pop(server, None)
 
     def _reach(self, server: Server) -> int:
@@ -39,49 +40,30 @@ class Qoeua(Counting):
             self._reached[server] = self._state.levels_reached(server)
         return self._reached[server]
 
-    def admit(self, user: User) -> None:
-        state, servers = self._state, user.group.servers
-        if state.draining:
-            servers = tuple(filter(state.admits, servers))
-        if not servers or not (server := state.spare_index.most_spare(servers, len(state.servers))).has_seat:
-            state.enqueue(user)
-            return
-        state.seat(user, server)
-        reach = self._reach(server)
-        if better := [
-            target for target in self._targets(server) if target.levels_with_newcomer > reach and state.admits(target)
-        ]:
-            self._shift(server, max(better, key=by_spare), least_top=reach)
-
-    def refill(self, server: Server, *, may_move: bool) -> bool:
+    def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
         state = self._state
-        if not state.admits(server):
-            return False
-        if server.waiting:
-            self._admit_first(server)
-            return True
-        if not may_move or server.levels_with_newcomer < 2:
-            return False
-        behind = [
-            s
-            for s in state.some_sources(server)
-            if self._reach(s) < server.levels_with_newcomer and s not in state.draining
-        ]
-        for source in sorted(behind, key=self._reach):
-            if self._shift(source, server, least_top=self._reach(source)):
-                while source.waiting and state.admits(source):
-                    self._admit_first(source)
-                return True
-        return False
+        server = state.spare_index.most_spare(servers, len(state.servers))
+        if not (server.free_seats or must):
+            return None
+        plan, reach = Plan({user: (server, None)}), state.levels_reached(server, 1, user.group.kind.top)
+        targets = some_of(server.targets) if user.server is None and reach < len(server.counts) else ()
+        if better := [target for target in targets if target.levels_with_newcomer > reach]:
+            plan.places |= self._shift(server, max(better, key=by_spare), least_top=reach)
+        return plan
 
-    def relieve(self, server: Server, *, least: bool) -> None:
-        while server.size > server.limits[0]:
-            self._shed(server)
+    def refill(self, server: Server, *, may_move: bool) -> Plan | None:
+        if plan := super().refill(server, may_move=may_move):
+            return plan
+        sources = some_of(server.sources) if may_move and server.levels_with_newcomer > 1 else ()
+        for source in sorted([s for s in sources if self._reach(s) < server.levels_with_newcomer], key=self._reach):
+            if move := self._shift(source, server, least_top=self._reach(source)):
+                return Plan(move)
+        return None
 
-    def _levels(self, server: Server) -> Sequence[int]:
+    def _counts(self, server: Server) -> Sequence[int]:
         if server.capped:
-            return self._run_passes(server.total, server.size, 0, eligible(server.tops))
-        return self._passes(server.total, server.size, self._reach(server) - 1)
+            return self._run_passes(server.capacity, server.size, 0, eligible(server.tops))
+        return self._passes(server.capacity, server.size, self._reach(server) - 1)
 
     def _run_passes(self, capacity: Amounts, rising: int, start: int, may: Sequence[int] = ()) -> Sequence[int]:
         """Return the users at each level, if all reach `start`. `may` says how many may have each level or more."""

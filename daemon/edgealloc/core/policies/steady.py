@@ -6,44 +6,48 @@ Capacity has a *price* (prices.py): what it would earn if it were spent best on 
 of those who wait. A newcomer takes the server and level whose value most exceeds the price, so on a busy server it
 starts at a modest level, and leaves space for the next.
 
-Changes are weighed together, as a *plan* (plan.py): lower this user, and seat those ten. search.py proposes a few
-plans, and the best is made at once if its gain in value is well above its cost.
+Changes are weighed together (trial.py): lower this user, and seat those ten. search.py proposes a few such plans, and
+the best is made at once if its gain in value is well above its cost.
 
 A cost is paid once, and a gain lasts. So a gain that has been passed over has more *weight* the longer it has been on
 offer. What is worth having is taken in the end, and what the next join or leave would undo is not. A server is
 *reviewed* for such plans when capacity opens on it, a while after it has changed, and when a gain that was passed over
-falls due. A city in which nothing happens costs nothing.
+falls due. Once events have stopped, what is left is taken or given up. Every such plan raises the total value, so
+reviews come to an end.
 
 A user who moves is kept from servers that it is about to lose, or keeps losing (tracks.py).
 """
 
+from collections.abc import Sequence
 from math import inf
-from operator import attrgetter, mul
+from operator import mul
 from typing import NamedTuple
 
-from edgealloc.core.alarms import Alarms
-from edgealloc.core.entities import CLOUD, NEVER, Binding, Group, Server, User, by_spare
+from edgealloc.core.entities import CLOUD, Group, Obstacle, Room, Server, User, by_spare
 from edgealloc.core.model import Tuning
+from edgealloc.core.plan import Plan
 from edgealloc.core.state import State
 
 from .base import Policy
-from .plan import Plan
-from .prices import EPSILON, Prices
+from .prices import EPSILON, HELD_COST, Prices
 from .search import Search
 from .tracks import Tracks
+from .trial import MOST_FORCED, Trial
 
 # Times, in units of `hold_s`.
 PATIENCE = 1.35  # on a server whose users have the highest QoE; those who have little get a small gain sooner,
 STEEP = 1.5  # by this power of their mean QoE
 REVIEW_DELAY = 0.5  # after a change, so that one review serves for several
 SOONEST = 0.01  # between two looks at the same plan
+LAST_CALL = 5.0  # after the last event, when no gain is put off any longer
 # The weight of a gain that has just come on offer. It rises by 1 in each `PATIENCE`.
 FIRST_WEIGHT = 0.6
 SEATING_WEIGHT = 1.5  # in a plan that only seats waiting users, who have been passed over already
 LONGEST_WAIT = 1.0  # in units of patience, after which such a plan is made however small its gain
+LAST_WEIGHT = 10.0  # at the last call; a smaller gain is not worth disturbing anyone
 
 
-class Regret(NamedTuple):
+class PutOff(NamedTuple):
     """The gains that a server has had on offer, and passed over."""
 
     since: float
@@ -52,27 +56,21 @@ class Regret(NamedTuple):
     missed: float  # until then, as gain times seconds
 
 
-class Weighed(NamedTuple):
-    """A plan with its times, in units of patience."""
-
-    to_go: float  # until it pays
-    age: float
-    plan: Plan
-
-
 class Steady(Policy):
-    """Makes the plans that pay, and keeps the times at which to look for more."""
+    """Proposes the plans that pay, and keeps the times at which to look for more."""
 
-    weighs_round_trips = True
+    weighs_round_trips = holds = True
 
-    def __init__(self, state: State, tuning: Tuning) -> None:
-        super().__init__(state, tuning)
-        self._unit_s = tuning.hold_s or Tuning.hold_s  # without holds, the other times are the default ones
-        self._prices, self._tracks = Prices(state, tuning), Tracks(state, self._unit_s, tuning.coverage_margin_m)
-        self._search = Search(self._prices, self._tracks)
-        self._reviews: Alarms[Server] = Alarms()
-        self._regrets: dict[Server, Regret] = {}
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        tuning = state.tuning
+        self._hold_s, self._unit_s = tuning.hold_s, tuning.hold_s or Tuning.hold_s  # without holds, the default times
+        self._prices, self._tracks = Prices(state), Tracks(state, self._unit_s, tuning.coverage_margin_m)
+        self._search = Search(self, self._prices, self._tracks)
+        self.move_cost = self._prices.move_cost * self._prices.scale
+        self._put_off: dict[Server, PutOff] = {}
         self._unchanged: set[Server] = set()  # since they were restored; their reviews stay within them
+        self._next_door: set[Server] = set()  # worth a look at the next review; it is dear, and seldom finds much
         for server in state.servers.values():  # another policy may have left gains
             self.forget(server)
         self.restored()
@@ -82,7 +80,7 @@ class Steady(Policy):
     def forget(self, server: Server) -> None:
         self._prices.pop(server, None)
         self._unchanged.discard(server)
-        self._reviews.set(self._state.now + REVIEW_DELAY * self._tuning.hold_s, server)
+        self.reviews.set(self._state.now + REVIEW_DELAY * self._hold_s, server)
 
     def queue_changed(self, group: Group) -> None:
         for server in group.servers:
@@ -90,6 +88,7 @@ class Steady(Policy):
 
     def observe(self, user: User, servers: tuple[Server, ...]) -> None:
         self._tracks.observe(user, servers)
+        self._next_door.update(servers)
 
     def restored(self) -> None:
         self._unchanged = set(self._state.servers.values())
@@ -97,157 +96,113 @@ class Steady(Policy):
     def release(self, user: User) -> None:
         self._tracks.of.pop(user, None)
 
-    def held_until(self, user: User) -> float | None:
-        return user.changed_at + self._tuning.hold_s if user.server and self._prices.is_held(user) else None
+    def objection(self, user: User, server: Server) -> Obstacle | None:
+        if self._tracks.barred_until(user, server):
+            return "edge"
+        value, top = self._prices.value, user.group.kind.top
+        worthless = (
+            value(user, server, 0) <= EPSILON
+            and value(user, server, min(top, max(self._prices[server].fits, 0))) <= EPSILON
+        )
+        return "no_value" if worthless else None
 
-    @property
-    def due(self) -> float:
-        return self._reviews.due
+    def may_move_at(self, users: Sequence[User], server: Server) -> float:
+        barred = [self._tracks.barred_until(user, server) or -inf for user in users]
+        return max(super().may_move_at(users, server), *barred, *[user.changed_at + self._hold_s for user in users])
 
-    def wake(self) -> None:
-        server = self._reviews.pop()
-        # Looking next door is the dearest part, and finds little unless users move or nothing is saved for later.
-        may_move = server in self._regrets or bool(self._tracks.of) or not self._tuning.hold_s
-        if self._review(server, may_move=may_move and server not in self._unchanged, thorough=True):
-            self._reviews.set(self._state.now, server)
+    def room_moves_at(self, room: Room, movers: Sequence[User], gained: int, since: float) -> float:
+        dropped = len(room.served.keys() - movers)
+        cost = len(room.served) * self._prices.move_cost + dropped * HELD_COST
+        patience = min(cost / (gained * movers[-1].terms.priority) - FIRST_WEIGHT, 2 * LONGEST_WAIT)
+        return max(since + patience * PATIENCE * self._hold_s, room.moved_at + self._hold_s)
 
     # Decisions
 
-    def admit(self, user: User) -> None:
-        self._land(user, but=None)
-
-    def put(self, user: User, server: Server) -> None:
-        user.changed_at = NEVER
-        plans = filter(None, self._search.entries(user, [server], -inf, forced=True, may_move=False))
-        if best := max(plans, key=lambda plan: plan.gain - plan.cost, default=None):
-            self._make(best, forced=user)
-        else:
-            self._state.seat(user, server, 0)
-            self.settle(server)
-
-    def _land(self, user: User, but: Server | None) -> None:
-        user.changed_at, servers = NEVER, user.group.servers
-        if but or (user.level == CLOUD and user in self._tracks.of):  # a handover takes any server
-            servers = tuple([s for s in servers if s is not but and (but or not self._tracks.barred_until(user, s))])
-        plans = [plan for plan in self._search.entries(user, servers, 0.0, forced=True) if plan]
+    def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
+        if must:
+            servers = [server for server in servers if server.excess < 0]
+        elif user.level == CLOUD and user in self._tracks.of:  # a handover takes any server
+            servers = [server for server in servers if not self._tracks.barred_until(user, server)]
+        bar, outranking = (-inf, 0.0) if must else (0.0, user.terms.priority)
+        found = self._search.entries(user, servers, bar, forced=True, outranking=outranking, may_move=not must)
+        plans = [plan for plan in found if plan]
         best = max(plans, key=lambda plan: plan.gain - plan.cost) if len(plans) > 1 else next(iter(plans), None)
-        if best and (best.gain > best.cost or (best := plans[0]).takes_unwanted_seat):
-            self._make(best, forced=user)
-        else:
-            self._state.enqueue(user)
+        if must:
+            return best or self.seat([user], max(servers, key=by_spare), held=False)
+        if best is None or best.gain > best.cost:
+            return best
+        # A free seat for which nobody else waits is not worth saving.
+        alone = len(plans[0].places) == 1 and not any(server.waiting for server in plans[0].accounts)
+        return plans[0] if alone and plans[0].gain > 0 else None
 
-    def reconsider(self, user: User) -> None:
-        if user.server is None and user in self._tracks.of:
-            for server in user.group.servers:
-                if self._prices[server].fits != CLOUD and not self._tracks.barred_until(user, server):
-                    self.refill(server, may_move=False)
+    def seat(self, users: Sequence[User], server: Server, *, held: bool) -> Plan:
+        return self._search.seats(users, server, forced=not held) or super().seat(users, server, held=held)
 
-    def refill(self, server: Server, *, may_move: bool) -> bool:
-        return self._review(server, may_move=may_move, thorough=False)
+    def levels(self, server: Server) -> Plan:
+        plan = Trial(prices=self._prices, settles=server)
+        return plan if not server.arriving and plan.make_space(server, most=MOST_FORCED) else super().levels(server)
 
-    def _review(self, server: Server, *, may_move: bool, thorough: bool) -> bool:
-        """Make the server's best plan if that pays by now, or else note when one will. Return whether one was made."""
-        now, prices, search = self._state.now, self._prices, self._search
+    def refill(self, server: Server, *, may_move: bool) -> Plan | None:
+        if may_move or server.changing or self._prices[server].fits != CLOUD:
+            return self._review(server, may_move=may_move, thorough=False)
+        return None
+
+    def review(self, server: Server) -> Plan | None:
+        may_move = server in self._put_off or server in self._next_door or bool(server.room_sources) or not self._hold_s
+        self._next_door.discard(server)
         if server.spec.is_lost:
-            self._regrets.pop(server, None)
-            prices.pop(server, None)
-            return False
-        regret = self._regrets.get(server) or Regret(now, now, 0.0, 0.0)
+            self._put_off.pop(server, None)
+            self._prices.pop(server, None)
+            return None
+        return self._review(server, may_move=may_move and server not in self._unchanged, thorough=True)
+
+    def _review(self, server: Server, *, may_move: bool, thorough: bool) -> Plan | None:
+        """Return the server's best plan if that pays by now, or else note when one will."""
+        now, prices, search = self._state.now, self._prices, self._search
+        put_off, search.free_at = self._put_off.get(server) or PutOff(now, now, 0.0, 0.0), inf
         mean_qoe = sum(map(mul, server.counts, prices.qoe)) / server.size if server.size else 1
         patience_s = PATIENCE * self._unit_s * max(mean_qoe**STEEP, SOONEST)
-        age, missed = (now - regret.since) / patience_s, regret.missed + regret.gain * (now - regret.at)
-        plans = [*search.uses_of_spare(server, FIRST_WEIGHT + age, may_move=may_move)]
+        age, missed = (now - put_off.since) / patience_s, put_off.missed + put_off.gain * (now - put_off.at)
+        last_call = server.stirred_at + LAST_CALL * self._unit_s
+        weight = LAST_WEIGHT if now >= last_call else FIRST_WEIGHT + age
+        plans = [*search.uses_of_spare(server, weight, may_move=may_move)]
         if thorough:
-            plans += search.rearrangements(server, FIRST_WEIGHT + age, may_move=server not in self._unchanged)
-            self._regrets.pop(server, None)
-        # Only as much of a gain as was on offer before has aged.
-        gainful = [plan for plan in plans if plan and plan.gain > EPSILON]
-        weighed = [self._weigh(plan, server, min(age, missed / plan.gain / patience_s)) for plan in gainful]
-        if ripe := [each for each in weighed if each.to_go < EPSILON]:
-            self._regrets.pop(server, None)
-            self._make(max(ripe, key=lambda each: (FIRST_WEIGHT + each.age) * each.plan.gain - each.plan.cost).plan)
-            return True
-        if weighed:
-            to_go, _, plan = min(weighed, key=attrgetter("to_go"))
-            self._regrets[server] = Regret(regret.since, now, plan.gain, missed)
+            plans += search.rearrangements(server, weight, may_move=server not in self._unchanged)
+            self._put_off.pop(server, None)
+        ripe, unripe = list[tuple[float, Trial]](), list[tuple[float, float]]()
+        for plan in [plan for plan in plans if plan and plan.gain > EPSILON]:
+            aged = min(age, missed / plan.gain / patience_s)  # only as much of a gain as was on offer before has aged
+            to_go = self._age_needed(plan, server) - aged
+            if to_go < EPSILON or (now >= last_call and _worth_a_last_change(plan)):
+                ripe.append(((FIRST_WEIGHT + aged) * plan.gain - plan.cost, plan))
+            elif now < last_call:
+                unripe.append((to_go, plan.gain))
+        if search.free_at < inf or ripe:
+            self._next_door.add(server)
+            self.reviews.set(search.free_at, server)
+        if ripe:
+            self._put_off.pop(server, None)
+            return max(ripe, key=lambda each: each[0])[1]
+        if unripe:
+            to_go, gain = min(unripe)
+            self._put_off[server] = PutOff(put_off.since, now, gain, missed)
             # Costs fall as holds end, so it may look again sooner, but ever more rarely.
-            self._reviews.set(now + patience_s * min(to_go + SOONEST, max(age, LONGEST_WAIT)), server)
-        elif self._tracks.of and server.open and prices[server].fits != CLOUD and search.bars_anyone(server):
-            self._reviews.set(now + REVIEW_DELAY * self._unit_s, server)
-        return False
+            self.reviews.set(min(now + patience_s * min(to_go + SOONEST, max(age, LONGEST_WAIT)), last_call), server)
+        elif server.free_seats and server.waiting and self._bars_anyone(server):
+            self.reviews.set(now + REVIEW_DELAY * self._unit_s, server)
+        return None
 
-    def _weigh(self, plan: Plan, server: Server, age: float) -> Weighed:
-        new_capacity = server in self._state.changing
-        cost = plan.cost if self._tuning.hold_s else plan.change_cost  # without holds, nothing is saved for later
+    def _bars_anyone(self, server: Server) -> bool:
+        return any(self._tracks.barred_until(user, server) for user in self.in_line(server))
+
+    def _age_needed(self, plan: Trial, server: Server) -> float:
+        """Return for how long a plan's gain must have been on offer, in units of patience."""
+        cost = plan.cost if self._hold_s else plan.change_cost  # without holds, nothing is saved for later
         if all(user.server is None for user in plan.places):
-            needed = 0 if new_capacity else min(cost / plan.gain - SEATING_WEIGHT, LONGEST_WAIT)
-        else:
-            needed = cost / plan.gain - (1 if new_capacity or not self._tuning.hold_s else FIRST_WEIGHT)
-        return Weighed(needed - age, age, plan)
-
-    def settle(self, server: Server) -> None:
-        while min(self._prices[server].spare) < 0:
-            plan = Plan(self._prices)
-            plan.make_space(server)
-            self._make(plan)
-
-    def relieve(self, server: Server, *, least: bool) -> None:
-        while server.size > server.limits[0]:
-            targets = [target for target in server.targets if self._state.admits(target)]
-            if not self._move_one(server, targets):
-                user = _lowest(server)
-                self._state.lift(user)
-                self._land(user, but=server)
-        self.settle(server)
-
-    def drain(self, server: Server) -> None:
-        self._move_one(server, [target for target in server.targets if target.has_seat])
-
-    def _move_one(self, server: Server, targets: list[Server]) -> bool:
-        """Move a user to one of these servers, whatever that costs. Return whether there is one."""
-        if not targets:
-            return False
-        emptiest = max(targets, key=by_spare)
-        users = self._state.nearby_movers(server, emptiest) or server.users
-        user = next(user for user in users if emptiest in user.group.servers and not user.group.binding)
-        # It may prefer another, but only one with seats for all here who could go there, lest it strand one of them.
-        ample = {emptiest, *(target for target in targets if target.free_seats >= server.targets[target])}
-        _, target, level = self._search.refuge(user, filter(ample.__contains__, user.group.servers))
-        self._state.lift(user)
-        self._state.seat(user, target, level)
-        self.settle(target)
-        return True
-
-    def why_waiting(self, user: User) -> str:
-        servers = [server for server in user.group.servers if server.has_seat]
-        if all(self._tracks.barred_until(user, server) for server in servers):
-            return "It is at the edge of the servers that have a seat, and would soon lose them again."
-        if all(self._prices.value(user, server, user.group.kind.top) <= 0 for server in servers):
-            return "Its round trip would lose more QoE than any level gives (rtt_loss)."
-        if any(self._prices[server].fits != CLOUD for server in servers):
-            return "A seat is free, and is kept for a short while for a user who would gain more by it."
-        return "A seat could be had only by lowering other users, which so far would lose more than it gains."
-
-    def _make(self, plan: Plan, forced: User | None = None) -> None:
-        state = self._state
-        for user, (server, level) in plan.places.items():
-            if user is not forced:
-                user.changed_at = state.now
-                if server is user.server:
-                    state.relevel(user, level)
-                    continue
-                state.lift(user)
-            if server is not None:
-                state.seat(user, server, level)
-            else:  # its wait begins now
-                state.arrivals += 1
-                user.arrival = state.arrivals
-                state.enqueue(user)
+            return 0 if server.changing else min(cost / plan.gain - SEATING_WEIGHT, LONGEST_WAIT)
+        return cost / plan.gain - (1 if server.changing or not self._hold_s else FIRST_WEIGHT)
 
 
-def _lowest(server: Server) -> User:
-    """Return who is the first to give up its seat: of the lowest priority, and pinned only if all are."""
-    kinds = sorted(server.cohorts)
-    users = (user for kind in kinds for users in server.cohorts[kind].levels for user in reversed(users))
-    unpinned = (user for user in users if user.group.binding is not Binding.PINNED)
-    return next(unpinned, None) or next(iter(server.cohorts[kinds[0]]))
+def _worth_a_last_change(plan: Trial) -> bool:
+    harmless = all(u.server in (None, s) and (level or 0) > u.level for u, (s, level) in plan.places.items())
+    return harmless or plan.change_cost <= LAST_WEIGHT * plan.gain

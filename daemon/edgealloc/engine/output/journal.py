@@ -7,6 +7,7 @@ import msgspec
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import NEVER, User
 from edgealloc.core.events import Change
+from edgealloc.core.plan import Motive
 from edgealloc.engine.context import Context
 from edgealloc.protocol.messages import Assignment
 from edgealloc.store.records import ClearRecord, Report, RoomRecord, UserRecord, write_place
@@ -27,6 +28,7 @@ class Entry(msgspec.Struct, gc=False):
     server: str | None
     level: str | None
     cause: object
+    motive: Motive | None
 
 
 class Journal:
@@ -116,7 +118,7 @@ class Journal:
             self.level_changes += change.relevelled
             assignment = self.assignment(user)
             payloads[user.id] = _encode(assignment)
-            entry = Entry(now, self.rev, assignment.server, assignment.level, change.cause)
+            entry = Entry(now, self.rev, assignment.server, assignment.level, change.cause, change.motive)
             stories[user.id] = (*story[1 - _STORY_LENGTH :], entry)
             if len(stories) > _STORY_USERS:
                 stories.popitem(last=False)

@@ -1,0 +1,82 @@
+"""The hard rules. Each rules a server out, and has a name that becomes the reason for a wait."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from math import inf
+
+from .coverage import covers, round_trip_ms
+from .entities import Binding, Choices, Kind, Losses, Obstacle, Server, User, by_number
+from .model import ServerSpec, Terms, Tuning, Where
+from .state import State
+
+_kind = lru_cache(maxsize=1024)(Kind)  # equal kinds share one object
+
+
+def _has_labels(terms: Terms, server: ServerSpec, rtt_ms: float) -> bool:
+    return all(label in server.labels for label in terms.labels)
+
+
+def _is_near_enough(terms: Terms, server: ServerSpec, rtt_ms: float) -> bool:
+    return terms.max_rtt_ms is None or rtt_ms <= terms.max_rtt_ms
+
+
+# What a user can ask of a server, by the name of its term. A rule is asked only if the user has stated that term.
+TERMS: dict[str, Callable[[Terms, ServerSpec, float], bool]] = {"labels": _has_labels, "max_rtt_ms": _is_near_enough}
+# What keeps anyone from getting a seat on a server. The first that applies is the reason.
+OBSTACLES: dict[Obstacle, Callable[[Server], bool]] = {
+    "closed": lambda server: not server.open,
+    "full": lambda server: server.size >= server.limits[0],
+    "claimed": lambda server: server.claimed > 0 and not server.free_seats,
+    "kept": lambda server: not server.free_seats,
+}
+
+
+@lru_cache(maxsize=1024)
+def _stated(terms: Terms) -> list[str]:
+    return [name for name in TERMS if getattr(terms, name) not in (None, ())]
+
+
+def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float) -> list[str]:
+    """Return the terms that the server does not meet."""
+    return [name for name in _stated(terms) if not TERMS[name](terms, server, rtt_ms)]
+
+
+def meeting(where: Where, terms: Terms, servers: tuple[Server, ...], ms_per_km: float) -> tuple[Server, ...]:
+    if not _stated(terms):
+        return servers
+    return tuple([s for s in servers if not ruled_out_by(terms, s.spec, round_trip_ms(where, s.spec, ms_per_km))])
+
+
+def can_keep(where: Where, terms: Terms, server: ServerSpec, tuning: Tuning) -> bool:
+    """Return whether a user who is on the server may stay, which the margins make easier than to get it."""
+    if server.status == "removed" or not covers(server, where, tuning.coverage_margin_m):
+        return False
+    return not ruled_out_by(terms, server, round_trip_ms(where, server, tuning.rtt_ms_per_km) - tuning.rtt_margin_ms)
+
+
+def choices(state: State, user: User, home: Server | None, *, waits: bool, with_losses: bool) -> Choices:
+    """Return all that a policy knows of a user who is on `home`, and note whether that depends on where it is.
+
+    A server whose probe timed out is a choice only for a user who is on it, or `waits` for want of another.
+    """
+    where, terms, tuning, alone = user.where, user.terms, state.tuning, user.party is user
+    covering = state.coverage.covering(where)
+    servers, losses = meeting(where, terms, covering, tuning.rtt_ms_per_km), Losses()
+    if provisional := alone and isinstance(where, dict) and None in where.values():
+        measured = tuple([s for s in servers if s is home or round_trip_ms(where, s.spec, 0) < inf])
+        servers = servers if waits else measured
+    if home is not None and home not in servers and can_keep(where, terms, home.spec, tuning):
+        servers, provisional = tuple(sorted((*servers, home), key=by_number)), True
+    lingers, draining = user in state.lingering.of, home in state.draining and home in servers
+    if terms.pinned or (lingers and alone):
+        binding = Binding.PINNED
+    else:
+        binding = Binding.MEMBER if not alone else Binding.DRAINING if draining else Binding.FREE
+    if provisional or lingers or draining:
+        state.provisional[user] = home if home or waits else user  # no place is equal to the user itself
+    else:
+        state.provisional.pop(user, None)
+    if with_losses and (tuning.rtt_ms_per_km if isinstance(where, tuple) else isinstance(where, dict)):
+        losses = tuple([tuning.loss(round_trip_ms(where, s.spec, tuning.rtt_ms_per_km)) for s in servers])
+    user.covered = bool(covering)
+    return servers, _kind(terms.priority, state.model.top(terms.max_level)), binding, losses

@@ -1,0 +1,75 @@
+"""A decision as a value, and what any decision must keep."""
+
+from operator import gt
+from typing import Literal
+
+from msgspec import Struct
+
+from .entities import CLOUD, Binding, Party, Room, Server, User
+from .model import Model
+
+# Why a decision was made. web/waits.py has each as a sentence.
+Motive = Literal["arrival", "spare", "overload", "drain", "room", "review", "idle", "levels"]
+# A server and a level; or the cloud. Without a level, the user gets one at the end of the event.
+Place = tuple[Server | None, int | None]
+WAIT: Place = None, CLOUD
+
+
+class Plan(Struct, eq=False):
+    """New places for some users, which are made together or not at all. Making a plan changes nothing."""
+
+    places: dict[User, Place] = {}
+    holds: list[User] = []  # those whose hold it starts
+    reservation: tuple[Party, Server, int] | None = None  # the party is to have so many seats reserved there
+    settles: Server | None = None  # all of whose users are to have their levels after it
+
+
+class PlanError(Exception):
+    """A plan would break an invariant, which is a bug in whatever made it."""
+
+
+def check(plan: Plan, model: Model) -> None:
+    """Raise `PlanError` unless the plan keeps every hard rule. It trusts nothing of what made the plan."""
+    seats: dict[Server, int] = {}  # taken, or freed
+    counts = {plan.settles: plan.settles.counts.copy()} if plan.settles else {}  # where the use of capacity may rise
+    for user, (server, level) in plan.places.items():
+        if server is not user.server:
+            _check_move(user, server)
+            for each, step in ((server, 1), (user.server, -1)):
+                if each is not None:
+                    seats[each] = seats.get(each, 0) + step
+        if server is not None and level is not None:
+            if not 0 <= level <= user.group.kind.top:
+                raise PlanError(f"{user} may not have level {level}")
+            counts.setdefault(server, server.counts.copy())[level] += 1
+    if plan.reservation:
+        party, server, number = plan.reservation
+        seats[server] = number - server.reserved.get(party, 0)
+    for server, taken in seats.items():
+        if taken > max(0, -server.excess):
+            raise PlanError(f"{server} has not {taken} seats")
+    for user in plan.places if counts else ():
+        if user.server in counts and user not in user.server.arriving:
+            counts[user.server][user.level] -= 1
+    for server, after in counts.items():
+        if any(map(gt, model.used(after), server.capacity)) or (server is plan.settles and sum(after) < server.size):
+            raise PlanError(f"{server} cannot have {after} users by level")
+    if seats:
+        _check_rooms(plan)
+
+
+def _check_move(user: User, server: Server | None) -> None:
+    if user.server is not None and user.group.binding is Binding.PINNED:
+        raise PlanError(f"{user} is pinned")
+    # On a server that takes no new users, a member may still take a seat that was kept for it.
+    if server and not (server in user.group.servers and (server.open or user.room in server.rooms)):
+        raise PlanError(f"{server} may not serve {user}")
+
+
+def _check_rooms(plan: Plan) -> None:
+    hosts: dict[Room, Server] = {}
+    for user, (server, _) in plan.places.items():
+        if server and (room := user.room) and hosts.get(room) is not server:
+            leaves_some = server is not room.server and not room.served.keys() <= plan.places.keys()
+            if leaves_some or hosts.setdefault(room, server) is not server:
+                raise PlanError(f"{room} would be split")

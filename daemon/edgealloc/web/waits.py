@@ -1,0 +1,79 @@
+"""What the core has noted of its decisions, as sentences."""
+
+from collections import defaultdict
+from math import ceil
+
+from edgealloc.core.entities import Obstacle, Room, Server, User
+from edgealloc.core.plan import Motive
+from edgealloc.engine.engine import Engine
+
+from .views import standing
+
+_NAMED = 3  # servers in one sentence
+_OBSTACLES: dict[Obstacle, str] = {
+    "closed": "{servers} {are} closed to new users.",
+    "full": "{servers} {are} full, even with everyone at {lowest}.",
+    "kept": "The seats left on {servers} are kept for members of rooms.",
+    "claimed": "The seats left on {servers} are kept for the users of a server that is being drained.",
+    "harms_others": "A seat on {servers} could be had only by lowering others, which would lose more than it gains.",
+    "saved": "A seat on {servers} is free, and is kept for a short while for a user who would gain more by it.",
+    "edge": "It is at the edge of {servers}, and would soon lose a seat there again.",
+    "no_value": "On {servers}, its round trip would lose more QoE than it could get (rtt_loss).",
+}
+MOTIVES: dict[Motive, str] = {
+    "arrival": "a user needed a place",
+    "spare": "capacity was spare",
+    "overload": "a server had too little capacity",
+    "drain": "a server was being drained",
+    "room": "a room moved, so that more of it is served",
+    "review": "the gain had outweighed the cost of a change",
+    "idle": "a server stood empty",
+    "levels": "its server's capacity was shared out again",
+}
+
+
+def seconds_until(engine: Engine, moment: float) -> str:
+    """Round up, since something that still lasts has more than 0 s to go."""
+    return f"{max(1, ceil(moment - engine.clock.wall))} s"
+
+
+def why_waiting(engine: Engine, user: User) -> str:
+    """Return why a user is in the cloud, though servers cover it and meet its terms."""
+    names: dict[Obstacle | None, list[str]] = defaultdict(list)
+    for server, obstacle in engine.allocator.obstacles(user).items():
+        names[obstacle].append(f"{server.id} ({_closed_as(engine, server)})" if obstacle == "closed" else server.id)
+    lowest = engine.allocator.model.levels[0].name
+    sentences = [
+        text.format(servers=_listed(names[key]), are="are" if names[key][1:] else "is", lowest=lowest)
+        for key, text in _OBSTACLES.items()
+        if key in names
+    ]
+    if (room := user.room) and room.server:
+        serves = "" if room.server in user.group.servers else ", which does not cover this user or meet its terms"
+        sentences = [f"Its room {room.id} is on {room.server.id}{serves}.", *sentences, _why_it_stays(engine, room)]
+    return " ".join(sentences)
+
+
+def _why_it_stays(engine: Engine, room: Room) -> str:
+    if room.pinned:
+        return "The room stays there, since a member is pinned."
+    if room.server and room in room.server.claims:
+        return "The room is about to be moved by a drain."
+    if room.moves_at > engine.clock.wall:
+        return f"Moving the room is worth its cost in another {seconds_until(engine, room.moves_at)}."
+    return "No other server could serve more of its members."
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _NAMED + 1:
+        names = [*names[:_NAMED], f"{len(names) - _NAMED} more"]
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _closed_as(engine: Engine, server: Server) -> str:
+    said = standing(engine, server)
+    if said["healthy"] is False:
+        return "unhealthy"
+    if said["life"] == "on_trial":
+        return "on trial after repeated crashes"
+    return "offline" if said["health"] == "offline" else "leaving" if said["leaving"] else str(said["status"])
