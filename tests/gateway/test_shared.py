@@ -110,15 +110,16 @@ def test_timers_start_afresh_with_the_daemon(standby):
 def test_the_leave_of_a_former_owner_is_a_handover_and_a_plain_join_takes_a_user_back():
     desk = desk_with()
     desk.events(join("u", "a"), "old")
-    desk.events(shared("u", "b"))
+    desk.events(request := shared("u", "b", stamp_us=NOW_US))
     desk.events({"type": "snapshot", "users": [{"user": "u", "servers": ["a"]}]}, "old")
     desk.events(leave("u"), "old")
     assert desk.held["u"]["server"] == "b"
     desk.events(join("u", "a"), "old")
+    desk.events(request)  # once more
     desk.wait(100)
     desk.events(leave("u"))
     assert desk.held["u"]["server"] == "a"
-    desk.events(leave("u", stamp_us=NOW_US))
+    desk.events(leave("u", stamp_us=NOW_US + 1))
     assert desk.held["u"] is None
 
 

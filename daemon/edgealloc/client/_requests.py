@@ -44,7 +44,8 @@ class Pending(msgspec.Struct, eq=False):
     event: dict[str, Any]
     users: Iterable[str] = ()  # whom it is about
     made: float = 0.0
-    answer: "asyncio.Future[Refused | None] | None" = None  # once somebody waits for it
+    answer: "asyncio.Future[Refused | None] | None" = None  # once somebody has waited for it
+    waiters: int = 0
 
 
 def _events(event: dict[str, Any], message_bytes: int) -> list[bytes]:
@@ -65,7 +66,7 @@ class Requests:
     def __init__(
         self, broker: Broker, prefix: str, name: str, idle_s: float, message_bytes: int, on_error: Callable[[str], None]
     ) -> None:
-        self._topics, self._idle_s, self._message_bytes = Topics(prefix), idle_s, message_bytes
+        self._topics, self.idle_s, self._message_bytes = Topics(prefix), idle_s, message_bytes
         self._events, self._status, self._users, self._errors = (
             self._topics.gateway(name, leaf) for leaf in ("events", "status", "users", "errors")
         )
@@ -163,7 +164,7 @@ class Requests:
 
     def _follow(self, link: Link) -> None:
         stamp, self._followed_at = self.stamp(), self._now()
-        event = {"type": "follow", "feed": self._feed, "idle_s": self._idle_s, "stamp_us": stamp, "receipt": stamp}
+        event = {"type": "follow", "feed": self._feed, "idle_s": self.idle_s, "stamp_us": stamp, "receipt": stamp}
         event["message_bytes"] = self._message_bytes
         self._sent[stamp] = Pending(stamp, event)
         self._follows.append(stamp)

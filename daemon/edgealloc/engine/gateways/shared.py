@@ -91,11 +91,13 @@ class SharedUsers:
         return self._record(user_id).gateway if owner is self._owners.nobody else owner.id
 
     def _merged(self, gateway: Gateway, share: Share, stamp_us: int) -> Place | None:
-        """Return what holds for the user after this request, or None if it stays away."""
+        """Return what holds for the user after this request, or None if the request is too late."""
         record, reported = self._record(share.user), self._allocator.reported(share.user)
         where, terms = reported or (None, NO_TERMS)
         if share.where is None and reported is None:
             raise FieldError("lat", "is missing; a user who is not present needs lat and lon, servers, or anywhere")
+        if share.user not in self.present and stamp_us <= record.placed_us:  # it has left, or been taken, since
+            return None
         if share.where is not None and stamp_us > record.placed_us:
             where = share.where
         if share.terms is not None and stamp_us > record.terms_us:
