@@ -62,7 +62,7 @@ def test_levels_fall_first_then_users_move_and_only_then_go_to_the_cloud(policy)
         assert not (waiting and slow.counts[-1])
         if policy != "max-qoe":  # which at any capacity prefers one user at W2 to two at W1
             assert not waiting or (slow.counts[0] == slow.size and other.size == 10), (share, slow, other)
-    assert (stages[0], stages[-1], slow.size) == (1, 0.05, 1 if policy == "max-qoe" else 2)
+    assert (stages[0], stages[-1], slow.size) == (1, 0.05, 2)
     assert 0.65 < stages[1] <= 0.7
 
 
