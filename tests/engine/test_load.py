@@ -130,7 +130,17 @@ def test_a_bad_load_is_refused_and_the_beat_counts(bad):
         desk.send("servers/s/state", b'{"measured_load": %b}' % bad)
         desk.wait(5)
     assert [body["error"].startswith("measured_load: must be") for _, body in desk.take("errors")] == [True] * 6
-    assert (desk.engine.health.word("s"), desk.engine.fleet.loads.latest) == ("online", {})
+    assert (desk.engine.health.word("s"), desk.engine.fleet.loads.reading("s")) == ("online", None)
+
+
+def test_a_reading_is_not_shown_for_long_once_the_beats_have_none():
+    desk, shown = Desk(), []
+    desk.server("s", capacity=capacity(9), heartbeat_s=5, measured_load=0.5)
+    for _ in range(6):
+        shown.append(desk.engine.fleet.loads.reading("s"))
+        desk.wait(5)
+        desk.server("s", heartbeat_s=5)
+    assert shown == [0.5] * 5 + [None]
 
 
 def test_understated_demands_are_told_from_one_slow_server():

@@ -102,7 +102,7 @@ def _load(server: Json) -> dict[str, str]:
     load, share = server.get("measured_load"), server.get("usable_share", 1)
     if load is None and share == 1:
         return {}
-    return {"measured load": "none yet" if load is None else f"{load:.2f}", "usable share": f"{share:.0%}"}
+    return {"measured load": "unknown" if load is None else f"{load:.2f}", "usable share": f"{share:.0%}"}
 
 
 def _place(entry: Json) -> str:

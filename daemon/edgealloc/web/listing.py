@@ -31,7 +31,7 @@ ORDERS: dict[str, Callable[[Engine, Server], Any]] = {
     "users": lambda _, server: server.size,
     "occupancy": lambda _, server: occupancy(server),
     "utilisation": lambda engine, server: utilisation(engine.allocator.model, server),
-    "measured_load": lambda engine, server: engine.fleet.loads.latest.get(server.id, -1),
+    "measured_load": lambda engine, server: engine.fleet.loads.reading(server.id) or 0,
     "usable_share": lambda engine, server: engine.fleet.loads.share(server.id),
     "mean_qoe": _mean_qoe,
     "waiting": lambda _, server: waiting_for(server),

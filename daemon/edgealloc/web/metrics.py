@@ -128,7 +128,7 @@ async def render(daemon: Daemon) -> bytes:
             "utilisation", "Used share of the tightest resource.", servers, partial(utilisation, allocator.model)
         )
         parts += await _by_server("occupancy", "Users, as a share of the most that fit.", servers, occupancy)
-        latest = dict(loads.latest)
+        latest = {server.id: load for server in servers if (load := loads.reading(server.id)) is not None}
         parts += await _by_server("usable_share", "Of the stated capacity.", servers, lambda s: loads.share(s.id))
         measured = [server for server in servers if server.id in latest]
         parts += await _by_server("measured_load", "Its last reading.", measured, lambda server: latest[server.id])

@@ -105,7 +105,7 @@ def standing(engine: Engine, server: Server) -> Json:
         "leaving": engine.health.state(server.id) in ANNOUNCED,
         "life": engine.health.state(server.id).value,
         "healthy": engine.health.healthy(server.id),
-        "measured_load": engine.fleet.loads.latest.get(server.id),
+        "measured_load": engine.fleet.loads.reading(server.id),
         "usable_share": engine.fleet.loads.share(server.id),
     }
 

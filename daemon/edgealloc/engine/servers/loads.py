@@ -36,12 +36,20 @@ class Loads:
     def __init__(self, context: Context, health: Health) -> None:
         self._context, self._clock, self._health = context, context.clock, health
         self._shares: dict[str, UsableShare] = {}
-        self.latest: dict[str, float] = {}
+        self._latest: dict[str, float] = {}
         self._heard: dict[str, float] = {}
         self._looked = -inf
 
     def share(self, server_id: str) -> float:
         return self._shares[server_id].value if server_id in self._shares else 1.0
+
+    def reading(self, server_id: str) -> float | None:
+        """Return the last one, unless several beats have since gone without."""
+        age_s = self._clock.now - self._heard.get(server_id, -inf)
+        return self._latest.get(server_id) if age_s < (self._beats_s(server_id) or inf) else None
+
+    def _beats_s(self, server_id: str) -> float:
+        return _KEPT_BEATS * life.heartbeat_s if (life := self._health.of.get(server_id)) else 0
 
     @property
     def limited(self) -> dict[str, float]:
@@ -51,7 +59,7 @@ class Loads:
     def hear(self, server_id: str, load: float, booked: float) -> bool:
         """Return whether the share has changed."""
         share = self._shares.get(server_id) or self._shares.setdefault(server_id, UsableShare())
-        before, self.latest[server_id], self._heard[server_id] = share.value, load, self._clock.now
+        before, self._latest[server_id], self._heard[server_id] = share.value, load, self._clock.now
         if server_id not in self._health.offline:  # then the grace time, or the hold, decides when its users go
             share.hear(load, booked, self._context.settings.target_load)
         return share.value != before
@@ -62,7 +70,7 @@ class Loads:
             self._shares[server_id], self._heard[server_id] = UsableShare(share), self._clock.now
 
     def forget(self, server_id: str) -> None:
-        for table in (self._shares, self.latest, self._heard):
+        for table in (self._shares, self._latest, self._heard):
             table.pop(server_id, None)
 
     def reconnected(self) -> None:
@@ -75,8 +83,7 @@ class Loads:
         self._looked, changed = self._clock.now, []
         long_ago = heard_until - _KEPT_HOLDS * (self._context.settings.hold_s or Tuning.hold_s)
         for name in [name for name, heard in self._heard.items() if heard <= long_ago]:
-            life = self._health.of.get(name)
-            if life is None or self._heard[name] + _KEPT_BEATS * life.heartbeat_s <= heard_until:
+            if self._heard[name] + self._beats_s(name) <= heard_until:
                 changed += [name] * (self.share(name) < 1)
                 self.forget(name)
         return changed

@@ -62,11 +62,11 @@ class UsableShare:
 
     def overstrain(self, target: float) -> float | None:
         """Return how many times more load a booking causes than it should, or None if too little is known."""
-        if (count := self._settled()) < _FEW or (booked := fmean(self._booked[-count:])) < _FAIR * self.value:
+        count = self._settled()
+        if not self._booked or (booked := fmean(self._booked[-max(count, 1) :])) < _FAIR * self.value:
             return None
-        if self.value == 1:  # it carries its users, and an idle load may be all that is wrong
-            return 1.0
-        return fmean(self._loads[-count:]) / booked / target
+        # With its whole share it carries its users, and an idle load may be all that is wrong.
+        return 1 / self.value if self.value == 1 or count < _FEW else fmean(self._loads[-count:]) / booked / target
 
     def _settled(self) -> int:
         """Return how many of the last readings show the last change."""
