@@ -105,4 +105,4 @@ def test_steady_comes_close_to_brute_force_over_two_servers():
         choices = [[None, *product(user.group.servers, range(user.group.kind.top + 1))] for user in users]
         found += value([user.server and (user.server, user.level) for user in users])
         best += max(map(value, product(*choices)))
-    assert 0.97 * best <= found <= best + 1e-9
+    assert 0.99 * best <= found <= best + 1e-9

@@ -125,6 +125,7 @@ class Room(Struct, eq=False):
     reach: dict[tuple[tuple[Server, ...], float], int] = {}  # members, by their servers and priority
     queued: dict[Server, tuple[int, Entry]] = {}  # where it waits, and for how many seats
     stirred_at: float = NEVER  # when a member last came or went
+    last_host: str | None = None
     moved_at: float = NEVER
     lacking_since: float = inf  # since when a move could have served more of it,
     moves_at: float = NEVER  # and when the policy will find that worth its cost

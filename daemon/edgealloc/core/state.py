@@ -62,8 +62,6 @@ class State:
                     self.changed |= {other: None for other in user.group.servers if other.free_seats}
                 self.enqueue(user)
             elif server is not user.server:
-                if user.server and user.room and user.room.server is not server:
-                    user.room.moved_at, self.room_moves = self.now, self.room_moves + 1
                 self.lift(user)
                 self.put(user, server, level)
             elif level is not None:
@@ -219,7 +217,9 @@ class State:
             self.ledger.touch(user)
         room.server = server
         if server is not None:
-            server.rooms[room] = None
+            if room.last_host not in (None, server.id):
+                room.moved_at, self.room_moves = self.now, self.room_moves + 1
+            server.rooms[room], room.last_host = None, server.id
         self.on_room_change(room.id)
 
     def reserve(self, party: Party, server: Server, seats: int) -> None:

@@ -105,8 +105,7 @@ class Search:
         plan, prices = Trial(prices=self._prices), self._prices
         plan.hand_out(server, self._queue(server), weight)
         yield plan
-        # One who comes from next door should not take more from others than it has.
-        if may_move and server.free_seats and (prices[server].fits != CLOUD or prices.least_loss(server) < 0):
+        if may_move and server.free_seats:
             bar = plan.gain - plan.cost if plan.places else min(SMALL_GAIN - prices.move_cost, 0)
             if move := self._best_move(some_of(server.sources, _SOURCES), server, bar):
                 yield self._complete(self._begin(move), weight)

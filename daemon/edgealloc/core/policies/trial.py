@@ -33,7 +33,7 @@ class Account(Struct, gc=False):
 
 
 class Trial(Plan, kw_only=True):
-    """Tentative places for some users, with what they gain and cost. Each user is in it at most once."""
+    """Tentative places for some users, with what they gain and cost."""
 
     prices: Prices
     accounts: dict[Server, Account] = {}
@@ -53,21 +53,22 @@ class Trial(Plan, kw_only=True):
 
     def add(self, user: User, server: Server | None, level: int, *, forced: bool = False) -> None:
         """A forced user must get a new assignment anyway, so its change costs nothing and starts no hold."""
-        prices, home = self.prices, user.server
-        self.places[user] = server, level
-        self.gain += prices.value(user, server, level) - prices.value(user, home, user.level)
-        if not forced:
+        prices, (before, had) = self.prices, self.places.get(user) or (user.server, user.level)
+        assert had is not None
+        self.gain += prices.value(user, server, level) - prices.value(user, before, had)
+        if not (forced or user in self.places):
             self.change_cost += prices.cost(user, server, level)
             self.holds.append(user)
-        if home is not None and user not in home.arriving:
-            account = self.account(home)
-            account.spare = tuple(map(add, account.spare, prices.demands[user.level]))
-            account.taken -= account.valuation.shares[user.level]
+        self.places[user] = server, level
+        if before is not None:
+            account = self.account(before)
+            account.spare = tuple(map(add, account.spare, prices.demands[had]))
+            account.taken -= account.valuation.shares[had]
         if server is not None:
             account = self.account(server)
             account.spare = tuple(map(sub, account.spare, prices.demands[level]))
             account.taken += account.valuation.shares[level]
-            account.seated += home is None and not forced
+            account.seated += before is None and not forced
 
     def candidates(self, users: list[User], *, rising: bool) -> list[User]:
         """Return who should change, of those at one level: the first by priority, and if it is held one who is not."""
@@ -88,14 +89,19 @@ class Trial(Plan, kw_only=True):
     def make_space(self, server: Server, outranking: float = 0.0, most: int = MOST_CHANGES) -> bool:
         """Lower users until all fit, or displace those below a priority where that is cheaper. False: they cannot."""
         prices, account = self.prices, self.account(server)
-        demands, valuation = prices.demands, account.valuation
+        demands, shares, price = prices.demands, account.valuation.shares, account.valuation.price
         while (short := -min(account.spare)) > 0:
             resource, least, choice = account.spare.index(-short), inf, None
-            for user, to, lower, loss in self._falls(server, outranking):
-                if freed := (demands[user.level][resource] - demands[lower][resource]) / short:
-                    cost = loss + prices.cost(user, to, lower)
-                    left_over = (valuation.shares[user.level] - valuation.shares[lower]) * (1 - 1 / freed)
-                    if (cost := cost / freed if freed < 1 else cost - valuation.price * left_over) < least - EPSILON:
+            for user, level, lower in self._falls(server, outranking):
+                if freed := (demands[level][resource] - demands[lower][resource]) / short:
+                    to = None if lower == CLOUD else server
+                    cost = (
+                        prices.value(user, server, level) - prices.value(user, to, lower) + prices.cost(user, to, lower)
+                    )
+                    cost = (
+                        cost / freed if freed < 1 else cost - price * (shares[level] - shares[lower]) * (1 - 1 / freed)
+                    )
+                    if cost < least - EPSILON:
                         least, choice = cost, (user, to, lower)
             if choice is None or len(self.places) >= most:
                 return False
@@ -103,21 +109,27 @@ class Trial(Plan, kw_only=True):
             self.displaces = max(self.displaces, 0 if choice[1] else choice[0].terms.priority)
         return True
 
-    def _falls(self, server: Server, outranking: float) -> Iterator[tuple[User, Server | None, int, float]]:
-        """Yield the ways to free capacity, each with its loss. Only the lowest priority can be displaced."""
-        qoe, below = self.prices.qoe, list[User]()
+    def _falls(self, server: Server, outranking: float) -> Iterator[tuple[User, int, int]]:
+        """Yield who could fall, from which level to which. Only the lowest priority can be displaced."""
+        last = islice(reversed(self.places.items()), _CANDIDATES)  # one who has fallen may have to fall further
+        some = [
+            (user, level or 0)
+            for user, (to, level) in last
+            if to is server is user.server and (level or 0) < user.level
+        ]
+        below = some.copy()
         for cohort in server.cohorts.values():
             for level, users in enumerate(cohort):
-                for user in self.candidates(users, rising=False) if level and users else ():
-                    for lower in range(level):
-                        yield user, server, lower, user.terms.priority * (qoe[level] - qoe[lower])
+                some += [(user, level) for user in self.candidates(users, rising=False)] if level and users else []
                 if users and users[-1].terms.priority < outranking:
-                    free = (u for u in reversed(users) if not (u.group.binding or u in self.places))
+                    free = (
+                        (user, level) for user in reversed(users) if not (user.group.binding or user in self.places)
+                    )
                     below += islice(free, _CANDIDATES)
-        lowest = min([user.terms.priority for user in below], default=inf)
-        for user in below if lowest < outranking else ():
-            if user.terms.priority == lowest:
-                yield user, None, CLOUD, self.prices.value(user, server, user.level)
+        yield from ((user, level, lower) for user, level in some for lower in range(level))
+        below = [(user, level) for user, level in below if user.terms.priority < outranking and not user.group.binding]
+        lowest = min([user.terms.priority for user, _ in below], default=0)
+        yield from ((user, level, CLOUD) for user, level in below if user.terms.priority == lowest)
 
     def hand_out(self, server: Server, queue: Iterator[User], weight: float) -> None:
         """Give spare capacity to those who gain most by it: while that pays, or while the plan gains nothing."""
