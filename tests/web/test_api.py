@@ -38,6 +38,20 @@ async def test_explain_names_the_blocking_resource_and_the_event_behind_each_cha
     assert json.loads((await daemon.get(f"/api/users/{quote(ODD)}"))[1])["user"] == ODD
 
 
+async def test_explain_prints_the_noted_reasons_and_no_terminal_codes(city):
+    daemon, client, flags = city
+    answer = json.loads((await daemon.get(f"/api/users/{quote(ODD)}"))[1])
+    assert answer["obstacles"] == {"s": "full"}
+    history = json.loads((await daemon.get("/api/users/first"))[1])["history"]
+    assert [entry["because"] for entry in history] == [
+        "a user needed a place",
+        "its server's capacity was shared out again",
+    ]
+    await client.events(join("picky", "s", terms={"labels": {"gpu": "\x1b[2Ja\nb"}}))
+    await client.assignment("picky")
+    assert r"gpu \x1b[2Ja\nb" in (await run("edgealloc", "explain", "picky", *flags)).stdout
+
+
 async def test_what_is_not_there_gets_one_line(city, nats):
     daemon, client, flags = city
     await client.events(leave("first"))

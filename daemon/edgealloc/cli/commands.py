@@ -129,14 +129,14 @@ def asyncapi(config: Config = None, prefix: Prefix = None) -> None:
 def status(config: Config = None, http: Http = None, as_json: AsJson = False) -> None:
     """Show the running daemon's summary."""
     summary = remote.get(load_settings(config, http=http), "status")
-    print(json.dumps(summary, indent=2)) if as_json else report.status(summary)
+    report.show(summary, report.status, as_json=as_json)
 
 
 @app.command()
 def explain(user: str, config: Config = None, http: Http = None, as_json: AsJson = False) -> None:
     """Show where a user is, and why."""
     answer = remote.get(load_settings(config, http=http), "users", user)
-    print(json.dumps(answer, indent=2)) if as_json else report.explanation(answer)
+    report.show(answer, report.explanation, as_json=as_json)
 
 
 @app.command()
@@ -166,7 +166,7 @@ def server(
                     print(f"It takes no users yet, by its own word: {', '.join(still)}.", file=sys.stderr)
             return
     details = remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", server)
-    print(json.dumps(details, indent=2)) if as_json else report.server(details)
+    report.show(details, report.server, as_json=as_json)
     if wait and details["users"]:
         raise EdgeallocError(f"{details['users']} left on {server} with nowhere to go; they move when that changes")
 

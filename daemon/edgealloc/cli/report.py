@@ -1,6 +1,7 @@
 """The commands' answers, for people."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,21 @@ from edgealloc.settings.schema import Settings
 from .common import console, facts, table, warnings_about
 
 Json = dict[str, Any]
+
+
+def show(answer: Json, in_words: Callable[[Json], None], *, as_json: bool) -> None:
+    print(json.dumps(answer, indent=2)) if as_json else in_words(_printable(answer))
+
+
+def _printable(value: Any) -> Any:
+    """Spell out whatever a terminal would obey. Labels and endpoints are users' text."""
+    if isinstance(value, dict):
+        return {_printable(key): _printable(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_printable, value))
+    if isinstance(value, str):
+        return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in value)
+    return value
 
 
 def _amounts(amounts: Mapping[str, object]) -> str:
@@ -122,7 +138,7 @@ def explanation(answer: Json) -> None:
     if room := answer.get("room"):
         served = f"{room['served']} of {room['members']} members served"
         if room["kept_seats"]:
-            served += f", and {room['kept_seats']} seats kept for another {room['kept_for_s']:.0f} s"
+            served += f", and {room['kept_seats']} seats kept for another {max(1, room['kept_for_s']):.0f} s"
         console.print(f"Its room is on {room['server'] or 'no server'}, with {served}.")
     console.print(answer["why"])
     if answer["covering"]:
@@ -139,9 +155,11 @@ def explanation(answer: Json) -> None:
             servers.add_row(entry["server"], standing, distance, str(entry["users"]), _amounts(entry["free"]), lacks)
         console.print("", servers)
     if answer["history"]:
-        history = table("time (UTC)", "became", "after")
+        history = table("time (UTC)", "became", "after", "because")
         for entry in answer["history"]:
-            history.add_row(entry["at"][:23].replace("T", " "), _place(entry), entry["event"])
+            history.add_row(
+                entry["at"][:23].replace("T", " "), _place(entry), entry["event"], entry.get("because") or ""
+            )
         console.print("", history)
 
 

@@ -67,7 +67,8 @@ export function userPanel({ user, gateway, anywhere, terms, room, assignment, wh
       (entry.ruled_out_by.length ? `ruled out by ${entry.ruled_out_by.join(" and ")}` : amounts(entry.short_by)) || (next ? "nothing" : ""),
     ])),
     ...section("Last changes", ["time", "became", "after"], history.toReversed().map((entry) => [
-      new Date(entry.at).toLocaleTimeString([], { hourCycle: "h23" }), place(entry), entry.event,
+      new Date(entry.at).toLocaleTimeString([], { hourCycle: "h23" }), place(entry),
+      entry.because ? `${entry.event}: ${entry.because}` : entry.event,
     ])),
   ];
 }
