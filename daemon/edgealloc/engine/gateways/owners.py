@@ -120,7 +120,8 @@ class Owners:
         admission.check(name, event.where, terms)
         if self.of.get(name) is self.nobody:
             self.on_taken(name)
-        self._hand_over(name, gateway, gateway)
+        if self.of.get(name) is not gateway or reported != (event.where, terms):  # or else there is nothing to store
+            self._hand_over(name, gateway, gateway)
         cause = cause._replace(kind="join") if cause.kind == "move" and not reported else cause
         return Place(name, event.where, terms, at=self._clock.wall, cause=cause)
 
