@@ -15,13 +15,13 @@ from msgspec.structs import replace
 from edgealloc.core.events import Leave, Place
 from edgealloc.core.model import ServerSpec
 from edgealloc.core.policies import POLICIES
+from edgealloc_sim.histories.laws import REST_HOLDS, idle_servers
 from tests.core.door import places
 from tests.core.histories import HOLD_S, Area, Player, Step, draw, draw_setup, played
-from tests.core.invariants import covers, meets, round_trip, validate, worthless
+from tests.core.invariants import covers, meets, validate, worthless
 
 pytestmark = pytest.mark.parametrize("policy", POLICIES)
 SEEDS = range(int(os.environ.get("EDGEALLOC_LAW_SEEDS", 150 if os.environ.get("CI") else 40)))
-REST_HOLDS = 8
 
 
 def check_each(law):
@@ -145,30 +145,9 @@ def test_no_waste(policy):
                 room = [user, *mates(allocator, user)]
                 if room[1:] and all(could_serve(allocator, server, each) and not each.terms.pinned for each in room):
                     assert not fits(allocator, server, levels + [0] * len(room)), user
-            for user in () if levels else allocator.users.values():
-                party = [user, *mates(allocator, user)]
-                if user.server and all(could_serve(allocator, server, u) and not u.terms.pinned for u in party):
-                    assert gain(policy, allocator, party, server) <= len(party) * move_cost(policy, allocator), user
+        assert not list(idle_servers(allocator, policy))
 
     check_each(law)
-
-
-def gain(policy, allocator, party, empty):
-    """Return the QoE that these users would gain on an empty server, all at the same level."""
-    levels, tuning = allocator.model.levels, allocator.tuning
-    level = max((n for n in range(len(levels)) if fits(allocator, empty, [n] * len(party))), default=None)
-    trips = [[round_trip(server.spec, user, 0) for server in (user.server, empty)] for user in party]
-    if level is None or any(there == inf for _, there in trips):  # a server whose probe timed out is a last resort
-        return -inf
-    gains = [levels[min(level, allocator.model.top(u.terms.max_level))].qoe - levels[u.level].qoe for u in party]
-    if policy == "steady":
-        gains = [qoe + tuning.loss(here) - tuning.loss(there) for qoe, (here, there) in zip(gains, trips, strict=True)]
-    weighted = sum(user.terms.priority * each for user, each in zip(party, gains, strict=True))
-    return sum(gains) if weighted > 0 else 0
-
-
-def move_cost(policy, allocator):
-    return {"qoeua": 0, "steady": allocator.model.levels[-1].qoe / 5}.get(policy, 0.02) + 1e-6
 
 
 def test_no_harm(policy):

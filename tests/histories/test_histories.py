@@ -6,6 +6,7 @@ from math import inf
 
 import pytest
 
+from edgealloc.core.policies.base import Policy
 from edgealloc.core.state import State
 from edgealloc.engine.gateways.claims import Claims
 from edgealloc.engine.gateways.registry import Gateways
@@ -108,6 +109,25 @@ def test_a_kept_seat_that_is_given_away_is_found(monkeypatch):
     monkeypatch.setattr("edgealloc.core.state.check", lambda *_: None)
     with_rooms = (seed for seed in count() if setup_of(seed).rooms)
     assert any("kept seat" in text for seed in islice(with_rooms, 20) for text in run_history(seed).failures)
+
+
+def _the_lowest_first(policy, server, *_):
+    return iter(sorted(Policy.in_line(policy, server), key=lambda user: user.terms.priority))
+
+
+@pytest.mark.parametrize(
+    ("target", "planted", "finding"),
+    [
+        ("edgealloc.core.policies.base.Policy.queue", _the_lowest_first, "passed over"),
+        ("edgealloc.core.idle.fill", lambda *_: (None, inf), "idle server"),
+        ("edgealloc.core.idle.fill", lambda state, *_: (None, state.now + 30), "no rest"),
+    ],
+)
+@slow
+def test_a_broken_law_is_found(monkeypatch, target, planted, finding):
+    monkeypatch.setattr(target, planted)
+    seeds = (seed for seed in count() if setup_of(seed).policy == "qoeua")
+    assert any(text.startswith(finding) for seed in islice(seeds, 150) for text in run_history(seed).failures)
 
 
 @pytest.mark.parametrize("seed", [4685, 5114])

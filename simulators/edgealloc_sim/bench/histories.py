@@ -16,6 +16,9 @@ _KINDS = (
     "rev going back",
     "misplaced user",
     "needless wait",
+    "idle server",
+    "passed over",
+    "no rest",
     "moved by a restart",
 )
 _STORIES = 3

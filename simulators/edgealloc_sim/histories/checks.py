@@ -16,6 +16,7 @@ from edgealloc_sim.live.audit import audit, may_serve
 from .actors import Actor, DeviceActor
 from .broker import Client
 from .disk import Disk
+from .laws import Priority
 from .network import ModelWire
 from .traffic import Traffic
 from .world import World
@@ -36,6 +37,7 @@ class Checks:
         self._ever_listed: set[tuple[str | None, str, str | None]] = set()  # server, user and level
         self._main: dict[object, Client] = {}  # for each daemon's process, the connection that has its rosters
         self.muzzled: set[str] = set()  # processes that must assign nobody
+        self._priority = Priority(world)
         world.broker.on_publish = self._after_publish
         self.watch_disk(world.disk)
 
@@ -50,6 +52,7 @@ class Checks:
     ) -> None:
         changed, changed_rooms = records.get("user", {}), records.get("room", {})
         self._committed.update((name, r.rev) for name, r in changed.items() if isinstance(r, UserRecord))
+        self._priority.check(users, servers, rooms, records)
         users.update(changed)
         rooms.update(changed_rooms)
         servers.update(records.get("server", {}))
@@ -115,8 +118,6 @@ class Checks:
             place = where if isinstance(where, tuple) else tuple(where)
             if not isinstance(record, UserRecord) or (record.gateway, record.position or record.named) != (home, place):
                 yield f"misplaced user: {name} is not where {home} put it"
-        if any(server.status == "draining" for server in world.servers.values()):
-            return  # seats are kept for it
         for server in world.servers.values():
             counts = Counter(a.level for a in held.values() if a.server == server.id)
             used = self._model.used([counts[level.name] + (level is levels[0]) for level in levels])

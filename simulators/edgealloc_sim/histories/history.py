@@ -20,6 +20,7 @@ from .actors import DaemonActor, DeviceActor
 from .broker import Habits
 from .checks import Checks
 from .faults import Faults
+from .laws import idle_servers, unrest
 from .load_faults import LOAD_FAULTS
 from .processes import Loop
 from .sharing import Sharing
@@ -124,7 +125,20 @@ async def _live(world: World, seed: int) -> float:
         traffic.roam()
         await _heal(world, checks, traffic, daemons, devices)
         await _restart_alone(world, checks, daemons)
+    _come_to_rest(world, daemons)
     return max(healed - calm - _hold_s(world), 0)
+
+
+def _come_to_rest(world: World, daemons: list[DaemonActor]) -> None:
+    """The history is over, so the leader's core is run ahead by itself, which spares the beats of that time."""
+    for each in daemons:
+        if not world.failures and each.ready and each.daemon and each.daemon.pipeline:
+            engine = each.daemon.pipeline.engine
+            for text in [
+                *unrest(engine.allocator, engine.clock.wall),
+                *idle_servers(engine.allocator, world.setup.policy),
+            ]:
+                world.fail(text)
 
 
 def _hold_s(world: World) -> float:
