@@ -12,7 +12,7 @@ from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 
-from . import broker, cluster, core, gateway, memory, stalls, standby, variants
+from . import broker, cluster, core, gateway, growth, memory, stalls, standby, variants
 from . import faults as fault_rounds
 from . import takeover as takeover_rounds
 from .sheet import Sheet
@@ -49,6 +49,11 @@ def _measure_speed(
     runtime.bound_collections()
     for policy in policies if which in ("all", "core") else ():
         core.measure(sheet, policy, quick=quick)
+    for policy in policies if which in ("all", "growth") else ():
+        growth.in_the_core(sheet, policy, _with_policy(other, policy), quick=quick)
+    if which in ("all", "city"):
+        with _folder() as folder:
+            runtime.run(growth.over_a_broker(sheet, folder, _with_policy(other, "steady"), quick=quick))
     for policy in policies if which in ("all", "broker") else ():
         with _folder() as folder:
             runtime.run(broker.measure(sheet, policy, folder, quick=quick))

@@ -161,6 +161,8 @@ class Bench(StrEnum):
 
     all = "all"
     core = "core"
+    growth = "growth"
+    city = "city"
     broker = "broker"
     memory = "memory"
     stalls = "stalls"
@@ -192,7 +194,7 @@ def bench(
         typer.Option(
             metavar="DIR",
             exists=True,
-            help="variants, gateway and memory: another version, from pip install --target DIR.",
+            help="growth, city, variants, gateway, memory: another version, from pip install --target DIR.",
         ),
     ] = None,
     case: Annotated[
@@ -205,7 +207,7 @@ def bench(
 ) -> None:
     """Measure, on brokers and daemons that it starts on loopback.
 
-    all is core, broker, variants, cluster, gateway, memory and stalls.
+    all is core, growth, city, broker, variants, cluster, gateway, memory and stalls.
     beats is the part of variants that sends heartbeats.
     service compares balancers in front of a running service, and needs nginx.
     faults, takeover and histories exit 1 if anything was lost.
