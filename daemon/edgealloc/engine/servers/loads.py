@@ -92,7 +92,7 @@ class Loads:
         """Return by what factor demands look understated, if nearly all servers that can tell say so."""
         target = self._context.settings.target_load
         shares = list(self._shares.values())[:: len(self._shares) // _SAMPLED + 1]
-        factors = sorted(filter(None, (share.overstrain(target) for share in shares)))
+        factors = sorted(filter(None, (share.demand_factor(target) for share in shares)))
         if not factors or factors[len(factors) // 5] < _UNDERSTATED:
             return None
         return round(median_low(factors), 2)

@@ -5,42 +5,44 @@ users' makes each step too small rather than too large, so the share closes in o
 
 It cuts fast and raises slowly. A reading can be several beats old, so those just after a change are passed over, and
 a booking that has just risen or fallen is taken at whichever value gives the smaller step.
+
+Two services on one machine see the same load, and cuts in proportion would keep a small one small for ever. So a small
+share also *probes*: it takes a fixed step more even at the target. The cut that follows costs the larger service most,
+which evens them out, as in TCP. If a probe gains nothing, the next comes much later.
 """
 
 from itertools import pairwise
 from math import sqrt
 from statistics import fmean, median
 
-LEAST_SHARE = 0.05  # so that a large server keeps a few users, by whom it can show that it is well again
-
 # Loads.
-_FAR = 0.07  # from the target; further than this needs no long look
-_NEAR = 0.01  # above the target, which is as good as on it
-_STUCK = 0.98  # and as far above 1
+_FAR = 0.07  # so far above the target needs no long look
+_NEAR = 0.01  # so far above it is as good as on it
+_MOVED = 0.035  # the least difference between two readings that counts as one
+_STUCK = (0.98, 1.02)  # a busy share cannot pass 1, so such readings do not say how much too much the load is
 _WELL_UNDER = 0.835  # times the target
 # Numbers of readings.
 _LAG = 6  # the most by which one is taken to be late
 _FEW, _MANY = 6, 24  # the least and the most to take a mean of
 _LONGEST_PATIENCE = 48
-# Shares.
-_STUCK_CUT = 0.7  # of what is booked
-_LEAST_RAISE = 1.06  # times the share; a smaller gain is not worth the changes
-_GROWTH = 0.05  # of a booking, which shows that users are still coming
-_FAIR = 0.5  # for each of two services on one machine
+# Shares and bookings.
+_LEAST_SHARE, _AS_GOOD_AS_ALL = 0.05, 0.99
+_STUCK_CUT = 0.7  # times what is booked
+_LEAST_RAISE, _MOST_RAISE = 1.06, 2.0  # times the share; a smaller gain is not worth the changes
+_PROBE, _SMALL = 0.05, 0.35  # the step, and the share up to which it is taken
+_LIGHT = 0.1  # a booking that cannot be the cause of a high load
 
 
 class UsableShare:
-    """One server's share, with the readings since it last changed."""
+    """One server's share, with its last readings."""
 
-    __slots__ = ("_booked", "_cut_at", "_loads", "_patience", "_raised", "_since", "value")
+    __slots__ = ("_before", "_booked", "_loads", "_patience", "_since", "value")
 
     def __init__(self, value: float = 1.0) -> None:
-        self.value = value
+        self.value = self._before = value  # now, and before the last change
         self._loads: list[float] = []
-        self._booked: list[float] = []  # at each of those readings
+        self._booked: list[float] = []  # at each of those readings, and a few before them
         self._since = _LAG if value == 1 else 0  # readings since the last change
-        self._cut_at: float | None = None  # the booking at the last cut, until the load is down to the target
-        self._raised = False  # the last change was a raise
         self._patience = _FEW  # readings before a raise; it doubles whenever one has had to be taken back
 
     def hear(self, load: float, booked: float, target: float) -> None:
@@ -49,94 +51,89 @@ class UsableShare:
         self._booked.append(booked)
         del self._loads[:-_MANY], self._booked[: -_MANY - _LAG]
         self._since += 1
-        if load <= target:
-            self._cut_at = None
-        if self.value == 1 and self._since > _LONGEST_PATIENCE:
-            self._patience = _FEW
-        if self._since <= _LAG and not self._raised:
-            return
-        if load > target and (overload := self._overload(target)):
+        if load > target and not self._cut_is_pending() and (overload := self._overload(target)):
             self._cut(*overload, target)
         elif self.value < 1 and self._since >= _LAG + self._patience:
             self._raise(target)
+        elif self.value == 1 and self._since > _LONGEST_PATIENCE:
+            self._patience = _FEW
 
-    def overstrain(self, target: float) -> float | None:
-        """Return how many times more load a booking causes than it should, or None if too little is known."""
-        count = self._settled()
-        if not self._booked or (booked := fmean(self._booked[-max(count, 1) :])) < _FAIR * self.value:
+    def demand_factor(self, target: float) -> float | None:
+        """Return how many times more load a booking causes than it should, or None if too little is booked to tell."""
+        count = self._settled
+        if not self._booked or (booked := fmean(self._booked[-max(count, 1) :])) < self.value / 2:
             return None
         # With its whole share it carries its users, and an idle load may be all that is wrong.
         return 1 / self.value if self.value == 1 or count < _FEW else fmean(self._loads[-count:]) / booked / target
 
+    @property
     def _settled(self) -> int:
-        """Return how many of the last readings show the last change."""
+        """How many of the last readings show the last change."""
         return min(self._since - _LAG, len(self._loads))
+
+    @property
+    def _stuck(self) -> bool:
+        return all(_STUCK[0] <= load <= _STUCK[1] for load in self._loads[-2:])
+
+    def _cut_is_pending(self) -> bool:
+        """Whether the last cut has yet to show in two readings, or is still showing, as in a moving average."""
+        loads, since = self._loads, self._since
+        if self.value >= self._before:
+            return False
+        if self._settled < 2 or self._stuck:
+            return self._settled < 2
+        very_late = since <= 2 * _LAG and abs(loads[-1] - loads[-1 - since]) < _MOVED
+        return very_late or loads[-1] < loads[-_LAG] - _MOVED
 
     def _overload(self, target: float) -> tuple[float, float] | None:
         """Return a load that is surely above the target, and the booking that goes with it."""
-        loads, count = self._loads, self._settled()
-        if self._is_taking_effect():
-            return None
-        if len(loads) >= 2 and (count >= 2 or self._raised) and (least := min(loads[-2:])) > min(target + _FAR, _STUCK):
-            earlier = loads[:-2]
-            noise = median(abs(a - b) for a, b in pairwise(earlier)) if len(earlier) >= _FEW else 0
-            if least > target + 2 * noise or _is_stuck(loads):
+        loads, count = self._loads, self._settled
+        if len(loads) >= 2 and (least := min(loads[-2:])) > min(target + _FAR, _STUCK[0]):
+            noise = median(abs(a - b) for a, b in pairwise(loads[:-2])) if len(loads) > _FEW + 1 else 0
+            if least > target + 2 * noise or self._stuck:
                 return least, max(self._booked[-2 - _LAG :])
         if count >= _FEW:
-            mean, error = _mean_and_error(loads[-count:])
-            if mean - 3 * error > target + _NEAR:
+            mean, spread = _mean_and_spread(loads[-count:])
+            if mean - 3 * spread / sqrt(count) > target + _NEAR:  # three standard errors, as it looks at every beat
                 return mean, fmean(self._booked[-count:])
         return None
 
-    def _is_taking_effect(self) -> bool:
-        """Whether the last cut has yet to show, as in a very late reading, or is still showing, as in an average."""
-        loads, since = self._loads, self._since
-        if self._cut_at is None or self._raised or len(loads) <= _LAG or _is_stuck(loads):
-            return False
-        unmoved = since <= 2 * _LAG and since < len(loads) and abs(loads[-1] - loads[-1 - since]) < _FAR / 2
-        return unmoved or loads[-1] < loads[-_LAG] - _FAR / 2
-
     def _cut(self, load: float, booked: float, target: float) -> None:
-        booked, saturated = min(booked, self.value), load >= _STUCK
-        share = booked * min(target / load, _STUCK_CUT if _is_stuck(self._loads) else 1)
-        # Another service may have the rest of the machine. Cuts in proportion would keep a latecomer small for ever,
-        # so it goes under a fair share only if the overload has outlasted a cut, and not because it has grown since.
-        if booked <= _FAIR and (self._cut_at is None or booked > self._cut_at + _GROWTH):
-            share = max(share, _FAIR * (_STUCK_CUT if saturated else 1))
-        if self._raised and self._since <= _LAG + _MANY:
+        # If the machine was busy before these users came, they are not to blame, and keep their claim to more.
+        recent = zip(self._loads, self._booked[-len(self._loads) :], strict=True)
+        latecomer = any(own < _LIGHT and seen > _WELL_UNDER * target for seen, own in recent)
+        basis = self.value if latecomer else min(booked, self.value)
+        share = max(basis * min(target / load, _STUCK_CUT if self._stuck else 1), _LEAST_SHARE)
+        probe_paid = self._before < _SMALL and share >= self._before * _LEAST_RAISE
+        if self.value > self._before and self._since <= _LAG + _MANY and not probe_paid:
             self._patience = min(2 * self._patience, _LONGEST_PATIENCE)
-        self._cut_at = booked
-        self._change(min(max(share, LEAST_SHARE), self.value), raised=False)
+        self._change(share)
 
     def _raise(self, target: float) -> None:
-        count, wary = self._settled(), self._patience > _FEW
-        if not wary and max(self._loads[-_FEW:]) < _WELL_UNDER * target:  # the trouble is over, so the rest are past
-            count = _FEW
-        mean, error = _mean_and_error(self._loads[-count:])
-        # A load that comes and goes has undone a raise before, so its peaks count, and not just its mean.
-        if (headroom := target - mean - error * (sqrt(count) if wary else 1)) <= 0:
-            return
-        booked = min(fmean(self._booked[-count:]), fmean(self._booked[-count - _LAG : -_LAG]))
-        share = min(booked * target / max(target - headroom, _NEAR), 2 * self.value)
-        if (
-            target - headroom < _WELL_UNDER * target
-        ):  # a server with few users, or with none, can show nothing until it is given more
-            share = max(share, self.value + headroom / 2)
-        if share >= min(self.value * _LEAST_RAISE, 1 - _NEAR):
-            if self._raised:
+        count, undone_before = self._settled, self._patience > _FEW
+        if not undone_before and max(self._loads[-_FEW:]) < _WELL_UNDER * target:
+            count = _FEW  # the trouble is over, and earlier readings would only hold it back
+        mean, spread = _mean_and_spread(self._loads[-count:])
+        # A load that comes and goes undoes raises. Then its peaks count, and not just its mean.
+        load = mean + (spread if undone_before else spread / sqrt(count))
+        booked = min(fmean(self._booked[-count:]), fmean(self._booked[-count - _LAG :][:count]))
+        share = min(booked * target / load if load else 1, _MOST_RAISE * self.value)
+        if load < _WELL_UNDER * target:  # a server with few users can show nothing until it is given more
+            share = max(share, self.value + (target - load) / 2)
+        elif mean <= target + _NEAR and (not undone_before or self._since >= 4 * self._patience):
+            unused = booked < self.value / 2  # then more of it does no harm
+            share = max(share, min(self.value + _PROBE, 1 if unused else _SMALL))
+        if share >= min(self.value * _LEAST_RAISE, self.value + _PROBE, _AS_GOOD_AS_ALL):
+            if self.value > self._before:  # the last raise has stood
                 self._patience = max(self._patience // 2, _FEW)
-            self._change(1.0 if share > 1 - _NEAR else share, raised=True)
+            self._change(share if share < _AS_GOOD_AS_ALL else 1.0)
 
-    def _change(self, share: float, *, raised: bool) -> None:
-        self.value, self._since, self._raised = round(share, 3), 0, raised
-
-
-def _is_stuck(loads: list[float]) -> bool:
-    """A busy share cannot pass 1, so readings of about 1 do not say how much too much the load is."""
-    return all(_STUCK <= load <= 2 - _STUCK for load in loads[-2:])
+    def _change(self, share: float) -> None:
+        if (share := round(share, 3)) != self.value:
+            self._before, self.value, self._since = self.value, share, 0
 
 
-def _mean_and_error(loads: list[float]) -> tuple[float, float]:
-    """Return their mean, and its standard error."""
+def _mean_and_spread(loads: list[float]) -> tuple[float, float]:
+    """Return their mean and standard deviation. The standard library's exact one is far slower."""
     mean = fmean(loads)
-    return mean, sqrt(sum((load - mean) ** 2 for load in loads) / (len(loads) - 1) / len(loads))
+    return mean, sqrt(sum((load - mean) ** 2 for load in loads) / (len(loads) - 1))
