@@ -19,6 +19,7 @@ from tests.support import CONFIG, require, slow
 
 FILES = {"nginx": ("nginx.conf", "nginx-server.conf"), "caddy": ("Caddyfile", "Caddyfile-server")}
 CHEAT = {"Edgealloc-Level": "high", "Edgealloc-Server": "b", "Edgealloc-Endpoint": "127.0.0.1:1"}
+CHEAT |= {"Edgealloc_Level": "high", "Connection": "Edgealloc-Level"}
 
 
 class Site:
@@ -30,6 +31,12 @@ class Site:
 
     async def echo(self, name):
         async def answer(request):
+            if name != "cloud" and "Refuse" in request.headers:
+                return web.Response(status=403)
+            if (socket := web.WebSocketResponse()).can_prepare(request):
+                await socket.prepare(request)
+                await socket.send_str(name)
+                return socket
             ours = {key: value for key, value in request.headers.items() if key.lower().startswith("edgealloc")}
             return web.json_response({"at": name, "path": request.path_qs, "body": await request.text(), **ours})
 
@@ -53,7 +60,7 @@ class Site:
 
     async def add_server(self, name, workers):
         port, flags = free_port(), ("--broker", self.broker.url, "--capacity", f"workers={workers}")
-        flags += ("--rate", "low=5,medium=10,high=25") * (self.kind == "caddy")
+        flags += ("--rate", "low=5,medium=10,high=25")
         agent = self.agents[name] = AgentProcess(self.folder / name, name, *flags, "--endpoint", f"127.0.0.1:{port}")
         ports = {8081: port, 8585: agent.http.port, 8000: await self.echo(name)}
         self.doors[name] = await self.proxy(name, FILES[self.kind][1], ports)
@@ -65,10 +72,10 @@ class Site:
         async with self.session.post(url, data="frame", headers=headers) as reply:
             return await reply.json() if reply.status == 200 else reply.status
 
-    async def passed(self, user):
+    async def passed(self, user, proxy=None):
         """Return how many of a burst of requests get through."""
-        answers = await asyncio.gather(*(self.ask(user) for _ in range(60)))
-        assert {answer for answer in answers if isinstance(answer, int)} == {429}
+        answers = await asyncio.gather(*(self.ask(user, proxy) for _ in range(60)))
+        assert {answer for answer in answers if isinstance(answer, int)} == {429}, Counter(map(str, answers))
         return 60 - answers.count(429)
 
 
@@ -100,9 +107,13 @@ async def test_requests_go_where_and_how_the_daemon_says_whatever_the_client_sen
 
     await until(is_served, "both gateways to know")
     assert await site.ask("u", site.doors["a"], **CHEAT) == echo("a", "low")
-    assert await site.ask("stranger", site.doors["a"], **CHEAT) == 403
+    assert await site.ask("stranger", site.doors["a"], **CHEAT) == 421
+    assert await site.ask("u", Refuse="403") == 403, "the service's own refusal"
     assert [await site.ask(user) for user in ("", "..", "../users/u", "u?lat=1", "u%2f", "a b")] == [400] * 6
+    async with site.session.ws_connect(f"http://127.0.0.1:{site.front.port}/", headers={"X-User": "u"}) as socket:
+        assert await socket.receive_str() == "a"
     assert 1 <= await site.passed("u") < 18
+    assert await site.passed("u", site.doors["a"]) < 18
 
     await site.add_server("b", 1)
     assert await site.ask("v") == echo("b", "high")
