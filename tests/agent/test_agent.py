@@ -64,11 +64,12 @@ def test_a_gauge_is_summed_over_the_series_with_the_given_labels():
             PageMeter("", name, 1).read(page)
 
 
-def test_a_counter_gives_its_growth_and_nothing_at_first_or_after_a_reset(monkeypatch):
-    meter, loads = PageMeter("", "work_total", 4), []
+@pytest.mark.parametrize(("name", "kind"), [("work_total", "work_total counter"), ("work_sum", "work summary")])
+def test_a_counter_gives_its_growth_and_nothing_at_first_or_after_a_reset(monkeypatch, name, kind):
+    meter, loads = PageMeter("", name, 4), []
     for now, total in ((0, 100), (5, 110), (10, 3), (15, 3)):
         monkeypatch.setattr(time, "monotonic", lambda now=now: now)
-        loads.append(meter.read(f"# TYPE work_total counter\nwork_total {total}\n"))
+        loads.append(meter.read(f"# TYPE {kind}\n{name} {total}\n"))
     assert loads == [None, 0.5, None, 0]
 
 

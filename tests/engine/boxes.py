@@ -4,7 +4,6 @@ from collections import defaultdict
 from itertools import pairwise
 from random import Random
 
-from edgealloc.engine.servers.loads import booked_share
 from tests.support import Desk, capacity, join, leave
 
 BEAT_S, TARGET = 5, 0.85
@@ -29,7 +28,7 @@ class Service:
 
     def booked(self, name):
         engine = self.desk.engine
-        return booked_share(engine.allocator.model, engine.allocator.servers[name], engine.fleet.specs[name])
+        return engine.fleet.loads.scale.booked(engine.allocator.servers[name], engine.fleet.specs[name])
 
     def share(self, name="s0"):
         return self.desk.engine.fleet.loads.share(name)

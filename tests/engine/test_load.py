@@ -6,8 +6,11 @@ import pytest
 import structlog
 
 from edgealloc.core.policies import POLICIES
+from edgealloc.engine.context import Clock
+from edgealloc.engine.engine import Engine
+from edgealloc.startup.load import load_settings
 from tests.engine.boxes import TARGET, Boxes, Service
-from tests.support import Desk, capacity, join
+from tests.support import CONFIG, Desk, capacity, join
 
 SENSORS = {
     "exact": {},
@@ -104,8 +107,73 @@ def test_a_second_service_gets_its_part_and_the_two_come_to_rest(beats_to_come, 
         boxes.beat()
     assert TARGET - 0.1 < fmean(boxes.loads["s0"][-60:]) < TARGET + 0.02
     for service in boxes.services:
-        assert service.booked("s0") >= 0.28
+        assert service.booked("s0") >= 1 / 3
         assert service.changes_of_share(80) <= 2
+
+
+@pytest.mark.parametrize(("services", "slowness", "other"), [(2, 1, 0), (2, 1, 0.3), (2, 1.5, 0), (3, 1, 0)])
+@pytest.mark.parametrize("start_share", [1, 0.05])
+def test_no_service_is_starved_whatever_the_machine_and_the_history(services, slowness, other, start_share):
+    boxes = crowded(30, 1, services, noise=0.03, sticks=True, lag=2)
+    boxes.slowness["s0"], boxes.other["s0"] = slowness, other
+    boxes.beat(40)
+    for service in boxes.services[1:]:
+        service.desk.engine.fleet.loads.restore("s0", min(start_share, service.share()))
+        service.fill(30)
+    boxes.beat(500)
+    shares = [fmean(service.shares["s0"][-100:]) for service in boxes.services]
+    assert min(shares) > 0.6 * fmean(shares)
+    assert sum(load > 0.95 for load in boxes.loads["s0"][-300:]) <= 6
+
+
+@pytest.mark.parametrize(("users", "slowness", "ceiling", "beats"), [(5, 4, 1, 2), (25, 2.5, 0.96, 45)])
+def test_a_light_server_and_a_meter_that_sticks_under_1_are_relieved(users, slowness, ceiling, beats):
+    service = Service(["s0"])
+    service.fill(users)
+    for _ in range(beats):
+        service.desk.server("s0", measured_load=min(slowness * TARGET * service.booked("s0"), ceiling))
+    assert slowness * TARGET * service.booked("s0") < 0.95
+
+
+def test_a_share_returns_under_an_idle_load_close_to_the_target():
+    boxes = crowded()
+    boxes.other["s0"] = 1.2
+    boxes.beat(100)
+    boxes.other["s0"], boxes.slowness["s0"] = 0.76, 0.05
+    boxes.beat(600)
+    assert boxes.service.share() == 1
+
+
+def test_beats_that_queued_at_the_broker_and_those_of_a_server_that_is_down_cut_nothing():
+    service = Service(["s0", "s1"])
+    service.fill(50)
+    service.desk.server("s1", status="down")
+    service.desk.engine.reconnected()
+    for _ in range(60):
+        service.desk.server("s0", measured_load=1)
+    assert service.share() == 1
+    for _ in range(2):
+        service.desk.wait(5)
+        for name in service.names:
+            service.desk.server(name, measured_load=1)
+    assert (service.share(), service.share("s1")) == (0.7, 1)
+
+
+def test_a_resource_that_the_load_does_not_show_is_not_cut():
+    desk = Desk(Engine(load_settings(CONFIG / "inference.toml"), Clock(0, 0)))
+    desk.server("s", capacity={"gpu": 1, "ram_gb": 8})
+    desk.events([join(f"u{n}", "s") for n in range(12)])
+    for _ in range(2):
+        desk.server("s", measured_load=1.5)
+    assert desk.engine.fleet.loads.share("s") < 0.6
+    assert desk.engine.allocator.served == 12
+
+
+def test_unhealthy_is_taken_even_from_a_report_that_is_refused():
+    desk = Desk()
+    desk.server("s", capacity=capacity(9))
+    desk.server("s", capacity={"slip": 1}, healthy=False)
+    assert (desk.engine.health.word("s"), len(desk.take("errors"))) == ("offline", 1)
 
 
 def test_only_a_change_is_stored_a_restart_keeps_it_and_silence_ends_it(start):

@@ -1,6 +1,7 @@
 """Where a load is read from: the CPU, or a metric on a Prometheus page."""
 
 import math
+import re
 import time
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ from prometheus_client.samples import Sample
 
 # Returns the load, or None if it needs a second look. It raises one of `UNREADABLE` if there is none to be had.
 Meter = Callable[[aiohttp.ClientSession], Awaitable[float | None]]
-UNREADABLE = (aiohttp.ClientError, OSError, ValueError)
+UNREADABLE = (aiohttp.ClientError, OSError, ValueError, OverflowError)
 _PAGE_BYTES = 32 * 1024 * 1024
 
 
@@ -85,7 +86,7 @@ class PageMeter:
         if len(wanted := _samples(f"{metric} 0")) != 1:
             raise ValueError(f"{metric!r} is not the name of a metric")
         self._url, self._name, self._labels, self._full = url, wanted[0].name, wanted[0].labels, full
-        self._rate = _Rate()
+        self._family, self._rate = re.sub("_(total|sum|count)$", "", self._name), _Rate()
 
     async def __call__(self, session: aiohttp.ClientSession) -> float | None:
         page = bytearray()
@@ -99,13 +100,18 @@ class PageMeter:
         return self.read(page.decode("utf-8-sig", "replace"))
 
     def read(self, page: str) -> float | None:
-        lines = [line.strip() for line in page.split("\n") if self._name in line]  # a page can have 100,000 others
+        lines = [line.strip() for line in page.split("\n") if self._family in line]  # a page can have 100,000 others
         series = [sample for line in lines if line.startswith(self._name) for sample in _samples(line)]
         values = [s.value for s in series if s.name == self._name and self._labels.items() <= s.labels.items()]
         if not values:
             raise ValueError(f"its page has no {self._name}" + " with those labels" * bool(self._labels))
         if not 0 <= (total := sum(values)) < math.inf:
             raise ValueError(f"{self._name} is {total}")
-        types = [["#", "TYPE", name, "counter"] for name in (self._name, self._name.removesuffix("_total"))]
-        value = self._rate.since_last(total, time.monotonic()) if any(x.split() in types for x in lines) else total
+        value = self._rate.since_last(total, time.monotonic()) if self._counts(lines) else total
         return value and value / self._full
+
+    def _counts(self, lines: list[str]) -> bool:
+        """Whether the metric only ever grows: a counter, or the sum or count of a summary or histogram."""
+        types = {words[2]: words[3] for words in map(str.split, lines) if words[:2] == ["#", "TYPE"] and words[3:]}
+        kind = types.get(self._name) or types.get(self._family) or ("counter" if self._name.endswith("_total") else "")
+        return kind in ("counter", "summary", "histogram")

@@ -73,7 +73,7 @@ class Site:
         if self._checks.healthy is False:
             return web.Response(text="the service is unhealthy\n", status=503)
         if not self._server.current:
-            return web.Response(text="no current roster from the daemon\n", status=503)
+            return web.Response(text="the daemon is away, or refuses its reports; see the log\n", status=503)
         return web.Response(text="ready\n")
 
     async def _metrics(self, _: web.Request) -> web.Response:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Annotated
 from urllib.parse import urlsplit
 
+import structlog
 import typer
 
 from edgealloc.startup.load import broker_of, load_settings
@@ -95,4 +96,8 @@ def agent(
     )
     token = settings.http_token.text if settings.http_token else None
     runtime.configure_logs(settings.log_level, settings.log_format)
+    if endpoint is not None and "/" in endpoint:
+        structlog.get_logger().warning("--endpoint is not HOST:PORT, so a proxy cannot send requests there")
+    if probe and endpoint is None:
+        structlog.get_logger().warning("without --endpoint, a proxy needs one from the servers file")
     runtime.run(process.serve(process.Options(make_server, heartbeat_s, probe, meter, address or None, token, rates)))

@@ -87,12 +87,16 @@ def status(summary: Json) -> None:
             names = f" ({', '.join(summary['offline'][:10])})" if health["offline"] else ""
             held = f"; {health['held']} went together, and their users are held" if health["held"] else ""
             rows["health"] = f"{health['online']} online, {health['offline']} offline{names}{held}"
+        if summary.get("unhealthy"):
+            rows["unhealthy"] = ", ".join(summary["unhealthy"][:10])
+        if loads := summary.get("overloaded"):
+            rows["overloaded now"] = _amounts({name: f"{load:.2f}" for name, load in list(loads.items())[:10]})
         if summary.get("limited"):
             lowest = {name: f"{share:.0%}" for name, share in list(summary["usable_shares"].items())[:10]}
             rows["usable share"] = f"under 100% on {summary['limited']} of the servers: {_amounts(lowest)}"
         if factor := summary.get("demands_understated_by"):
             rows["demands"] = (
-                f"look understated {factor:.1f} times on nearly all busy servers; raise them, or lower the capacities"
+                f"look understated {factor:.1f} times on nearly all busy servers, unless those run other work too"
             )
         if summary["draining"]:
             rows["draining"] = ", ".join(f"{name} ({left} left)" for name, left in summary["draining"].items())
@@ -173,6 +177,8 @@ def server(details: Json) -> None:
         **_load(details),
         "spare": _amounts(details["free"]),
     }
+    if details.get("endpoint"):
+        rows["endpoint"] = details["endpoint"]
     if details.get("rooms"):
         rows["rooms"] = f"{details['rooms']}, with {details['kept_seats']} seats kept"
     if details.get("labels"):

@@ -121,7 +121,7 @@ class Server:
         self._superseded = False  # the daemon has answered the last report by saying that it follows a later run
         self._said_online = self._report_at = 0.0
         self._load, self._load_at, self._load_problem = load, -math.inf, ""
-        self._last_error = ""
+        self._last_error, self._refused_until = "", -math.inf
         self._closed = False
         self._unconfirmed = 0  # full rosters since the drain began that did not confirm it
 
@@ -161,8 +161,8 @@ class Server:
 
     @property
     def current(self) -> bool:
-        """Whether it has the broker, and has had a whole roster from the daemon and every change since."""
-        return self._roster.current
+        """Whether the daemon takes its reports, and it has had a whole roster and every change since."""
+        return self._roster.current and self._now() > self._refused_until
 
     async def admit(self, user: str, timeout: float = 1.0) -> str | None:
         """Return the level at which to serve a request, or None if the user is not on the roster.
@@ -309,6 +309,8 @@ class Server:
     def _refused(self, error: Error) -> None:
         if error.boot not in (None, self._boot):  # it is meant for another run
             return
+        if error.code in ("bad_field", "unknown_server", "over_limit"):  # and so will the next report be
+            self._refused_until = self._now() + 2 * self._every_s
         if error.code == "superseded":
             self._superseded = True
             self._roster.wake()

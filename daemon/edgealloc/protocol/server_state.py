@@ -7,7 +7,7 @@ from msgspec import UNSET, Struct, UnsetType
 from edgealloc.core.model import MAX_AMOUNT, STATUSES, Labels, Status, exact
 from edgealloc.settings.schema import Limits
 
-from .fields import FieldError, counter, fields_of, number, parse, shown, text, word
+from .fields import FieldError, Fields, counter, fields_of, number, parse, shown, text, word
 from .messages import Refusal
 from .terms import decode_labels
 
@@ -39,7 +39,8 @@ class ServerUpdate(Struct, omit_defaults=True):
 
 
 def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> list[ServerUpdate | Refusal]:
-    """Return a refusal, or an update after a remark for each key that is ignored."""
+    """Return a refusal, or an update after a remark for each part that is ignored."""
+    newer: Fields = {}
     try:
         document = parse(payload, limits.payload_bytes)
         fields, newer = fields_of(document, _SERVER_KEYS, "payload"), fields_of(document, _NEWER_SERVER_KEYS, "payload")
@@ -63,8 +64,8 @@ def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) ->
             update.status = cast("Status", word(fields["status"], "status", STATUSES))
         if fields.get("seq") is not None:
             update.seq = counter(fields["seq"], "seq")
-    except FieldError as error:
-        return [error.refusal()]
+    except FieldError as error:  # a slip in another field must not keep users on a service that has failed
+        return [error.refusal(), *[ServerUpdate(healthy=False)] * (newer.get("healthy") is False)]
     remarks: list[ServerUpdate | Refusal] = []
     for key, value in newer.items():
         try:

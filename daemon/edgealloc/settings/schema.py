@@ -59,6 +59,7 @@ class Resource(Struct, frozen=True):
 
     scale: Positive = 1.0
     capacity: Amount | None = None
+    measured: bool = True  # whether a measured load speaks for it, so that only the usable share of it is booked
 
 
 class LevelSettings(Struct, frozen=True):
@@ -197,6 +198,8 @@ class Settings(Struct, frozen=True, kw_only=True):
     def _check_names(self) -> None:
         if not self.resources or not self.levels:
             raise EdgeallocError("resources and levels: give at least one of each")
+        if not any(resource.measured for resource in self.resources.values()):
+            raise EdgeallocError("resources: all have measured = false; leave it out for the one that a load shows")
         taken = set(_SERVER_COLUMNS)
         for name in self.resources:
             if name.lower() in taken:

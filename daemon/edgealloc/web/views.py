@@ -37,6 +37,7 @@ def status(daemon: Daemon) -> Json:
     engine = pipeline.engine
     allocator = engine.allocator
     users, tally, limited = len(allocator.users), engine.journal.tally, engine.fleet.loads.limited
+    offline = list(islice(engine.health.offline, _LISTED_SERVERS))
     return summary | {
         "users": users,
         "served": allocator.served,
@@ -57,7 +58,9 @@ def status(daemon: Daemon) -> Json:
             "offline": len(engine.health.offline),
             "held": engine.health.held,
         },
-        "offline": list(islice(engine.health.offline, _LISTED_SERVERS)),
+        "offline": offline,
+        "unhealthy": [name for name in offline if engine.health.healthy(name) is False],
+        "overloaded": dict(islice(engine.fleet.loads.overloaded.items(), _LISTED_SERVERS)),
         "limited": len(limited),
         "usable_shares": dict(heapq.nsmallest(_LISTED_SERVERS, limited.items(), key=itemgetter(1))),
         "demands_understated_by": engine.fleet.loads.understatement(),

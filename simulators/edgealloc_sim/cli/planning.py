@@ -66,6 +66,10 @@ def simulate(
         raise EdgeallocError(f"--slow: {min(unknown)} is not in {servers}")
     if not all(speed > 0 for speed in (demand_factor, *speeds.values())):
         raise EdgeallocError("--slow and --demand-factor need numbers above 0")
+    if measured_load and demand_factor == 1 and not speeds:
+        raise EdgeallocError(
+            "--measured-load changes nothing while the figures are true; give --demand-factor or --slow"
+        )
     strain = Strain(demand_factor, speeds, measured_load)
     play = partial(simulate_file, trace, specs, settings, strain=None if strain == Strain() else strain)
     if size < _SMALL_TRACE_BYTES or len(tasks) == 1:
@@ -82,6 +86,10 @@ def simulate(
     for name in words[0]:
         rows.add_row(name, *(each.get(name, "") for each in words))
     console.print(headline(done[tasks[0]].figures))
+    if strain != Strain():
+        slow_ones = "".join(f", {name} runs at {speed:g} of its speed" for name, speed in speeds.items())
+        told = "report their load" if measured_load else "report no load"
+        console.print(f"Demands are {demand_factor:g} times the stated ones{slow_ones}, and servers {told}.")
     console.print(rows)
     if report:
         console.print(f"The report is in {report}.")

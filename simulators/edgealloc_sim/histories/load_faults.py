@@ -31,7 +31,7 @@ class LoadFaults(ClientFaults):
             if condition() or self._traffic.agents.get(agent.name) is not agent:
                 return
             await asyncio.sleep(HEARTBEAT_S)
-            left = left - 1 if agent.server and agent.server.current and agent.healthy is not False else beats
+            left = left - 1 if agent.server and agent.server.current else beats
             if not left:
                 self._world.fail(f"{failure}: {agent.name}")
                 return
@@ -65,5 +65,7 @@ class LoadFaults(ClientFaults):
         agent.healthy = False
         agent.report()
         await self._pause(1, 10 * HEARTBEAT_S)
+        if self._random.random() < 0.5:
+            await self._within(_SETTLING_BEATS, agent, lambda: not agent.booked(), "a hung service keeps its users")
         agent.healthy = True
         agent.report()

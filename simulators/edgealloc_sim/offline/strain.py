@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from edgealloc.core.events import Describe, Event
 from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.core.policies import Maker
-from edgealloc.engine.servers.loads import booked_share, usable
+from edgealloc.engine.servers.loads import Scale
 from edgealloc.engine.servers.share import UsableShare
 from edgealloc.settings.schema import Settings
 
@@ -37,13 +37,13 @@ class StrainedRun(Run):
         factors = {server.id: strain.demand_factor / strain.speeds.get(server.id, 1) for server in servers}
         self._factors = {name: factor for name, factor in factors.items() if factor > 1}
         self._shares = {name: UsableShare() for name in self._factors if strain.measured}
-        self._target, self._beat_at = settings.target_load, 0.0
+        self._scale, self._target, self._beat_at = Scale(settings), settings.target_load, 0.0
         self.late_qoe_s = 0.0  # QoE times seconds, given and not delivered in time
         super().__init__(settings, policy, servers)
 
     def apply(self, event: Event) -> None:
         if isinstance(event, Describe) and (share := self._shares.get(event.spec.id)):
-            event = replace(event, spec=usable(event.spec, share.value))
+            event = replace(event, spec=self._scale.usable(event.spec, share.value))
         super().apply(event)
 
     def wait_until(self, t: float) -> None:
@@ -60,7 +60,7 @@ class StrainedRun(Run):
         for name, factor in self._factors.items():
             if (server := self.allocator.servers.get(name)) is None:
                 continue
-            booked = booked_share(model, server, self._specs[name])
+            booked = self._scale.booked(server, self._specs[name])
             load = self._target * factor * booked
             if (late := (load - _ALL_ON_TIME) / (_NONE_ON_TIME - _ALL_ON_TIME)) > 0:
                 qoe = sum(map(mul, server.counts, (level.qoe for level in model.levels)))

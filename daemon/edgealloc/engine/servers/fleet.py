@@ -22,7 +22,7 @@ from edgealloc.system.host import host
 
 from .health import Health
 from .life import ALLOWS, ANNOUNCED, LIVE, State
-from .loads import Loads, booked_share, usable
+from .loads import Loads
 from .reports import Reports
 from .rosters import Rosters
 
@@ -148,13 +148,14 @@ class Fleet:
         # A heartbeat that changes nothing but its seq is not worth a write.
         if self._note(server_id, update) or spec != old or (update.seq and not self._health.word(server_id)):
             self.dirty.add(server_id)
+        if was_unhealthy != (self._health.healthy(server_id) is False):
+            log.info(f"a server's service is {'healthy again' if was_unhealthy else 'unhealthy'}", server=server_id)
         if was_unhealthy:  # this report may have ended that
             self._health.hear(server_id)
         yield from self._set(spec, Cause("server", server_id))
-        if update.measured_load is not None and spec.status != "removed":
-            booked = booked_share(self._allocator.model, self._allocator.servers[server_id], spec)
-            if self.loads.hear(server_id, update.measured_load, booked):
-                yield from self.follow_share(server_id)
+        load, server = update.measured_load, self._allocator.servers.get(server_id)
+        if load is not None and server is not None and self.loads.hear(server_id, load, server, spec):
+            yield from self.follow_share(server_id)
         return "applied"
 
     def _note(self, server_id: str, update: ServerUpdate) -> bool:
@@ -219,7 +220,8 @@ class Fleet:
         self._keep(spec)
         state = self._health.state(spec.id)
         status = max(spec.status, ALLOWS[state], key=STATUSES.index)
-        shown = usable(spec if status == spec.status else replace(spec, status=status), self.loads.share(spec.id))
+        shown = spec if status == spec.status else replace(spec, status=status)
+        shown = self.loads.scale.usable(shown, self.loads.share(spec.id))
         if status == "draining":
             self._credit.setdefault(spec.id, 0.0)
         else:

@@ -75,15 +75,19 @@ class UsableShare:
     def _stuck(self) -> bool:
         return all(_STUCK[0] <= load <= _STUCK[1] for load in self._loads[-2:])
 
+    @property
+    def _unmoved(self) -> bool:
+        """Whether the last change was a cut, and the reading is as it was then."""
+        loads, since = self._loads, self._since
+        return self.value < self._before and since < len(loads) and abs(loads[-1] - loads[-1 - since]) < _MOVED
+
     def _cut_is_pending(self) -> bool:
         """Whether the last cut has yet to show in two readings, or is still showing, as in a moving average."""
-        loads, since = self._loads, self._since
         if self.value >= self._before:
             return False
         if self._settled < 2 or self._stuck:
             return self._settled < 2
-        very_late = since <= 2 * _LAG and abs(loads[-1] - loads[-1 - since]) < _MOVED
-        return very_late or loads[-1] < loads[-_LAG] - _MOVED
+        return (self._unmoved and self._since <= 2 * _LAG) or self._loads[-1] < self._loads[-_LAG] - _MOVED
 
     def _overload(self, target: float) -> tuple[float, float] | None:
         """Return a load that is surely above the target, and the booking that goes with it."""
@@ -103,7 +107,8 @@ class UsableShare:
         recent = zip(self._loads, self._booked[-len(self._loads) :], strict=True)
         latecomer = any(own < _LIGHT and seen > _WELL_UNDER * target for seen, own in recent)
         basis = self.value if latecomer else min(booked, self.value)
-        share = max(basis * min(target / load, _STUCK_CUT if self._stuck else 1), _LEAST_SHARE)
+        saturated = self._stuck or (self._unmoved and load > target + _FAR)  # some meters stick a little under 1
+        share = max(basis * min(target / load, _STUCK_CUT if saturated else 1), _LEAST_SHARE)
         probe_paid = self._before < _SMALL and share >= self._before * _LEAST_RAISE
         if self.value > self._before and self._since <= _LAG + _MANY and not probe_paid:
             self._patience = min(2 * self._patience, _LONGEST_PATIENCE)
@@ -121,8 +126,9 @@ class UsableShare:
         if load < _WELL_UNDER * target:  # a server with few users can show nothing until it is given more
             share = max(share, self.value + (target - load) / 2)
         elif mean <= target + _NEAR and (not undone_before or self._since >= 4 * self._patience):
-            unused = booked < self.value / 2  # then more of it does no harm
-            share = max(share, min(self.value + _PROBE, 1 if unused else _SMALL))
+            # A larger share probes too if it is not used, or has had a little headroom for long.
+            free = booked < self.value / 2 or (load < target - _MOVED and self._since >= _LONGEST_PATIENCE)
+            share = max(share, min(self.value + _PROBE, 1 if free else _SMALL))
         if share >= min(self.value * _LEAST_RAISE, self.value + _PROBE, _AS_GOOD_AS_ALL):
             if self.value > self._before:  # the last raise has stood
                 self._patience = max(self._patience // 2, _FEW)
