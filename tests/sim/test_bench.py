@@ -56,10 +56,10 @@ def test_the_speed_table_has_every_row(tmp_path):
 @ci_only("takes half a minute")
 def test_the_service_benchmark_serves_frames_behind_every_balancer(tmp_path):
     require(find_proxy("nginx"), "nginx")
-    rows = bench(tmp_path, "service", "--quick", "--case", "slow", "--case", "route", "--chart", "chart.png")
+    rows = bench(tmp_path, "service", "--quick", "--case", "slow", "--case", "empty", "--chart", "chart.png")
     assert len(qoe := rows["slow box: delivered QoE"]) == 6
     assert all(0 < value <= 0.97 for value in qoe.values())
-    assert "/route: added to the median (ms)" in rows
+    assert any("emptied after" in measure for measure in rows)
     assert (tmp_path / "chart.png").stat().st_size
 
 

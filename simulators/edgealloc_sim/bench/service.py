@@ -9,7 +9,7 @@ from random import Random
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.service.box import WORKERS
 from edgealloc_sim.service.cameras import Cameras, Figures, crowd, figures
-from edgealloc_sim.service.cases import CASES, STAY_S, USERS, Case, cause
+from edgealloc_sim.service.cases import CASES, MOST_LATENESS_MS, STAY_S, USERS, Case, cause, lateness_ms
 from edgealloc_sim.service.stacks import TARGET, Edgealloc, level_qoe, open_yard
 
 from . import route
@@ -20,19 +20,9 @@ SECONDS = 80.0
 HIGHEST, FIXED, ADAPTIVE = "least_conn, highest level", "least_conn, best fixed level", "least_conn, boxes adapt"
 STATED, MEASURED, ORACLE = "edgealloc, stated", "edgealloc, measured", "oracle"
 CHARTED = {HIGHEST: "#c4c4c4", FIXED: "#8a8a8a", ADAPTIVE: "#e69f00", MEASURED: "#0072b2"}
-PARTS = (*CASES, "two services", "route")
+PARTS = (*CASES, "two services", "empty a hung box", "route")
 _MEDIUM = "least_conn, medium level"  # the lowest is not run, since all of its QoE would be less than this one delivers
-_OWN_LIMITS_S = (0.16, 0.35)  # of eight tunings of the adapting boxes, it gave the most QoE in every case
-_TICK_S = 0.02
-
-
-async def _lateness_ms(seconds: float) -> float:
-    """Return the 99th percentile of how late this process wakes. On a machine that is too busy, every side fails."""
-    end, delays = time.monotonic() + seconds, []
-    while (started := time.monotonic()) < end:
-        await asyncio.sleep(_TICK_S)
-        delays.append(time.monotonic() - started - _TICK_S)
-    return 1000 * sorted(delays)[int(0.99 * len(delays))]
+_OWN_LIMITS_S = (0.16, 0.35)  # tuned for QoE: a frame gets the best level at which it is still in time
 
 
 async def _run(case: Case, seconds: float, seed: int) -> tuple[dict[str, Figures], float]:
@@ -54,14 +44,14 @@ async def _run(case: Case, seconds: float, seed: int) -> tuple[dict[str, Figures
                 for trouble in case.troubles:
                     tell = services[name].tell if name == ORACLE else None
                     group.create_task(cause(trouble, boxes[name], zero, seconds, tell))
-            late_ms = await _lateness_ms(seconds)
+            late_ms = await lateness_ms(seconds)
     results = {name: figures(each.answers, level_qoe()) for name, each in cameras.items()}
     return {HIGHEST: results[HIGHEST], FIXED: max(results[HIGHEST], results.pop(_MEDIUM))} | results, late_ms
 
 
 async def compare(sheet: Sheet, name: str, seconds: float, seed: int) -> None:
     results, late_ms = await _run(CASES[name], seconds, seed)
-    sheet.add(f"{name}: the machine's own delay, p99 (ms)", MEASURED, late_ms, Target(50))
+    sheet.add(f"{name}: the machine's own delay, p99 (ms)", MEASURED, late_ms, Target(MOST_LATENESS_MS))
     for column, got in results.items():
         sheet.add(f"{name}: delivered QoE", column, got.qoe)
         sheet.add(f"{name}: p95 (ms)", column, got.p95_ms)
@@ -71,6 +61,13 @@ async def compare(sheet: Sheet, name: str, seconds: float, seed: int) -> None:
         sheet.add(f"{name}: changes of level a stay", column, got.level_changes)
     ours, oracle = results[MEASURED], results[ORACLE]
     sheet.add(f"{name}: QoE / the oracle's", MEASURED, ours.qoe / oracle.qoe, Target(0.95, at_least=True))
+    if not CASES[name].troubles:
+        sheet.add(
+            f"{name}: QoE / that without measured load",
+            MEASURED,
+            ours.qoe / results[STATED].qoe,
+            Target(0.99, at_least=True),
+        )
     if oracle.changes:
         sheet.add(f"{name}: changes / the oracle's", MEASURED, ours.changes / oracle.changes, Target(1.5))
 
@@ -147,5 +144,7 @@ async def measure(sheet: Sheet, cases: Iterable[str], seed: int, *, quick: bool)
             await compare(sheet, name, seconds, seed)
         elif name == "route":
             await route.measure(sheet, quick=quick)
-        else:  # the hung service is light, and mostly waits
-            await asyncio.gather(share_boxes(sheet, seconds, seed), hang(sheet, PACE if quick else 1))
+        elif name == "two services":
+            await share_boxes(sheet, seconds, seed)
+        else:
+            await hang(sheet, PACE if quick else 1)

@@ -199,7 +199,9 @@ def bench(
     ] = None,
     case: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush, two or route."),
+        typer.Option(
+            metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush, both, two, empty or route."
+        ),
     ] = None,
     chart: Annotated[Path | None, typer.Option(metavar="FILE.png", help="service: draw the README's chart.")] = None,
     seed: Seed = 0,

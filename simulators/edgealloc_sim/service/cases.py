@@ -12,7 +12,8 @@ from .stacks import BOXES, TARGET, Boxes
 
 USERS, STAY_S = 48, 30.0  # with true figures, about half of them can have the highest level
 _RAMP_S, _RUSH_S = 5.0, 2.0
-_NEIGHBOUR_EVERY_S = 0.05
+_NEIGHBOUR_EVERY_S, _TICK_S = 0.05, 0.02
+MOST_LATENESS_MS = 25  # of this process, beyond which a run says more of the machine than of the balancers
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ CASES = {
     "noisy neighbour": Case((Trouble(range(2), 0.15, 0.4, neighbour=0.4), Trouble(range(1, 3), 0.6, 0.85, 1, 0.4))),
     "hung service": Case((Trouble(range(1), 0.2, 0.8, speed=0),)),
     "rush of users": Case(rush=USERS),
+    "both rush and understated": Case((Trouble(range(BOXES), 0, 1, speed=1 / 1.5),), rush=USERS),
 }
 Tell = Callable[[Mapping[str, float]], Awaitable[None]]
 
@@ -69,3 +71,12 @@ async def cause(trouble: Trouble, all_boxes: Boxes, zero: float, seconds: float,
         for box in boxes if trouble.neighbour else ():
             box.work(WORKERS * trouble.neighbour * _NEIGHBOUR_EVERY_S)
     await become(1, 0)
+
+
+async def lateness_ms(seconds: float) -> float:
+    """Return the 99th percentile of how late this process wakes. On a machine that is too busy, every side fails."""
+    end, delays = time.monotonic() + seconds, []
+    while (started := time.monotonic()) < end:
+        await asyncio.sleep(_TICK_S)
+        delays.append(time.monotonic() - started - _TICK_S)
+    return 1000 * sorted(delays)[int(0.99 * len(delays))]

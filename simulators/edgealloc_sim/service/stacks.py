@@ -25,13 +25,13 @@ from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.web_proxies import WebProxyProcess
 
 from .box import WORK_S, WORKERS, Box
-from .cameras import DEADLINE_S
 
 SETTINGS, _SHIPPED_NGINX = (Path(__file__).with_name(name) for name in ("http.toml", "nginx.conf"))
 BOXES, TARGET = 4, Settings().target_load
 Boxes = Mapping[Box, int]  # each with its port
 _IDLE_S = 1.5  # three frames
 _QUEUE_S = 0.3  # of work, beyond which the plain balancer turns to the cloud, so that what it accepts is in time
+_TIMEOUT_MS = 950  # a hung box exceeds it, and a slow one that is still of use does not
 _LEAST_CONN = """
 upstream boxes {{ least_conn; {servers} server 127.0.0.1:{cloud} backup; keepalive 64; }}
 server {{
@@ -106,7 +106,7 @@ class Yard:
         """Return the port of a plain balancer, which bounds each box's queue and passes over one that fails."""
         limit = f"max_conns={WORKERS * int(_QUEUE_S / WORK_S[level])} max_fails=3 fail_timeout=5s"
         servers = " ".join(f"server 127.0.0.1:{port} {limit};" for port in boxes.values())
-        site = _LEAST_CONN.format(servers=servers, cloud=self._cloud, level=level, timeout_ms=int(1900 * DEADLINE_S))
+        site = _LEAST_CONN.format(servers=servers, cloud=self._cloud, level=level, timeout_ms=_TIMEOUT_MS)
         return await self._nginx(site, {})
 
     async def edgealloc(self, boxes: Boxes, *, measured: bool, pace: float, idle_s: float = _IDLE_S) -> Edgealloc:
