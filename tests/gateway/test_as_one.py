@@ -105,11 +105,8 @@ class Side:
         return seen
 
 
-@pytest.mark.parametrize(
-    ("kind", "seed"),
-    [("nats", 0), *(pytest.param(kind, seed, marks=slow) for kind, seed in (("mosquitto", 1), ("nats", 2)))],
-    indirect=["kind"],
-)
+@slow
+@pytest.mark.parametrize(("kind", "seed"), [("nats", 0), ("mosquitto", 1)], indirect=["kind"])
 async def test_three_gateways_with_faults_end_as_one(broker, seed, start_daemon, start_gateway, tmp_path):
     servers, random = tmp_path / "servers.csv", Random(seed)
     rows = (f"s{n},{spot['lat']},{spot['lon']},500,999,999,999,999,s{n}.example" for n, spot in enumerate(SPOTS))

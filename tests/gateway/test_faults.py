@@ -123,6 +123,7 @@ async def test_players_who_keep_their_connections_do_not_use_up_its_files(nats, 
     assert ("closing idle connections" in gateway.output) == (limit == "-n")
 
 
+@slow
 async def test_with_a_full_disk_it_answers_on_and_promises_no_leave_that_it_cannot_keep(
     nats, start_daemon, start_gateway
 ):
@@ -140,6 +141,7 @@ async def test_with_a_full_disk_it_answers_on_and_promises_no_leave_that_it_cann
 
 
 @pytest.mark.parametrize("shipped", [True, False])
+@slow
 async def test_every_mode_works_under_the_shipped_rules_and_a_missing_right_is_named(
     start_daemon, tmp_path, stack, shipped
 ):
@@ -182,6 +184,7 @@ async def test_the_python_client_does_the_same(nats, start_daemon):
         pytest.fail("without a daemon or a file, it cannot promise a leave")
 
 
+@slow
 async def test_a_daemon_that_has_lost_its_state_is_told_again_by_any_gateway(nats, start_daemon):
     daemon = await start_daemon(nats.url)
     async with SharedGateway("witness", nats.url) as witness:

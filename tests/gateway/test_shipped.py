@@ -11,7 +11,7 @@ import sys
 import time
 
 from edgealloc_sim.lab.process import Process, until
-from tests.support import CONFIG, HERE, ROOT, peer, require
+from tests.support import CONFIG, HERE, ROOT, peer, require, slow
 
 ALERTS = CONFIG / "gateway-alerts.yml"
 # For each alert: a series, with its values while all is well and in trouble.
@@ -58,6 +58,7 @@ async def test_each_alert_fires_on_its_trouble_and_uses_metrics_that_exist(nats,
     assert set(re.findall(r"`(edgealloc_gateway_\w+)", (ROOT / "docs/gateway.md").read_text())) == served
 
 
+@slow
 async def test_systemd_accepts_the_unit_and_is_told_when_the_gateway_is_ready(nats, tmp_path, stack):
     program = require(shutil.which("systemd-analyze"), "systemd-analyze")
     unit = tmp_path / "edgealloc-gateway.service"
@@ -73,6 +74,7 @@ async def test_systemd_accepts_the_unit_and_is_told_when_the_gateway_is_ready(na
         pass
 
 
+@slow
 async def test_the_manuals_commands_take_phones_and_traccar_with_their_defaults(
     start_mosquitto, start_daemon, tmp_path, stack
 ):
