@@ -1,5 +1,7 @@
 """The engine's side of users who belong to no gateway."""
 
+from itertools import product
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,7 +10,7 @@ from edgealloc.engine.recovery.loading import recover
 from edgealloc.engine.recovery.mirror import Mirror
 from edgealloc.settings.schema import Limits, Settings
 from edgealloc.store.memory import MemoryStore
-from tests.support import Desk, capacity, join, leave
+from tests.support import Desk, capacity, join, leave, slow
 
 NOW_US = int(1.8e15)
 
@@ -55,6 +57,30 @@ def test_stamped_requests_end_the_same_in_any_order_however_often_and_through_re
         if random.random() < 0.1:
             shuffled = Desk(recover(shuffled.store, Settings(), None), shuffled.store)
     assert said(shuffled) == said(plain)
+
+
+STEPS = {
+    "put": lambda name: shared(name, "a", terms={"priority": 2}),
+    "fix": lambda name: shared(name, "b", type="move"),
+    "delete": leave,
+    "enter": lambda name: room(name, {name: "ab"}),
+    "end": lambda name: {"type": "leave_room", "room": name},
+}
+
+
+@pytest.mark.parametrize("length", [3, pytest.param(4, marks=slow)])
+def test_so_does_each_short_history_with_a_rooms_end_whichever_part_of_it_comes_late(length):
+    desk, differ = desk_with({"a": 99_999, "b": 99_999}), []
+    for number, steps in enumerate(product(STEPS, repeat=length)):
+        for step in steps:
+            desk.events(STEPS[step](f"{number}"))
+        for case, late in enumerate(product((False, True), repeat=length)):
+            for index in sorted(range(length), key=late.__getitem__):
+                desk.events(STEPS[steps[index]](f"{number}-{case}") | {"stamp_us": NOW_US + index})
+            ends = [desk.engine.allocator.reported(name) for name in (f"{number}", f"{number}-{case}")]
+            if len({end and (*end[0], end[1].priority, end[1].room is None) for end in ends}) > 1:
+                differ.append((steps, late))
+    assert not differ
 
 
 def test_a_room_that_was_ended_is_not_brought_back_by_an_earlier_join():

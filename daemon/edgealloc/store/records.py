@@ -73,6 +73,16 @@ class DeviceRecord(Struct, array_like=True, gc=False):
     behind: tuple[float, float] | None = None  # since when it has sent only older fixes, and the time of the last
 
 
+class RoomEnd(Struct, array_like=True, gc=False):
+    """What a user had when it left with its room. A request that comes late may show that it was no member by then."""
+
+    room: str
+    at_us: int
+    placed_us: int
+    terms_us: int
+    place: Report
+
+
 class SharedRecord(Struct, array_like=True, gc=False):
     """What is added for a user who belongs to no gateway, and kept for a while after it has left."""
 
@@ -84,6 +94,7 @@ class SharedRecord(Struct, array_like=True, gc=False):
     devices: dict[str, DeviceRecord] | None = None
     left_at: float | None = None  # Unix time
     dormant: Report | None = None  # what it had, if it left by falling silent
+    room_end: RoomEnd | None = None
 
     @property
     def next_us(self) -> int:

@@ -22,7 +22,7 @@ from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Follow, Renewal, Request, RoomJoin, RoomLeave, Share, Unshare
 from edgealloc.protocol.sharing import Entry
 from edgealloc.protocol.terms import terms_json
-from edgealloc.store.records import Report, SharedRecord, read_place, write_place
+from edgealloc.store.records import Report, RoomEnd, SharedRecord, read_place, write_place
 from edgealloc.system.host import host
 
 from . import devices
@@ -62,8 +62,11 @@ class SharedUsers:
             self.feeds.stamps.see(stamp_us, self._clock.wall)
         match request.action:
             case Share() as share:
+                if share.terms is not None and not share.if_absent:
+                    self._review_room_end(gateway, share.user, share.terms.room, stamp_us)
                 self._share(gateway, share, stamp_us)
             case Unshare(user, None):
+                self._review_room_end(gateway, user, None, stamp_us)
                 self._leave(gateway, user, stamp_us)
             case Unshare(user, str(device)):
                 self._lose_device(gateway, user, device, stamp_us)
@@ -137,7 +140,9 @@ class SharedUsers:
         name, record = share.user, self._record(share.user)
         if name not in self.present:
             self._departed.pop(name, None)
-            record = self.present[name] = SharedRecord(placed_us=record.placed_us, terms_us=record.terms_us)
+            record = self.present[name] = SharedRecord(
+                placed_us=record.placed_us, terms_us=record.terms_us, room_end=record.room_end
+            )
         self._owners.disown(name, gateway)
         # A backend's request must not cut short the time of a phone that seldom reports.
         record.idle_s = max(share.idle_s, record.idle_s if record.devices and not share.fix else 0)
@@ -210,6 +215,8 @@ class SharedUsers:
         return None if members is None else decode_room(join, members.users, self._context.settings.limits, levels)
 
     def _join_room(self, gateway: Gateway, room: str, members: list[Share], stated_us: int | None) -> None:
+        for share in members:
+            self._review_room_end(gateway, share.user, room, stated_us)
         stamp_us = stated_us or max(self._record(share.user).next_us for share in members)
         placed = [(share, place) for share in members if (place := self._merged(gateway, share, stamp_us))]
         admission = self._owners.admission()
@@ -235,7 +242,7 @@ class SharedUsers:
         for index, user_id in enumerate([user.id for user in room.members] if room else (), start=1):
             reported = self._allocator.reported(user_id)
             if reported and reported[1].room == room_id and (stamp_us or inf) > self._record(user_id).terms_us:
-                self._leave(gateway, user_id, stamp_us)
+                self._leave_with_room(gateway, user_id, stamp_us)
             if not index % self._slice:
                 yield
 
@@ -243,7 +250,28 @@ class SharedUsers:
         """A join that comes late leaves again, if its room was ended after it was made."""
         end = self._departed.get(_ROOM + place.terms.room) if place.terms.room and stated_us else None
         if end and stated_us == self._record(place.user).terms_us < end.placed_us:
-            self._leave(gateway, place.user, end.placed_us)
+            self._leave_with_room(gateway, place.user, end.placed_us)
+
+    def _leave_with_room(self, gateway: Gateway, user_id: str, stamp_us: int | None) -> None:
+        record, reported = self.present.get(user_id), self._allocator.reported(user_id)
+        if record and reported and reported[1].room and stamp_us:
+            place = write_place(Report(), reported[0], NO_TERMS)
+            record.room_end = RoomEnd(reported[1].room, stamp_us, record.placed_us, record.terms_us, place)
+        self._leave(gateway, user_id, stamp_us)
+
+    def _review_room_end(self, gateway: Gateway, user_id: str, room: str | None, stamp_us: int | None) -> None:
+        """Undo a user's leave with its room, if this request took it out of that room earlier and only comes now."""
+        record = self._record(user_id)
+        if not ((end := record.room_end) and stamp_us and end.terms_us < stamp_us < end.at_us == record.terms_us):
+            return
+        self._dirty.add(user_id)
+        if room == end.room:
+            end.terms_us = stamp_us
+            return
+        record.room_end, record.terms_us = None, end.terms_us
+        if record.placed_us == end.at_us:
+            record.placed_us = end.placed_us
+            self._share(gateway, Share(user_id, read_place(end.place), None, record.idle_s, if_absent=True), None)
 
     # Departures and time
 
