@@ -95,6 +95,7 @@ class SharedRecord(Struct, array_like=True, gc=False):
     left_at: float | None = None  # Unix time
     dormant: Report | None = None  # what it had, if it left by falling silent
     room_end: RoomEnd | None = None
+    ends: tuple[int, ...] = ()  # in the record of a room: the stamps of its last ends
 
     @property
     def next_us(self) -> int:

@@ -15,6 +15,7 @@ from .admission import Admission
 from .gathering import gathered
 from .owners import Owners
 from .registry import Gateway, Gateways
+from .requests import Requests
 from .shared import SharedUsers
 
 
@@ -26,6 +27,7 @@ class Dispatch:
     ) -> None:
         self._allocator, self._gateways, self._owners, self._shared = allocator, gateways, owners, shared
         self._context, self._outcomes, self._refuse = context, owners.outcomes, owners.refuse
+        self._requests = Requests(allocator, owners, shared, context)
         self._levels = [level.name for level in allocator.model.levels]
         self._slice = host().slice_size
 
@@ -62,7 +64,7 @@ class Dispatch:
         elif isinstance(event, Request):
             if not (objection := owners.objection(gateway, event)):
                 try:
-                    yield from self._shared.apply(gateway, event)
+                    yield from self._requests.apply(gateway, event)
                 except FieldError as error:
                     objection = self._refused(gateway, event, error)
             self._outcomes[event.type, objection or "applied"] += 1

@@ -8,21 +8,20 @@ A user who has only fallen silent is *dormant* for that day: a renewal brings it
 import contextlib
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
-from math import inf
 
 from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.events import Gather, Place
+from edgealloc.core.events import Place
 from edgealloc.core.model import NO_TERMS
 from edgealloc.engine.context import Cause, Context
 from edgealloc.engine.output.journal import Journal
-from edgealloc.protocol.decode import decode_room, where_json
+from edgealloc.protocol.decode import where_json
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Follow, Renewal, Request, RoomJoin, RoomLeave, Share, Unshare
+from edgealloc.protocol.messages import Share
 from edgealloc.protocol.sharing import Entry
 from edgealloc.protocol.terms import terms_json
-from edgealloc.store.records import Report, RoomEnd, SharedRecord, read_place, write_place
+from edgealloc.store.records import Report, SharedRecord, read_place, write_place
 from edgealloc.system.host import host
 
 from . import devices
@@ -30,72 +29,41 @@ from .admission import Admission
 from .feeds import Feeds
 from .idleness import IdleTimers
 from .owners import Owners
-from .parts import Parts
 from .registry import Gateway
 
 _KEPT_S = 86_400.0
 _MOST_DEPARTED = 100_000
 _RECONNECT_S = 3.0  # gateways may need so much longer than the daemon to find the broker again
 _USUAL_IDLE_S = 120.0  # for a user whose record an earlier release has lost
-_ROOM = "room/"  # before a room's id, as the key of its end; no user's id has a slash
+ROOM = "room/"  # before a room's id, as the key of its end; no user's id has a slash
 
 
 class SharedUsers:
-    """Applies the requests of gateways that stand in for each other."""
+    """Keeps such users, with their stamps and timers, and those who have lately left."""
 
     def __init__(self, allocator: Allocator, owners: Owners, journal: Journal, context: Context) -> None:
         self._allocator, self._owners, self._journal = allocator, owners, journal
-        self._context, self._clock, self._slice = context, context.clock, host().slice_size
+        self._clock, self._slice = context.clock, host().slice_size
         self.present: dict[str, SharedRecord] = {}
-        self._departed: OrderedDict[str, SharedRecord] = OrderedDict()  # the earliest first
-        self._dirty: set[str] = set()
-        self._timers, self._parts, self._expiring = IdleTimers(), Parts(context), False
+        self.departed: OrderedDict[str, SharedRecord] = OrderedDict()  # the earliest first
+        self.dirty: set[str] = set()
+        self._timers, self._expiring = IdleTimers(), False
         self.feeds = Feeds(context, self._entry)
-        owners.on_taken = self._depart
+        owners.on_taken = self.depart
 
-    # Requests
+    # One user
 
-    def apply(self, gateway: Gateway, request: Request) -> Iterator[None]:
-        """Raise `FieldError`, and change nothing, if the request cannot be met."""
-        stamp_us = request.stamp_us
-        if stamp_us is not None:
-            self.feeds.stamps.see(stamp_us, self._clock.wall)
-        match request.action:
-            case Share() as share:
-                if share.terms is not None and not share.if_absent:
-                    self._review_room_end(gateway, share.user, share.terms.room, stamp_us)
-                self._share(gateway, share, stamp_us)
-            case Unshare(user, None):
-                self._review_room_end(gateway, user, None, stamp_us)
-                self._leave(gateway, user, stamp_us)
-            case Unshare(user, str(device)):
-                self._lose_device(gateway, user, device, stamp_us)
-            case Renewal(users):
-                if (gone := self._renew(gateway, users)) and request.receipt is not None:
-                    raise FieldError("users", f"{gone[0]} has left", "has_left")
-            case RoomJoin() as join:
-                if (members := self._whole(gateway, join)) is None:
-                    return
-                self._join_room(gateway, join.room, members, stamp_us)
-            case RoomLeave(room):
-                yield from self._leave_room(gateway, room, stamp_us)
-            case Follow() as follow:
-                yield from self._adopt(gateway, follow.idle_s)
-                yield from self.feeds.follow(gateway.id, follow, self._journal.revs)
-        if request.receipt is not None:
-            self.feeds.answer(gateway.id, request.receipt)
-
-    def _record(self, user_id: str) -> SharedRecord:
-        return self.present.get(user_id) or self._departed.get(user_id) or SharedRecord()
+    def record(self, user_id: str) -> SharedRecord:
+        return self.present.get(user_id) or self.departed.get(user_id) or SharedRecord()
 
     def last_gateway(self, user_id: str) -> str:
         """Return the gateway that owns a user, or that last placed it."""
         owner = self._owners.of[user_id]
-        return self._record(user_id).gateway if owner is self._owners.nobody else owner.id
+        return self.record(user_id).gateway if owner is self._owners.nobody else owner.id
 
-    def _merged(self, gateway: Gateway, share: Share, stamp_us: int) -> Place | None:
+    def merged(self, gateway: Gateway, share: Share, stamp_us: int) -> Place | None:
         """Return what holds for the user after this request, or None if the request is too late."""
-        record, reported = self._record(share.user), self._allocator.reported(share.user)
+        record, reported = self.record(share.user), self._allocator.reported(share.user)
         where, terms = reported or (None, NO_TERMS)
         if share.where is None and reported is None:
             raise FieldError("lat", "is missing; a user who is not present needs lat and lon, servers, or anywhere")
@@ -108,23 +76,22 @@ class SharedUsers:
         cause = Cause("move" if reported else "join", share.user, gateway.id)
         return None if where is None else Place(share.user, where, terms, at=self._clock.wall, cause=cause)
 
-    def _share(self, gateway: Gateway, share: Share, stated_us: int | None) -> None:
-        if place := self.admit(gateway, share, stated_us, self._owners.admission()):
-            if (place.where, place.terms) != self._allocator.reported(share.user):
-                self._allocator.apply(place)
-            self._follow_room(gateway, place, stated_us)
+    def share(self, gateway: Gateway, share: Share, stated_us: int | None) -> None:
+        place = self.admit(gateway, share, stated_us, self._owners.admission())
+        if place and (place.where, place.terms) != self._allocator.reported(share.user):
+            self._allocator.apply(place)
 
     def admit(self, gateway: Gateway, share: Share, stated_us: int | None, admission: Admission) -> Place | None:
         """Note a join or a move, and return what to tell the core, if anything."""
-        record, reported = self._record(share.user), self._allocator.reported(share.user)
+        record, reported = self.record(share.user), self._allocator.reported(share.user)
         stamp_us = stated_us or record.next_us
         if share.if_absent and reported:
-            self._renew(gateway, [share.user])
+            self.renew(gateway, [share.user])
             return None
-        if (place := self._merged(gateway, share, stamp_us)) is None:
+        if (place := self.merged(gateway, share, stamp_us)) is None:
             return None
         admission.check(place.user, place.where, place.terms)
-        record = self._hold(gateway, share, stamp_us)
+        record = self.hold(gateway, share, stamp_us)
         if share.fix is None or not isinstance(share.where, tuple) or stamp_us <= record.placed_us:
             return place
         before = reported[0] if reported else None
@@ -135,11 +102,11 @@ class SharedUsers:
             where = before
         return place if where is None or where is place.where else replace(place, where=where)
 
-    def _hold(self, gateway: Gateway, share: Share, stamp_us: int) -> SharedRecord:
+    def hold(self, gateway: Gateway, share: Share, stamp_us: int) -> SharedRecord:
         """Make the user a shared one, note the request's stamp, and start its timer."""
-        name, record = share.user, self._record(share.user)
+        name, record = share.user, self.record(share.user)
         if name not in self.present:
-            self._departed.pop(name, None)
+            self.departed.pop(name, None)
             record = self.present[name] = SharedRecord(
                 placed_us=record.placed_us, terms_us=record.terms_us, room_end=record.room_end
             )
@@ -153,136 +120,67 @@ class SharedUsers:
             if share.terms is not None:
                 record.terms_us = max(record.terms_us, stamp_us)
         self._timers.start(name, self._clock.now, record.idle_s)
-        self._dirty.add(name)
+        self.dirty.add(name)
         return record
 
-    def _leave(self, gateway: Gateway, user_id: str, stated_us: int | None) -> None:
-        record, reported = self._record(user_id), self._allocator.reported(user_id)
+    def leave(self, gateway: Gateway, user_id: str, stated_us: int | None) -> None:
+        record, reported = self.record(user_id), self._allocator.reported(user_id)
         stamp_us = stated_us or record.next_us
         if stamp_us > record.placed_us:
             record.placed_us, record.terms_us = stamp_us, max(stamp_us, record.terms_us)
-            self._depart(user_id, record=record)
+            self.depart(user_id, record=record)
             self._owners.end(user_id, Cause("leave", user_id, gateway.id))
         elif reported and user_id in self.present and stamp_us > record.terms_us:  # it came back, without its terms
-            self._share(gateway, Share(user_id, None, NO_TERMS, record.idle_s), stamp_us)
+            self.share(gateway, Share(user_id, None, NO_TERMS, record.idle_s), stamp_us)
 
-    def _lose_device(self, gateway: Gateway, user_id: str, device: str, stamp_us: int | None) -> None:
+    def lose_device(self, gateway: Gateway, user_id: str, device: str, stamp_us: int | None) -> None:
         record = self.present.get(user_id)
         if record is None or not record.devices or device not in record.devices:
             return
-        self._dirty.add(user_id)
+        self.dirty.add(user_id)
         if device != next(iter(record.devices)):
             del record.devices[device]
         elif (stamp_us or record.next_us) > record.placed_us:
             if other := devices.successor(record, device, self._clock.wall):
-                self._share(gateway, Share(user_id, other.position, None, record.idle_s), stamp_us)
+                self.share(gateway, Share(user_id, other.position, None, record.idle_s), stamp_us)
                 record.accuracy_m = other.accuracy_m
             else:
-                self._leave(gateway, user_id, stamp_us)
+                self.leave(gateway, user_id, stamp_us)
 
-    def _renew(self, gateway: Gateway, users: list[str]) -> list[str]:
+    def renew(self, gateway: Gateway, users: list[str]) -> list[str]:
         """Return those who were said to have left."""
         present, until, now, gone = self.present, self._timers.until, self._clock.now, []
         for user_id in users:
             if record := present.get(user_id):
                 until[user_id] = now + record.idle_s
-            elif (record := self._departed.get(user_id)) and not self._allocator.reported(user_id):
+            elif (record := self.departed.get(user_id)) and not self._allocator.reported(user_id):
                 if record.dormant is None:
                     gone.append(user_id)
                     continue
                 with contextlib.suppress(FieldError):  # a limit has been reached meanwhile
                     share = Share(user_id, read_place(record.dormant), record.dormant.terms, record.idle_s, True)
-                    self._share(gateway, share, None)
+                    self.share(gateway, share, None)
         return gone
 
-    def _adopt(self, gateway: Gateway, idle_s: float) -> Iterator[None]:
+    def adopt(self, gateway: Gateway, idle_s: float) -> Iterator[None]:
         """Share the users that an earlier release of this gateway owned."""
         self._owners.excuse(gateway)
         for index, user_id in enumerate(list(gateway.users), start=1):
             if user_id in gateway.users and self._allocator.reported(user_id):
-                self._hold(gateway, Share(user_id, None, None, idle_s), 0)
+                self.hold(gateway, Share(user_id, None, None, idle_s), 0)
             if not index % self._slice:
                 yield
-
-    # Rooms
-
-    def _whole(self, gateway: Gateway, join: RoomJoin) -> list[Share] | None:
-        """Return the members once all parts have come."""
-        members = (
-            join.members if join.members.parts == 1 else self._parts.add(gateway.id, join.members, self._clock.now)
-        )
-        levels = [level.name for level in self._allocator.model.levels]
-        return None if members is None else decode_room(join, members.users, self._context.settings.limits, levels)
-
-    def _join_room(self, gateway: Gateway, room: str, members: list[Share], stated_us: int | None) -> None:
-        for share in members:
-            self._review_room_end(gateway, share.user, room, stated_us)
-        stamp_us = stated_us or max(self._record(share.user).next_us for share in members)
-        placed = [(share, place) for share in members if (place := self._merged(gateway, share, stamp_us))]
-        admission = self._owners.admission()
-        for _, place in placed:
-            admission.check(place.user, place.where, place.terms)
-        together = [place for _, place in placed if place.terms.room == room]  # a later request may have moved one
-        gather = Gather(together, at=self._clock.wall, cause=Cause("room", room, gateway.id))
-        if together and (reason := self._allocator.refusal(gather)):
-            raise FieldError("members", f"no server can take them all: {reason}", reason)
-        for share, place in placed:
-            self._hold(gateway, share, stamp_us)
-            if place.terms.room != room:
-                self._allocator.apply(place)
-        if together:
-            self._allocator.apply(gather)
-        for place in together:
-            self._follow_room(gateway, place, stated_us)
-
-    def _leave_room(self, gateway: Gateway, room_id: str, stamp_us: int | None) -> Iterator[None]:
-        if stamp_us is not None and stamp_us > self._record(_ROOM + room_id).placed_us:
-            self._depart(_ROOM + room_id, record=SharedRecord(placed_us=stamp_us))
-        room = self._allocator.rooms.get(room_id)
-        for index, user_id in enumerate([user.id for user in room.members] if room else (), start=1):
-            reported = self._allocator.reported(user_id)
-            if reported and reported[1].room == room_id and (stamp_us or inf) > self._record(user_id).terms_us:
-                self._leave_with_room(gateway, user_id, stamp_us)
-            if not index % self._slice:
-                yield
-
-    def _follow_room(self, gateway: Gateway, place: Place, stated_us: int | None) -> None:
-        """A join that comes late leaves again, if its room was ended after it was made."""
-        end = self._departed.get(_ROOM + place.terms.room) if place.terms.room and stated_us else None
-        if end and stated_us == self._record(place.user).terms_us < end.placed_us:
-            self._leave_with_room(gateway, place.user, end.placed_us)
-
-    def _leave_with_room(self, gateway: Gateway, user_id: str, stamp_us: int | None) -> None:
-        record, reported = self.present.get(user_id), self._allocator.reported(user_id)
-        if record and reported and reported[1].room and stamp_us:
-            place = write_place(Report(), reported[0], NO_TERMS)
-            record.room_end = RoomEnd(reported[1].room, stamp_us, record.placed_us, record.terms_us, place)
-        self._leave(gateway, user_id, stamp_us)
-
-    def _review_room_end(self, gateway: Gateway, user_id: str, room: str | None, stamp_us: int | None) -> None:
-        """Undo a user's leave with its room, if this request took it out of that room earlier and only comes now."""
-        record = self._record(user_id)
-        if not ((end := record.room_end) and stamp_us and end.terms_us < stamp_us < end.at_us == record.terms_us):
-            return
-        self._dirty.add(user_id)
-        if room == end.room:
-            end.terms_us = stamp_us
-            return
-        record.room_end, record.terms_us = None, end.terms_us
-        if record.placed_us == end.at_us:
-            record.placed_us = end.placed_us
-            self._share(gateway, Share(user_id, read_place(end.place), None, record.idle_s, if_absent=True), None)
 
     # Departures and time
 
-    def _depart(self, key: str, dormant: Report | None = None, record: SharedRecord | None = None) -> None:
-        record = record or self._record(key)
+    def depart(self, key: str, dormant: Report | None = None, record: SharedRecord | None = None) -> None:
+        record = record or self.record(key)
         record.left_at, record.dormant, record.devices = self._clock.wall, dormant, None
         self.present.pop(key, None)
         self._timers.until.pop(key, None)
-        self._departed.pop(key, None)
-        self._departed[key] = record
-        self._dirty.add(key)
+        self.departed.pop(key, None)
+        self.departed[key] = record
+        self.dirty.add(key)
 
     @property
     def deadline(self) -> float:
@@ -290,10 +188,9 @@ class SharedUsers:
 
     def expire(self, heard_until: float) -> Iterator[None] | None:
         """Return the work of ending the silent users, if there is any. Forget old departures."""
-        departed, before = self._departed, self._clock.wall - _KEPT_S
+        departed, before = self.departed, self._clock.wall - _KEPT_S
         while departed and (len(departed) > _MOST_DEPARTED or (next(iter(departed.values())).left_at or 0) < before):
-            self._dirty.add(departed.popitem(last=False)[0])
-        self._parts.expire(self._clock.now)
+            self.dirty.add(departed.popitem(last=False)[0])
         if self._expiring or self._timers.due > heard_until:
             return None
         self._expiring = True
@@ -304,7 +201,7 @@ class SharedUsers:
         try:
             for user_id in self._timers.ended(heard_until):
                 if user_id is not None and (reported := self._allocator.reported(user_id)):
-                    self._depart(user_id, write_place(Report(), *reported))
+                    self.depart(user_id, write_place(Report(), *reported))
                     self._owners.end(user_id, Cause("idle", user_id))
                 work += 1 if user_id is None else 20  # a leave costs about so many looks at a timer
                 if work >= 20 * self._slice:
@@ -329,22 +226,22 @@ class SharedUsers:
             if self._allocator.reported(user_id):
                 record = stored.pop(user_id, None)
                 self.present[user_id] = record if record and record.left_at is None else SharedRecord(_USUAL_IDLE_S)
-        self._departed.update(sorted(stored.items(), key=lambda pair: pair[1].left_at or 0))
-        records_now = [*self.present.values(), *self._departed.values()]
+        self.departed.update(sorted(stored.items(), key=lambda pair: pair[1].left_at or 0))
+        records_now = [*self.present.values(), *self.departed.values()]
         self.feeds.stamps.see(max((record.next_us for record in records_now), default=0), self._clock.wall)
         self.restart_timers()
 
     def take(self, changed: set[str]) -> tuple[dict[str, object], list[tuple[str, bytes]]]:
         """Return the records to store, and the feeds' messages about these users and those of the records."""
-        dirty, self._dirty = self._dirty, set()
-        records: dict[str, object] = {key: self.present.get(key) or self._departed.get(key) for key in dirty}
-        told = sorted(key for key in changed | dirty if not key.startswith(_ROOM)) if self.feeds.is_followed else []
+        dirty, self.dirty = self.dirty, set()
+        records: dict[str, object] = {key: self.present.get(key) or self.departed.get(key) for key in dirty}
+        told = sorted(key for key in changed | dirty if not key.startswith(ROOM)) if self.feeds.is_followed else []
         return records, self.feeds.take(told)
 
     def _entry(self, user_id: str) -> Entry:
         reported, record = self._allocator.reported(user_id), self.present.get(user_id)
         if reported is None or user_id not in self._journal.revs:
-            return Entry(user_id, None, self._record(user_id).placed_us)
+            return Entry(user_id, None, self.record(user_id).placed_us)
         assignment = self._journal.assignment(self._allocator.users[user_id])
         if record is None:
             return Entry(user_id, assignment)
