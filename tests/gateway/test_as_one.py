@@ -19,15 +19,17 @@ from tests.support import encoded, peer, slow
 
 USERS, ROOMS = [f"u{n}" for n in range(6)], ["r0", "r1"]
 SPOTS = [{"lat": float(n), "lon": 5.0} for n in (1, 2, 3)]  # each at a server of its own
-FAULTS = ("kill", "empty disk", "cut off", "broker")
+# Each history has them all. A gateway that is cut off is then killed, with requests that only its file has.
+FAULTS = [["kill"], ["empty disk"], ["broker"], ["cut off", "kill"], ["cut off", "empty disk"]]
 
 
 def draw(random, length):
     """Return requests, and faults between them. A room's members all reach its server, so none is refused."""
-    for _ in range(length):
+    faults = [fault for series in random.sample(FAULTS, len(FAULTS)) for fault in series]
+    for step in range(length):
         user, room, roll = random.choice(USERS), random.choice(ROOMS), random.random()
-        if roll < 0.08:
-            yield "fault", random.choice(FAULTS), None
+        if step % 9 == 8 and faults:
+            yield "fault", faults.pop(0), None
         elif roll < 0.32:
             where = random.choice([*SPOTS, {"servers": ["s0"]}, {"servers": ["s2"]}])
             yield "PUT", f"/users/{user}", where | {"terms": random.choice([{}, {"max_level": "W1"}, {"priority": 2}])}
@@ -136,12 +138,14 @@ async def test_three_gateways_with_faults_end_as_one(broker, seed, start_daemon,
             gateway = three.gateways[number]
             if step[0] != "fault":
                 got = await three.do(number, *step)
-                if step[0] in ("PUT", "DELETE"):
-                    assert got[0] in (answer[0], 202), (step, got)
-                if step[0] == "PUT" and got[0] == 200 and "user" in got[1]:
+                if step[0] == "PUT" and number == cut_off:
+                    assert got[0] == 202
+                elif step[0] == "DELETE" or (got and cut_off is None):
+                    assert got[0] == answer[0], (step, got)
+                if step[0] == "PUT" and cut_off is None and "user" in got[1] and not got[1].get("room"):
                     assert (got[1]["server"], got[1]["level"]) == (answer[1]["server"], answer[1]["level"])
                 continue
-            if cut_off is not None and step[1] == "kill":  # with requests that only its file has
+            if cut_off is not None and step[1] == "kill":
                 three.gateways[cut_off].kill()
                 three.gateways[cut_off].spawn()
             for link in links:

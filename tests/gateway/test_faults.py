@@ -15,7 +15,7 @@ from edgealloc_sim.lab.daemon import GatewayProcess
 from edgealloc_sim.lab.process import until
 from tests.config.site import Site
 from tests.gateway.asking import ask, headers_of, host_for
-from tests.support import HERE, capacity, encoded, peer, slow
+from tests.support import HERE, capacity, encoded, join, peer, slow
 
 
 async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_gateway(
@@ -190,8 +190,25 @@ async def test_a_daemon_that_has_lost_its_state_is_told_again_by_any_gateway(nat
     async with SharedGateway("witness", nats.url) as witness:
         async with SharedGateway("gone", nats.url) as gateway:
             before = await gateway.join("u", servers=["s2"], terms={"max_level": "W1", "room": "r"})
+            await gateway.join("routed", anywhere=True, if_absent=True)
         await witness.catch_up()
         daemon.stop()
         await start_daemon(nats.url)
         await until(lambda: (now := witness.get("u")) and now.rev > before.rev, "the user")
+        await until(lambda: witness.get("routed"), "the one who was only routed")
         assert (witness.get("u").server, witness.get("u").level, [*witness.get_room("r")]) == ("s2", "W1", ["u"])
+
+
+async def test_a_leave_that_is_made_before_the_first_feed_counts_though_another_clock_is_ahead(
+    nats, start_daemon, tmp_path
+):
+    await start_daemon(nats.url)
+    async with peer(nats.url) as client:
+        await client.events(join("u", idle_s=99, stamp_us=int((time.time() + 3600) * 1e6)), "fast")
+        await client.assignment("u")
+        async with SharedGateway("g", nats.url, state=tmp_path / "state") as gateway:
+            assert (await gateway.join("u", servers=["s2"])).server == "s2"
+        gateway = SharedGateway("g", nats.url, state=tmp_path / "state")
+        await gateway.leave("u")
+        async with gateway:
+            await client.cleared("u")

@@ -187,6 +187,9 @@ async def test_fixes_leave_the_terms_alone_and_so_does_a_refusal():
         await bench.gateway.join("u", 3, 3, terms={"max_level": "W9"})
     assert bench.lats == {"u": 1.5}
     assert (await bench.hear(location(9)), bench.desk.users["u"].terms.room) == ({"u": 9}, "r")
+    assert await bench.hear(WILL, {"battery": 80}) == {}
+    bench.wait(1)
+    assert (bench.lats, await bench.hear(location(8)), bench.desk.users["u"].terms.room) == ({}, {"u": 8}, "r")
 
 
 async def test_traccars_repeated_position_moves_nobody():

@@ -1,5 +1,6 @@
 """The engine's side of users who belong to no gateway."""
 
+import time
 from itertools import product
 
 import pytest
@@ -12,7 +13,7 @@ from edgealloc.settings.schema import Limits, Settings
 from edgealloc.store.memory import MemoryStore
 from tests.support import Desk, capacity, join, leave, slow
 
-NOW_US = int(1.8e15)
+NOW_US = int(time.time() * 1e6)
 
 
 def desk_with(seats=None, **options):
@@ -107,6 +108,21 @@ def test_a_user_ends_at_any_gateways_leave_or_in_silence_and_not_with_its_gatewa
     assert not desk.users
 
 
+@pytest.mark.parametrize(
+    "waking", [shared("u", "b", type="move"), shared("u", "b", if_absent=True), {"type": "renew", "users": ["u"]}]
+)
+@pytest.mark.parametrize("room_ends", [False, True])
+def test_a_silent_user_comes_back_with_its_terms_unless_its_room_has_ended(waking, room_ends):
+    desk = desk_with()
+    desk.events(shared("u", "a", terms={"room": "r"}, stamp_us=NOW_US))
+    desk.wait(11)
+    if room_ends:
+        desk.events({"type": "leave_room", "room": "r", "stamp_us": NOW_US + 1})
+    desk.events(waking)
+    assert (desk.held["u"] or {}).get("room") == (None if room_ends else "r")
+    assert bool(desk.users) == (not room_ends or waking["type"] != "renew")
+
+
 def test_a_gateway_that_follows_shares_the_users_that_it_owned():
     desk = desk_with(gateway_grace_s=1)
     desk.events({"type": "snapshot", "users": [{"user": "u", "servers": ["a"]}], "answers_resync": True})
@@ -159,7 +175,7 @@ def test_the_leave_of_a_former_owner_is_a_handover_and_a_plain_join_takes_a_user
         (room("r", {"u": "b", "no/id": "b"}), "bad_field"),
         (room("r", {}), "bad_field"),
         (shared("u", "b", idle_s=0), "bad_field"),
-        (shared("u", "b", stamp_us=2**60), "bad_field"),
+        (shared("u", "b", stamp_us=2**53), "bad_field"),
         ({"type": "move", "user": "v", "terms": {}, "idle_s": 5}, "bad_field"),
     ],
 )

@@ -187,7 +187,9 @@ def checked_where(
     lat: float | None = None, lon: float | None = None, servers: Servers | None = None, anywhere: bool = False
 ) -> Where:
     if isinstance(servers, str) or (lat is not None or lon is not None) + (servers is not None) + bool(anywhere) > 1:
-        raise ValueError("give lat and lon, or a list of servers, or anywhere")
+        raise FieldError(
+            "servers" if servers is not None else "anywhere", "give lat and lon, or a list of servers, or anywhere"
+        )
     if servers is not None:
         return decode.where({"servers": dict(servers) if isinstance(servers, Mapping) else list(servers)}, _LIMITS)
     return decode.where({"lat": lat and float(lat), "lon": lon and float(lon), "anywhere": anywhere}, _LIMITS)
@@ -200,6 +202,8 @@ def checked_members(room: str, members: Mapping[str, Mapping[str, Any]]) -> list
         raise FieldError("members", f"must have from 1 to {MAX_ROOM_SIZE} users, not {len(members)}", code)
     for user, given in members.items():
         name, place = identifier(user, "members"), dict(given)
+        for key in place.keys() - (decode.USER_KEYS - {"user"}):
+            raise FieldError(f"members.{name}", f"{key!r} is not one of lat, lon, servers, anywhere, terms")
         try:
             terms = checked_terms(place.pop("terms", None) or {}, room)
             checked.append((name, checked_where(**place), terms))
@@ -213,5 +217,5 @@ def checked_terms(terms: Mapping[str, Any], room: str | None = None) -> Terms:
         raise ValueError("terms must be a mapping, such as {'priority': 3}")
     # The daemon lets unknown keys pass, for later releases' sake. Here one can only be a slip.
     for name in terms.keys() - Terms.__struct_fields__:
-        raise ValueError(f"terms: {name!r} is not one of {', '.join(Terms.__struct_fields__)}")
+        raise FieldError("terms", f"{name!r} is not one of {', '.join(Terms.__struct_fields__)}")
     return decode_terms(dict(terms)) if room is None else member_terms(room, dict(terms))

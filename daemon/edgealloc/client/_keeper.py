@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from itertools import islice
 
-from edgealloc.protocol.sharing import Entry
+from edgealloc.protocol.sharing import Entry, StampClock
 from edgealloc.system.errors import EdgeallocError
 
 from ._notebook import Notebook
@@ -18,12 +18,16 @@ _AT_ONCE = 500
 class Keeper:
     """Writes a request before its caller is told that it will take effect, and all else in the background."""
 
-    def __init__(self, notebook: Notebook, replica: Replica, on_error: Callable[[str], None]) -> None:
+    def __init__(
+        self, notebook: Notebook, replica: Replica, stamps: StampClock, on_error: Callable[[str], None]
+    ) -> None:
         self.notebook, self._replica, self._on_error = notebook, replica, on_error
         self.changed: dict[str, None] = {}  # users
         self.kept: set[int] = set()  # receipts
         self._answered: list[int] = []
         self.failures = 0
+        self._stamps = stamps
+        self._saved_ahead_us = stamps.ahead_us = max(notebook.read("clock", int), default=0)
 
     def keep(self, request: Pending) -> bool:
         try:
@@ -45,6 +49,9 @@ class Keeper:
         rows = ((user, (e := entries.get(user)) and Entry(user, e.assignment, e.stamp_us)) for user in users)
         try:
             self.notebook.write("users", rows)
+            if self._stamps.ahead_us != self._saved_ahead_us:
+                self.notebook.write("clock", [("ahead_us", self._stamps.ahead_us)])
+                self._saved_ahead_us = self._stamps.ahead_us
             if len(users) == len(self.changed):  # or a leave could be forgotten before its user is
                 self.notebook.write("requests", ((receipt, None) for receipt in self._answered))
                 self._answered.clear()

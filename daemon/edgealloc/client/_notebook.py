@@ -10,15 +10,16 @@ import msgspec
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.sqlite import open_exclusively
 
-Table = Literal["requests", "users"]
+Table = Literal["requests", "users", "clock"]
 _TABLES = """
     CREATE TABLE IF NOT EXISTS requests (key INTEGER PRIMARY KEY, value BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS users (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS clock (key TEXT PRIMARY KEY, value BLOB NOT NULL);
 """
 
 
 class Notebook:
-    """The requests that have no receipt yet, and each user's last assignment."""
+    """The requests that have no receipt yet, each user's last assignment, and how far ahead the stamps run."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._db = path, open_exclusively(path, _TABLES)

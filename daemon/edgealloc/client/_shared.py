@@ -1,4 +1,8 @@
-"""A gateway that owns nobody, so that any other can stand in for it."""
+"""A gateway that owns nobody, so that any other can stand in for it.
+
+`Requests` is its connection: it sends each request until the daemon gives a receipt, and hands the daemon's feed to the
+`Replica`. The `View` lays the requests that have no receipt over that. The `Keeper` writes both to the `Notebook`.
+"""
 
 import asyncio
 import contextlib
@@ -237,9 +241,9 @@ class SharedGateway:
             self._held.last[user] = move
             self.renew(user)
         else:
+            self._view.send(move)
             if latest and latest.answer is None and outdates(move, latest.event):
                 self._requests.unsent.pop(latest.receipt, None)
-            self._view.send(move)
         return not is_earlier(move, last)
 
     def lose(self, user: str, device: str = "") -> None:

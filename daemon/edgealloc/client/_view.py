@@ -42,7 +42,7 @@ class View:
     def resume(self, path: Path) -> Keeper:
         """Take up what an earlier run has left in this file, and keep it from now on."""
         notebook = Notebook(path)
-        keeper = Keeper(notebook, self.replica, self._on_error)
+        keeper = Keeper(notebook, self.replica, self._requests.stamps, self._on_error)
         for entry in notebook.read("users", Entry):
             self.replica.put(entry)
             self.replica.is_informed = True

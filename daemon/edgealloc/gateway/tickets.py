@@ -42,10 +42,12 @@ class Tickets:
             rows = self._db.execute("SELECT user, ticket, place, assignment FROM users").fetchall()
             # Users of that release of whom the daemon has not been told yet, each with a join's fields.
             self.untold: dict[str, dict[str, Any]] = {
-                user: msgspec.json.decode(place) for user, _, place, _ in rows if "told" not in own
+                user: msgspec.json.decode(place) for user, ticket, place, _ in rows if ticket not in own
             }
             self.assignments = {
-                user: msgspec.json.decode(had, type=Assignment) for user, _, _, had in rows if had and "told" not in own
+                user: msgspec.json.decode(had, type=Assignment)
+                for user, _, _, had in rows
+                if had and user in self.untold
             }
         except (sqlite3.Error, msgspec.MsgspecError) as error:
             raise EdgeallocError(f"{path} is damaged ({error}); move it away, which ends its tickets") from None
@@ -80,11 +82,10 @@ class Tickets:
         return ticket in self._old_users
 
     def told(self, users: Iterable[str]) -> None:
-        for user in users:
-            self.untold.pop(user, None)
-            self.assignments.pop(user, None)
-        if not self.untold:
-            self._write("REPLACE INTO own VALUES ('told', '')")
+        """Note that the daemon knows of these, so that no later start brings back one who has left since."""
+        tickets = [self._old_tickets[user] for user in users if self.untold.pop(user, None) is not None]
+        self.assignments = {user: had for user, had in self.assignments.items() if user in self.untold}
+        self._write("REPLACE INTO own SELECT value, 'told' FROM json_each(?)", msgspec.json.encode(tickets).decode())
 
     def stay_ended(self, user: str) -> None:
         if user in self._old_tickets:

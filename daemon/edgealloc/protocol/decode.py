@@ -13,6 +13,7 @@ from .fields import FieldError, Fields, counter, fields_of, flag, identifier, nu
 from .messages import (
     Beat,
     Departure,
+    EndOfStay,
     Event,
     Fix,
     Follow,
@@ -25,7 +26,6 @@ from .messages import (
     RoomLeave,
     Share,
     Snapshot,
-    Unshare,
 )
 from .sharing import LEAST_MESSAGE_BYTES, MAX_IDLE_S, MAX_STAMP_US, MESSAGE_BYTES, MIN_IDLE_S
 from .terms import MAX_RTT_MS, decode_terms, member_terms
@@ -128,7 +128,7 @@ def _request(
         user = identifier(fields.get("user"), "user")
         if kind == "leave":
             device = None if fields.get("device") is None else text(fields["device"], "device", MAX_ID)
-            return Request(kind, Unshare(user, device), stamp_us, receipt, numbered)
+            return Request(kind, EndOfStay(user, device), stamp_us, receipt, numbered)
         return Request(kind, _share(kind, user, fields, limits, levels), stamp_us, receipt, numbered)
     except FieldError as error:
         return Refusal(path + error.field, error.cause, user, numbered, error.code, receipt)

@@ -101,7 +101,7 @@ class Share(Struct, frozen=True, gc=False):
     fix: Fix | None = None
 
 
-class Unshare(Struct, frozen=True, gc=False):
+class EndOfStay(Struct, frozen=True, gc=False):
     """A leave that counts whoever owns the user; or only the loss of one of its devices."""
 
     user: str
@@ -140,14 +140,14 @@ class Request(Struct, frozen=True, gc=False):
     """An event of a gateway that shares its users."""
 
     type: str
-    action: Share | Unshare | Renewal | RoomJoin | RoomLeave | Follow
+    action: Share | EndOfStay | Renewal | RoomJoin | RoomLeave | Follow
     stamp_us: int | None = None
     receipt: int | None = None
     number: Number | None = None
 
     @property
     def user(self) -> str | None:
-        return self.action.user if isinstance(self.action, Share | Unshare) else None
+        return self.action.user if isinstance(self.action, Share | EndOfStay) else None
 
 
 Event = Placement | Departure | Snapshot | Beat | Request | Refusal

@@ -7,7 +7,7 @@ from edgealloc.core.events import Gather, Place
 from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_events
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Beat, Departure, Event, Placement, Refusal, Request, Share, Snapshot, Unshare
+from edgealloc.protocol.messages import Beat, Departure, EndOfStay, Event, Placement, Refusal, Request, Share, Snapshot
 from edgealloc.protocol.sharing import DECLINED, Refused
 from edgealloc.system.host import host
 
@@ -50,7 +50,7 @@ class Dispatch:
     def _one(self, gateway: Gateway, event: Event) -> Iterator[None]:
         owners = self._owners
         if isinstance(event, Departure) and owners.is_shared_with(gateway, event.user):
-            event = Request("leave", Unshare(event.user), number=event.number)
+            event = Request("leave", EndOfStay(event.user), number=event.number)
         if isinstance(event, Beat):
             self._gateways.beat(gateway, event)
             self._outcomes["beat", "applied"] += 1

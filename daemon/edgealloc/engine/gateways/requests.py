@@ -13,7 +13,7 @@ from edgealloc.core.model import NO_TERMS
 from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_room
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Follow, Renewal, Request, RoomJoin, RoomLeave, Share, Unshare
+from edgealloc.protocol.messages import EndOfStay, Follow, Renewal, Request, RoomJoin, RoomLeave, Share
 from edgealloc.store.records import Report, RoomEnd, SharedRecord, read_place, write_place
 from edgealloc.system.host import host
 
@@ -22,6 +22,7 @@ from .parts import Parts
 from .registry import Gateway
 from .shared import ROOM, SharedUsers
 
+_MOST_AHEAD_US = 86_400 * 10**6  # all gateways follow the fastest clock, so a wild one must not count
 _ENDS_KEPT = 8  # of one room
 
 
@@ -37,6 +38,8 @@ class Requests:
         """Raise `FieldError`, and change nothing, if the request cannot be met."""
         stamp_us = request.stamp_us
         if stamp_us is not None:
+            if stamp_us > self._users.feeds.stamps.read(self._clock.wall) + _MOST_AHEAD_US:
+                raise FieldError("stamp_us", "is over a day ahead of the daemon's clock; set the gateway's clock")
             self._users.feeds.stamps.see(stamp_us, self._clock.wall)
         match request.action:
             case Share() as share:
@@ -44,10 +47,10 @@ class Requests:
                     self._review_room_end(gateway, share.user, share.terms.room, stamp_us)
                 self._users.share(gateway, share, stamp_us)
                 self._follow_room(gateway, share.user, (share.terms or NO_TERMS).room, stamp_us)
-            case Unshare(user, None):
+            case EndOfStay(user, None):
                 self._review_room_end(gateway, user, None, stamp_us)
                 self._users.leave(gateway, user, stamp_us)
-            case Unshare(user, str(device)):
+            case EndOfStay(user, str(device)):
                 self._users.lose_device(gateway, user, device, stamp_us)
             case Renewal(users):
                 if (gone := self._users.renew(gateway, users)) and request.receipt is not None:
@@ -96,7 +99,9 @@ class Requests:
 
     def _leave_room(self, gateway: Gateway, room_id: str, stamp_us: int | None) -> Iterator[None]:
         ends = self._users.record(ROOM + room_id).ends
-        if stamp_us is not None and stamp_us not in ends:
+        if stamp_us is None:
+            self._users.depart(ROOM + room_id)
+        elif stamp_us not in ends:
             self._users.depart(ROOM + room_id, record=SharedRecord(ends=tuple(sorted([*ends, stamp_us])[-_ENDS_KEPT:])))
             if ends and stamp_us < ends[-1]:  # those who left at a later end may have left at this one
                 for user_id, record in [*self._users.present.items(), *self._users.departed.items()]:

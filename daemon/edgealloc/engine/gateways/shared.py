@@ -2,18 +2,19 @@
 
 A user's place and its terms each keep the stamp of the request that last set them, and only a later request changes
 them. A leave sets both, and its record is kept for a day, so that a gateway that was cut off cannot undo it.
-A user who has only fallen silent is *dormant* for that day: a renewal brings it back as it was.
+A user who has only fallen silent is *dormant* for that day: a renewal brings it back, and a fix its terms.
 """
 
 import contextlib
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator
+from math import inf
 
 from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Place
-from edgealloc.core.model import NO_TERMS
+from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.engine.context import Cause, Context
 from edgealloc.engine.output.journal import Journal
 from edgealloc.protocol.decode import where_json
@@ -61,17 +62,26 @@ class SharedUsers:
         owner = self._owners.of[user_id]
         return self.record(user_id).gateway if owner is self._owners.nobody else owner.id
 
+    def _dormant(self, record: SharedRecord) -> tuple[Where | None, Terms]:
+        """Return what is left of a user who is away, unless its room has been ended meanwhile."""
+        report = record.dormant
+        terms = (report and report.terms) or NO_TERMS
+        room = self.departed.get(ROOM + terms.room) if terms.room else None
+        if room and (room.left_at or 0) >= (record.left_at or 0) and max(room.ends, default=inf) > record.terms_us:
+            return None, NO_TERMS
+        return read_place(report) if report and (report.position or report.named is not None) else None, terms
+
     def merged(self, gateway: Gateway, share: Share, stamp_us: int) -> Place | None:
         """Return what holds for the user after this request, or None if the request is too late."""
         record, reported = self.record(share.user), self._allocator.reported(share.user)
-        where, terms = reported or (None, NO_TERMS)
-        if share.where is None and reported is None:
+        where, terms = reported or self._dormant(record)
+        if share.where is None and where is None:
             raise FieldError("lat", "is missing; a user who is not present needs lat and lon, servers, or anywhere")
         if share.user not in self.present and stamp_us <= record.placed_us:  # it has left, or been taken, since
             return None
         if share.where is not None and stamp_us > record.placed_us:
             where = share.where
-        if share.terms is not None and stamp_us > record.terms_us:
+        if share.terms is not None and stamp_us > record.terms_us and not (share.if_absent and share.terms == NO_TERMS):
             terms = share.terms
         cause = Cause("move" if reported else "join", share.user, gateway.id)
         return None if where is None else Place(share.user, where, terms, at=self._clock.wall, cause=cause)
@@ -114,7 +124,9 @@ class SharedUsers:
         # A backend's request must not cut short the time of a phone that seldom reports.
         record.idle_s = max(share.idle_s, record.idle_s if record.devices and not share.fix else 0)
         record.gateway = gateway.id
-        if not share.if_absent:  # that is a guess, over which even an earlier request counts
+        if share.if_absent:  # a guess, over which any request counts; 0 is left for a user who is not known
+            record.placed_us = max(record.placed_us, 1)
+        else:
             if share.where is not None and share.fix is None and stamp_us > record.placed_us:
                 record.placed_us, record.accuracy_m = stamp_us, 0.0
             if share.terms is not None:
@@ -132,6 +144,9 @@ class SharedUsers:
             self._owners.end(user_id, Cause("leave", user_id, gateway.id))
         elif reported and user_id in self.present and stamp_us > record.terms_us:  # it came back, without its terms
             self.share(gateway, Share(user_id, None, NO_TERMS, record.idle_s), stamp_us)
+        elif user_id in self.departed and stamp_us > record.terms_us:  # and has gone again
+            record.terms_us = stamp_us
+            self.depart(user_id, record.dormant and replace(record.dormant, terms=None))
 
     def lose_device(self, gateway: Gateway, user_id: str, device: str, stamp_us: int | None) -> None:
         record = self.present.get(user_id)
@@ -144,8 +159,10 @@ class SharedUsers:
             if other := devices.successor(record, device, self._clock.wall):
                 self.share(gateway, Share(user_id, other.position, None, record.idle_s), stamp_us)
                 record.accuracy_m = other.accuracy_m
-            else:
-                self.leave(gateway, user_id, stamp_us)
+            elif reported := self._allocator.reported(user_id):  # a lost link says nothing of its terms
+                record.placed_us = stamp_us or record.next_us
+                self.depart(user_id, Report(terms=reported[1]))
+                self._owners.end(user_id, Cause("leave", user_id, gateway.id))
 
     def renew(self, gateway: Gateway, users: list[str]) -> list[str]:
         """Return those who were said to have left."""
@@ -154,12 +171,11 @@ class SharedUsers:
             if record := present.get(user_id):
                 until[user_id] = now + record.idle_s
             elif (record := self.departed.get(user_id)) and not self._allocator.reported(user_id):
-                if record.dormant is None:
+                if (where := self._dormant(record)[0]) is None:
                     gone.append(user_id)
                     continue
                 with contextlib.suppress(FieldError):  # a limit has been reached meanwhile
-                    share = Share(user_id, read_place(record.dormant), record.dormant.terms, record.idle_s, True)
-                    self.share(gateway, share, None)
+                    self.share(gateway, Share(user_id, where, None, record.idle_s, if_absent=True), None)
         return gone
 
     def adopt(self, gateway: Gateway, idle_s: float) -> Iterator[None]:
@@ -167,7 +183,7 @@ class SharedUsers:
         self._owners.excuse(gateway)
         for index, user_id in enumerate(list(gateway.users), start=1):
             if user_id in gateway.users and self._allocator.reported(user_id):
-                self.hold(gateway, Share(user_id, None, None, idle_s), 0)
+                self.hold(gateway, Share(user_id, None, None, idle_s, if_absent=True), 0)
             if not index % self._slice:
                 yield
 
