@@ -140,7 +140,7 @@ def test_a_share_returns_under_an_idle_load_close_to_the_target():
     boxes.other["s0"] = 1.2
     boxes.beat(100)
     boxes.other["s0"], boxes.slowness["s0"] = 0.76, 0.05
-    boxes.beat(600)
+    boxes.beat(1300)
     assert boxes.service.share() == 1
 
 

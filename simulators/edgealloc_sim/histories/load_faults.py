@@ -66,6 +66,7 @@ class LoadFaults(ClientFaults):
         agent.report()
         await self._pause(1, 10 * HEARTBEAT_S)
         if self._random.random() < 0.5:
-            await self._within(_SETTLING_BEATS, agent, lambda: not agent.booked(), "a hung service keeps its users")
+            failure = "a hung service keeps its users"  # unless another fault of this kind has healed it
+            await self._within(_SETTLING_BEATS, agent, lambda: agent.healthy or not agent.booked(), failure)
         agent.healthy = True
         agent.report()

@@ -127,7 +127,7 @@ class UsableShare:
             share = max(share, self.value + (target - load) / 2)
         elif mean <= target + _NEAR and (not undone_before or self._since >= 4 * self._patience):
             # A larger share probes too if it is not used, or has had a little headroom for long.
-            free = booked < self.value / 2 or (load < target - _MOVED and self._since >= _LONGEST_PATIENCE)
+            free = booked < self.value / 2 or (load < target - _MOVED and self._since >= 2 * _LONGEST_PATIENCE)
             share = max(share, min(self.value + _PROBE, 1 if free else _SMALL))
         if share >= min(self.value * _LEAST_RAISE, self.value + _PROBE, _AS_GOOD_AS_ALL):
             if self.value > self._before:  # the last raise has stood
