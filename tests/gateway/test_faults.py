@@ -193,6 +193,9 @@ async def test_a_daemon_that_has_lost_its_state_is_told_again_by_any_gateway(nat
             await gateway.join("routed", anywhere=True, if_absent=True)
         await witness.catch_up()
         daemon.stop()
+        async with SharedGateway("empty", nats.url) as empty:
+            await empty.catch_up()
+            assert (witness.knows_users, empty.knows_users) == (True, False)
         await start_daemon(nats.url)
         await until(lambda: (now := witness.get("u")) and now.rev > before.rev, "the user")
         await until(lambda: witness.get("routed"), "the one who was only routed")

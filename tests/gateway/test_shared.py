@@ -1,7 +1,7 @@
 """The engine's side of users who belong to no gateway."""
 
 import time
-from itertools import product
+from itertools import count, product
 
 import pytest
 from hypothesis import given, settings
@@ -18,8 +18,8 @@ NOW_US = int(time.time() * 1e6)
 
 def desk_with(seats=None, **options):
     desk = Desk(**options)
-    for name, count in (seats or {"a": 50, "b": 50}).items():
-        desk.server(name, capacity=capacity(2 * count))
+    for name, amount in (seats or {"a": 50, "b": 50}).items():
+        desk.server(name, capacity=capacity(2 * amount))
     return desk
 
 
@@ -163,6 +163,43 @@ def test_the_leave_of_a_former_owner_is_a_handover_and_a_plain_join_takes_a_user
     assert desk.held["u"]["server"] == "a"
     desk.events(leave("u", stamp_us=NOW_US + 1))
     assert desk.held["u"] is None
+
+
+@pytest.mark.parametrize("as_snapshot", [False, True])
+def test_a_former_owner_that_only_repeats_itself_undoes_no_request(as_snapshot):
+    desk, seq = desk_with(), count(1)
+
+    def old(event):
+        desk.events(event | {"boot": "b", "seq": next(seq)}, "old")
+
+    for user in ("moved", "deleted"):
+        old(join(user, "a"))
+    desk.events([shared("moved", "b", stamp_us=NOW_US), leave("deleted", stamp_us=NOW_US)])
+    joins = [join("moved", "a"), join("deleted", "a")]
+    for event in [{"type": "snapshot", "users": joins}] if as_snapshot else joins:
+        old(event)
+    assert (desk.held["moved"]["server"], desk.held["deleted"]) == ("b", None)
+    old(leave("deleted"))
+    old(join("deleted", "a"))
+    assert desk.held["deleted"]
+
+
+def test_nobody_lingers_on_the_way_into_a_room_or_after_its_end():
+    desk = desk_with(linger_s=30)
+    desk.events(shared("u", "a"))
+    desk.events(shared("u", "b", terms={"room": "r"}))
+    assert (desk.held["u"]["server"], desk.held["u"]["room"]) == ("b", "r")
+    desk.events({"type": "leave_room", "room": "r"})
+    assert not desk.users
+
+
+def test_a_renewal_can_give_a_user_a_longer_time():
+    desk = desk_with()
+    desk.events([shared("u", "a"), {"type": "renew", "users": ["u"], "idle_s": 60}, {"type": "renew", "users": ["u"]}])
+    desk.wait(59, steps=6)
+    assert desk.users
+    desk.wait(3)
+    assert not desk.users
 
 
 @pytest.mark.parametrize(

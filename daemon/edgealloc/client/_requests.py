@@ -33,6 +33,7 @@ _MESSAGES_IN_FLIGHT = 20
 _UNANSWERED = 20_000  # further requests wait here, where a later fix can replace an earlier one
 _FOLLOW_S, _UNANSWERED_FOLLOW_S = 1.0, 5.0  # the second is longer, since those queue while the daemon is away
 _FOLLOWS_KEPT = 30
+_SHORT_LIVES = 3
 _DEAF_S = 3.0
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Feed).decode
 
@@ -85,6 +86,7 @@ class Requests:
         self._daemon_online: bool | None = None
         self._daemon_is_old = self._is_pumping = self._has_complained = False
         self.has_listing = False
+        self._short_lives = 0  # of connections in a row
 
     def __len__(self) -> int:
         return len(self.unsent) + len(self._sent)
@@ -122,6 +124,11 @@ class Requests:
         return "waiting for the list of users" if self._daemon_online or self._seq or waited_s < 1 else None
 
     @property
+    def sees_no_daemon(self) -> bool:
+        """Whether no daemon has ever run under this prefix, as far as the broker knows."""
+        return self.problem is None and self._daemon_online is None
+
+    @property
     def answer_age_s(self) -> float:
         """For how long the daemon has owed an answer."""
         return max(self._now() - self._waiting_since, 0.0)
@@ -141,6 +148,7 @@ class Requests:
             await self.connection.watch_daemon(link, self._topics)
             self.connection.link, self._waiting_since = link, inf
             self.connection.progress.set()
+            began = self._now()
             try:
                 link.publish(self._status, b"online", retain=True)
                 self._start_afresh(link)
@@ -149,6 +157,9 @@ class Requests:
                     self._keep_up(link)
             finally:
                 self.connection.link = None
+                self._short_lives = self._short_lives + 1 if self._now() - began < _DEAF_S else 0
+                if self._short_lives == _SHORT_LIVES:
+                    self.connection.report("the broker keeps closing the connection; has another gateway this name?")
 
     def _start_afresh(self, link: Link) -> None:
         self._feed, self._seq = host().token(), 0
@@ -179,7 +190,7 @@ class Requests:
             self._follow(link)
         if self._daemon_online is not False and (users := self.renewals.take(now)):
             for lot in _snapshots.cut(map(_encode, users), self._message_bytes):
-                link.publish(self._events, b'{"type":"renew","users":[%b]}' % b",".join(lot))
+                link.publish(self._events, b'{"type":"renew","idle_s":%r,"users":[%b]}' % (self.idle_s, b",".join(lot)))
         if self._daemon_online and now - self._waiting_since > _DEAF_S and not self._daemon_is_old:
             if not self._has_complained:
                 self.connection.report(self._missing_rights())

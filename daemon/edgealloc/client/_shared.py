@@ -102,7 +102,7 @@ class SharedGateway:
     @property
     def knows_users(self) -> bool:
         """False while it has never learnt who is present, and another gateway may know better."""
-        return self._replica.is_informed or self.problem is None
+        return self._replica.is_informed or self._requests.sees_no_daemon
 
     def counts(self) -> dict[str, float]:
         """Return figures for metrics."""

@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, starmap
 from pathlib import Path
+from typing import Any
 
 import structlog
 
@@ -63,10 +64,14 @@ async def _connect(part: SharedGateway | Subscription, stack: contextlib.AsyncEx
 
 async def _take_over(tickets: Tickets, gateway: SharedGateway, counts: Counts) -> None:
     """Tell the daemon of the users in release 0.3.0's file. It may have released them, if the upgrade took long."""
+
+    async def tell(user: str, place: dict[str, Any]) -> None:
+        if await gateway.wake(user) is None:  # it raises for one who has been deleted meanwhile
+            await gateway.join(user, **place, if_absent=True)
+
     while tickets.untold:
         lot = dict(islice(tickets.untold.items(), 1000))
-        joins = (gateway.join(user, **place, if_absent=True) for user, place in lot.items())
-        outcomes = await asyncio.gather(*joins, return_exceptions=True)
+        outcomes = await asyncio.gather(*starmap(tell, lot.items()), return_exceptions=True)
         if any(isinstance(outcome, TimeoutError | EdgeallocError) for outcome in outcomes):
             await asyncio.sleep(_PAUSE_S)
         else:

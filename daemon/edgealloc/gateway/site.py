@@ -18,7 +18,7 @@ from .steering import Steering, cross_origin
 from .users import Users
 
 _OPEN_ROUTES = ("steering", "healthz", "readyz")
-_LIMIT_STATUS = {"payload": 413, "user": 429}
+_LIMIT_STATUS = {"payload": 413, "user": 429, "users": 429}
 _UNKEPT = "the daemon has not confirmed this, and it cannot be written to the file --state; try again"
 
 

@@ -12,6 +12,7 @@ from edgealloc.protocol.fields import FieldError
 
 from .tickets import Tickets
 
+UNINFORMED = "this gateway has not learnt who is present, since the broker or the daemon is away; try another"
 CLOUD = "cloud"  # the pathway that the player's playlist names
 
 
@@ -100,5 +101,5 @@ class Steering:
                 raise web.HTTPNotFound(text="this ticket's user has left") from None
         except (TimeoutError, EdgeallocError):
             if not self._gateway.knows_users:  # the player had better stay where it is
-                raise web.HTTPServiceUnavailable(text=self._gateway.problem) from None
+                raise web.HTTPServiceUnavailable(text=UNINFORMED) from None
         return None

@@ -15,6 +15,7 @@ from edgealloc.protocol.terms import decode_terms, member_terms, terms_json
 from edgealloc.settings.schema import Limits
 from edgealloc.system.http import header_value, json_response
 
+from .steering import UNINFORMED
 from .tickets import Tickets
 
 _LIMITS = Limits()
@@ -53,7 +54,7 @@ def _members(room: str, given: object) -> dict[str, dict[str, Any]]:
         raise FieldError("members", cause)
     members = {}
     for user, fields in given.items():
-        path = f"members.{identifier(user, 'members')}"
+        path = f"members.{identifier(user, f'members.{shown(user)[1:-1]}')}"
         known = fields_of(fields, decode.USER_KEYS, path)
         try:
             members[user] = _join(user, known, room)
@@ -75,7 +76,7 @@ class Users:
     async def _catch_up(self) -> None:
         await self._gateway.catch_up()
         if not self._gateway.knows_users:
-            raise web.HTTPServiceUnavailable(text=f"this gateway does not know who is present: {self._gateway.problem}")
+            raise web.HTTPServiceUnavailable(text=UNINFORMED)
 
     async def put(self, request: web.Request) -> web.Response:
         user = identifier(request.match_info["user"], "user")
@@ -113,7 +114,10 @@ class Users:
 
     async def put_room(self, request: web.Request) -> web.Response:
         room = identifier(request.match_info["room"], "room")
-        members = _members(room, (await _body(request, ROOM_BYTES, frozenset({"members"}))).get("members"))
+        body = await _body(request, ROOM_BYTES, frozenset({"members", "terms"}))
+        if body.get("terms") is not None:
+            raise FieldError("terms", "belong to each member, not to the room")
+        members = _members(room, body.get("members"))
         try:
             return self._room(room, await self._gateway.join_room(room, members))
         except TimeoutError:

@@ -102,7 +102,13 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
             "oneOf": [
                 {"allOf": [share, {"anyOf": [_ref("User"), only_terms]}]},
                 _object("type user", type={"const": "leave"}, user=_ID, device=_TEXT, **request),
-                _object("type users", type={"const": "renew"}, users={"type": "array", "items": _ID}, **request),
+                _object(
+                    "type users",
+                    type={"const": "renew"},
+                    users={"type": "array", "items": _ID},
+                    idle_s=idle_s,
+                    **request,
+                ),
                 _object(
                     "type room users idle_s", type={"const": "join_room"}, room=_ID, idle_s=idle_s, **members, **request
                 ),

@@ -166,7 +166,8 @@ def _about_many(
         return RoomLeave(identifier(fields.get("room"), "room"))
     if kind == "renew":
         users = _snapshot(fields, "", None, limits, None).users
-        return Renewal([user if type(user) is str else identifier(user, "users") for user in users])
+        idle_s = 0.0 if fields.get("idle_s") is None else _idle_s(fields)
+        return Renewal([user if type(user) is str else identifier(user, "users") for user in users], idle_s)
     room = identifier(fields.get("room"), "room")
     if fields.get("parts") is None:
         return RoomJoin(room, _snapshot(fields, "", None, limits, None), _idle_s(fields))

@@ -112,6 +112,7 @@ class Renewal(Struct, frozen=True):
     """These users are still there."""
 
     users: list[str]
+    idle_s: float  # for at least so long, if that is longer than their own
 
 
 class RoomJoin(Struct, frozen=True):

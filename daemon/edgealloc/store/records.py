@@ -95,6 +95,7 @@ class SharedRecord(Struct, array_like=True, gc=False):
     left_at: float | None = None  # Unix time
     dormant: Report | None = None  # what it had, if it left by falling silent
     room_end: RoomEnd | None = None
+    former: tuple[str, str | None, int] | None = None  # the gateway that owned it, its boot, and a digest of its word
     ends: tuple[int, ...] = ()  # in the record of a room: the stamps of its last ends
 
     @property

@@ -17,6 +17,6 @@ def open_exclusively(path: Path, tables: str) -> sqlite3.Connection:
         db.executescript(f"{_MODES} BEGIN EXCLUSIVE; {tables} COMMIT;")
     except (OSError, sqlite3.Error) as error:
         raise EdgeallocError(
-            f"cannot use {path} ({error}); stop any other gateway of this name, or give another --state"
+            f"cannot use {path} ({error}); is a gateway of this name running? If not, give another --state"
         ) from None
     return db

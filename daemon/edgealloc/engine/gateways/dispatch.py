@@ -49,8 +49,11 @@ class Dispatch:
 
     def _one(self, gateway: Gateway, event: Event) -> Iterator[None]:
         owners = self._owners
-        if isinstance(event, Departure) and owners.is_shared_with(gateway, event.user):
-            event = Request("leave", EndOfStay(event.user), number=event.number)
+        if isinstance(event, Departure):
+            if owners.is_shared_with(gateway, event.user):
+                event = Request("leave", EndOfStay(event.user), number=event.number)
+            else:
+                self._shared.let_go(gateway, event.user)
         if isinstance(event, Beat):
             self._gateways.beat(gateway, event)
             self._outcomes["beat", "applied"] += 1
@@ -69,8 +72,15 @@ class Dispatch:
                     objection = self._refused(gateway, event, error)
             self._outcomes[event.type, objection or "applied"] += 1
         else:
-            outcome = owners.objection(gateway, event) or owners.single(gateway, event)
+            outcome = self._objection(gateway, event) or owners.single(gateway, event)
             self._outcomes[event.type if isinstance(event, Placement) else "leave", outcome] += 1
+
+    def _objection(self, gateway: Gateway, event: Placement | Departure | Request) -> str | None:
+        """A gateway that is resuming sends its joins again in place of a snapshot."""
+        objection = self._owners.objection(gateway, event)
+        if objection or not (isinstance(event, Placement) and event.type == "join" and event.number):
+            return objection
+        return "stale" if self._shared.is_old_word(gateway, event) else None
 
     def _refused(self, gateway: Gateway, event: Placement | Request, error: FieldError) -> str:
         receipt = event.receipt if isinstance(event, Request) else None
@@ -97,7 +107,7 @@ class Dispatch:
         admission, members = self._owners.admission(), list[Place]()
         for event in events:
             assert isinstance(event, Placement | Request)
-            if not (objection := self._owners.objection(gateway, event)):
+            if not (objection := self._objection(gateway, event)):
                 try:
                     members += filter(None, [self._admit(gateway, event, admission)])
                 except FieldError as error:

@@ -43,6 +43,7 @@ class Owners:
         self.of: dict[str, Gateway] = {}  # by user
         self.nobody = gateways.nobody  # the owner of shared users
         self.on_taken: Callable[[str], None] = lambda user: None  # a gateway has taken a shared user
+        self.is_old_word: Callable[[Gateway, Placement], bool] = lambda gateway, said: False  # of a shared user
         self.refuses_dots = False  # for the broker's sake
         self.dirty: set[str] = set()
         self.claims = Claims()
@@ -154,15 +155,15 @@ class Owners:
             if self.claims.withdraw(gateway.id, user_id):
                 self.dirty.add(user_id)
             return "ignored"
-        for claimant in self.end(user_id, cause):
+        for claimant in self.end(user_id, cause, at_once=cause.kind == "release"):
             if claimant in self._gateways.known:
                 self._gateways.ask(self._gateways.known[claimant], "handover")
         return "applied"
 
-    def end(self, user_id: str, cause: Cause) -> list[str]:
+    def end(self, user_id: str, cause: Cause, *, at_once: bool = False) -> list[str]:
         """Have a user leave, whoever owns it. Return the gateways that had a claim on it."""
         if user_id in self.of:
-            self._allocator.apply(Leave(user_id, cause.kind in ("release", "idle"), at=self._clock.wall, cause=cause))
+            self._allocator.apply(Leave(user_id, at_once, at=self._clock.wall, cause=cause))
             self._follow(user_id)
         return self.claims.drop(user_id)
 
@@ -230,6 +231,8 @@ class Owners:
 
     def _is_news(self, gateway: Gateway, placement: Placement) -> bool:
         reported = self._allocator.reported(placement.user)
+        if self.is_old_word(gateway, placement):
+            return False
         if self.of.get(placement.user) is not gateway:
             return not self.claims.repeats(gateway.id, placement.user, placement.where, placement.terms)
         return reported is None or (placement.where, placement.terms or reported[1]) != reported

@@ -52,8 +52,8 @@ class Requests:
                 self._users.leave(gateway, user, stamp_us)
             case EndOfStay(user, str(device)):
                 self._users.lose_device(gateway, user, device, stamp_us)
-            case Renewal(users):
-                if (gone := self._users.renew(gateway, users)) and request.receipt is not None:
+            case Renewal(users, idle_s):
+                if (gone := self._users.renew(gateway, users, idle_s)) and request.receipt is not None:
                     raise FieldError("users", f"{gone[0]} has left", "has_left")
             case RoomJoin() as join:
                 if (members := self._whole(gateway, join)) is None:
@@ -127,7 +127,7 @@ class Requests:
         if record and reported and reported[1].room and stamp_us:
             place = write_place(Report(), reported[0], NO_TERMS)
             record.room_end = RoomEnd(reported[1].room, stamp_us, record.placed_us, record.terms_us, place)
-        self._users.leave(gateway, user_id, stamp_us)
+        self._users.leave(gateway, user_id, stamp_us, at_once=True)  # the next match may need the seats
 
     def _review_room_end(self, gateway: Gateway, user_id: str, room: str | None, stamp_us: int | None) -> bool:
         """Undo a user's leave with its room, if this request took it out of that room earlier and only comes now."""

@@ -13,13 +13,13 @@ from math import inf
 from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
-from edgealloc.core.events import Place
+from edgealloc.core.events import Gather, Place
 from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.engine.context import Cause, Context
 from edgealloc.engine.output.journal import Journal
 from edgealloc.protocol.decode import where_json
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Share
+from edgealloc.protocol.messages import Placement, Share
 from edgealloc.protocol.sharing import Entry
 from edgealloc.protocol.terms import terms_json
 from edgealloc.store.records import Report, SharedRecord, read_place, write_place
@@ -27,6 +27,7 @@ from edgealloc.system.host import host
 
 from . import devices
 from .admission import Admission
+from .claims import digest
 from .feeds import Feeds
 from .idleness import IdleTimers
 from .owners import Owners
@@ -50,7 +51,7 @@ class SharedUsers:
         self.dirty: set[str] = set()
         self._timers, self._expiring = IdleTimers(), False
         self.feeds = Feeds(context, self._entry)
-        owners.on_taken = self.depart
+        owners.on_taken, owners.is_old_word = self.depart, self.is_old_word
 
     # One user
 
@@ -88,7 +89,10 @@ class SharedUsers:
 
     def share(self, gateway: Gateway, share: Share, stated_us: int | None) -> None:
         place = self.admit(gateway, share, stated_us, self._owners.admission())
-        if place and (place.where, place.terms) != self._allocator.reported(share.user):
+        reported = self._allocator.reported(share.user)
+        if place and reported and place.terms.room not in (None, reported[1].room):  # it must not linger outside
+            self._allocator.apply(Gather([place], at=place.at, cause=place.cause))
+        elif place and (place.where, place.terms) != reported:
             self._allocator.apply(place)
 
     def admit(self, gateway: Gateway, share: Share, stated_us: int | None, admission: Admission) -> Place | None:
@@ -96,7 +100,7 @@ class SharedUsers:
         record, reported = self.record(share.user), self._allocator.reported(share.user)
         stamp_us = stated_us or record.next_us
         if share.if_absent and reported:
-            self.renew(gateway, [share.user])
+            self.renew(gateway, [share.user], share.idle_s)
             return None
         if (place := self.merged(gateway, share, stamp_us)) is None:
             return None
@@ -118,8 +122,9 @@ class SharedUsers:
         if name not in self.present:
             self.departed.pop(name, None)
             record = self.present[name] = SharedRecord(
-                placed_us=record.placed_us, terms_us=record.terms_us, room_end=record.room_end
+                placed_us=record.placed_us, terms_us=record.terms_us, room_end=record.room_end, former=record.former
             )
+            self._note_owner(name, record)
         self._owners.disown(name, gateway)
         # A backend's request must not cut short the time of a phone that seldom reports.
         record.idle_s = max(share.idle_s, record.idle_s if record.devices and not share.fix else 0)
@@ -135,18 +140,38 @@ class SharedUsers:
         self.dirty.add(name)
         return record
 
-    def leave(self, gateway: Gateway, user_id: str, stated_us: int | None) -> None:
+    def leave(self, gateway: Gateway, user_id: str, stated_us: int | None, *, at_once: bool = False) -> None:
         record, reported = self.record(user_id), self._allocator.reported(user_id)
         stamp_us = stated_us or record.next_us
         if stamp_us > record.placed_us:
             record.placed_us, record.terms_us = stamp_us, max(stamp_us, record.terms_us)
+            self._note_owner(user_id, record)
             self.depart(user_id, record=record)
-            self._owners.end(user_id, Cause("leave", user_id, gateway.id))
+            self._owners.end(user_id, Cause("leave", user_id, gateway.id), at_once=at_once)
         elif reported and user_id in self.present and stamp_us > record.terms_us:  # it came back, without its terms
             self.share(gateway, Share(user_id, None, NO_TERMS, record.idle_s), stamp_us)
         elif user_id in self.departed and stamp_us > record.terms_us:  # and has gone again
             record.terms_us = stamp_us
             self.depart(user_id, record.dormant and replace(record.dormant, terms=None))
+
+    def _note_owner(self, user_id: str, record: SharedRecord) -> None:
+        owner, reported = self._owners.of.get(user_id, self._owners.nobody), self._allocator.reported(user_id)
+        if owner is not self._owners.nobody and reported:
+            record.former = owner.id, owner.boot, digest(*reported)
+
+    def is_old_word(self, gateway: Gateway, said: Placement) -> bool:
+        """Return whether a user's former owner, who knows nothing of requests since, only says again what it said."""
+        record = self.present.get(said.user) or self.departed.get(said.user)
+        if record is None or record.former is None or record.dormant or self._owners.of.get(said.user) is gateway:
+            return False
+        return record.former == (gateway.id, gateway.boot, digest(said.where, said.terms or NO_TERMS))
+
+    def let_go(self, gateway: Gateway, user_id: str) -> None:
+        """The gateway says that the user has left it, so whatever it says of the user next is news."""
+        record = self.present.get(user_id) or self.departed.get(user_id)
+        if record and record.former and record.former[0] == gateway.id:
+            record.former = None
+            self.dirty.add(user_id)
 
     def lose_device(self, gateway: Gateway, user_id: str, device: str, stamp_us: int | None) -> None:
         record = self.present.get(user_id)
@@ -164,18 +189,19 @@ class SharedUsers:
                 self.depart(user_id, Report(terms=reported[1]))
                 self._owners.end(user_id, Cause("leave", user_id, gateway.id))
 
-    def renew(self, gateway: Gateway, users: list[str]) -> list[str]:
+    def renew(self, gateway: Gateway, users: list[str], idle_s: float) -> list[str]:
         """Return those who were said to have left."""
         present, until, now, gone = self.present, self._timers.until, self._clock.now, []
         for user_id in users:
             if record := present.get(user_id):
-                until[user_id] = now + record.idle_s
+                until[user_id] = max(until[user_id], now + record.idle_s, now + idle_s)
             elif (record := self.departed.get(user_id)) and not self._allocator.reported(user_id):
                 if (where := self._dormant(record)[0]) is None:
-                    gone.append(user_id)
+                    if record.dormant is None or record.dormant.position or record.dormant.named is not None:
+                        gone.append(user_id)  # a device's lost link is no such word
                     continue
                 with contextlib.suppress(FieldError):  # a limit has been reached meanwhile
-                    self.share(gateway, Share(user_id, where, None, record.idle_s, if_absent=True), None)
+                    self.share(gateway, Share(user_id, where, None, max(record.idle_s, idle_s), if_absent=True), None)
         return gone
 
     def adopt(self, gateway: Gateway, idle_s: float) -> Iterator[None]:
@@ -218,7 +244,7 @@ class SharedUsers:
             for user_id in self._timers.ended(heard_until):
                 if user_id is not None and (reported := self._allocator.reported(user_id)):
                     self.depart(user_id, write_place(Report(), *reported))
-                    self._owners.end(user_id, Cause("idle", user_id))
+                    self._owners.end(user_id, Cause("idle", user_id), at_once=True)
                 work += 1 if user_id is None else 20  # a leave costs about so many looks at a timer
                 if work >= 20 * self._slice:
                     work = 0
