@@ -43,6 +43,7 @@ class Binding(IntEnum):
     PINNED = 3  # nobody; and when not all fit, it is the last to go
 
 
+FREE, DRAINING, MEMBER, PINNED = Binding
 Losses = tuple[float, ...]  # the QoE lost to the round trip at each server; empty if none, or if the policy ignores it
 Choices = tuple[tuple["Server", ...], Kind, Binding, Losses]
 

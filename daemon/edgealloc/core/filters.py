@@ -5,7 +5,7 @@ from functools import lru_cache
 from math import inf
 
 from .coverage import covers, round_trip_ms
-from .entities import Binding, Choices, Kind, Losses, Obstacle, Server, User, by_number
+from .entities import DRAINING, FREE, MEMBER, PINNED, Choices, Kind, Losses, Obstacle, Server, User, by_number
 from .model import ServerSpec, Terms, Tuning, Where
 from .state import State
 
@@ -61,22 +61,20 @@ def choices(state: State, user: User, home: Server | None, *, waits: bool, with_
     """
     where, terms, tuning, alone = user.where, user.terms, state.tuning, user.party is user
     covering = state.coverage.covering(where)
-    servers, losses = meeting(where, terms, covering, tuning.rtt_ms_per_km), Losses()
+    servers = meeting(where, terms, covering, tuning.rtt_ms_per_km)
     if provisional := alone and isinstance(where, dict) and None in where.values():
         measured = tuple([s for s in servers if s is home or round_trip_ms(where, s.spec, 0) < inf])
         servers = servers if waits else measured
     if home is not None and home not in servers and can_keep(where, terms, home.spec, tuning):
         servers, provisional = tuple(sorted((*servers, home), key=by_number)), True
     lingers, draining = user in state.lingering.of, home in state.draining and home in servers
-    if terms.pinned or (lingers and alone):
-        binding = Binding.PINNED
-    else:
-        binding = Binding.MEMBER if not alone else Binding.DRAINING if draining else Binding.FREE
+    binding = MEMBER if not alone else PINNED if lingers else DRAINING if draining else FREE
     if provisional or lingers or draining:
         state.provisional[user] = home if home or waits else user  # no place is equal to the user itself
     else:
         state.provisional.pop(user, None)
+    losses: Losses = ()
     if with_losses and (tuning.rtt_ms_per_km if isinstance(where, tuple) else isinstance(where, dict)):
         losses = tuple([tuning.loss(round_trip_ms(where, s.spec, tuning.rtt_ms_per_km)) for s in servers])
     user.covered = bool(covering)
-    return servers, _kind(terms.priority, state.model.top(terms.max_level)), binding, losses
+    return servers, _kind(terms.priority, state.model.top(terms.max_level)), PINNED if terms.pinned else binding, losses

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from math import inf
 
-from .entities import Binding, Room, Server, User
+from .entities import FREE, MEMBER, Room, Server, User
 from .hosts import servers_for_all
 from .plan import Plan
 from .policies.base import Policy
@@ -44,7 +44,7 @@ def fill(state: State, policy: Policy, server: Server) -> tuple[Plan | None, flo
 
 
 def _parties(source: Server) -> Iterator[list[User]]:
-    free = (user for user in some_users(source) if user.group.binding in (Binding.FREE, Binding.MEMBER))
+    free = (user for user in some_users(source) if user.group.binding in (FREE, MEMBER))
     for party in dict.fromkeys(user.party for user in free) if source.spec.status in ("up", "cordoned") else ():
         if not isinstance(party, Room):
             yield [party]

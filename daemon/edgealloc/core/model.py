@@ -7,9 +7,9 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import compress
-from operator import floordiv
+from operator import floordiv, le, mul
 from typing import Literal, get_args
 
 from msgspec import Struct
@@ -58,13 +58,17 @@ class Level:
     qoe: float
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Model:
     """The resources, and the levels from lowest to highest. No level demands less than the one below."""
 
     resources: tuple[str, ...]
     scales: tuple[float, ...]
     levels: tuple[Level, ...]
+
+    @cached_property
+    def _by_resource(self) -> list[Amounts]:
+        return list(zip(*[level.demand for level in self.levels], strict=True))
 
     def volume(self, amounts: Sequence[int]) -> float:
         """Return the sum of the normalised amounts, by which spare capacity is compared."""
@@ -79,12 +83,10 @@ class Model:
 
     def used(self, counts: Sequence[int]) -> Amounts:
         """Return the summed demand of so many users at each level."""
-        used = [0] * len(self.resources)
-        for count, level in zip(counts, self.levels, strict=True):
-            if count:
-                for resource, amount in enumerate(level.demand):
-                    used[resource] += count * amount
-        return tuple(used)
+        return tuple([sum(map(mul, counts, demands)) for demands in self._by_resource])
+
+    def fits(self, counts: Sequence[int], capacity: Amounts) -> bool:
+        return all(map(le, self.used(counts), capacity))
 
     def limits(self, capacity: Amounts) -> tuple[int, ...]:
         """Return, for each level, how many users fit if all of them have that level."""

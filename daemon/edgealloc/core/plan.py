@@ -1,11 +1,10 @@
 """A decision as a value, and what any decision must keep."""
 
-from operator import gt
 from typing import Literal
 
 from msgspec import Struct
 
-from .entities import CLOUD, Binding, Party, Room, Server, User
+from .entities import CLOUD, PINNED, Party, Room, Server, User
 from .model import Model
 
 # Why a decision was made. web/waits.py has each as a sentence.
@@ -32,34 +31,37 @@ def check(plan: Plan, model: Model) -> None:
     """Raise `PlanError` unless the plan keeps every hard rule. It trusts nothing of what made the plan."""
     seats: dict[Server, int] = {}  # taken, or freed
     counts = {plan.settles: plan.settles.counts.copy()} if plan.settles else {}  # where the use of capacity may rise
+    in_rooms = False
     for user, (server, level) in plan.places.items():
-        if server is not user.server:
+        if (home := user.server) is not server:
             _check_move(user, server)
-            for each, step in ((server, 1), (user.server, -1)):
-                if each is not None:
-                    seats[each] = seats.get(each, 0) + step
+            in_rooms = in_rooms or user.room is not None
+            if home is not None:
+                seats[home] = seats.get(home, 0) - 1
+            if server is not None:
+                seats[server] = seats.get(server, 0) + 1
         if server is not None and level is not None:
             if not 0 <= level <= user.group.kind.top:
                 raise PlanError(f"{user} may not have level {level}")
-            counts.setdefault(server, server.counts.copy())[level] += 1
+            (counts.get(server) or counts.setdefault(server, server.counts.copy()))[level] += 1
     if plan.reservation:
         party, server, number = plan.reservation
         seats[server] = number - server.reserved.get(party, 0)
     for server, taken in seats.items():
-        if taken > max(0, -server.excess):
+        if taken > server.free_seats and taken + server.excess > 0:
             raise PlanError(f"{server} has not {taken} seats")
-    for user in plan.places if counts else ():
-        if user.server in counts and user not in user.server.arriving:
-            counts[user.server][user.level] -= 1
     for server, after in counts.items():
-        if any(map(gt, model.used(after), server.capacity)) or (server is plan.settles and sum(after) < server.size):
+        for user in plan.places:
+            if user.server is server and user not in server.arriving:
+                after[user.level] -= 1
+        if not model.fits(after, server.capacity) or (server is plan.settles and sum(after) < server.size):
             raise PlanError(f"{server} cannot have {after} users by level")
-    if seats:
+    if in_rooms:
         _check_rooms(plan)
 
 
 def _check_move(user: User, server: Server | None) -> None:
-    if user.server is not None and user.group.binding is Binding.PINNED:
+    if user.server is not None and user.group.binding is PINNED:
         raise PlanError(f"{user} is pinned")
     # On a server that takes no new users, a member may still take a seat that was kept for it.
     if server and not (server in user.group.servers and (server.open or user.room in server.rooms)):

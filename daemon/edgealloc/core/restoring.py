@@ -1,8 +1,6 @@
 """Users and rooms as the store has them. Only what is not valid now is repaired."""
 
-from operator import gt
-
-from .entities import CLOUD, Binding, Room, Server
+from .entities import CLOUD, DRAINING, Room, Server
 from .events import Restore, Saved, SavedRoom
 from .scheduler import Scheduler
 from .state import State
@@ -20,7 +18,7 @@ def restore(state: State, users: Users, scheduler: Scheduler, event: Restore) ->
         if not room.members:
             users.end_room(room)
     for server in filter(None, homes):
-        if server.excess > 0 or any(map(gt, state.model.used(server.counts), server.capacity)):
+        if server.excess > 0 or not state.model.fits(server.counts, server.capacity):
             state.unsettled[server] = None
             scheduler.relieve(server)
     scheduler.place_all()
@@ -58,6 +56,6 @@ def _restore_user(state: State, users: Users, scheduler: Scheduler, saved: Saved
         if saved.level == CLOUD or saved.level != user.level:
             state.ledger.announce(user, cause)
             state.unsettled[home] = None
-        if user.group.binding is Binding.DRAINING:
+        if user.group.binding is DRAINING:
             scheduler.place(user)
     return user.server

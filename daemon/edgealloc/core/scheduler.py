@@ -7,11 +7,11 @@ since each step seats or reserves for somebody, or uses up one of the moves that
 from collections.abc import Callable, Iterable, Iterator
 from heapq import heappop, heappush
 from math import inf
-from operator import attrgetter, gt
+from operator import attrgetter
 
 from . import filters, hosts, idle
 from .alarms import Alarms
-from .entities import DRAIN, NEVER, Binding, Group, Obstacle, Party, Room, Server, User
+from .entities import DRAIN, DRAINING, NEVER, PINNED, Group, Obstacle, Party, Room, Server, User
 from .plan import WAIT, Motive, Plan
 from .policies.base import Policy
 from .samples import SAMPLE_SIZE, some_of
@@ -152,8 +152,8 @@ class Scheduler:
         for name, applies in filters.OBSTACLES.items():
             if applies(server):
                 return name
-        used = self._state.model.used([server.counts[0] + 1, *server.counts[1:]])
-        return "harms_others" if any(map(gt, used, server.capacity)) else "saved"
+        free = self._state.model.fits([server.counts[0] + 1, *server.counts[1:]], server.capacity)
+        return "saved" if free else "harms_others"
 
     def take_over(self, policy: Policy) -> None:
         """Decide with this policy from now on. A mirror has kept up only with who waits, and not with what for."""
@@ -190,7 +190,7 @@ class Scheduler:
     def _place(self, user: User, *, must: bool) -> None:
         state, policy = self._state, self.policy
         if user.server is not None:
-            if user.group.binding is Binding.DRAINING:
+            if user.group.binding is DRAINING:
                 target = max(user.group.servers, key=_by_free_seats)
                 self.reserve(user, target, 1) if target.free_seats and not self.passive else state.enqueue(user)
             return
@@ -228,7 +228,7 @@ class Scheduler:
 
     def _offer(self, server: Server, *, may_move: bool) -> bool:
         """Let the first in the server's queue have its turn. Return whether anything came of it."""
-        due, optional = server.first_due(server.free_seats), server.waiting.get(0, [])
+        due, optional = server.first_due(server.free_seats) if server.waiting else None, server.waiting.get(0)
         if due is None or (optional and optional[0] < due):
             if self._decide("spare", lambda policy: policy.refill(server, may_move=may_move)):
                 return True
@@ -329,9 +329,5 @@ class Scheduler:
 def _first_to_go(server: Server) -> User:
     """Return who gives up its seat: of the lowest priority and level, and pinned only if all are."""
     lists: Iterable[list[User]] = [list(server.arriving), *(u for each in server.cohorts.values() for u in each)]
-    last = (
-        next((u for u in reversed(users) if u.group.binding is not Binding.PINNED), users[-1])
-        for users in lists
-        if users
-    )
-    return min(last, key=lambda user: (user.group.binding is Binding.PINNED, user.terms.priority))
+    last = (next((u for u in reversed(users) if u.group.binding is not PINNED), users[-1]) for users in lists if users)
+    return min(last, key=lambda user: (user.group.binding is PINNED, user.terms.priority))

@@ -6,11 +6,26 @@ Only `apply` gives a seat or a level. The other methods follow facts, which can 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
 from itertools import repeat
-from operator import gt
 from typing import TypeVar
 
 from .coverage import Coverage
-from .entities import CLOUD, DRAIN, Binding, Choices, Entry, Group, Party, Room, Server, User, by_arrival, in_turn
+from .entities import (
+    CLOUD,
+    DRAIN,
+    DRAINING,
+    FREE,
+    MEMBER,
+    PINNED,
+    Choices,
+    Entry,
+    Group,
+    Party,
+    Room,
+    Server,
+    User,
+    by_arrival,
+    in_turn,
+)
 from .ledger import Ledger
 from .lingering import Lingering
 from .model import Amounts, Model, Tuning
@@ -110,7 +125,7 @@ class State:
         if user.room:
             self.changed_rooms[user.room] = None
         # One who has just lost a draining server is about to get new choices.
-        if not group.servers or (user.server is None and group.binding is Binding.DRAINING):
+        if not group.servers or (user.server is None and group.binding is DRAINING):
             return
         if isinstance(room := user.party, Room):
             insort(room.waiting, user, key=in_turn)
@@ -160,13 +175,13 @@ class State:
             if room.server is not server:
                 self.host(room, server)
             room.served[user] = self.changed_rooms[room] = None
-            room.pinned += group.binding is Binding.PINNED
+            room.pinned += group.binding is PINNED
 
     def lift(self, user: User) -> None:
         """Take a user off its server and out of any queue. It is then nowhere, and remembers its level."""
         self.ledger.touch(user)
         server, group = user.server, user.group
-        if server is None or group.binding is Binding.DRAINING:
+        if server is None or group.binding is DRAINING:
             self._dequeue(user)
         if server is None:
             return
@@ -177,7 +192,7 @@ class State:
         self._count(server, group, -1)
         if room := user.room:
             del room.served[user]
-            room.pinned -= group.binding is Binding.PINNED
+            room.pinned -= group.binding is PINNED
             self.changed_rooms[room] = None
 
     def _give_level(self, user: User, server: Server, level: int) -> None:
@@ -199,7 +214,7 @@ class State:
         server.size += step
         server.tops[group.kind.top] += step
         _add(server.kinds, group.kind, step)
-        if _add(server.groups, group, step) and group.binding in (Binding.FREE, Binding.MEMBER):
+        if _add(server.groups, group, step) and group.binding in (FREE, MEMBER):
             targets = server.room_targets if group.binding else server.targets
             for other in group.servers:
                 if other is not server and _add(targets, other, step):
@@ -286,7 +301,7 @@ class State:
                 if not any(stopped):
                     return level
                 counts = [*stopped, size - sum(stopped), *[0] * (len(self.counts) - level - 1)]
-                if any(map(gt, self.model.used(counts), server.capacity)):
+                if not self.model.fits(counts, server.capacity):
                     return level
         return len(self.counts)
 
@@ -324,6 +339,6 @@ def _stop_waiting(server: Server, seats: int, entry: Entry) -> None:
 
 def _entries(group: Group) -> Iterator[tuple[Server, int, Entry]]:
     rank, servers, number = group.order
-    rank, seats = (rank - DRAIN, 1) if group.binding is Binding.DRAINING else (rank, 0)
+    rank, seats = (rank - DRAIN, 1) if group.binding is DRAINING else (rank, 0)
     for server, loss in zip(group.servers, group.losses or repeat(0.0), strict=False):
         yield server, seats, Entry(rank, loss, servers, number, group)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from . import filters, hosts
 from .alarms import Alarms
-from .entities import NEVER, Binding, Choices, Kind, Room, Server, User
+from .entities import DRAINING, NEVER, Choices, Kind, Room, Server, User
 from .events import Leave, Place
 from .model import ANYWHERE, Terms, Where
 from .scheduler import Scheduler
@@ -20,6 +20,9 @@ class Seat(NamedTuple):
     server: Server | None = None
     level: int | None = None
     settled_as: Kind | None = None  # its kind, unless the levels there were to be decided anyway
+
+
+_NO_SEAT = Seat()
 
 
 class Users:
@@ -63,7 +66,7 @@ class Users:
             self._state.put(user, seat.server, seat.level and min(seat.level, user.group.kind.top))
             if user.group.kind == seat.settled_as:
                 self._state.unsettled.pop(seat.server, None)
-            if user.group.binding is Binding.DRAINING:
+            if user.group.binding is DRAINING:
                 self._scheduler.place(user)
         elif afresh or seat.server:
             self._scheduler.place(user, must=not afresh)
@@ -122,14 +125,15 @@ class Users:
 
     def place(self, reports: Sequence[Place]) -> None:
         """Apply joins or moves. Several must be of different users, and all into one room."""
-        state, entering = self._state, dict[User, Seat]()
+        state = self._state
+        entering: dict[User, Seat] = {}
         former_mates: dict[Server | None, int] = {}
         for report in reports:
             if (user := state.users.get(report.user)) is None:
                 state.arrivals += 1
                 user = self.add(report.user, state.arrivals, report.where, report.terms)
                 state.ledger.arrive(user)
-                entering[user] = Seat()
+                entering[user] = _NO_SEAT
                 continue
             state.ledger.touch(user)
             if state.lingering.of.pop(user, None) and user.room:
@@ -176,7 +180,7 @@ class Users:
             room_for = {s: free.get(s, seated.get(s, 0)) + former_mates.get(s, 0) for s in reach}
             host = hosts.best(self._state, room, room_for, seated)
         for user, seat in seats.items():
-            self._put_back(user, seat if host in (None, seat.server) else Seat(), afresh=True)
+            self._put_back(user, seat if host in (None, seat.server) else _NO_SEAT, afresh=True)
             if seat.server is not None and user.server is None:
                 self._scheduler.freed(seat.server)
 

@@ -12,7 +12,6 @@ to have none. The levels are exact all the same.
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 from math import inf
-from operator import le
 
 from edgealloc.core.entities import Server, User, by_spare
 from edgealloc.core.plan import Plan
@@ -82,7 +81,7 @@ class Augmenting(Counting):
             gain = self._best(server, top, 1) - self._best(server) + self._bonus
         if gain <= _EPSILON:  # the envelope passes over a seat that harms nobody
             lowest, *higher = self._counts(server)
-            if all(map(le, self._state.model.used([lowest + 1, *higher]), server.capacity)):
+            if self._state.model.fits([lowest + 1, *higher], server.capacity):
                 return 2 * _EPSILON
         return gain
 

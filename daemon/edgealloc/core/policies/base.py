@@ -7,7 +7,6 @@ it is given only servers that may serve a user, and a server's `targets` count o
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from math import inf
-from operator import gt
 
 from edgealloc.core.alarms import Alarms
 from edgealloc.core.entities import DRAIN, Group, Obstacle, Room, Server, User, by_spare
@@ -56,7 +55,7 @@ class Policy:
         plan, counts = Plan(dict.fromkeys(server.arriving, (server, 0)), settles=server), server.counts.copy()
         counts[0] += len(server.arriving)
         for user in sorted(set(server.users).difference(server.arriving), key=lambda u: (u.terms.priority, u.arrival)):
-            if user.level and any(map(gt, self._state.model.used(counts), server.capacity)):
+            if user.level and not self._state.model.fits(counts, server.capacity):
                 plan.places[user], counts[0], counts[user.level] = (server, 0), counts[0] + 1, counts[user.level] - 1
         return plan
 

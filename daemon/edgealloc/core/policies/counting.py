@@ -50,8 +50,8 @@ class Counting(Policy, ABC):
 
     def levels(self, server: Server) -> Plan:
         vacant = list(map(sub, self._counts(server), server.counts))
-        levels = _among_equals(server, vacant) if len(server.kinds) == 1 else _by_priority(server, vacant)
-        return Plan({user: (server, level) for user, level in levels}, settles=server)
+        places = _among_equals(server, vacant) if len(server.kinds) == 1 else _by_priority(server, vacant)
+        return Plan(places, settles=server)
 
 
 def _one_of_each_group(server: Server, least_top: int) -> Iterator[User]:
@@ -65,24 +65,28 @@ def _one_of_each_group(server: Server, least_top: int) -> Iterator[User]:
             index = bisect_right(users, users[index].group.order, index, key=_by_group) if many else index + 1
 
 
-def _among_equals(server: Server, vacant: list[int]) -> Iterator[tuple[User, int]]:
-    """Yield new levels that fill the vacant places at each level, and empty those of which there are too many."""
-    [(_, top)], spare, newcomers = server.kinds, list[User](), list[User]()
+def _among_equals(server: Server, vacant: list[int]) -> dict[User, Place]:
+    """Return new levels that fill the vacant places at each level, and empty those of which there are too many."""
+    plan: dict[User, Place] = {}
+    [(_, top)], spare, newcomers = server.kinds, [], []
     for level, places in enumerate(vacant):
         if places < 0:  # those first in QoEUA's order rise first and fall last
             users = server.cohorts[top][level]
             spare += users[:-places] if sum(vacant[level + 1 :]) > 0 else users[places:]
     for user in server.arriving:
         if user.level != CLOUD and vacant[user.level] > 0:
-            vacant[user.level] -= 1
-            yield user, user.level
+            plan[user], vacant[user.level] = (server, user.level), vacant[user.level] - 1
         else:
             newcomers.append(user)
-    # Users already here take the higher places.
-    yield from zip(newcomers + spare, [n for n, places in enumerate(vacant) for _ in range(places)], strict=True)
+    level = 0
+    for user in newcomers + spare:  # users already here take the higher places
+        while vacant[level] <= 0:
+            level += 1
+        plan[user], vacant[level] = (server, level), vacant[level] - 1
+    return plan
 
 
-def _by_priority(server: Server, vacant: list[int]) -> Iterator[tuple[User, int]]:
+def _by_priority(server: Server, vacant: list[int]) -> dict[User, Place]:
     """Likewise, for users who differ. At each level only the first and the last few can need another."""
     few, places, users = 1 + sum(map(abs, vacant)), vacant.copy(), list(server.arriving)
     for cohort in server.cohorts.values():
@@ -96,7 +100,9 @@ def _by_priority(server: Server, vacant: list[int]) -> Iterator[tuple[User, int]
         changes = new or user.level > level or vacant[user.level] < 0
         return user.group.kind.top >= level, user.terms.priority, same and not new, changes, same
 
+    plan: dict[User, Place] = {}
     for level in reversed(range(len(places))):
         users.sort(key=claim, reverse=True)
-        yield from ((u, level) for u in users[: places[level]] if u.level != level or u in server.arriving)
+        plan |= {u: (server, level) for u in users[: places[level]] if u.level != level or u in server.arriving}
         del users[: places[level]]
+    return plan

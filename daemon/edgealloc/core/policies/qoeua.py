@@ -52,7 +52,7 @@ class Qoeua(Counting):
         return plan
 
     def refill(self, server: Server, *, may_move: bool) -> Plan | None:
-        if plan := super().refill(server, may_move=may_move):
+        if server.waiting and (plan := super().refill(server, may_move=may_move)):
             return plan
         sources = some_of(server.sources) if may_move and server.levels_with_newcomer > 1 else ()
         for source in sorted([s for s in sources if self._reach(s) < server.levels_with_newcomer], key=self._reach):

@@ -62,7 +62,7 @@ class Search:
             worth = max(offer.worth, offer.tight_worth, -priority) - self._drawback(user, server)
             return -priority, prices.is_held(user), round(-worth / EPSILON), user.arrival
 
-        if server.open:
+        if server.open and 0 in server.waiting:
             yield from sorted(islice(self._policy.queue(server, MOST_CHANGES // 3), MOST_CHANGES), key=turn)
 
     def entries(
@@ -70,7 +70,7 @@ class Search:
     ) -> Iterator[Trial | None]:
         """Yield plans that seat a user: where it fits, or where others fall, move on, or go if it outranks them."""
         prices, kind = self._prices, user.group.kind
-        fitting, tight, plain = list[Seat](), list[Seat](), not (user.group.losses or user in self._tracks.of)
+        fitting, tight, plain = [], [], not (user.group.losses or user in self._tracks.of)
         for server in self._shortlist(user, servers):
             offer, drawback = prices.offer(server, kind), 0 if plain else self._drawback(user, server)
             if offer.level != CLOUD:
@@ -147,7 +147,8 @@ class Search:
 
     def _best_move(self, sources: Iterable[Server], only_to: Server | None, bar: float) -> Move | None:
         """Return the move off one of these servers whose estimated worth is highest, if that is above the bar."""
-        prices, best, offers = self._prices, None, dict[tuple[Server, Kind], tuple[float, int]]()
+        prices, best = self._prices, None
+        offers: dict[tuple[Server, Kind], tuple[float, int]] = {}
         for source in sources:
             for user in some_users(source, _MOVERS):
                 group = user.group

@@ -143,8 +143,12 @@ class Steady(Policy):
         return plan if not server.arriving and plan.make_space(server, most=MOST_FORCED) else super().levels(server)
 
     def refill(self, server: Server, *, may_move: bool) -> Plan | None:
-        if may_move or server.changing or self._prices[server].fits != CLOUD:
-            return self._review(server, may_move=may_move, thorough=False)
+        # Until a review, a user comes from next door only if it takes no more from others than it has.
+        fits = self._prices[server].fits != CLOUD
+        if may_move or server.changing or fits:
+            return self._review(
+                server, may_move=may_move and (fits or self._prices.least_loss(server) < 0), thorough=False
+            )
         return None
 
     def review(self, server: Server) -> Plan | None:
@@ -169,7 +173,7 @@ class Steady(Policy):
         if thorough:
             plans += search.rearrangements(server, weight, may_move=server not in self._unchanged)
             self._put_off.pop(server, None)
-        ripe, unripe = list[tuple[float, Trial]](), list[tuple[float, float]]()
+        ripe, unripe = [], []
         for plan in [plan for plan in plans if plan and plan.gain > EPSILON]:
             aged = min(age, missed / plan.gain / patience_s)  # only as much of a gain as was on offer before has aged
             to_go = self._age_needed(plan, server) - aged
