@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from edgealloc.core.model import PAPER_MODEL, Curve, exact, make_model
-from edgealloc.core.policies.knapsack import Planner, Relaxation, Table
+from edgealloc.core.policies.knapsack import Knapsack, Relaxation, Table
 from edgealloc_sim.offline.program import Program
 
 SIX = make_model({"a": 1, "b": 1}, [(f"L{i}", (i, 0.2 * i * i + 0.5), None) for i in range(1, 7)], Curve())
@@ -18,14 +18,14 @@ def value(model, counts, capacity):
 
 @pytest.mark.parametrize(("model", "most"), [(PAPER_MODEL, 45), (SIX, 11)])
 def test_a_table_equals_enumeration_and_its_gains_are_the_concave_envelope(model, most):
-    random, planner = Random(1), Planner(model)
+    random, knapsack = Random(1), Knapsack(model)
     for _ in range(25):
         capacity = tuple(exact(random.randrange(most)) for _ in model.resources)
         best = {}
         for counts in product(*(range(limit + 1) for limit in model.limits(capacity))):
             if all(used <= have for used, have in zip(model.used(counts), capacity, strict=True)):
                 best[sum(counts)] = max(best.get(sum(counts), 0), value(model, counts, capacity))
-        plan = planner.mixes(capacity)
+        plan = knapsack.mixes(capacity)
         assert {n: value(model, plan.levels(n, [0] * len(model.levels)), capacity) for n in best} == pytest.approx(best)
         gains = [plan.gain(n) for n in range(max(best))]
         assert all(a >= b for a, b in pairwise(gains))
@@ -34,8 +34,8 @@ def test_a_table_equals_enumeration_and_its_gains_are_the_concave_envelope(model
 
 
 def test_the_relaxation_finds_what_the_table_finds():
-    planner, capacity = Planner(PAPER_MODEL), tuple(map(exact, (310, 420, 350, 390)))
-    table, large = planner.mixes(capacity), Relaxation(planner, capacity)
+    knapsack, capacity = Knapsack(PAPER_MODEL), tuple(map(exact, (310, 420, 350, 390)))
+    table, large = knapsack.mixes(capacity), Relaxation(knapsack, capacity)
     assert isinstance(table, Table)
     for n in range(196):
         found, best = (value(PAPER_MODEL, plan.levels(n, [0, 0, 0]), capacity) for plan in (large, table))
@@ -51,7 +51,7 @@ def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
         program.row({x: lv.demand[resource] / 1e5 for x, lv in zip(counts, SIX.levels, strict=True)}, high=have / 1e5)
     program.row(dict.fromkeys(counts, 1), low=size)
     best = program.maximise({x: lv.qoe for x, lv in zip(counts, SIX.levels, strict=True)}, 30).values
-    found = Planner(SIX).mixes(capacity).levels(size, [0] * 6)
+    found = Knapsack(SIX).mixes(capacity).levels(size, [0] * 6)
     assert sum(found) == size
     assert value(SIX, found, capacity) >= 0.9999 * value(SIX, best, capacity)
 
@@ -59,6 +59,6 @@ def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
 @pytest.mark.parametrize("users", [4, 4000])
 def test_among_equally_good_levels_the_present_ones_are_kept(users):
     model = make_model({"cpu": 1}, [(str(n), (n,), float(n)) for n in (1, 2, 3)], Curve())
-    plan = Planner(model).mixes((exact(2 * users),))
+    plan = Knapsack(model).mixes((exact(2 * users),))
     for present in ([0, users, 0], [users // 2, 0, users // 2]):
         assert list(plan.levels(users, present)) == present

@@ -1,28 +1,12 @@
 """Shortcuts of the core, each against the plain way."""
 
-from random import Random
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL, exact
+from edgealloc.core.model import PAPER_MODEL
 from edgealloc.core.policies.augmenting import MOVE_COST
-from edgealloc.core.policies.knapsack import Planner
 from edgealloc_sim.bench.population import Population, city_servers
 from tests.core.door import Door
-
-
-def test_shared_trials_give_the_tables_that_a_servers_own_give(monkeypatch):
-    random = Random(2)
-    capacities = [tuple(exact(random.randrange(60)) for _ in range(4)) for _ in range(200)]
-
-    def tables():
-        planner = Planner(PAPER_MODEL)
-        plans = [(planner.mixes(capacity), PAPER_MODEL.limits(capacity)[0]) for capacity in capacities]
-        return [[(plan.gain(n), plan.levels(n + 1, [0, 0, 0])) for n in range(most)] for plan, most in plans]
-
-    shared = tables()
-    monkeypatch.setattr("edgealloc.core.policies.knapsack._SMALL_CELLS", 0)
-    assert tables() == shared
 
 
 @pytest.mark.parametrize("policy", ["max-qoe", "max-served"])

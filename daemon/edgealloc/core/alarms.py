@@ -12,21 +12,21 @@ class Alarms(Generic[T]):
 
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, T]] = []
-        self._times: dict[T, float] = {}  # entries of the heap with another time have been overtaken
+        self.times: dict[T, float] = {}  # entries of the heap with another time have been overtaken
         self._count = 0  # of equal times, the first set goes first
         self.due = inf
 
     def set(self, at: float, subject: T) -> None:
-        if at < self._times.get(subject, inf):
-            self._times[subject] = at
+        if at < self.times.get(subject, inf):
+            self.times[subject] = at
             self._count += 1
             heappush(self._heap, (at, self._count, subject))
             self.due = self._heap[0][0]
 
     def cancel(self, subject: T) -> None:
         heap = self._heap
-        if self._times.pop(subject, None) is not None:
-            while heap and self._times.get(heap[0][2]) != heap[0][0]:
+        if self.times.pop(subject, None) is not None:
+            while heap and self.times.get(heap[0][2]) != heap[0][0]:
                 heappop(heap)
             self.due = heap[0][0] if heap else inf
 

@@ -111,7 +111,13 @@ class Allocator:
     def held_until(self, user: User, now: float) -> float | None:
         """Return until when the policy is reluctant to change the user again, if it is."""
         until = user.changed_at + self.tuning.hold_s
-        return until if self._scheduler.policy.holds and user.server and until > now else None
+        return until if self._scheduler.policy.holds_users and user.server and until > now else None
+
+    def next_review(self, user: User) -> float:
+        """Return when the policy will next weigh a change on one of the user's servers, if nothing happens."""
+        return min(
+            [self._scheduler.policy.reviews.times.get(server, inf) for server in user.group.servers], default=inf
+        )
 
     def room_can_drain(self, room: Room) -> bool:
         return bool(room.server and room in room.server.claims) or bool(hosts.alternatives(self._state, room))
@@ -157,7 +163,7 @@ class Allocator:
         """Run the timers in the order of their times, so that none can keep another from its turn."""
         users = self._users
         while self.is_due(tick):
-            cause, self._state.stirred_at = tick.cause, self._state.now
+            cause, self._state.last_event_at = tick.cause, self._state.now
             deadline = self.deadline if self.deadline <= tick.heard_until else inf
             if self._scheduler.due <= deadline:
                 self._scheduler.wake()
@@ -174,7 +180,7 @@ class Allocator:
 
     def apply(self, event: Event) -> None:
         """Apply an event whole."""
-        self._state.now = self._state.stirred_at = max(self._state.now, event.at)
+        self._state.now = self._state.last_event_at = max(self._state.now, event.at)
         try:
             if isinstance(event, Place | Leave):
                 self._users.report(event)
@@ -186,7 +192,7 @@ class Allocator:
 
     def slices(self, event: Event, size: int) -> Iterator[None]:
         """Apply an event other than a user's own, with a pause after about so many users."""
-        self._state.now = self._state.stirred_at = max(self._state.now, event.at)
+        self._state.now = self._state.last_event_at = max(self._state.now, event.at)
         done = 0
         try:
             for work in self._steps(event):
@@ -238,7 +244,9 @@ class Allocator:
         state, scheduler = self._state, self._scheduler
         before = _shaping_choices(self.tuning), scheduler.policy.weighs_round_trips
         self.tuning = state.tuning = event.tuning
-        scheduler.take_over(make_policy(event.policy, state))
+        if scheduler.passive:
+            scheduler.resume()
+        scheduler.policy, scheduler.passive = make_policy(event.policy, state), False
         if before != (_shaping_choices(self.tuning), scheduler.policy.weighs_round_trips):
             for user in filter(self._users.is_here, list(self.users.values())):
                 self._users.regroup(user, self._users.rechoose(user))

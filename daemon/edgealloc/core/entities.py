@@ -23,7 +23,7 @@ by_spare = attrgetter("levels_with_newcomer", "spare")
 in_turn = attrgetter("group.order", "arrival")
 
 Reason = Literal["no_coverage", "no_match", "no_capacity", "room_elsewhere", "room_full"]
-# What keeps a waiting user from one server that covers it and meets its terms. web/waits.py has each as a sentence.
+# What keeps a waiting user from one server that covers it and meets its terms. web/waits.py puts each into words.
 Obstacle = Literal["closed", "full", "kept", "claimed", "room", "harms_others", "saved", "edge", "no_value"]
 
 
@@ -122,10 +122,9 @@ class Room(Struct, eq=False):
     served: dict[User, None] = {}
     waiting: list[User] = []  # `in_turn`; only those whom some server could serve
     pinned: int = 0  # of its served members
-    priority: float = 0.0  # the highest that a member has had
     reach: dict[tuple[tuple[Server, ...], float], int] = {}  # members, by their servers and priority
     queued: dict[Server, tuple[int, Entry]] = {}  # where it waits, and for how many seats
-    stirred_at: float = NEVER  # when a member last came or went
+    last_event_at: float = NEVER  # when a member last came or went
     last_host: str | None = None
     moved_at: float = NEVER
     lacking_since: float = inf  # since when a move could have served more of it,
@@ -133,6 +132,10 @@ class Room(Struct, eq=False):
 
     def __repr__(self) -> str:
         return f"<Room {self.id} on {self.server and self.server.id}, {len(self.served)} of {len(self.members)} served>"
+
+    @property
+    def priority(self) -> float:
+        return max(priority for _, priority in self.reach)
 
     @property
     def missing(self) -> int:
@@ -171,7 +174,7 @@ class Server(Struct, eq=False):
     limits: tuple[int, ...] = ()  # how many users fit, if all have that level
     open: bool = False  # takes new users
     changing: bool = False  # in slices, the last of which hand out its spare capacity
-    stirred_at: float = NEVER  # of the latest event that has led to a change here
+    last_event_at: float = NEVER  # of the latest event that has led to a change here
 
     size: int = 0
     kinds: dict[Kind, int] = {}
@@ -218,6 +221,6 @@ class Server(Struct, eq=False):
         """How many more seats are taken or reserved than there are."""
         return self.size + self.kept + self.claimed - self.limits[0]
 
-    def first_due(self, seats: int) -> Entry | None:
+    def first_entitled(self, seats: int) -> Entry | None:
         """Return the first in its queue who needs at most so many seats, and gets them whatever the policy thinks."""
         return min([entries[0] for needed, entries in self.waiting.items() if 0 < needed <= seats], default=None)

@@ -6,9 +6,10 @@ from math import inf
 
 from .coverage import covers, round_trip_ms
 from .entities import DRAINING, FREE, MEMBER, PINNED, Choices, Kind, Losses, Obstacle, Server, User, by_number
-from .model import ServerSpec, Terms, Tuning, Where
+from .model import NO_TERMS, ServerSpec, Terms, Tuning, Where
 from .state import State
 
+_UNDECIDED = object()  # as the place of a user who is yet to have its turn
 _kind = lru_cache(maxsize=1024)(Kind)  # equal kinds share one object
 
 
@@ -33,7 +34,7 @@ OBSTACLES: dict[Obstacle, Callable[[Server], bool]] = {
 
 @lru_cache(maxsize=1024)
 def _stated(terms: Terms) -> list[str]:
-    return [name for name in TERMS if getattr(terms, name) not in (None, ())]
+    return [name for name in TERMS if getattr(terms, name) != getattr(NO_TERMS, name)]
 
 
 def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float) -> list[str]:
@@ -70,7 +71,7 @@ def choices(state: State, user: User, home: Server | None, *, waits: bool, with_
     lingers, draining = user in state.lingering.of, home in state.draining and home in servers
     binding = MEMBER if not alone else PINNED if lingers else DRAINING if draining else FREE
     if provisional or lingers or draining:
-        state.provisional[user] = home if home or waits else user  # no place is equal to the user itself
+        state.provisional[user] = home if home or waits else _UNDECIDED
     else:
         state.provisional.pop(user, None)
     losses: Losses = ()

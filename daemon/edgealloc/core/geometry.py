@@ -6,6 +6,7 @@ seam. A grid is rows of latitude, each cut into as many cells as keeps them abou
 
 import math
 from collections.abc import Iterator
+from functools import cache
 
 from .model import Disc
 
@@ -31,27 +32,16 @@ def distance_m(a: Point, b: Point) -> float:
     return 2 * EARTH_RADIUS_M * math.asin(min(1.0, math.dist(a, b) / (2 * EARTH_RADIUS_M)))
 
 
-class _Columns(dict[int, int]):
-    """The number of cells in each row."""
-
-    def __init__(self, step: float) -> None:
-        self._step = step
-
-    def __missing__(self, row: int) -> int:
-        self[row] = max(1, int(360 * math.cos(math.radians((row + 0.5) * self._step - 90)) / self._step))
-        return self[row]
-
-
 class Cells:
     """The numbering of one grid's cells."""
 
     def __init__(self, side_m: float) -> None:
-        self._step = side_m / METRES_PER_DEGREE
-        self._columns = _Columns(self._step)
+        step = self._step = side_m / METRES_PER_DEGREE
+        self._columns = cache(lambda row: max(1, int(360 * math.cos(math.radians((row + 0.5) * step - 90)) / step)))
 
     def at(self, lat: float, lon: float) -> int:
         row = int((lat + 90) / self._step)
-        columns = self._columns[row]
+        columns = self._columns(row)
         return row << 20 | int((lon + 180) / 360 * columns) % columns
 
     def under(self, disc: Disc) -> Iterator[int]:
@@ -64,7 +54,7 @@ class Cells:
             spread = math.degrees(math.asin(min(1.0, ratio))) + _MARGIN
         south, north = max(0.0, disc.lat - reach + 90) / self._step, min(180.0, disc.lat + reach + 90) / self._step
         for row in range(int(south), int(north) + 1):
-            columns = self._columns[row]
+            columns = self._columns(row)
             first = math.floor((disc.lon - spread + 180) / 360 * columns)
             last = math.floor((disc.lon + spread + 180) / 360 * columns)
             for column in range(first, min(last + 1, first + columns)):  # it may meet itself round the pole

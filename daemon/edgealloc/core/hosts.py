@@ -53,7 +53,7 @@ def waiting_for(room: Room, server: Server) -> Iterator[User]:
     return (user for user in room.waiting if server in user.group.servers)
 
 
-def wishes(state: State, room: Room) -> dict[Server, tuple[int, Entry]]:
+def queue_entries(state: State, room: Room) -> dict[Server, tuple[int, Entry]]:
     """Return where the room should wait, and for how many seats."""
     home, served, wished = room.server, len(room.served), dict[Server, tuple[int, Entry]]()
 

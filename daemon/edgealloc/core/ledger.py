@@ -35,6 +35,7 @@ class Ledger:
         self._pending: dict[User, tuple[Told | None, object, Motive | None]] = {}  # None: reported whatever it has
         self._departed: dict[str, User] = {}  # those that were reported before they left
         self._unreported: set[User] = set()
+        self.events = 0  # that have ended
 
     def touch(self, user: User, motive: Motive | None = None) -> None:
         """Call it before the user changes."""
@@ -71,6 +72,7 @@ class Ledger:
                 pending[user] = pending[user][0] if user in pending else before, cause, self._motives.get(user)
         self._in_event.clear()
         self._motives.clear()
+        self.events += 1
 
     def take(self) -> list[Change]:
         changes = [Change(Order.LEFT, user, True, False, False, None, None) for user in self._departed.values()]

@@ -8,16 +8,16 @@ from .entities import CLOUD, PINNED, Party, Room, Server, User
 from .model import Model
 
 # Why a decision was made. web/waits.py has each as a sentence.
-Motive = Literal["arrival", "spare", "overload", "drain", "room", "review", "idle", "levels"]
+Motive = Literal["arrival", "displaced", "lost", "spare", "overload", "drain", "room", "review", "idle", "levels"]
 # A server and a level; or the cloud. Without a level, the user gets one at the end of the event.
-Place = tuple[Server | None, int | None]
-WAIT: Place = None, CLOUD
+NewPlace = tuple[Server | None, int | None]
+WAIT: NewPlace = None, CLOUD
 
 
 class Plan(Struct, eq=False):
     """New places for some users, which are made together or not at all. Making a plan changes nothing."""
 
-    places: dict[User, Place] = {}
+    places: dict[User, NewPlace] = {}
     holds: list[User] = []  # those whose hold it starts
     reservation: tuple[Party, Server, int] | None = None  # the party is to have so many seats reserved there
     settles: Server | None = None  # all of whose users are to have their levels after it
@@ -63,7 +63,7 @@ def check(plan: Plan, model: Model) -> None:
 def _check_move(user: User, server: Server | None) -> None:
     if user.server is not None and user.group.binding is PINNED:
         raise PlanError(f"{user} is pinned")
-    # On a server that takes no new users, a member may still take a seat that was kept for it.
+    # On a server that takes no new users, a member may still take a seat that its room has just had kept.
     if server and not (server in user.group.servers and (server.open or user.room in server.rooms)):
         raise PlanError(f"{server} may not serve {user}")
 

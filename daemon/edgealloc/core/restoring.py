@@ -12,16 +12,16 @@ def restore(state: State, users: Users, scheduler: Scheduler, event: Restore) ->
         users.end_room(room)
     rooms = [_restore_room(state, users, saved) for saved in event.rooms]
     homes = {_restore_user(state, users, scheduler, saved, event.cause): None for saved in event.users}
-    # Being put back is no reason to decide anything again.
-    state.changed = {server: None for server in state.changed if server.first_due(server.free_seats)}
+    scheduler.resume()
     for room in () if scheduler.passive else rooms:
         if not room.members:
             users.end_room(room)
     for server in filter(None, homes):
         if server.excess > 0 or not state.model.fits(server.counts, server.capacity):
             state.unsettled[server] = None
-            scheduler.relieve(server)
+            scheduler.fit(server)
     scheduler.place_all()
+    scheduler.settle()
     scheduler.policy.restored()
 
 

@@ -33,15 +33,19 @@ class Scheduler:
         self._state, self.policy, self._fallback = state, policy, Policy(state)
         self.passive = passive  # another allocator's decisions are only followed
         self.on_failure: Callable[[Exception], None] = _raise
-        self.ripening: Alarms[Room] = Alarms()  # until a move is worth its cost
-        self.resting: Alarms[Server] = Alarms()  # until nothing has happened for a while, on or beside an idle server
-        self._turns: list[tuple[float, tuple[float, int, int], int, User]] = []  # a heap of the users in `_must`
-        self._must: dict[User, bool] = {}  # whether the policy has to seat it if there is a seat
+        self.room_alarms: Alarms[Room] = Alarms()  # until a move is worth its cost
+        self.idle_alarms: Alarms[Server] = (
+            Alarms()
+        )  # until nothing has happened for a while, on or beside an idle server
+        self._turns: list[tuple[float, tuple[float, int, int], int, User]] = []  # a heap of the users in `_unplaced`
+        self._unplaced: dict[User, bool] = {}  # whether the policy has to seat it if there is a seat
         self._moves: dict[Server, bool] = {}  # servers that may take one user from next door
 
     def _decide(self, motive: Motive, ask: Callable[[Policy], Plan | None]) -> Plan | None:
         """Apply the policy's plan, if it has one. If it raises or its plan is refused, the plainest policy decides."""
         try:
+            while self._state.news:  # only now, so that a policy's own code never runs in the middle of a write
+                self.policy.note(self._state.news.popitem()[0])
             if plan := ask(self.policy):
                 self._state.apply(plan, motive)
         except Exception as error:  # noqa: BLE001 - nothing has been applied, and the event must still end well
@@ -57,15 +61,15 @@ class Scheduler:
 
     def place(self, user: User, *, must: bool = False) -> None:
         """Find a place for a user who is nowhere; or for one on a draining server, a seat to claim."""
-        self._must[user] = must
+        self._unplaced[user] = must
         heappush(self._turns, (-user.terms.priority - DRAIN * bool(user.server), user.group.order, user.arrival, user))
 
     def place_all(self, down_to: float = 0.0) -> None:
         """Give their turns to the users of this priority or more."""
         while self._turns and -self._turns[0][0] >= down_to:
-            if (user := heappop(self._turns)[-1]) in self._must:
-                self._tend_all()  # so that the queues say who else could use a seat
-                self._place(user, must=self._must.pop(user))
+            if (user := heappop(self._turns)[-1]) in self._unplaced:
+                self._update_rooms()  # so that the queues say who else could use a seat
+                self._place(user, must=self._unplaced.pop(user))
 
     def wait(self, user: User) -> None:
         """Have a user who is nowhere wait for its turn at each of its servers."""
@@ -78,15 +82,15 @@ class Scheduler:
     def run(self) -> None:
         state = self._state
         self.place_all()
-        self._tend_all()
+        self._update_rooms()
         while not self.passive and (state.changed or self._moves):
             server = next(iter(self._moves)) if self._moves else state.changed.popitem()[0]
             may_move = self._moves.pop(server, False)
             if not server.changing and (may_move or server.waiting):
                 self._offer(server, may_move=may_move)
-                self._tend_all()
-            if state.idle and idle.is_near(state, server):
-                self.resting.set(idle.rests_at(state, server), server)
+                self._update_rooms()
+            if state.idle:
+                idle.watch(state, server, self.idle_alarms)
         self._moves.clear()
 
     def settle(self) -> None:
@@ -97,6 +101,8 @@ class Scheduler:
             # The users of a server that is going keep their levels until it is their turn.
             if server.size and not server.spec.is_lost and not self.passive:
                 self._decide("levels", lambda policy: policy.levels(server))  # noqa: B023 - it is called at once
+        if self._state.news:
+            self._decide("levels", lambda policy: None)
         while self._state.unexplained:
             server, _ = self._state.unexplained.popitem()
             server.obstacle = self._obstacle(server)
@@ -113,7 +119,7 @@ class Scheduler:
         finally:
             server.changing = False
 
-    def relieve(self, server: Server, *, for_gain: bool = False) -> None:
+    def fit(self, server: Server, *, for_gain: bool = False) -> None:
         """Give up reservations, then move parties, and only then send users away, until the rest have seats."""
         for party in [] if self.passive else list(reversed(server.reserved)):
             kept = party.server is server
@@ -131,7 +137,8 @@ class Scheduler:
                 or self._decide("overload", lambda policy: policy.shed(server))
                 or any(self._take_off(room, "overload") for room in rooms if room.shared)
             ):
-                self._state.lift(user := _first_to_go(server))
+                self._state.ledger.touch(user := _first_to_go(server), "overload")
+                self._state.lift(user)
                 self.place(user, must=True)
                 self.place_all()
         while for_gain and self._decide("overload", lambda policy: policy.shed(server)):
@@ -143,8 +150,7 @@ class Scheduler:
             self.reserve(party, claimed, 0)
             if isinstance(party, Room):
                 return self._take_off(party, "drain")
-            servers = [each for each in party.group.servers if each.free_seats]
-            return bool(self._decide("drain", lambda policy: policy.admit(party, servers, must=True)))  # noqa: B023
+            return bool(self._seat("drain", party, list(filter(_by_free_seats, party.group.servers))))
         return False
 
     def _obstacle(self, server: Server) -> Obstacle:
@@ -155,35 +161,31 @@ class Scheduler:
         free = self._state.model.fits([server.counts[0] + 1, *server.counts[1:]], server.capacity)
         return "saved" if free else "harms_others"
 
-    def take_over(self, policy: Policy) -> None:
-        """Decide with this policy from now on. A mirror has kept up only with who waits, and not with what for."""
-        state, was_passive = self._state, self.passive
-        self.policy, self.passive = policy, False
-        if was_passive:
-            state.changed = {server: None for server in state.changed if server.first_due(server.free_seats)}
+    def resume(self) -> None:
+        """Users have been put back, or a mirror takes over. That is no reason to decide again what has been decided."""
+        state = self._state
+        state.changed = {s: None for s in state.changed if s.first_entitled(s.free_seats) or s in state.idle}
 
     # Timers
 
     @property
     def due(self) -> float:
-        return min(self.policy.reviews.due, self.resting.due, self.ripening.due)
+        return min(self.policy.reviews.due, self.idle_alarms.due, self.room_alarms.due)
 
     def wake(self) -> None:
         """Do the first thing that is due."""
         state, policy, due = self._state, self.policy, self.due
-        if due == self.ripening.due:
-            state.changed_rooms[self.ripening.pop()] = None
+        if due == self.room_alarms.due:
+            state.changed_rooms[self.room_alarms.pop()] = None
             return
         reviews = due == policy.reviews.due
-        server = (policy.reviews if reviews else self.resting).pop()
-        state.stirred_at = server.stirred_at
-        if reviews and self._decide("review", lambda policy: policy.review(server)):
+        server = (policy.reviews if reviews else self.idle_alarms).pop()
+        state.last_event_at = server.last_event_at
+        if not reviews:
+            self._decide("idle", lambda policy: idle.fill(state, policy, server, self.idle_alarms))
+        elif self._decide("review", lambda policy: policy.review(server)):
             policy.reviews.set(state.now, server)
             state.changed[server] = None
-        elif not reviews:
-            plan, again = idle.fill(state, policy, server)
-            self._decide("idle", lambda _: plan)
-            self.resting.set(again, server)
 
     # Users
 
@@ -200,7 +202,10 @@ class Scheduler:
             servers, has_seat = self._hosts_for(user, room, servers, priority)
         else:
             has_seat = must and any(map(_by_free_seats, servers))
-        if servers and (plan := self._decide("arrival", lambda policy: policy.admit(user, servers, must=has_seat))):
+        if has_seat:
+            self._seat("arrival", user, servers)
+            return
+        if servers and (plan := self._decide("arrival", lambda policy: policy.admit(user, servers, must=False))):
             for other in plan.places if must else ():  # whom it has displaced must not lose by the change either
                 if other.server is None and any(map(_by_free_seats, other.group.servers)):
                     self.place(other, must=True)
@@ -211,6 +216,13 @@ class Scheduler:
                 policy.may_seat(user, server)
         elif must:
             self.move_to_serve_more(room, at_once=True)
+
+    def _seat(self, motive: Motive, user: User, servers: list[Server]) -> Plan | None:
+        """Seat a user who is entitled to a seat, which one of these servers has."""
+        fallback = self._fallback
+        return self._decide(
+            motive, lambda it: it.admit(user, servers, must=True) or fallback.admit(user, servers, must=True)
+        )
 
     def _hosts_for(self, user: User, room: Room, servers: list[Server], priority: float) -> tuple[list[Server], bool]:
         """Return where a member may go, and whether there is a seat for it, which it then always gets."""
@@ -228,21 +240,21 @@ class Scheduler:
 
     def _offer(self, server: Server, *, may_move: bool) -> bool:
         """Let the first in the server's queue have its turn. Return whether anything came of it."""
-        due, optional = server.first_due(server.free_seats) if server.waiting else None, server.waiting.get(0)
-        if due is None or (optional and optional[0] < due):
+        first, optional = server.first_entitled(server.free_seats) if server.waiting else None, server.waiting.get(0)
+        if first is None or (optional and optional[0] < first):
             if self._decide("spare", lambda policy: policy.refill(server, may_move=may_move)):
                 return True
-            if due is None or not self.policy.open_to([server], -due.rank):
+            if first is None or not self.policy.open_to([server], -first.rank):
                 return False
-        if isinstance(waiter := due.waiter, Group):
+        if isinstance(waiter := first.waiter, Group):
             assert waiter.waiting is not None
             self.reserve(waiter.waiting[0], server, 1)
-        elif due.rank < -DRAIN:
-            self.reserve(waiter, self._best_queued(waiter, due.rank) or server, waiter.queued[server][0])
+        elif first.rank < -DRAIN:
+            self.reserve(waiter, self._best_queued(waiter, first.rank) or server, waiter.queued[server][0])
         elif server is not waiter.server:
             self.move_to_serve_more(waiter)
         elif user := next(hosts.waiting_for(waiter, server), None):
-            self._decide("spare", lambda policy: policy.admit(user, [server], must=True))
+            self._seat("spare", user, [server])
         else:
             self.reserve(waiter, server, min(waiter.missing, waiter.kept + server.free_seats))
         self._state.changed[server] = None
@@ -250,11 +262,11 @@ class Scheduler:
 
     # Rooms
 
-    def _tend_all(self) -> None:
+    def _update_rooms(self) -> None:
         while self._state.changed_rooms and not self.passive:
-            self._tend(self._state.changed_rooms.popitem()[0])
+            self._update_room(self._state.changed_rooms.popitem()[0])
 
-    def _tend(self, room: Room) -> None:
+    def _update_room(self, room: Room) -> None:
         """Bring a room's reservations and its places in the queues up to date with its members."""
         state, home = self._state, room.server
         if home is not None and not room.served:
@@ -263,7 +275,7 @@ class Scheduler:
             if room.kept and (user := next(hosts.waiting_for(room, home), None)):
                 state.lift(user)
                 self._place(user, must=False)
-            if room.kept > room.missing and not any(user.room is room for user in self._must):
+            if room.kept > room.missing and not any(user.room is room for user in self._unplaced):
                 self.reserve(room, home, room.missing)
             if claimed := home.claims.get(room):
                 users = hosts.staying(state, room)
@@ -273,7 +285,7 @@ class Scheduler:
         if not room.waiting:
             room.lacking_since = inf
         if room.queued or room.shared:
-            state.enqueue_room(room, hosts.wishes(state, room) if room.shared else {})
+            state.enqueue_room(room, hosts.queue_entries(state, room) if room.shared else {})
             state.changed |= {s: None for s, (seats, _) in room.queued.items() if seats <= s.free_seats}
 
     def _best_queued(self, room: Room, rank: float) -> Server | None:
@@ -290,7 +302,7 @@ class Scheduler:
         state = self._state
         if at_once:
             room.moves_at = NEVER
-            self._tend(room)
+            self._update_room(room)
         if (target := self._best_queued(room, 0)) is None:
             return
         users = hosts.movers(state, room, target, len(room.served) + 1)
@@ -299,10 +311,10 @@ class Scheduler:
             gained = min(hosts.Reach(room).members[target], target.free_seats) - len(room.served)
             room.moves_at = self.policy.room_moves_at(room, users, gained, since)
             if room.moves_at > state.now:
-                self.ripening.set(room.moves_at, room)
+                self.room_alarms.set(room.moves_at, room)
                 state.changed_rooms[room] = None
                 return
-        self._move(room, users, target, "room")
+        self._move(room, users, target, "room" if room.served else "spare")
 
     def _take_off(self, room: Room, motive: Motive) -> bool:
         """Move a room to the best server that has seats for all its served members. Return whether there is one."""
@@ -316,7 +328,7 @@ class Scheduler:
         home, left_out = room.server, dict.fromkeys(room.served, WAIT)
 
         def plan_of(policy: Policy) -> Plan:
-            plan = policy.seat(users, target, held=motive == "room" and bool(left_out))
+            plan = policy.seat(users, target, held=motive == "room")
             plan.places = left_out | plan.places
             return plan
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from .entities import Server, User, in_turn
 from .events import Describe
-from .model import Amounts
+from .model import Amounts, ServerSpec
 from .scheduler import DECISION, Scheduler, Steps
 from .state import State
 from .users import Users
@@ -34,12 +34,20 @@ class Servers:
             number, levels = event.number or self._servers_made + 1, len(state.model.levels)
             self._servers_made = max(self._servers_made, number)
             server = state.servers[spec.id] = Server(spec.id, spec, number, spec.capacity, [0] * levels, [0] * levels)
+        server.changing = True
+        try:
+            yield from self._change(server, old, event)
+        finally:
+            server.changing = False
+
+    def _change(self, server: Server, old: ServerSpec | None, event: Describe) -> Steps:
+        state, spec = self._state, event.spec
         told = list(server.users) if old is not None and old.endpoint != spec.endpoint else []
         self.unannounced.update(told)
-        server.spec, server.changing = spec, True
+        server.spec = spec
         state.resize(server, server.capacity)
         concerned = state.coverage.update(server, old)
-        self._scheduler.relieve(server)
+        self._scheduler.fit(server)
         yield from self._resize(server)
         yield from self._follow(server, concerned)
         if old is not None and (old.status == "draining") != (spec.status == "draining"):
@@ -52,7 +60,7 @@ class Servers:
         pulls = not event.resuming and (old is None or replace(old, endpoint=spec.endpoint) != spec)
         yield from self._scheduler.refill(server, moves=server.limits[0] if pulls and server.open else 0)
         if spec.status == "removed":
-            self._scheduler.resting.cancel(server)
+            self._scheduler.idle_alarms.cancel(server)
             state.forget(server)
 
     def _follow(self, server: Server, concerned: Iterable[User]) -> Steps:
@@ -76,6 +84,7 @@ class Servers:
 
     def _evict(self, user: User, server: Server) -> None:
         home = user.server
+        self._state.ledger.touch(user, "lost")
         self._users.regroup(user, self._users.rechoose(user))
         if user.server is server and server.spec.status == "down":
             self._state.lift(user)
@@ -111,4 +120,4 @@ class Servers:
         self._state.resize(server, capacity)
         self._state.unsettled[server] = None
         if shrinks:
-            self._scheduler.relieve(server, for_gain=True)
+            self._scheduler.fit(server, for_gain=True)

@@ -1,6 +1,6 @@
 """Who is where, and the sorted indexes that decisions are made from. Nothing here makes a choice.
 
-Only `apply` gives a seat or a level. The other methods follow facts, which can only take one away.
+Only `apply` gives anyone a new place. The other methods follow facts: they take a seat away, or put back what was.
 """
 
 from bisect import bisect_left, insort
@@ -40,7 +40,7 @@ class State:
 
     def __init__(self, model: Model, tuning: Tuning) -> None:
         self.model, self.tuning = model, tuning
-        self.now = self.stirred_at = 0.0  # the second is the time of the event from which the present changes follow
+        self.now = self.last_event_at = 0.0  # the second is the time of the event from which the present changes follow
         self.users: dict[str, User] = {}
         self.rooms: dict[str, Room] = {}
         self.servers: dict[str, Server] = {}
@@ -57,8 +57,7 @@ class State:
         self.unsettled: dict[Server, None] = {}  # whose levels,
         self.unexplained: dict[Server, None] = {}  # whose `obstacle`,
         self.changed_rooms: dict[Room, None] = {}  # and whose members
-        self.on_change: Callable[[Server], None] = lambda server: None  # of its users, capacity or status
-        self.on_queue_change: Callable[[Group], None] = lambda group: None  # one of its users begins or ends a wait
+        self.news: dict[Server | Group, None] = {}  # of which the policy has yet to be told: any change, or a wait
         self.on_room_change: Callable[[str], None] = lambda room_id: None  # of what a `SavedRoom` holds
         self._least_volume = model.volume(model.levels[0].demand)
 
@@ -68,9 +67,9 @@ class State:
         if plan.reservation:
             self.reserve(*plan.reservation)
         for user, (server, level) in plan.places.items():
-            self.ledger.touch(user, motive)
+            displaced = server is None and user.server is not None
+            self.ledger.touch(user, "displaced" if displaced and user.party is user else motive)
             if server is None:
-                displaced = user.server is not None
                 self.lift(user)
                 if displaced:  # its wait begins now
                     self.arrivals = user.arrival = self.arrivals + 1
@@ -103,7 +102,7 @@ class State:
                 self.missed[server] += 1
         if room := user.room:
             _add(room.reach, (group.servers, group.kind.priority), 1)
-            room.priority, self.changed_rooms[room] = max(room.priority, group.kind.priority), None
+            self.changed_rooms[room] = None
 
     def leave_group(self, user: User) -> None:
         self.lift(user)
@@ -135,7 +134,7 @@ class State:
             for server, seats, entry in _entries(group):
                 self._wait_for(server, seats, entry)
         insort(group.waiting, user, key=by_arrival)
-        self.on_queue_change(group)
+        self.news[group] = None
 
     def _dequeue(self, user: User) -> None:
         group, user.passed_over = user.group, None
@@ -146,7 +145,7 @@ class State:
                 group.waiting = None
                 for server, seats, entry in _entries(group):
                     _stop_waiting(server, seats, entry)
-            self.on_queue_change(group)
+            self.news[group] = None
 
     def enqueue_room(self, room: Room, queued: dict[Server, tuple[int, Entry]]) -> None:
         """Have a room wait for so many seats on each of these servers, and for no others."""
@@ -279,7 +278,7 @@ class State:
         free = server.free_seats = max(0, server.limits[0] - server.size - reserved) if server.open else 0
         server.levels_with_newcomer = free and self.levels_reached(server, reserved + 1)
         server.spare = server.volume - (server.size + reserved) * self._least_volume
-        server.stirred_at = max(server.stirred_at, self.stirred_at)
+        server.last_event_at = max(server.last_event_at, self.last_event_at)
         self.spare_index.stale[server] = self.changed[server] = None
         self.idle.add(server) if free and not server.size else self.idle.discard(server)
         self._note_change(server)
@@ -288,7 +287,7 @@ class State:
         server.obstacle = None
         if server.waiting:
             self.unexplained[server] = None
-        self.on_change(server)
+        self.news[server] = None
 
     def levels_reached(self, server: Server, newcomers: int = 0, top: int = -1) -> int:
         """Return through how many levels all users could rise together, each stopping at its own highest."""

@@ -14,7 +14,7 @@ from .scheduler import Scheduler
 from .state import State
 
 
-class Seat(NamedTuple):
+class FormerSeat(NamedTuple):
     """What a user had, while it is out of the indexes."""
 
     server: Server | None = None
@@ -22,7 +22,7 @@ class Seat(NamedTuple):
     settled_as: Kind | None = None  # its kind, unless the levels there were to be decided anyway
 
 
-_NO_SEAT = Seat()
+_NO_SEAT = FormerSeat()
 
 
 class Users:
@@ -54,14 +54,14 @@ class Users:
         self._state.enter_group(user, choices)
         self._put_back(user, seat, afresh=afresh)
 
-    def _take_out(self, user: User) -> Seat:
+    def _take_out(self, user: User) -> FormerSeat:
         state, home = self._state, user.server
         level = None if home is None or user in home.arriving else user.level
-        seat = Seat(home, level, None if home in state.unsettled else user.group.kind)
+        seat = FormerSeat(home, level, None if home in state.unsettled else user.group.kind)
         state.leave_group(user)
         return seat
 
-    def _put_back(self, user: User, seat: Seat, *, afresh: bool) -> None:
+    def _put_back(self, user: User, seat: FormerSeat, *, afresh: bool) -> None:
         if seat.server is not None and seat.server in user.group.servers:
             self._state.put(user, seat.server, seat.level and min(seat.level, user.group.kind.top))
             if user.group.kind == seat.settled_as:
@@ -126,7 +126,7 @@ class Users:
     def place(self, reports: Sequence[Place]) -> None:
         """Apply joins or moves. Several must be of different users, and all into one room."""
         state = self._state
-        entering: dict[User, Seat] = {}
+        entering: dict[User, FormerSeat] = {}
         former_mates: dict[Server | None, int] = {}
         for report in reports:
             if (user := state.users.get(report.user)) is None:
@@ -162,7 +162,7 @@ class Users:
         if home is not None and (user.server is not home or user.group.kind.top < top):
             self._scheduler.freed(home)
 
-    def _enter(self, seats: dict[User, Seat], former_mates: dict[Server | None, int]) -> None:
+    def _enter(self, seats: dict[User, FormerSeat], former_mates: dict[Server | None, int]) -> None:
         """Give their groups to users who are new, or new to their room. Those on the room's server keep their seats."""
         room = self.enter_room(list(seats))
         for user, seat in seats.items():
@@ -218,14 +218,14 @@ class Users:
         self.expect(room, max(user.terms.room_size or 0 for user in users), len(users))
         for user in users:
             user.room, room.members[user] = room, None
-        room.stirred_at, room.moves_at = state.now, NEVER
+        room.last_event_at, room.moves_at = state.now, NEVER
         return room
 
     def _leave_room(self, user: User) -> None:
         if room := user.room:
             user.room = None
             del room.members[user]
-            room.stirred_at, room.moves_at = self._state.now, NEVER
+            room.last_event_at, room.moves_at = self._state.now, NEVER
             self.expect(room, None)
             if not (room.members or self._scheduler.passive):  # a mirror is told when a room ends
                 self.end_room(room)
@@ -250,7 +250,7 @@ class Users:
 
     def end_room(self, room: Room) -> None:
         self.set_opened(room, None)
-        self._scheduler.ripening.cancel(room)
+        self._scheduler.room_alarms.cancel(room)
         self._state.host(room, None)
         self._state.enqueue_room(room, {})
         del self._state.rooms[room.id], self._state.changed_rooms[room]

@@ -18,7 +18,7 @@ from edgealloc.protocol.terms import terms_json
 
 from .rooms import room_summary
 from .views import Json, by_resource, free_on, standing
-from .waits import MOTIVES, seconds_until, why_waiting
+from .waits import MOTIVES, seconds_until, server_trouble, why_waiting
 
 
 def _moment(unix_s: float) -> str:
@@ -32,7 +32,7 @@ def explanation(engine: Engine, user: User) -> Json:
     covering = [_covering(engine, user, server, wanted) for server in servers]
     shared = engine.shared.present.get(user.id)
     held_until = allocator.held_until(user, engine.clock.wall)
-    why = _why(engine, user, covering)
+    why = server_trouble(engine, user) + _why(engine, user, covering)
     if held_until is not None:
         why += f" It changed lately, so it is held for another {seconds_until(engine, held_until)}."
     if deferred := allocator.lingering.of.get(user):

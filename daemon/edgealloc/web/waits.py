@@ -1,7 +1,7 @@
 """What the core has noted of its decisions, as sentences."""
 
 from collections import defaultdict
-from math import ceil
+from math import ceil, inf
 
 from edgealloc.core.entities import Obstacle, Room, Server, User
 from edgealloc.core.plan import Motive
@@ -15,18 +15,20 @@ _OBSTACLES: dict[Obstacle, str] = {
     "full": "{servers} {are} full, even with everyone at {lowest}.",
     "kept": "The seats left on {servers} are kept for members of rooms.",
     "claimed": "The seats left on {servers} are kept for the users of a server that is being drained.",
-    "harms_others": "A seat on {servers} could be had only by lowering others, which would lose more than it gains.",
+    "harms_others": "A seat on {servers} could be had only by lowering others, and so far that is not worth it.",
     "saved": "A seat on {servers} is free, and is kept for a short while for a user who would gain more by it.",
     "edge": "It is at the edge of {servers}, and would soon lose a seat there again.",
     "no_value": "On {servers}, its round trip would lose more QoE than it could get (rtt_loss).",
 }
 MOTIVES: dict[Motive, str] = {
     "arrival": "a user needed a place",
+    "displaced": "its seat went to a user of a higher priority",
+    "lost": "its server could no longer serve it",
     "spare": "capacity was spare",
     "overload": "a server had too little capacity",
     "drain": "a server was being drained",
     "room": "a room moved, so that more of it is served",
-    "review": "the gain had outweighed the cost of a change",
+    "review": "a change on its server had become worth its cost",
     "idle": "a server stood empty",
     "levels": "its server's capacity was shared out again",
 }
@@ -48,10 +50,20 @@ def why_waiting(engine: Engine, user: User) -> str:
         for key, text in _OBSTACLES.items()
         if key in names
     ]
+    if names.keys() & {"harms_others", "saved"} and (review := engine.allocator.next_review(user)) < inf:
+        sentences.append(f"It is weighed again in {seconds_until(engine, review)}.")
     if (room := user.room) and room.server:
         serves = "" if room.server in user.group.servers else ", which does not cover this user or meet its terms"
         sentences = [f"Its room {room.id} is on {room.server.id}{serves}.", *sentences, _why_it_stays(engine, room)]
     return " ".join(sentences)
+
+
+def server_trouble(engine: Engine, user: User) -> str:
+    """Return what a served user's server is going through, as the start of a text."""
+    if (server := user.server) is None or server.open:
+        return ""
+    drain = " The user is about to be moved." if user.party in server.claims else " The user cannot be moved now."
+    return f"{server.id} is {_closed_as(engine, server)}.{drain * (server in engine.allocator.draining)} "
 
 
 def _why_it_stays(engine: Engine, room: Room) -> str:
@@ -61,7 +73,7 @@ def _why_it_stays(engine: Engine, room: Room) -> str:
         return "The room is about to be moved by a drain."
     if room.moves_at > engine.clock.wall:
         return f"Moving the room is worth its cost in another {seconds_until(engine, room.moves_at)}."
-    return "No other server could serve more of its members."
+    return "No other server could serve more of its members, unless by dropping those of a higher priority."
 
 
 def _listed(names: list[str]) -> str:

@@ -6,7 +6,7 @@ where its true QoE lies under the envelope. Here paths have any length, and are 
 
 from collections import deque
 
-from edgealloc.core.policies.knapsack import Planner
+from edgealloc.core.policies.knapsack import Knapsack
 
 from .problem import Placement, Problem
 
@@ -20,7 +20,7 @@ class _Search:
     """Looks for chains of moves that raise the total QoE."""
 
     def __init__(self, problem: Problem, homes: Homes) -> None:
-        self._problem, self._planner = problem, Planner(problem.model)
+        self._problem, self._knapsack = problem, Knapsack(problem.model)
         self._limits = [problem.model.limits(capacity)[0] for capacity in problem.capacity]
         self.residents: dict[int, dict[int, None]] = {place: {} for place in range(_CLOUD, len(problem.servers))}
         for user, home in enumerate(homes):
@@ -32,7 +32,7 @@ class _Search:
         self._homes = homes
 
     def best(self, server: int, size: int) -> tuple[float, list[int]]:
-        return self._planner.capped(self._problem.capacity[server], (size,) * len(self._problem.levels))
+        return self._knapsack.capped(self._problem.capacity[server], (size,) * len(self._problem.levels))
 
     def _gain(self, place: int, step: int) -> float:
         size = len(self.residents[place])

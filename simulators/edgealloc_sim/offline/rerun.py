@@ -79,7 +79,7 @@ class Rerun(Policy):
         super().__init__(state)
         self._label, self._approach = label, approach
         self._around_leaver: tuple[Server, ...] = ()
-        self._solved: set[Server] = set()  # in this event; an approach that draws lots would never be done with them
+        self._solved: dict[Server, int] = {}  # in which event; an approach that draws lots would never be done
         self._reruns = 0
 
     def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
@@ -93,10 +93,9 @@ class Rerun(Policy):
 
     def refill(self, server: Server, *, may_move: bool) -> Plan | None:
         around, self._around_leaver = self._around_leaver, ()
-        return None if server in self._solved else self._rerun([server, *around])
+        return None if self._solved.get(server) == self._state.ledger.events else self._rerun([server, *around])
 
     def levels(self, server: Server) -> Plan:
-        self._solved.clear()
         if server.arriving or any(map(gt, self._state.model.used(server.counts), server.capacity)):
             places = self._solve([server], list(server.users), ())
             if all(places.values()):
@@ -105,7 +104,7 @@ class Rerun(Policy):
 
     def _rerun(self, concerned: Iterable[Server], newcomer: User | None = None) -> Plan | None:
         servers = sorted({s for s in concerned if not s.spec.is_lost}, key=by_number)
-        self._solved.update(servers)
+        self._solved |= dict.fromkeys(servers, self._state.ledger.events)
         users = {user for server in servers for user in server.users} | set(filter(None, [newcomer]))
         for server in [server for server in servers if server.open]:
             users.update(user for entry in server.waiting.get(0, []) for user in entry.waiter.waiting or ())

@@ -23,6 +23,4 @@ _MAKERS: dict[PolicyName, Maker] = {
 
 
 def make_policy(which: PolicyName | Maker, state: State) -> Policy:
-    policy = (_MAKERS[which] if isinstance(which, str) else which)(state)
-    state.on_change, state.on_queue_change = policy.forget, policy.queue_changed
-    return policy
+    return (_MAKERS[which] if isinstance(which, str) else which)(state)

@@ -13,13 +13,13 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 from math import inf
 
-from edgealloc.core.entities import Server, User, by_spare
+from edgealloc.core.entities import Group, Server, User, by_spare
 from edgealloc.core.plan import Plan
 from edgealloc.core.samples import some_of
 from edgealloc.core.state import State
 
 from .counting import Counting, eligible
-from .knapsack import Mixes, Planner
+from .knapsack import Knapsack
 
 MOVE_COST = 0.02  # QoE; enough to stop moves that gain next to nothing
 _HOPS = 2  # users shifted for one event; two come within 0.2% of the optimum
@@ -49,34 +49,27 @@ class Augmenting(Counting):
         top = state.model.levels[-1].qoe
         self._bonus = 1e5 * (top + move_cost) if serve_all else 0.0
         self._ceiling = top + self._bonus
-        self._planner = Planner(state.model)
-        self._mixes: dict[Server, tuple[object, Mixes]] = {}  # with the capacity that each is for
+        self._knapsack = Knapsack(state.model)
         self._gain, self._loss = _Memo(self._gain_of), _Memo(self._loss_of)
 
     # What a user is worth to a server
 
-    def forget(self, server: Server) -> None:
-        self._gain.pop(server, None)
-        self._loss.pop(server, None)
-        if server.spec.status == "removed":
-            self._mixes.pop(server, None)
-
-    def _mixes_of(self, server: Server) -> Mixes:
-        if server not in self._mixes or self._mixes[server][0] != server.capacity:
-            self._mixes[server] = server.capacity, self._planner.mixes(server.capacity)
-        return self._mixes[server][1]
+    def note(self, changed: Server | Group) -> None:
+        if isinstance(changed, Server):
+            self._gain.pop(changed, None)
+            self._loss.pop(changed, None)
 
     def _best(self, server: Server, top: int = 0, more: int = 0) -> float:
         """Return the server's best QoE, with so many more users whose highest level is `top`."""
         tops = server.tops.copy()
         tops[top] += more
-        return self._planner.capped(server.capacity, eligible(tops))[0]
+        return self._knapsack.capped(server.capacity, eligible(tops))[0]
 
     def _gain_of(self, server: Server, top: int = -1) -> float:
         if not server.free_seats:
             return -inf
         if not server.capped and top in (-1, len(server.tops) - 1):
-            gain = self._mixes_of(server).gain(server.size) + self._bonus
+            gain = self._knapsack.mixes(server.capacity).gain(server.size) + self._bonus
         else:
             gain = self._best(server, top, 1) - self._best(server) + self._bonus
         if gain <= _EPSILON:  # the envelope passes over a seat that harms nobody
@@ -89,14 +82,14 @@ class Augmenting(Counting):
         if not 0 < server.size <= server.limits[0]:
             return -inf if server.size else inf
         if not server.capped:
-            return self._mixes_of(server).gain(server.size - 1) + self._bonus
+            return self._knapsack.mixes(server.capacity).gain(server.size - 1) + self._bonus
         highest = max(top for top, count in enumerate(server.tops) if count)
         return self._best(server) - self._best(server, highest, -1) + self._bonus
 
     def _counts(self, server: Server) -> Sequence[int]:
         if server.capped:
-            return self._planner.capped(server.capacity, eligible(server.tops))[1]
-        return self._mixes_of(server).levels(server.size, server.counts)
+            return self._knapsack.capped(server.capacity, eligible(server.tops))[1]
+        return self._knapsack.mixes(server.capacity).levels(server.size, server.counts)
 
     # Decisions
 

@@ -19,7 +19,7 @@ class Policy:
     """Seats whoever fits, and lowers levels only when it must. It decides in place of a policy that has failed."""
 
     weighs_round_trips = False  # whether groups carry their `losses`
-    holds = False  # whether a user who has been changed is then left alone for `hold_s`
+    holds_users = False  # whether a user who has been changed is then left alone for `hold_s`
     move_cost = 0.0  # in QoE
 
     def __init__(self, state: State) -> None:
@@ -59,7 +59,7 @@ class Policy:
                 plan.places[user], counts[0], counts[user.level] = (server, 0), counts[0] + 1, counts[user.level] - 1
         return plan
 
-    # Whose turn it is. No policy overrides these.
+    # Whose turn it is. No policy overrides these, and one that moves a user asks `open_to` first.
 
     def open_to(self, servers: Iterable[Server], priority: float) -> list[Server]:
         """Return those that take new users, and for which nobody of a higher priority waits who could use a seat."""
@@ -67,8 +67,8 @@ class Policy:
 
     def _is_outranked(self, server: Server, priority: float) -> bool:
         # On a full server a policy may make a seat, which is then due to those in the cloud but not to a drain.
-        due = server.first_due(server.free_seats or 1)
-        if due and priority < -due.rank < (inf if server.free_seats else DRAIN):
+        first = server.first_entitled(server.free_seats or 1)
+        if first and priority < -first.rank < (inf if server.free_seats else DRAIN):
             return True
         optional = server.waiting.get(0, [])
         first = next(self.queue(server), None) if optional and -optional[0].rank > priority else None
@@ -103,17 +103,14 @@ class Policy:
     def may_move_at(self, users: Sequence[User], server: Server) -> float:
         """Return from when a party may be moved there for a gain. A room whose members come and go may not."""
         room = users[0].party
-        return room.stirred_at + self._state.tuning.hold_s if isinstance(room, Room) else -inf
+        return room.last_event_at + self._state.tuning.hold_s if isinstance(room, Room) else -inf
 
     def room_moves_at(self, room: Room, movers: Sequence[User], gained: int, since: float) -> float:
         """Return when a move is worth its cost, which since some time could have served so many more members."""
         return -inf
 
-    def forget(self, server: Server) -> None:
-        """Drop whatever was worked out about a server, which has changed."""
-
-    def queue_changed(self, group: Group) -> None:
-        """One of a group's users begins or ends a wait."""
+    def note(self, changed: Server | Group) -> None:
+        """A server has changed, or one of a group's users has begun or ended a wait."""
 
     def observe(self, user: User, servers: tuple[Server, ...]) -> None:
         """A user has reported again, and is about to have these servers to choose from."""

@@ -11,7 +11,7 @@ from itertools import accumulate, chain
 from operator import attrgetter, sub
 
 from edgealloc.core.entities import CLOUD, Server, User, by_spare
-from edgealloc.core.plan import Place, Plan
+from edgealloc.core.plan import NewPlace, Plan
 from edgealloc.core.samples import SAMPLE_SIZE, some_of
 
 from .base import Policy
@@ -31,7 +31,7 @@ class Counting(Policy, ABC):
     def _counts(self, server: Server) -> Sequence[int]:
         """Return how many of the server's users should have each level."""
 
-    def _shift(self, source: Server, target: Server, least_top: int = 0) -> dict[User, Place]:
+    def _shift(self, source: Server, target: Server, least_top: int = 0) -> dict[User, NewPlace]:
         """Return one user's move, if any may go. One that came in this event costs no further move, so it is first."""
         users: Iterator[User] = _one_of_each_group(source, least_top)
         if source.size > SAMPLE_SIZE and len(source.targets) > max(SAMPLE_SIZE, 2 * len(target.sources)):
@@ -65,9 +65,9 @@ def _one_of_each_group(server: Server, least_top: int) -> Iterator[User]:
             index = bisect_right(users, users[index].group.order, index, key=_by_group) if many else index + 1
 
 
-def _among_equals(server: Server, vacant: list[int]) -> dict[User, Place]:
+def _among_equals(server: Server, vacant: list[int]) -> dict[User, NewPlace]:
     """Return new levels that fill the vacant places at each level, and empty those of which there are too many."""
-    plan: dict[User, Place] = {}
+    plan: dict[User, NewPlace] = {}
     [(_, top)], spare, newcomers = server.kinds, [], []
     for level, places in enumerate(vacant):
         if places < 0:  # those first in QoEUA's order rise first and fall last
@@ -86,7 +86,7 @@ def _among_equals(server: Server, vacant: list[int]) -> dict[User, Place]:
     return plan
 
 
-def _by_priority(server: Server, vacant: list[int]) -> dict[User, Place]:
+def _by_priority(server: Server, vacant: list[int]) -> dict[User, NewPlace]:
     """Likewise, for users who differ. At each level only the first and the last few can need another."""
     few, places, users = 1 + sum(map(abs, vacant)), vacant.copy(), list(server.arriving)
     for cohort in server.cohorts.values():
@@ -100,7 +100,7 @@ def _by_priority(server: Server, vacant: list[int]) -> dict[User, Place]:
         changes = new or user.level > level or vacant[user.level] < 0
         return user.group.kind.top >= level, user.terms.priority, same and not new, changes, same
 
-    plan: dict[User, Place] = {}
+    plan: dict[User, NewPlace] = {}
     for level in reversed(range(len(places))):
         users.sort(key=claim, reverse=True)
         plan |= {u: (server, level) for u in users[: places[level]] if u.level != level or u in server.arriving}

@@ -8,9 +8,7 @@ candidates near that solution and near its present counts.
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
-from itertools import groupby, pairwise, product
-from math import prod
-from typing import NamedTuple, Protocol
+from itertools import groupby, pairwise
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -25,30 +23,13 @@ Counts = tuple[int, ...]
 
 _TABLE_CELLS = 300_000  # sizes times candidates: a few milliseconds of work
 _TABLE_SIZES = 1_000
-_SMALL_CELLS = 300  # up to here, servers with equal limits share their trials
+_CAPACITIES = 1 << 18  # whose results are kept; more than a daemon has servers
 _MANY = np.iinfo(np.int64).max
 _WINDOW = 1_500
 _TIE = 1e-9
 
 
-class Mixes(Protocol):
-    """f for one capacity."""
-
-    def gain(self, size: int) -> float:
-        """Return what one more user adds to a concave bound on f, when the server has so many."""
-
-    def levels(self, size: int, present: Sequence[int]) -> Sequence[int]:
-        """Return the best counts by level; among equals, those that change the fewest users."""
-
-
-class Trials(NamedTuple):
-    """Each size with each candidate, while all the other users are still at the lowest level."""
-
-    counts: Ints  # by size, candidate and level
-    demand: Ints  # by resource, size and candidate
-
-
-class Planner:
+class Knapsack:
     """Solves the knapsack for one set of levels, and shares the results between servers."""
 
     def __init__(self, model: Model) -> None:
@@ -60,7 +41,7 @@ class Planner:
         second = self.extra[:1].reshape(-1, 1, 1)  # what the second level adds, by resource
         self._needed, self._divisors = second > 0, np.maximum(second, 1)
         self._tables: WeakValueDictionary[bytes, Table] = WeakValueDictionary()
-        self._small_trials = lru_cache(maxsize=512)(self._every_trial)
+        self.mixes = lru_cache(maxsize=_CAPACITIES)(self._mixes)
         self._candidates = lru_cache(maxsize=4096)(self._fitting_candidates)
         self.capped = lru_cache(maxsize=1 << 16)(self._capped)
 
@@ -71,7 +52,7 @@ class Planner:
             upper = self.around([self.relaxed(capacity, eligible)[1][1:]], capacity)
         above = np.cumsum(upper[:, ::-1], axis=1)[:, ::-1]
         upper = upper[(above <= eligible[2:]).all(axis=1)]
-        [counts], [uncapped] = self.complete(capacity, self.trials(np.array(eligible[:1]), upper))
+        [counts], [uncapped] = self.complete(capacity, np.array(eligible[:1]), upper)
         if len(eligible) > 1:
             surplus = np.maximum(0, counts[:, 1:].sum(axis=1) - eligible[1])
             counts[:, 0] += surplus
@@ -96,16 +77,12 @@ class Planner:
         upper = np.concatenate([*(centre + self.window for centre in whole), whole[:1] * 0])
         return upper[((upper >= 0) & (upper <= self.model.limits(capacity)[2:])).all(axis=1)]
 
-    def mixes(self, capacity: Amounts) -> Mixes:
+    def _mixes(self, capacity: Amounts) -> "Table | Relaxation":
+        """Return f for one capacity."""
         limits = self.model.limits(capacity)
-        bounds = (limits[0] + 1, *[limit + 1 for limit in limits[2:]])
-        if prod(bounds) <= _SMALL_CELLS:
-            trials = self._small_trials(bounds)
-        elif (upper := self._fitting_candidates(capacity, limits)) is not None:
-            trials = self.trials(np.arange(limits[0] + 1), upper)
-        else:
+        if (upper := self._fitting_candidates(capacity, limits)) is None:
             return Relaxation(self, capacity)
-        counts, values = self.complete(capacity, trials)
+        counts, values = self.complete(capacity, np.arange(limits[0] + 1), upper)
         most = values.max(axis=1, keepdims=True)
         best = counts[values >= most - _TIE]
         # Servers of different capacity often have the same table, and share it.
@@ -113,9 +90,6 @@ class Planner:
         if (table := self._tables.get(key)) is None:
             table = self._tables[key] = Table(map(tuple, best.tolist()), most.ravel().tolist())
         return table
-
-    def _every_trial(self, bounds: Counts) -> Trials:
-        return self.trials(np.arange(bounds[0]), np.array(list(product(*map(range, bounds[1:]))), dtype=np.int64))
 
     def _fitting_candidates(self, capacity: Amounts, limits: Counts) -> Ints | None:
         if limits[0] > _TABLE_SIZES:
@@ -132,16 +106,13 @@ class Planner:
                 return None
         return upper
 
-    def trials(self, sizes: Ints, upper: Ints) -> Trials:
-        counts = np.zeros((len(sizes), len(upper), len(self.qoe)), dtype=np.int64)
-        counts[..., 0] = sizes[:, None] - upper.sum(axis=1)
-        counts[..., 2:] = upper
-        return Trials(counts, np.outer(self.least, sizes)[:, :, None] + (upper @ self.extra[1:]).T[:, None, :])
-
-    def complete(self, capacity: Amounts, trials: Trials) -> tuple[Ints, NDArray[np.float64]]:
+    def complete(self, capacity: Amounts, sizes: Ints, upper: Ints) -> tuple[Ints, NDArray[np.float64]]:
         """Return full counts and QoE for each size and candidate. What does not fit has QoE -inf."""
-        counts, rest = trials.counts.copy(), trials.counts[..., 0]
-        free = np.array(capacity)[:, None, None] - trials.demand
+        counts = np.zeros((len(sizes), len(upper), len(self.qoe)), dtype=np.int64)
+        counts[..., 0] = rest = sizes[:, None] - upper.sum(axis=1)
+        counts[..., 2:] = upper
+        demand = np.outer(self.least, sizes)[:, :, None] + (upper @ self.extra[1:]).T[:, None, :]
+        free = np.array(capacity)[:, None, None] - demand  # by resource, size and candidate
         fits = np.minimum(free.min(axis=0), rest) >= 0
         if len(self.extra):
             raised = (free // self._divisors).min(axis=0, where=self._needed, initial=_MANY)
@@ -188,9 +159,11 @@ class Table:
         self._gains = tuple(gains)
 
     def gain(self, size: int) -> float:
+        """Return what one more user adds to a concave bound on f, when the server has so many."""
         return self._gains[size]
 
     def levels(self, size: int, present: Sequence[int]) -> Counts:
+        """Return the best counts by level; among equals, those that change the fewest users."""
         best = self._best[size]
         if len(best) == 1:
             return best[0]
@@ -200,25 +173,17 @@ class Table:
 class Relaxation:
     """The linear relaxation as the concave bound, and the best whole counts found near its solution."""
 
-    def __init__(self, planner: Planner, capacity: Amounts) -> None:
-        self._planner = planner
-        self._capacity = capacity
-        self._solved: dict[int, tuple[float, list[float]]] = {}
-
-    def _solve(self, size: int) -> tuple[float, list[float]]:
-        if size not in self._solved:
-            if len(self._solved) > 256:
-                self._solved.clear()
-            self._solved[size] = self._planner.relaxed(self._capacity, (size,) * len(self._planner.qoe))
-        return self._solved[size]
+    def __init__(self, knapsack: Knapsack, capacity: Amounts) -> None:
+        self._knapsack, self._capacity = knapsack, capacity
+        self._solve = lru_cache(maxsize=256)(lambda size: knapsack.relaxed(capacity, (size,) * len(knapsack.qoe)))
 
     def gain(self, size: int) -> float:
         return round(self._solve(size + 1)[0] - self._solve(size)[0], 7)
 
     def levels(self, size: int, present: Sequence[int]) -> list[int]:
-        planner = self._planner
-        upper = planner.around([self._solve(size)[1][1:], present[2:]], self._capacity)
-        counts, values = planner.complete(self._capacity, planner.trials(np.array([size]), upper))
+        knapsack = self._knapsack
+        upper = knapsack.around([self._solve(size)[1][1:], present[2:]], self._capacity)
+        counts, values = knapsack.complete(self._capacity, np.array([size]), upper)
         kept = np.minimum(counts[0], present).sum(axis=1)
         best: list[int] = counts[0, np.argmax(values[0] + 1e-7 * kept)].tolist()
         return best

@@ -32,6 +32,7 @@ HELD_BONUS, FALL_BONUS = 1 / 3, 1 / 15  # of `serve_bonus`, added to those costs
 
 # These were found by trial on drawn services, such as those of `edgealloc-sim experiment services`.
 SWING = 1.0  # demand is expected to vary by so many standard deviations of a Poisson count
+PLENTY = 1.5  # spare capacity beyond so many such swings is ever less worth saving
 USED = 0.9  # of the capacity that is saved for others, about this part gets used,
 FEW_USERS = 3.0  # and half as much on a server with so few users
 SCARCEST = 0.75  # the weight in a share of the resource that is running out; the level's largest part has the rest
@@ -156,6 +157,7 @@ class Prices(dict[Server, Valuation]):
         needed = sum(waiting.values())
         users = [*_kinds(server).items(), *waiting.items()]
         price, crowd = self._price(users, shares, loss, server.size), server.size + needed
+        price *= min(1, PLENTY * SWING / sqrt(server.size + 1) / max(min(left), EPSILON)) ** 2
         # What a newcomer of each kind would have from a seat, beyond its price.
         worth, rest = self.qoe[entry] - loss, self.bonus - price * shares[entry]
         seat_worth = max(min(waiting).priority * worth + rest, 0) if needed else 0

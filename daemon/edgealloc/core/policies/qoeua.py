@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
 
-from edgealloc.core.entities import Server, User, by_spare
+from edgealloc.core.entities import Group, Server, User, by_spare
 from edgealloc.core.model import Amounts
 from edgealloc.core.plan import Plan
 from edgealloc.core.samples import some_of
@@ -25,15 +25,15 @@ class Qoeua(Counting):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._reached: dict[Server, int] = {}
+        self._reached: dict[object, int] = {}
         self._steps = [
             [(r, high - low) for r, (low, high) in enumerate(zip(a.demand, b.demand, strict=True)) if high > low]
             for a, b in pairwise(state.model.levels)
         ]
         self._passes = lru_cache(maxsize=1 << 12)(self._run_passes)  # a server keeps returning to the same few sizes
 
-    def forget(self, server: Server) -> None:
-        self._reached.pop(server, None)
+    def note(self, changed: Server | Group) -> None:
+        self._reached.pop(changed, None)
 
     def _reach(self, server: Server) -> int:
         if server not in self._reached:

@@ -59,7 +59,7 @@ class PutOff(NamedTuple):
 class Steady(Policy):
     """Proposes the plans that pay, and keeps the times at which to look for more."""
 
-    weighs_round_trips = holds = True
+    weighs_round_trips = holds_users = True
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -72,19 +72,16 @@ class Steady(Policy):
         self._unchanged: set[Server] = set()  # since they were restored; their reviews stay within them
         self._next_door: set[Server] = set()  # worth a look at the next review; it is dear, and seldom finds much
         for server in state.servers.values():  # another policy may have left gains
-            self.forget(server)
+            self.note(server)
         self.restored()
 
     # Keeping up
 
-    def forget(self, server: Server) -> None:
-        self._prices.pop(server, None)
-        self._unchanged.discard(server)
-        self.reviews.set(self._state.now + REVIEW_DELAY * self._hold_s, server)
-
-    def queue_changed(self, group: Group) -> None:
-        for server in group.servers:
-            self.forget(server)
+    def note(self, changed: Server | Group) -> None:
+        for server in changed.servers if isinstance(changed, Group) else [changed]:
+            self._prices.pop(server, None)
+            self._unchanged.discard(server)
+            self.reviews.set(self._state.now + REVIEW_DELAY * self._hold_s, server)
 
     def observe(self, user: User, servers: tuple[Server, ...]) -> None:
         self._tracks.observe(user, servers)
@@ -167,7 +164,7 @@ class Steady(Policy):
         mean_qoe = sum(map(mul, server.counts, prices.qoe)) / server.size if server.size else 1
         patience_s = PATIENCE * self._unit_s * max(mean_qoe**STEEP, SOONEST)
         age, missed = (now - put_off.since) / patience_s, put_off.missed + put_off.gain * (now - put_off.at)
-        last_call = server.stirred_at + LAST_CALL * self._unit_s
+        last_call = server.last_event_at + LAST_CALL * self._unit_s
         weight = LAST_WEIGHT if now >= last_call else FIRST_WEIGHT + age
         plans = [*search.uses_of_spare(server, weight, may_move=may_move)]
         if thorough:

@@ -44,31 +44,19 @@ class Edge(Struct, gc=False):
     inside_at: float  # its latest report in reach
     outside_at: float  # and out of reach
 
-    @property
-    def crossed_at(self) -> float:
-        return min(self.inside_at, self.outside_at)
 
-    def note(self, now: float, *, in_reach: bool) -> None:
-        if in_reach:
-            self.inside_at = now
-        else:
-            self.outside_at = now
-
-
-class Track:
+class Track(Struct, gc=False):
     """One user's recent motion, and the servers that it keeps losing."""
 
-    __slots__ = ("at", "east", "edges", "interval", "north", "scatter", "spot", "steps", "unit_s")
-
-    def __init__(self) -> None:
-        self.at = -inf
-        self.spot: Spot | None = None
-        self.steps = 0  # since the last gap or jump
-        self.north = self.east = 0.0  # metres a second
-        self.interval = 0.0  # seconds between reports
-        self.scatter = 0.0  # metres by which a report strays from the heading
-        self.edges: dict[Server, Edge] | None = None
-        self.unit_s = 0.0  # of the times at an edge
+    at: float = -inf
+    spot: Spot | None = None
+    steps: int = 0  # since the last gap or jump
+    north: float = 0.0  # metres a second
+    east: float = 0.0
+    interval: float = 0.0  # seconds between reports
+    scatter: float = 0.0  # metres by which a report strays from the heading
+    edges: dict[Server, Edge] | None = None
+    unit_s: float = 0.0  # of the times at an edge
 
     def step(self, north: float, east: float, seconds: float) -> None:
         self.steps += 1
@@ -100,9 +88,14 @@ class Tracks:
         track.spot, track.at = spot, now
         if track.edges:
             forgotten = now - MEMORY * track.unit_s
-            track.edges = {s: edge for s, edge in track.edges.items() if edge.crossed_at > forgotten}
+            track.edges = {
+                s: edge for s, edge in track.edges.items() if min(edge.inside_at, edge.outside_at) > forgotten
+            }
             for server, edge in track.edges.items():
-                edge.note(now, in_reach=server in servers)
+                if server in servers:
+                    edge.inside_at = now
+                else:
+                    edge.outside_at = now
         if (home := user.server) is not None and home not in servers:
             track.edges = track.edges or {}
             track.edges.setdefault(home, Edge(0, now, now)).losses += 1

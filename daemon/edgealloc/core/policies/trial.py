@@ -157,8 +157,8 @@ class Trial(Plan, kw_only=True):
 
     def _ahead(self, server: Server) -> float:
         """Return the highest priority that could use the next seat, besides the users who wait for it alone."""
-        due = server.first_due(self.accounts[server].spare[-1])
-        return max(self.displaces, -due.rank if due else 0)
+        first = server.first_entitled(self.accounts[server].spare[-1])
+        return max(self.displaces, -first.rank if first else 0)
 
     def _rises(self, server: Server) -> list[tuple[User, int, float]]:
         """Return the higher levels that fit, each with a user and its gain."""
