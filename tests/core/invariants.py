@@ -106,7 +106,8 @@ def _validate_rooms(allocator, users, servers):
         assert (set(room.members), set(room.served), room.waiting) == (set(members), served, waiting)
         assert ({user.server for user in served} or {None}) == {room.server}
         assert room.size >= max(user.terms.room_size or 0 for user in members)
-        assert room.reach == Counter((user.group.servers, user.terms.priority) for user in members)
+        assert room.reach == Counter(user.group.servers for user in members)
+        assert room.priority == max(user.terms.priority for user in members)
         assert room.pinned == sum(user.group.binding is Binding.PINNED for user in served)
         assert room.kept <= missing
         assert not (room.kept and any(room.server in user.group.servers for user in waiting))
@@ -147,7 +148,7 @@ def worthless(allocator, user, server):
     ]
     loss = tuning.loss(round_trip(server.spec, user, tuning.rtt_ms_per_km))
     value = user.terms.priority * (max(fitting, default=model.levels[0].qoe) - loss) + tuning.serve_bonus
-    return allocator.obstacles(user).get(server) == "no_value" and value <= 1e-6
+    return (user.passed_over or {}).get(server) == "no_value" and value <= 1e-6
 
 
 def waiting_beside_a_free_seat(allocator, lowering=False):

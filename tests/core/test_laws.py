@@ -12,7 +12,7 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from edgealloc.core.events import Leave, Place
+from edgealloc.core.events import Gather, Leave, Place
 from edgealloc.core.model import ServerSpec
 from edgealloc.core.policies import POLICIES
 from edgealloc_sim.histories.laws import REST_HOLDS, idle_servers
@@ -73,7 +73,7 @@ def waiting(allocator):
 
 def at_the_edge(policy, allocator, user, server):
     """The stated exception: for a short while, `steady` keeps a user from a server that it is about to lose."""
-    return policy == "steady" and allocator.obstacles(user).get(server) == "edge"
+    return policy == "steady" and (user.passed_over or {}).get(server) == "edge"
 
 
 def test_rest(policy):
@@ -118,15 +118,17 @@ def test_priority(policy):
             server, home = user.server, allocator.servers.get(before.homes.get(user.id))
             if server is None or server is home or before.kept[user.terms.room]:  # a kept seat was not free
                 continue
-            # The stated exception: who must leave its server for a drain, or for an operator's edit, comes first.
-            if before.homes.get(user.id) and (
-                kind in ("edit", "removed", "reload") or (home and home.spec.status == "draining")
-            ):
-                continue
+            # The stated exception: who must leave its server for a drain or an edit comes before those in the cloud.
+            edited = kind in ("edit", "removed", "reload") or (home and home.spec.status == "draining")
+            rivals = [
+                other
+                for other in waiting(allocator)
+                if before.homes.get(other.id) or not (edited and before.homes.get(user.id))
+            ]
             # A room moves whole, at the turn of its highest member.
             movers = [user, *mates(allocator, user)] if home and not home.spec.is_lost else [user]
             priority = max(mover.terms.priority for mover in movers)
-            for other in waiting(allocator):
+            for other in rivals:
                 if other.terms.priority > priority and could_use(allocator, server, other):
                     assert at_the_edge(policy, allocator, other, server), (kind, user, other)
 
@@ -191,6 +193,21 @@ def test_a_drain_goes_on_while_anyone_could_move(policy):
             for server in allocator.servers.values():
                 may_go = all(could_serve(allocator, server, each) and not each.terms.pinned for each in party)
                 assert not (may_go and has_seats(allocator, server, len(party))), user
+
+    check_each(law)
+
+
+def test_members_whom_a_server_could_take_together_are_all_served(policy):
+    def law(seed):
+        player, random = played(policy, seed), Random(seed)
+        area, allocator = Area(random, player.allocator.model), player.allocator
+        for room in "xyzw":
+            names = random.sample(range(16), random.randint(1, 4))
+            members = [Place(f"u{n}", area.where(), replace(area.terms(), room=room)) for n in names]
+            if allocator.refusal(event := Gather(members, at=player.now)) is None:
+                allocator.apply(event)
+                validate(allocator)
+                assert all(allocator.users[member.user].server for member in members)
 
     check_each(law)
 

@@ -1,6 +1,5 @@
 """Shortcuts of the core, each against the plain way."""
 
-
 import pytest
 
 from edgealloc.core.model import PAPER_MODEL

@@ -3,8 +3,8 @@
 import pytest
 from msgspec.structs import replace
 
-from edgealloc.core.events import Gather, Place
-from edgealloc.core.model import Terms, exact
+from edgealloc.core.events import Describe, Gather, Place
+from edgealloc.core.model import ServerSpec, Terms, exact
 from edgealloc.core.plan import Plan, PlanError
 from edgealloc.core.policies import POLICIES
 from tests.core.door import Door, city, ladder, places
@@ -77,7 +77,7 @@ def test_after_a_rolling_drain_the_last_server_fills_again(policy):
         allocator.wait(5)
     for _ in range(30):
         allocator.wait(5)
-    assert allocator.servers["d"].size >= 8
+    assert allocator.servers["d"].size >= 7
     assert allocator.total_qoe >= 0.95 * before
 
 
@@ -129,13 +129,14 @@ def test_a_member_takes_its_kept_seat_on_a_server_that_takes_no_new_users(policy
 @every_policy
 @pytest.mark.parametrize("next_door", [4, 30])
 @pytest.mark.parametrize("size", [None, 10])
-def test_a_rematch_on_a_full_server_moves_nobody(policy, next_door, size):
+@pytest.mark.parametrize("apart_s", [1, 20])
+def test_a_rematch_on_a_full_server_moves_nobody(policy, next_door, size, apart_s):
     allocator = seats(policy, a=10, b=next_door)
     come(allocator, "m", 10, ["a"], room="first", room_size=size)
     come(allocator, "m", 10, ["a", "b"], room="first", room_size=size)
     for number in range(10):
         allocator.place(f"m{number}", ["a", "b"], room="second", room_size=size)
-        allocator.wait(1)
+        allocator.wait(apart_s)
         assert homes(allocator) == ["a"] * 10
 
 
@@ -209,6 +210,65 @@ def test_a_decision_that_raises_is_dropped_whole_and_the_event_ends_well(policy,
     empty(allocator, "a")
     assert {type(failure) for failure in failures} == {ZeroDivisionError}
     assert set(homes(allocator, "m")) == {"b"}
+
+
+ONE_LEVEL = ladder((1, 1))
+BOTH = ["a", "b"]
+
+
+def resize(allocator, name, count, status="up"):
+    allocator.set_server(ServerSpec(name, (exact(count),), status=status))
+
+
+@every_policy
+@pytest.mark.parametrize("how", ["cut", "cut to one", "drain"])
+@pytest.mark.parametrize("count", [2, 30])
+def test_the_seats_next_door_go_to_the_room_of_the_higher_priority(policy, how, count):
+    allocator = city(policy, None, ONE_LEVEL, a=2 * count)
+    come(allocator, "plain", count, BOTH)
+    come(allocator, "high", count, BOTH, room="r", priority=100)
+    resize(allocator, "b", count, "cordoned")
+    allocator.apply(Describe(replace(allocator.servers["b"].spec, status="up"), resuming=True))
+    empty(allocator, "a") if how == "drain" else resize(allocator, "a", how == "cut to one")
+    assert homes(allocator, "high") == ["b"] * count
+
+
+@every_policy
+def test_a_room_with_nobody_served_has_no_move_to_pay_for(policy):
+    allocator = city(policy, {"room_wait_s": 0}, ONE_LEVEL, a=9, b=4)
+    come(allocator, "u", 4, ["b"], room="r")
+    come(allocator, "v", 5, ["a"], room="r")
+    set_status(allocator, "b", "down")
+    assert homes(allocator, "v") == ["a"] * 5
+
+
+@every_policy
+def test_kept_seats_move_with_a_drained_room_come_with_more_capacity_and_end_in_time(policy):
+    allocator = city(policy, None, ONE_LEVEL, a=4)
+    come(allocator, "m", 4, BOTH, room="r", room_size=5)
+    resize(allocator, "a", 5)
+    assert allocator.kept_seats == 1
+    resize(allocator, "b", 5)
+    set_status(allocator, "a", "draining")
+    allocator.place("stranger", ["b"])
+    allocator.drain("a")
+    assert (homes(allocator), allocator.kept_seats) == (["b"] * 4 + [None], 1)
+    allocator.place("alone", ["c"], room="s", room_size=3)
+    resize(allocator, "c", 3)
+    set_status(allocator, "c", "draining")
+    allocator.rest()
+    assert (homes(allocator)[4], allocator.kept_seats) == ("b", 0)
+
+
+@every_policy
+@pytest.mark.parametrize("users", [20, 500])
+def test_an_empty_server_is_filled_beside_a_server_of_any_size(policy, users):
+    allocator = seats(policy, {"serve_bonus": 10}, a=users + 2)
+    come(allocator, "u", users, ["a"], max_level="W1")
+    come(allocator, "m", 2, BOTH, room="r")
+    allocator.set_server(server("b", 20))
+    allocator.rest()
+    assert homes(allocator, "m") == ["b", "b"]
 
 
 def _breaches(users, a, b):

@@ -8,8 +8,11 @@ import pytest
 
 from edgealloc.core.model import ServerSpec, exact
 from edgealloc.core.policies import POLICIES
+from edgealloc.engine.recovery.mirror import Mirror
 from edgealloc.settings.schema import LevelSettings, Limits, Resource, Settings
-from tests.support import FILE, capacity, encoded, join, leave, server
+from edgealloc.store.memory import MemoryStore
+from edgealloc.store.records import model_record
+from tests.support import FILE, Desk, capacity, encoded, join, leave, server
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -224,3 +227,32 @@ def test_health_outlasts_a_restart_and_time_away_does_not_count(start):
     assert (second.engine.health.word("a"), places(second)["u"][0]) == ("offline", "a")
     second.wait(2)
     assert second.held["u"]["server"] is None
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_drain_goes_on_after_a_warm_takeover(policy):
+    leader = Desk(store=(store := MemoryStore("state", ())), policy=policy)
+    leader.engine.meta["model"] = model_record(leader.engine.settings)
+    leader.server("a", capacity=capacity(8))
+    leader.events(join("u", "a", "b"))
+    leader.server("b", capacity=capacity(8))
+    leader.server("a", status="draining")
+    standby = Desk(Mirror(store, leader.engine.settings).take_over())
+    standby.wait(1, steps=4)
+    assert standby.users["u"].server.id == "b"
+
+
+def test_a_move_to_the_same_place_stores_only_its_number():
+    desk = Desk()
+    desk.events(join("u", "a"))
+    assert not desk.events(join("u", "a") | {"type": "move"}).records
+    assert set(desk.events(join("u", "a") | {"type": "move", "boot": "b", "seq": 1}).records) == {"gateway"}
+
+
+def test_a_decision_that_raises_loses_nothing_of_its_message(monkeypatch):
+    desk = Desk()
+    desk.server("a", capacity=capacity(8))
+    monkeypatch.setattr(desk.engine.allocator._scheduler.policy, "admit", lambda *_, **__: 1 / 0)
+    stored = desk.events([join("first", "a"), join("second", "a")]).records["user"]
+    assert [stored[name].server for name in ("first", "second")] == ["a", "a"]
+    assert desk.engine.outcomes["invalid", "failed"] == 2

@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from edgealloc_sim.offline.rerun import policy_named
+from tests.core.door import city, ladder
 from tests.sim.test_rooms import sim
 from tests.support import command, one_line
 
@@ -51,6 +53,15 @@ def test_it_gets_rooms_without_knowing_of_them(folder):
     flags = "--policy", "<mine>.py:nobody", "--policy", "qoeua", "--json"
     mine, ours = json.loads(sim(folder, "simulate", "rooms.jsonl", *flags)).values()
     assert mine["rooms_served_whole"] == ours["rooms_served_whole"] > 0
+
+
+@pytest.mark.parametrize("name", ["icsoc19", "random"])
+def test_it_is_rerun_when_the_only_user_of_a_server_leaves(name):
+    allocator = city(policy_named(name), model=ladder((1, 1)), a=1)
+    for user in ("first", "second"):
+        allocator.place(user, ["a"])
+    allocator.leave(next(user.id for user in allocator.users.values() if user.server))
+    assert allocator.served == 1
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,7 @@ class Allocator:
                 return "no_match" if covering else "no_coverage"
             able.intersection_update(servers)
         seats = Counter(homes.values()) + Counter({room.server: room.kept} if room else {})
-        lowest = min(terms.priority for _, terms in asks.values())
+        lowest = min(member.terms.priority for member in event.members)
         seats.update({s: s.free_seats for s in self._scheduler.policy.open_to(filter(None, able), lowest)})
         return (
             None if any(seats[server] >= len(asks) for server in able) else "no_capacity" if able else "room_elsewhere"
@@ -216,9 +216,8 @@ class Allocator:
                 yield from self._servers.describe(event)
             case Gather():
                 self._users.place(list({member.user: member for member in event.members}.values()))
-                scheduler.place_all()
-                if (room := self.rooms[event.members[0].terms.room or ""]).waiting:
-                    scheduler.move_to_serve_more(room, at_once=True)
+                users = [self.users[member.user] for member in event.members]
+                scheduler.gather(self.rooms[users[0].terms.room or ""], users, min(u.terms.priority for u in users))
             case Tick():
                 yield from self._tick(event)
             case Resume():

@@ -122,7 +122,9 @@ class Room(Struct, eq=False):
     served: dict[User, None] = {}
     waiting: list[User] = []  # `in_turn`; only those whom some server could serve
     pinned: int = 0  # of its served members
-    reach: dict[tuple[tuple[Server, ...], float], int] = {}  # members, by their servers and priority
+    reach: dict[tuple[Server, ...], int] = {}  # its members by the servers that could serve them,
+    weights: dict[tuple[Server, ...], int] = {}  # and their summed priority, in millionths
+    priorities: dict[float, int] = {}
     queued: dict[Server, tuple[int, Entry]] = {}  # where it waits, and for how many seats
     last_event_at: float = NEVER  # when a member last came or went
     last_host: str | None = None
@@ -135,7 +137,7 @@ class Room(Struct, eq=False):
 
     @property
     def priority(self) -> float:
-        return max(priority for _, priority in self.reach)
+        return max(self.priorities)
 
     @property
     def missing(self) -> int:

@@ -18,17 +18,16 @@ class Reach:
 
     def __init__(self, room: Room) -> None:
         self.members: Counter[Server] = Counter()
-        self._priorities: dict[Server, float] = {}
-        for (servers, priority), count in room.reach.items():
+        self._weights: Counter[Server | None] = Counter()
+        for servers, count in room.reach.items():
             for server in servers:
                 self.members[server] += count
-                self._priorities[server] = self._priorities.get(server, 0) + count * priority
+                self._weights[server] += room.weights[servers]
 
-    def weight(self, server: Server | None, seats: int) -> float:
+    def weight(self, server: Server | None, seats: int) -> int:
         """Estimate the summed priority of those whom so many seats there would serve."""
-        if server is None or not self.members[server]:
-            return 0
-        return round(self._priorities[server] * min(1, seats / self.members[server]), _DIGITS)
+        able = self.members[server] if server else 0
+        return able and self._weights[server] * min(seats, able) // able
 
 
 def servers_for_all(users: Iterable[User]) -> list[Server]:

@@ -14,24 +14,29 @@ QUIET = 3.0  # holds without an event, after which a server is at rest
 _EPSILON = 1e-7
 
 
+def _rests_at(state: State, server: Server) -> float:
+    return server.last_event_at + QUIET * state.tuning.hold_s
+
+
 def watch(state: State, server: Server, alarms: Alarms[Server]) -> None:
     """Set an alarm for when a server is at rest, if it is idle or one of its users could move to an idle one."""
     if server in state.idle or not (
         server.targets.keys().isdisjoint(state.idle) and server.room_targets.keys().isdisjoint(state.idle)
     ):
-        alarms.set(server.last_event_at + QUIET * state.tuning.hold_s, server)
+        alarms.set(_rests_at(state, server), server)
 
 
 def fill(state: State, policy: Policy, server: Server, alarms: Alarms[Server]) -> Plan | None:
     """Return the best move to a server whose alarm has rung. One that has users passes the alarm on."""
-    if state.now < server.last_event_at + QUIET * state.tuning.hold_s:
+    if state.now < _rests_at(state, server):
         watch(state, server, alarms)
         return None
     for target in filter(state.idle.__contains__, (*server.targets, *server.room_targets)):
         alarms.set(state.now, target)
     best, most = None, 0.0
     for users, gain, plan in islice(_moves(state, policy, server), SAMPLE_SIZE) if server in state.idle else ():
-        if (free_at := policy.may_move_at(users, server)) > state.now:
+        source = users[0].server or server
+        if (free_at := max(policy.may_move_at(users, server), _rests_at(state, source))) > state.now:
             alarms.set(free_at, server)
         elif gain > most:
             best, most = plan, gain

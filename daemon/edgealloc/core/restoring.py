@@ -12,10 +12,10 @@ def restore(state: State, users: Users, scheduler: Scheduler, event: Restore) ->
         users.end_room(room)
     rooms = [_restore_room(state, users, saved) for saved in event.rooms]
     homes = {_restore_user(state, users, scheduler, saved, event.cause): None for saved in event.users}
-    scheduler.resume()
-    for room in () if scheduler.passive else rooms:
-        if not room.members:
+    if not scheduler.passive:
+        for room in [room for room in rooms if not room.members]:
             users.end_room(room)
+        scheduler.resume()
     for server in filter(None, homes):
         if server.excess > 0 or not state.model.fits(server.counts, server.capacity):
             state.unsettled[server] = None
@@ -29,7 +29,7 @@ def _restore_room(state: State, users: Users, saved: SavedRoom) -> Room:
     room = state.rooms.get(saved.room) or state.rooms.setdefault(saved.room, Room(saved.room, state.next_number()))
     if (server := state.servers.get(saved.server or "")) is not room.server:
         state.host(room, server)
-    room.size = saved.size
+    room.size, room.moved_at = saved.size, state.now  # it may have just moved, which is not stored
     users.set_opened(room, None if saved.opened is None else min(saved.opened, state.now))
     if server is not None:
         state.reserve(room, server, 0 if server.spec.is_lost else saved.kept)

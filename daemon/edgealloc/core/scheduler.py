@@ -4,8 +4,11 @@ A user who needs a place is asked about first, and then each server that has cha
 since each step seats or reserves for somebody, or uses up one of the moves that the event allows. Last come the levels.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
+from itertools import accumulate, chain, islice
 from math import inf
 from operator import attrgetter
 
@@ -130,28 +133,36 @@ class Scheduler:
                     self.place(party)
         if self.passive or server.spec.is_lost:
             return
-        rooms = iter(list(some_of(server.rooms)))
-        while server.excess > 0:
-            if not (
-                self.drain(server)
-                or self._decide("overload", lambda policy: policy.shed(server))
-                or any(self._take_off(room, "overload") for room in rooms if room.shared)
-            ):
-                self._state.ledger.touch(user := _first_to_go(server), "overload")
-                self._state.lift(user)
-                self.place(user, must=True)
-                self.place_all()
+        while server.excess > 0 and (self.drain(server) or self._move_off(server)):
+            pass
+        for user in _first_to_go(server):
+            self._state.ledger.touch(user, "overload")
+            self._state.lift(user)
+            self.place(user, must=True)
+        self.place_all()
         while for_gain and self._decide("overload", lambda policy: policy.shed(server)):
             pass
 
+    def _move_off(self, server: Server) -> bool:
+        """Move one party off a server that has too many. None may take a seat that a higher one will need."""
+        kinds = sorted(server.kinds)
+        least = kinds[bisect_left(list(accumulate(map(server.kinds.__getitem__, kinds))), server.excess)].priority
+        mixed = least > kinds[0].priority  # among those who would have to go
+        if self._decide("overload", lambda policy: policy.move_off(server, least) if mixed else policy.shed(server)):
+            return True
+        rooms = [room for room in some_of(server.rooms) if room.shared and room.served and room.priority >= least]
+        return any(self._take_off(room, "overload") for room in rooms)
+
     def drain(self, server: Server) -> bool:
         """Move the first party that has claimed seats elsewhere. Return whether there is one."""
-        for party, claimed in server.claims.items():
+        return any(self._drain(party, server) for party in list(islice(server.claims, 1)))
+
+    def _drain(self, party: Party, server: Server) -> bool:
+        if claimed := server.claims.get(party):
             self.reserve(party, claimed, 0)
-            if isinstance(party, Room):
-                return self._take_off(party, "drain")
-            return bool(self._seat("drain", party, list(filter(_by_free_seats, party.group.servers))))
-        return False
+        if isinstance(party, Room):
+            return self._take_off(party, "drain")
+        return bool(self._seat("drain", party, list(filter(_by_free_seats, party.group.servers))))
 
     def _obstacle(self, server: Server) -> Obstacle:
         """Return why the server's queue has been left waiting."""
@@ -164,7 +175,8 @@ class Scheduler:
     def resume(self) -> None:
         """Users have been put back, or a mirror takes over. That is no reason to decide again what has been decided."""
         state = self._state
-        state.changed = {s: None for s in state.changed if s.first_entitled(s.free_seats) or s in state.idle}
+        servers = state.servers.values()
+        state.changed = {s: None for s in servers if s in state.idle or (s.waiting and s.first_entitled(s.free_seats))}
 
     # Timers
 
@@ -193,8 +205,9 @@ class Scheduler:
         state, policy = self._state, self.policy
         if user.server is not None:
             if user.group.binding is DRAINING:
-                target = max(user.group.servers, key=_by_free_seats)
-                self.reserve(user, target, 1) if target.free_seats and not self.passive else state.enqueue(user)
+                servers = [] if self.passive else policy.open_to(user.group.servers, DRAIN + user.terms.priority)
+                target = max(servers, key=_by_free_seats, default=None)
+                self.reserve(user, target, 1) if target and target.free_seats else state.enqueue(user)
             return
         user.changed_at, room, priority = NEVER, user.party, inf if must else user.terms.priority
         servers = [] if self.passive else policy.open_to(user.group.servers, priority)
@@ -215,7 +228,7 @@ class Scheduler:
             for server in filter(_by_free_seats, user.group.servers):
                 policy.may_seat(user, server)
         elif must:
-            self.move_to_serve_more(room, at_once=True)
+            self.gather(room, [user], inf)
 
     def _seat(self, motive: Motive, user: User, servers: list[Server]) -> Plan | None:
         """Seat a user who is entitled to a seat, which one of these servers has."""
@@ -250,9 +263,10 @@ class Scheduler:
             assert waiter.waiting is not None
             self.reserve(waiter.waiting[0], server, 1)
         elif first.rank < -DRAIN:
-            self.reserve(waiter, self._best_queued(waiter, first.rank) or server, waiter.queued[server][0])
+            target = self._best_queued(waiter, first.rank) or server
+            self.reserve(waiter, target, min(waiter.queued[target][0] + waiter.kept, target.free_seats))
         elif server is not waiter.server:
-            self.move_to_serve_more(waiter)
+            self._move_to_serve_more(waiter)
         elif user := next(hosts.waiting_for(waiter, server), None):
             self._seat("spare", user, [server])
         else:
@@ -275,18 +289,20 @@ class Scheduler:
             if room.kept and (user := next(hosts.waiting_for(room, home), None)):
                 state.lift(user)
                 self._place(user, must=False)
-            if room.kept > room.missing and not any(user.room is room for user in self._unplaced):
+            if room.kept > room.missing and not any(u.room is room and not u.server for u in self._unplaced):
                 self.reserve(room, home, room.missing)
             if claimed := home.claims.get(room):
                 users = hosts.staying(state, room)
-                fits = len(users) == claimed.reserved[room] and claimed in hosts.servers_for_all(users)
+                fits = 0 <= claimed.reserved[room] - len(users) <= room.kept and claimed in hosts.servers_for_all(users)
                 if not (fits and room.shared and home in state.draining) or room.pinned:
                     self.reserve(room, claimed, 0)
-        if not room.waiting:
-            room.lacking_since = inf
         if room.queued or room.shared:
             state.enqueue_room(room, hosts.queue_entries(state, room) if room.shared else {})
             state.changed |= {s: None for s, (seats, _) in room.queued.items() if seats <= s.free_seats}
+        if state.now < room.moves_at:
+            self.room_alarms.set(room.moves_at, room)
+        elif room.queued.keys() <= {home}:
+            room.lacking_since = inf
 
     def _best_queued(self, room: Room, rank: float) -> Server | None:
         """Return the best of the other servers on which the room waits: for a drain, or else to serve more members."""
@@ -298,23 +314,31 @@ class Scheduler:
         }
         return hosts.best(self._state, room, seats, {}) if seats else None
 
-    def move_to_serve_more(self, room: Room, *, at_once: bool = False) -> None:
+    def _move_to_serve_more(self, room: Room) -> None:
         state = self._state
-        if at_once:
-            room.moves_at = NEVER
-            self._update_room(room)
         if (target := self._best_queued(room, 0)) is None:
             return
         users = hosts.movers(state, room, target, len(room.served) + 1)
-        if room.served and not at_once:
+        if room.served:
             since = room.lacking_since = min(room.lacking_since, state.now)
             gained = min(hosts.Reach(room).members[target], target.free_seats) - len(room.served)
             room.moves_at = self.policy.room_moves_at(room, users, gained, since)
             if room.moves_at > state.now:
-                self.room_alarms.set(room.moves_at, room)
                 state.changed_rooms[room] = None
                 return
         self._move(room, users, target, "room" if room.served else "spare")
+
+    def gather(self, room: Room, users: list[User], priority: float) -> None:
+        """Seat all these members beside the served ones, now, if any server has seats for them all."""
+        home, everyone = room.server, list(dict.fromkeys([*room.served, *users]))
+        if self.passive or not (newcomers := [user for user in everyone if user.server is None]):
+            return
+        seats = Counter({s: s.free_seats for s in self.policy.open_to(hosts.servers_for_all(everyone), priority)})
+        if home and seats[home] + room.kept >= len(newcomers) and all(home in u.group.servers for u in newcomers):
+            self.reserve(room, home, max(0, room.kept - len(newcomers)))
+            self._decide("arrival", lambda policy: policy.seat(newcomers, home, held=False))
+        elif (ample := {s: n for s, n in seats.items() if n >= len(everyone)}) and not room.pinned:
+            self._move(room, everyone, hosts.best(self._state, room, ample, {}), "room" if room.served else "arrival")
 
     def _take_off(self, room: Room, motive: Motive) -> bool:
         """Move a room to the best server that has seats for all its served members. Return whether there is one."""
@@ -325,7 +349,7 @@ class Scheduler:
         return bool(seats)
 
     def _move(self, room: Room, users: list[User], target: Server, motive: Motive) -> None:
-        home, left_out = room.server, dict.fromkeys(room.served, WAIT)
+        home, kept, left_out = room.server, room.kept, dict.fromkeys(room.served, WAIT)
 
         def plan_of(policy: Policy) -> Plan:
             plan = policy.seat(users, target, held=motive == "room")
@@ -334,12 +358,15 @@ class Scheduler:
 
         self._decide(motive, plan_of)
         room.lacking_since = inf
+        self.reserve(room, target, min(kept, target.free_seats) * (not room.waiting))  # they move with it
         if home is not None and left_out:
             self.freed(home)
 
 
-def _first_to_go(server: Server) -> User:
-    """Return who gives up its seat: of the lowest priority and level, and pinned only if all are."""
-    lists: Iterable[list[User]] = [list(server.arriving), *(u for each in server.cohorts.values() for u in each)]
-    last = (next((u for u in reversed(users) if u.group.binding is not PINNED), users[-1]) for users in lists if users)
-    return min(last, key=lambda user: (user.group.binding is PINNED, user.terms.priority))
+def _first_to_go(server: Server) -> list[User]:
+    """Return the users who have no seat: those of the lowest priority and level, and pinned ones only if need be."""
+    count, last = max(server.excess, 0), list[User]()
+    for users in (list(server.arriving), *chain.from_iterable(server.cohorts.values())) if count else ():
+        last += islice((user for user in reversed(users) if user.group.binding is not PINNED), count)
+        last += [user for user in reversed(users[-count:]) if user.group.binding is PINNED]
+    return sorted(last, key=lambda user: (user.group.binding is PINNED, user.terms.priority))[:count]

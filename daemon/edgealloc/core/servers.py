@@ -49,6 +49,7 @@ class Servers:
         concerned = state.coverage.update(server, old)
         self._scheduler.fit(server)
         yield from self._resize(server)
+        state.changed_rooms |= {room: None for room in server.rooms if room.missing > room.kept}  # they may fit now
         yield from self._follow(server, concerned)
         if old is not None and (old.status == "draining") != (spec.status == "draining"):
             yield from self._follow_drain(server)

@@ -15,6 +15,7 @@ from .entities import (
     DRAINING,
     FREE,
     MEMBER,
+    NEVER,
     PINNED,
     Choices,
     Entry,
@@ -28,7 +29,7 @@ from .entities import (
 )
 from .ledger import Ledger
 from .lingering import Lingering
-from .model import Amounts, Model, Tuning
+from .model import Amounts, Model, Tuning, exact
 from .plan import Motive, Plan, check
 from .spare_index import SpareIndex
 
@@ -100,9 +101,8 @@ class State:
         for server in group.servers if self.missed else ():
             if not server.open and server in self.missed:
                 self.missed[server] += 1
-        if room := user.room:
-            _add(room.reach, (group.servers, group.kind.priority), 1)
-            self.changed_rooms[room] = None
+        if user.room:
+            self._count_member(user.room, group, 1)
 
     def leave_group(self, user: User) -> None:
         self.lift(user)
@@ -110,9 +110,14 @@ class State:
         group.size -= 1
         if not group.size:
             del self.groups[group.choices]
-        if room := user.room:
-            _add(room.reach, (group.servers, group.kind.priority), -1)
-            self.changed_rooms[room] = None
+        if user.room:
+            self._count_member(user.room, group, -1)
+
+    def _count_member(self, room: Room, group: Group, step: int) -> None:
+        _add(room.reach, group.servers, step)
+        _add(room.weights, group.servers, step * exact(group.kind.priority))
+        _add(room.priorities, group.kind.priority, step)
+        self.changed_rooms[room] = None
 
     # Queues
 
@@ -192,6 +197,7 @@ class State:
         if room := user.room:
             del room.served[user]
             room.pinned -= group.binding is PINNED
+            room.moves_at = NEVER  # a move costs less now
             self.changed_rooms[room] = None
 
     def _give_level(self, user: User, server: Server, level: int) -> None:

@@ -145,7 +145,7 @@ class Users:
                 self._move(user)
             else:
                 entering[user] = self._take_out(user)
-                if user.room:
+                if user.room and len(reports) == 1:
                     former_mates[user.room.server] = len(user.room.served)
                 self._leave_room(user)
         if entering:
@@ -218,7 +218,8 @@ class Users:
         self.expect(room, max(user.terms.room_size or 0 for user in users), len(users))
         for user in users:
             user.room, room.members[user] = room, None
-        room.last_event_at, room.moves_at = state.now, NEVER
+        if room.shared:
+            room.last_event_at, room.moves_at = state.now, NEVER
         return room
 
     def _leave_room(self, user: User) -> None:

@@ -41,12 +41,15 @@ class Policy:
         return Plan({user: (server, None)}) if user else None
 
     def shed(self, server: Server) -> Plan | None:
-        """Move one user off a server that has shrunk, if not all fit. Who has fewest servers chooses first."""
-        if server.excess <= 0:
-            return None
+        """Move one user off a server that has shrunk, if not all fit."""
+        return self.move_off(server, 0) if server.excess > 0 else None
+
+    def move_off(self, server: Server, least: float) -> Plan | None:
+        """Move a user of this priority or more to any server with a seat. Who has fewest servers chooses first."""
         some = sorted(some_users(server), key=lambda user: len(user.group.servers))
         for user in chain(some, server.users) if any(target.free_seats for target in server.targets) else ():
-            if not user.group.binding and (servers := [target for target in user.group.servers if target.free_seats]):
+            servers = [target for target in user.group.servers if target.free_seats]
+            if servers and not user.group.binding and user.terms.priority >= least:
                 return self.admit(user, servers, must=True)
         return None
 
@@ -71,8 +74,8 @@ class Policy:
         if first and priority < -first.rank < (inf if server.free_seats else DRAIN):
             return True
         optional = server.waiting.get(0, [])
-        first = next(self.queue(server), None) if optional and -optional[0].rank > priority else None
-        return first is not None and first.terms.priority > priority
+        user = next(self.queue(server), None) if optional and -optional[0].rank > priority else None
+        return user is not None and user.terms.priority > priority
 
     def in_line(self, server: Server, of_each_group: int = SAMPLE_SIZE) -> Iterator[User]:
         """Yield the first users who wait for a server alone, in turn."""
@@ -102,8 +105,7 @@ class Policy:
 
     def may_move_at(self, users: Sequence[User], server: Server) -> float:
         """Return from when a party may be moved there for a gain. A room whose members come and go may not."""
-        room = users[0].party
-        return room.last_event_at + self._state.tuning.hold_s if isinstance(room, Room) else -inf
+        return room.last_event_at + self._state.tuning.hold_s if (room := users[0].room) else -inf
 
     def room_moves_at(self, room: Room, movers: Sequence[User], gained: int, since: float) -> float:
         """Return when a move is worth its cost, which since some time could have served so many more members."""
