@@ -77,7 +77,7 @@ def test_after_a_rolling_drain_the_last_server_fills_again(policy):
         allocator.wait(5)
     for _ in range(30):
         allocator.wait(5)
-    assert allocator.servers["d"].size >= 7
+    assert allocator.servers["d"].size >= 8
     assert allocator.total_qoe >= 0.95 * before
 
 

@@ -169,8 +169,8 @@ class Search:
                     if worth - given_up > bar:
                         worth -= given_up + self._drawback(user, target) + (level != user.level) * prices.level_cost
                         if worth > bar + EPSILON and self._may_move([user], target):
-                            if source.counts[user.level] > 1:  # others will follow, and need the capacity
-                                level = min(level, max(user.level + 1, valuation.entry))
+                            if sum(source.counts[: valuation.entry]) > 1:  # others will follow, and need the capacity
+                                level = min(level, max(user.level, valuation.entry))
                             bar, best = worth, (user, target, level)
         return best
 
