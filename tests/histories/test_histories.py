@@ -130,6 +130,11 @@ def test_a_broken_law_is_found(monkeypatch, target, planted, finding):
     assert any(text.startswith(finding) for seed in islice(seeds, 150) for text in run_history(seed).failures)
 
 
+def test_a_restart_does_not_make_steady_weigh_again_what_it_has_settled():
+    outcome = run_history(505)
+    assert (outcome.setup.policy, outcome.setup.encore, outcome.failures) == ("steady", True, [])
+
+
 @pytest.mark.parametrize("seed", [4685, 5114])
 def test_a_deaf_daemon_publishes_nothing_beside_another_leader(seed):
     outcome = run_history(seed)

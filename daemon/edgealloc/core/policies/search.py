@@ -66,9 +66,9 @@ class Search:
             yield from sorted(islice(self._policy.queue(server, MOST_CHANGES // 3), MOST_CHANGES), key=turn)
 
     def entries(
-        self, user: User, servers: Sequence[Server], bar: float, *, forced: bool, outranking: float, may_move: bool
+        self, user: User, servers: Sequence[Server], bar: float, *, forced: bool, outranking: float
     ) -> Iterator[Trial | None]:
-        """Yield plans that seat a user: where it fits, or where others fall, move on, or go if it outranks them."""
+        """Yield plans that seat a user: where it fits, or where others fall. With `outranking`, they may also go."""
         prices, kind = self._prices, user.group.kind
         fitting, tight, plain = [], [], not (user.group.losses or user in self._tracks.of)
         for server in self._shortlist(user, servers):
@@ -86,7 +86,7 @@ class Search:
                 yield self._complete(self._begin((user, server, level), forced=forced), outranking=outranking)
                 if not fitting and level > (entry := prices[server].entry):  # a modest level is better than none
                     yield self._complete(self._begin((user, server, entry), forced=forced), outranking=outranking)
-            if may_move and worth > bar and (move := self._best_move([server], None, bar - worth)):
+            if outranking and worth > bar and (move := self._best_move([server], None, bar - worth)):
                 yield self._complete(self._begin(move, plan=self._begin((user, server, level), forced=forced)))
 
     def seats(self, users: Sequence[User], server: Server, *, forced: bool) -> Trial | None:
@@ -110,16 +110,16 @@ class Search:
             if move := self._best_move(some_of(server.sources, _SOURCES), server, bar):
                 yield self._complete(self._begin(move), weight)
 
-    def rearrangements(self, server: Server, weight: float, *, may_move: bool) -> Iterator[Trial | None]:
+    def rearrangements(self, server: Server, weight: float) -> Iterator[Trial | None]:
         """Yield plans in which some of a server's users make space: for one who waits, one who rises, or a room."""
         prices = self._prices
         for user in islice(self._queue(server), 1):
             priority, tight_worth = user.terms.priority, prices.offer(server, user.group.kind).tight_worth
             if tight_worth > min(prices.least_loss(server), 0) and self._policy.open_to([server], priority):
-                yield from self.entries(user, [server], 0.0, forced=False, outranking=priority, may_move=may_move)
+                yield from self.entries(user, [server], 0.0, forced=False, outranking=priority)
         if rise := self._best_rise(server):
             yield self._complete(self._begin(rise), weight)
-        if may_move and server.free_seats and (room := self._best_room(server)):
+        if server.free_seats and (room := self._best_room(server)):
             yield (plan := self.seats(list(room.served), server, forced=False)) and self._complete(plan, weight)
 
     def _least_loss(self, server: Server, outranking: float) -> float:

@@ -69,7 +69,7 @@ class Steady(Policy):
         self._search = Search(self, self._prices, self._tracks)
         self.move_cost = self._prices.move_cost * self._prices.scale
         self._put_off: dict[Server, PutOff] = {}
-        self._unchanged: set[Server] = set()  # since they were restored; their reviews stay within them
+        self._unchanged: set[Server] = set()  # since they were restored; their reviews only hand out spare capacity
         self._next_door: set[Server] = set()  # worth a look at the next review; it is dear, and seldom finds much
         for server in state.servers.values():  # another policy may have left gains
             self.note(server)
@@ -121,7 +121,7 @@ class Steady(Policy):
         elif user.level == CLOUD and user in self._tracks.of:  # a handover takes any server
             servers = [server for server in servers if not self._tracks.barred_until(user, server)]
         bar, outranking = (-inf, 0.0) if must else (0.0, user.terms.priority)
-        found = self._search.entries(user, servers, bar, forced=True, outranking=outranking, may_move=not must)
+        found = self._search.entries(user, servers, bar, forced=True, outranking=outranking)
         plans = [plan for plan in found if plan]
         best = max(plans, key=lambda plan: plan.gain - plan.cost) if len(plans) > 1 else next(iter(plans), None)
         if must:
@@ -168,7 +168,7 @@ class Steady(Policy):
         weight = LAST_WEIGHT if now >= last_call else FIRST_WEIGHT + age
         plans = [*search.uses_of_spare(server, weight, may_move=may_move)]
         if thorough:
-            plans += search.rearrangements(server, weight, may_move=server not in self._unchanged)
+            plans += () if server in self._unchanged else search.rearrangements(server, weight)
             self._put_off.pop(server, None)
         ripe, unripe = [], []
         for plan in [plan for plan in plans if plan and plan.gain > EPSILON]:
