@@ -271,6 +271,15 @@ def test_an_empty_server_is_filled_beside_a_server_of_any_size(policy, users):
     assert homes(allocator, "m") == ["b", "b"]
 
 
+@every_policy
+def test_a_room_that_can_never_be_whole_keeps_no_leavers_seat_from_a_higher_priority(policy):
+    allocator = city(policy, None, ONE_LEVEL, a=2)
+    come(allocator, "m", 3, ["a"], room="r", room_size=500)
+    allocator.place("high", ["a"], priority=3)
+    allocator.leave("m0")
+    assert homes(allocator) == ["a", None, "a"]
+
+
 def _breaches(users, a, b):
     return {
         "has not": Plan({users["waits"]: (a, 0)}),

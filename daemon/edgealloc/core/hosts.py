@@ -52,6 +52,11 @@ def waiting_for(room: Room, server: Server) -> Iterator[User]:
     return (user for user in room.waiting if server in user.group.servers)
 
 
+def would_keep_more(room: Room, home: Server) -> bool:
+    """A room that could never be whole there would only keep others off. Members who are here wait their turn."""
+    return room.kept < room.missing and room.size <= home.limits[0] and not any(waiting_for(room, home))
+
+
 def queue_entries(state: State, room: Room) -> dict[Server, tuple[int, Entry]]:
     """Return where the room should wait, and for how many seats."""
     home, served, wished = room.server, len(room.served), dict[Server, tuple[int, Entry]]()
@@ -75,7 +80,7 @@ def queue_entries(state: State, room: Room) -> dict[Server, tuple[int, Entry]]:
         wished.pop(home, None)
         if first := next(waiting_for(room, home), None):
             wish(home, 1, first.terms.priority)
-        elif room.kept < room.missing and room.size <= home.limits[0]:  # a larger room would only keep others off
+        elif would_keep_more(room, home):
             wish(home, 1, room.priority, inf)  # after those of its priority who are here
     return wished
 

@@ -201,7 +201,7 @@ class Users:
         self._leave_room(user)
         if home is not None and not self._scheduler.passive:
             # In a room that still waits for members, the seat of one who goes never comes free.
-            if room and room.served and room.kept < room.missing and home.free_seats:
+            if room and room.served and home.free_seats and hosts.would_keep_more(room, home):
                 self._scheduler.reserve(room, home, room.kept + 1)
             self._scheduler.freed(home)
 

@@ -35,12 +35,17 @@ class Priority:
         if "server" in commit or "health" in commit or any(getattr(s, "unfinished", 0) for s in servers.values()):
             return
         settled = now - _EDGE_HOLDS * world.settings.hold_s * (world.setup.policy == "steady")
+        gone = (users.get(name) for name, record in changed.items() if not getattr(record, "server", None))
+        left = {user.terms.room for user in gone if isinstance(user, UserRecord) and user.server and user.terms}
         for name, seated in changed.items():
             if not (isinstance(seated, UserRecord) and seated.server) or getattr(users.get(name), "server", None):
                 continue
             terms, server = seated.terms or NO_TERMS, servers[seated.server]
             assert isinstance(server, ServerRecord)
-            if getattr(rooms.get(terms.room or ""), "kept", 0):  # that seat was not free
+            # A kept seat is not free. Nor is that of a member who leaves a room that still waits for members.
+            if isinstance(its := rooms.get(terms.room or ""), RoomRecord) and (
+                its.kept or (its.opened is not None and terms.room in left)
+            ):
                 continue
             for other, waiter in users.items():
                 if isinstance(waiter, UserRecord) and not waiter.server and self._written_at.get(other, -inf) < settled:
