@@ -35,7 +35,7 @@ from .tracks import Tracks
 from .trial import MOST_FORCED, Trial
 
 # Times, in units of `hold_s`.
-PATIENCE = 1.35  # on a server whose users have the highest QoE; those who have little get a small gain sooner,
+PATIENCE = 1.45  # on a server whose users have the highest QoE; those who have little get a small gain sooner,
 STEEP = 1.5  # by this power of their mean QoE
 REVIEW_DELAY = 0.5  # after a change, so that one review serves for several
 SOONEST = 0.01  # between two looks at the same plan
