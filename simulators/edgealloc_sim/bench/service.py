@@ -1,8 +1,8 @@
-"""A running service behind each kind of balancer. All get the same cameras at once, each on its own boxes."""
+"""A running service behind each kind of balancer. All get the same cameras, each on its own boxes."""
 
 import asyncio
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from random import Random
 
@@ -22,19 +22,20 @@ STATED, MEASURED, ORACLE = "edgealloc, stated", "edgealloc, measured", "oracle"
 CHARTED = {HIGHEST: "#c4c4c4", FIXED: "#8a8a8a", ADAPTIVE: "#e69f00", MEASURED: "#0072b2"}
 PARTS = (*CASES, "two services", "empty a hung box", "route")
 _MEDIUM = "least_conn, medium level"  # the lowest is not run, since all of its QoE would be less than this one delivers
+_PLAIN = {HIGHEST: "high", _MEDIUM: "medium", ADAPTIVE: "low"}  # with the level that nginx asks for
 _OWN_LIMITS_S = (0.16, 0.35)  # tuned for QoE: a frame gets the best level at which it is still in time
 
 
-async def _run(case: Case, seconds: float, seed: int) -> tuple[dict[str, Figures], float]:
+async def _run(sides: Sequence[str], case: Case, seconds: float, seed: int) -> tuple[dict[str, Figures], float]:
     async with open_yard() as yard:
-        boxes = {name: await yard.boxes() for name in (HIGHEST, _MEDIUM, ADAPTIVE, STATED, MEASURED, ORACLE)}
-        for box in boxes[ADAPTIVE]:
+        boxes = {name: await yard.boxes() for name in sides}
+        for box in boxes.get(ADAPTIVE, ()):
             box.own_limits_s = _OWN_LIMITS_S
-        plain = {HIGHEST: "high", _MEDIUM: "medium", ADAPTIVE: "low"}
-        cameras = {name: Cameras(await yard.least_conn(boxes[name], level)) for name, level in plain.items()}
+        cameras = {name: Cameras(await yard.least_conn(boxes[name], _PLAIN[name])) for name in sides if name in _PLAIN}
         services = {
             name: await yard.edgealloc(boxes[name], measured=name == MEASURED, pace=PACE)
-            for name in (STATED, MEASURED, ORACLE)
+            for name in sides
+            if name not in _PLAIN
         }
         cameras |= {name: Cameras(service.port) for name, service in services.items()}
         stays, zero = case.stays(seconds, seed), time.monotonic() + 0.2
@@ -45,12 +46,16 @@ async def _run(case: Case, seconds: float, seed: int) -> tuple[dict[str, Figures
                     tell = services[name].tell if name == ORACLE else None
                     group.create_task(cause(trouble, boxes[name], zero, seconds, tell))
             late_ms = await lateness_ms(seconds)
-    results = {name: figures(each.answers, level_qoe()) for name, each in cameras.items()}
-    return {HIGHEST: results[HIGHEST], FIXED: max(results[HIGHEST], results.pop(_MEDIUM))} | results, late_ms
+    return {name: figures(each.answers, level_qoe()) for name, each in cameras.items()}, late_ms
 
 
 async def compare(sheet: Sheet, name: str, seconds: float, seed: int) -> None:
-    results, late_ms = await _run(CASES[name], seconds, seed)
+    # A rush doubles the requests, which two cores cannot make for all sides at once.
+    with_edgealloc = [STATED, MEASURED, ORACLE]
+    rounds = ([*_PLAIN], with_edgealloc) if CASES[name].rush else ([*_PLAIN, *with_edgealloc],)
+    runs = [await _run(sides, CASES[name], seconds, seed) for sides in rounds]
+    results, late_ms = {side: got for run, _ in runs for side, got in run.items()}, max(late for _, late in runs)
+    results = {HIGHEST: results[HIGHEST], FIXED: max(results[HIGHEST], results.pop(_MEDIUM))} | results
     sheet.add(f"{name}: the machine's own delay, p99 (ms)", MEASURED, late_ms, Target(MOST_LATENESS_MS))
     for column, got in results.items():
         sheet.add(f"{name}: delivered QoE", column, got.qoe)

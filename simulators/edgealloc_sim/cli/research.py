@@ -200,7 +200,7 @@ def bench(
     case: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush, both, two, empty or route."
+            metavar="NAME", help="service: only true, understated, slow, noisy, hung, rush, two, empty or route."
         ),
     ] = None,
     chart: Annotated[Path | None, typer.Option(metavar="FILE.png", help="service: draw the README's chart.")] = None,

@@ -47,7 +47,6 @@ CASES = {
     "noisy neighbour": Case((Trouble(range(2), 0.15, 0.4, neighbour=0.4), Trouble(range(1, 3), 0.6, 0.85, 1, 0.4))),
     "hung service": Case((Trouble(range(1), 0.2, 0.8, speed=0),)),
     "rush of users": Case(rush=USERS),
-    "both rush and understated": Case((Trouble(range(BOXES), 0, 1, speed=1 / 1.5),), rush=USERS),
 }
 Tell = Callable[[Mapping[str, float]], Awaitable[None]]
 

@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 
 _PANELS = {
     "delivered QoE": ("Quality delivered in time, of 0.97 at best", "{:.2f}"),
-    "changes of level a stay": ("Changes of quality in a stay, falls to the cloud included", "{:.1f}"),
+    "changes of level a stay": ("Changes of quality in a stay", "{:.1f}"),
 }
 
 
 def draw(rows: Mapping[str, Mapping[str, float]], cases: Sequence[str], colours: Mapping[str, str], path: Path) -> None:
     """Draw a bar for each case and each of the sheet's columns that has a colour."""
-    figure = Figure(figsize=(10, 1.2 + 0.68 * len(cases)), layout="constrained")
+    figure = Figure(figsize=(10, 1.4 + 0.68 * len(cases)), layout="constrained")
     panels, height = figure.subplots(1, len(_PANELS), sharey=True), 0.84 / len(colours)
     for panel, (measure, (title, form)) in zip(panels, _PANELS.items(), strict=True):
         for number, (column, colour) in enumerate(colours.items()):
@@ -26,5 +26,5 @@ def draw(rows: Mapping[str, Mapping[str, float]], cases: Sequence[str], colours:
         panel.spines[["top", "right", "bottom"]].set_visible(False)
         panel.title.set_size(11)
     panels[0].invert_yaxis()
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(colours), frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(path, dpi=90)
