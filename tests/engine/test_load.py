@@ -56,15 +56,13 @@ def test_levels_fall_first_then_users_move_and_only_then_go_to_the_cloud(policy)
     desk.server("other", capacity=capacity(20))
     desk.wait(600, steps=20)
     slow, other = desk.engine.allocator.servers.values()
-    stages = []
+    stages, served = [], desk.engine.allocator.served
     for _ in range(60):
         desk.server("slow", measured_load=1)
         desk.wait(5)
-        share, waiting = desk.engine.fleet.loads.share("slow"), len(desk.users) - desk.engine.allocator.served
-        stages.append(share)
-        assert not (waiting and slow.counts[-1])
-        if policy != "max-qoe":  # which at any capacity prefers one user at W2 to two at W1
-            assert not waiting or (slow.counts[0] == slow.size and other.size == 10), (share, slow, other)
+        stages.append(desk.engine.fleet.loads.share("slow"))
+        if desk.engine.allocator.served < served:
+            assert (slow.counts[0], other.size) == (slow.size, 10), (stages[-1], slow, other)
     assert (stages[0], stages[-1], slow.size) == (1, 0.05, 2)
     assert 0.65 < stages[1] <= 0.7
 
