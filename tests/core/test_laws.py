@@ -128,7 +128,7 @@ def test_priority(policy):
             # A room moves whole, at the turn of its highest member.
             movers = [user, *mates(allocator, user)] if home and not home.spec.is_lost else [user]
             priority = max(mover.terms.priority for mover in movers)
-            for other in rivals:
+            for other in [other for other in rivals if other.id not in before.lingering]:  # it had said that it went
                 if other.terms.priority > priority and could_use(allocator, server, other):
                     assert at_the_edge(policy, allocator, other, server), (kind, user, other)
 

@@ -119,8 +119,8 @@ def _the_lowest_first(policy, server, *_):
     ("target", "planted", "finding"),
     [
         ("edgealloc.core.policies.base.Policy.queue", _the_lowest_first, "passed over"),
-        ("edgealloc.core.idle.fill", lambda *_: (None, inf), "idle server"),
-        ("edgealloc.core.idle.fill", lambda state, *_: (None, state.now + 30), "no rest"),
+        ("edgealloc.core.idle.fill", lambda *_: None, "idle server"),
+        ("edgealloc.core.idle.fill", lambda state, _, server, alarms: alarms.set(state.now + 30, server), "no rest"),
     ],
 )
 @slow

@@ -93,7 +93,7 @@ async def test_more_retained_states_than_the_queue_holds_all_arrive(start_mosqui
         return await daemon.metric("edgealloc_servers") == 1500
 
     await until(all_there, "every server")
-    assert (await daemon.get("/metrics"))[1].count(b"{server=") == 20
+    assert (await daemon.get("/metrics"))[1].count(b"{server=") == 3 * 10  # series for each server that has any
     assert "access rules" not in daemon.output
 
 

@@ -75,7 +75,9 @@ def test_steady_is_worth_more_than_qoeua_and_undoes_nothing(tmp_path, monkeypatc
         {k: float(v) for k, v in row.items() if v[0].isdigit()} for row in rows(tmp_path / "steadiness.csv")
     )
     assert steady["of_optimum"] > 0.96 > qoeua["of_optimum"]
-    assert max(steady["undone_per_stay"], bonus["undone_per_stay"]) < 0.03 < qoeua["undone_per_stay"]
+    assert steady["undone_per_stay"] < 0.03 < qoeua["undone_per_stay"]
+    # Who sets the bonus asks that a newcomer be seated even by lowering a user who has just risen.
+    assert bonus["undone_per_stay"] < qoeua["undone_per_stay"] / 4
     assert bonus["served_share"] > steady["served_share"]
     assert (tmp_path / "steadiness.png").exists()
 

@@ -118,7 +118,7 @@ class Server:
         self._roster = Residents(handover_s)
         self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
         self._now = host().monotonic
-        self._superseded = False  # the daemon has answered the last report by saying that it follows a later run
+        self._superseded_seq = -math.inf  # of the last report before the daemon said that it follows a later run
         self._said_online = self._report_at = 0.0
         self._load, self._load_at, self._load_problem = load, -math.inf, ""
         self._last_error, self._refused_until = "", -math.inf
@@ -148,6 +148,11 @@ class Server:
             self._closed = True
             self._roster.wake()
             await self._connection.close(farewell=not self._superseded)
+
+    @property
+    def _superseded(self) -> bool:
+        """The answer to the latest report may still be on its way, so the one before counts too."""
+        return self._seq - self._superseded_seq <= 1
 
     @property
     def users(self) -> Mapping[str, str]:
@@ -263,7 +268,7 @@ class Server:
         # Servers all greet a new daemon at once. In step, the same ones would always meet a full queue.
         self._report_at = self._now() + self._every_s * host().random.uniform(0.8, 1)
         if (link := self._connection.link) and not self._closed:
-            self._seq, self._superseded = self._seq + 1, False
+            self._seq += 1
             run = {"boot": self._boot, "started": self._started, "seq": self._seq}
             state = {"leaving": False, **self._fields, **self._reading(), **run}
             link.publish(self._state, msgspec.json.encode(state))
@@ -312,13 +317,13 @@ class Server:
         if error.code in ("bad_field", "unknown_server", "over_limit"):  # and so will the next report be
             self._refused_until = self._now() + 2 * self._every_s
         if error.code == "superseded":
-            self._superseded = True
+            self._superseded_seq = self._seq
             self._roster.wake()
         if error.code == "not_online":
             if self._now() - self._said_online > _GREETING_S:
                 self._greet()
         elif error.code == "stale_boot":  # a later run has ended, or a straggler has passed for one
-            self._boot, self._seq = host().token(), 0
+            self._boot, self._seq, self._superseded_seq = host().token(), 0, -math.inf
             if error.boot is not None:
                 self._report()
         elif (

@@ -42,6 +42,7 @@ class Scheduler:
         )  # until nothing has happened for a while, on or beside an idle server
         self._turns: list[tuple[float, tuple[float, int, int], int, User]] = []  # a heap of the users in `_unplaced`
         self._unplaced: dict[User, bool] = {}  # whether the policy has to seat it if there is a seat
+        self._evicted: set[User] = set()  # who found no seat in this event; a last resort may yet be added for them
         self._moves: dict[Server, bool] = {}  # servers that may take one user from next door
 
     def _decide(self, motive: Motive, ask: Callable[[Policy], Plan | None]) -> Plan | None:
@@ -64,7 +65,7 @@ class Scheduler:
 
     def place(self, user: User, *, must: bool = False) -> None:
         """Find a place for a user who is nowhere; or for one on a draining server, a seat to claim."""
-        self._unplaced[user] = must
+        self._unplaced[user] = must or user in self._evicted
         heappush(self._turns, (-user.terms.priority - DRAIN * bool(user.server), user.group.order, user.arrival, user))
 
     def place_all(self, down_to: float = 0.0) -> None:
@@ -99,6 +100,7 @@ class Scheduler:
     def settle(self) -> None:
         """Give everyone a level."""
         unsettled = self._state.unsettled
+        self._evicted.clear()
         while unsettled:
             server, _ = unsettled.popitem()
             # The users of a server that is going keep their levels until it is their turn.
@@ -224,6 +226,8 @@ class Scheduler:
                     self.place(other, must=True)
             return
         state.apply(Plan({user: WAIT}), "arrival")
+        if must:
+            self._evicted.add(user)
         if isinstance(room, User):
             for server in filter(_by_free_seats, user.group.servers):
                 policy.may_seat(user, server)
