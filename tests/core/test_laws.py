@@ -126,7 +126,7 @@ def test_priority(policy):
                 if before.homes.get(other.id) or not (edited and before.homes.get(user.id))
             ]
             # A room moves whole, at the turn of its highest member.
-            movers = [user, *mates(allocator, user)] if home and not home.spec.is_lost else [user]
+            movers = user.room.members if user.room and home and not home.spec.is_lost else [user]
             priority = max(mover.terms.priority for mover in movers)
             for other in [other for other in rivals if other.id not in before.lingering]:  # it had said that it went
                 if other.terms.priority > priority and could_use(allocator, server, other):
