@@ -5,6 +5,7 @@ from random import Random
 
 import msgspec
 import pytest
+from structlog.testing import capture_logs
 
 from edgealloc.core.model import ServerSpec, exact
 from edgealloc.core.policies import POLICIES
@@ -253,6 +254,8 @@ def test_a_decision_that_raises_loses_nothing_of_its_message(monkeypatch):
     desk = Desk()
     desk.server("a", capacity=capacity(8))
     monkeypatch.setattr(desk.engine.allocator._scheduler.policy, "admit", lambda *_, **__: 1 / 0)
-    stored = desk.events([join("first", "a"), join("second", "a")]).records["user"]
+    with capture_logs() as logged:
+        stored = desk.events([join("first", "a"), join("second", "a")]).records["user"]
+    assert "a decision failed" in logged[0]["event"]
     assert [stored[name].server for name in ("first", "second")] == ["a", "a"]
     assert desk.engine.outcomes["invalid", "failed"] == 2

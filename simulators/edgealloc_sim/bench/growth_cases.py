@@ -98,10 +98,11 @@ def _large_servers(policy: PolicyName, users: int) -> Crowd:
 
 
 def _longest_pause_s(policy: PolicyName, rooms: int) -> float:
+    """Each room has two members, and keeps seats for two more."""
     allocator = Allocator(PAPER_MODEL, policy)
     allocator.apply(Describe(_spec("s0", 8 * rooms)))
     for number in range(2 * rooms):
-        allocator.apply(Place(f"m{number}", _names(3), Terms(room=f"r{number // 2}")))
+        allocator.apply(Place(f"m{number}", _names(3), Terms(room=f"r{number // 2}", room_size=4)))
     for name in ("s1", "s2"):
         allocator.apply(Describe(_spec(name, 4 * rooms), resuming=True))
     allocator.changes()
