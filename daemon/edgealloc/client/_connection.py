@@ -84,8 +84,7 @@ class Connection:
         try:
             if link is not None and self._identity.will is not None:
                 link.on_message, link.on_writable = lambda message: None, lambda: None
-                if farewell:
-                    await link.farewell(*self._identity.will)
+                await (link.farewell(*self._identity.will) if farewell else link.finish())
                 await link.close()
         finally:
             self.working()

@@ -118,7 +118,7 @@ class Server:
         self._roster = Residents(handover_s)
         self._every_s, self._drain_s, self._timeout = heartbeat_s or _REPEAT_S, drain_s, timeout
         self._now = host().monotonic
-        self._superseded_seq = -math.inf  # of the last report before the daemon said that it follows a later run
+        self._superseded = False  # the daemon follows a later run; so until it says that this has ended, or restarts
         self._said_online = self._report_at = 0.0
         self._load, self._load_at, self._load_problem = load, -math.inf, ""
         self._last_error, self._refused_until = "", -math.inf
@@ -140,7 +140,7 @@ class Server:
 
     async def _leave(self, *, drain: bool = True) -> None:
         try:
-            if drain and self._drain_s:
+            if drain and self._drain_s and not self._superseded:
                 deadline = self._now() + self._drain_s
                 await self.drain(self._drain_s)
                 await asyncio.sleep(min(self._roster.handovers_end, deadline) - self._now())
@@ -148,11 +148,6 @@ class Server:
             self._closed = True
             self._roster.wake()
             await self._connection.close(farewell=not self._superseded)
-
-    @property
-    def _superseded(self) -> bool:
-        """The answer to the latest report may still be on its way, so the one before counts too."""
-        return self._seq - self._superseded_seq <= 1
 
     @property
     def users(self) -> Mapping[str, str]:
@@ -297,7 +292,7 @@ class Server:
             elif message.topic.endswith("/errors"):
                 self._refused(read_error(message.payload))
             elif message.payload == ONLINE and not message.retained:  # it may have started with another state
-                self._roster.current = False
+                self._roster.current = self._superseded = False
                 self._greet()
             elif message.payload == OFFLINE:
                 log.warning("the daemon of %s is offline; the roster stays as it is", self._topics.prefix)
@@ -317,13 +312,13 @@ class Server:
         if error.code in ("bad_field", "unknown_server", "over_limit"):  # and so will the next report be
             self._refused_until = self._now() + 2 * self._every_s
         if error.code == "superseded":
-            self._superseded_seq = self._seq
+            self._superseded = True
             self._roster.wake()
         if error.code == "not_online":
             if self._now() - self._said_online > _GREETING_S:
                 self._greet()
         elif error.code == "stale_boot":  # a later run has ended, or a straggler has passed for one
-            self._boot, self._seq, self._superseded_seq = host().token(), 0, -math.inf
+            self._boot, self._seq, self._superseded = host().token(), 0, False
             if error.boot is not None:
                 self._report()
         elif (

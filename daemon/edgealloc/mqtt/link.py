@@ -218,5 +218,9 @@ class Link:
     async def farewell(self, topic: str, payload: bytes) -> None:
         """Publish what the will would have said, if the broker takes it soon."""
         self.publish(topic, payload, retain=True)
+        await self.finish()
+
+    async def finish(self) -> None:
+        """Wait briefly for the broker's confirmations. One that meets a closed socket makes it publish the will."""
         with contextlib.suppress(BrokerError, TimeoutError):
             await asyncio.wait_for(self.flush(), 1)
