@@ -33,8 +33,7 @@ class Keeper:
         try:
             self.notebook.write("requests", [(request.receipt, request.event)])
         except EdgeallocError as error:
-            self.failures += 1
-            self._on_error(str(error))
+            self._failed(error)
             return False
         self.kept.add(request.receipt)
         return True
@@ -56,12 +55,15 @@ class Keeper:
                 self.notebook.write("requests", ((receipt, None) for receipt in self._answered))
                 self._answered.clear()
         except EdgeallocError as error:
-            self.failures += 1
-            self._on_error(str(error))
+            self._failed(error)
             return False
         for user in users:
             del self.changed[user]
         return True
+
+    def _failed(self, error: EdgeallocError) -> None:
+        self.failures += 1
+        self._on_error(str(error))
 
     async def run(self) -> None:
         while True:
