@@ -38,6 +38,10 @@ def could_serve(allocator, server, user):
     return spec.status == "up" and covers(spec, user) and meets(spec, user, allocator.tuning.rtt_ms_per_km)
 
 
+def could_go_together(allocator, server, users):
+    return all(could_serve(allocator, server, user) and not user.terms.pinned for user in users)
+
+
 def mates(allocator, user):
     """Return the other members of the user's room who are served."""
     room = user.terms.room
@@ -145,7 +149,7 @@ def test_no_waste(policy):
             for user in waiting(allocator):
                 assert not (could_use(allocator, server, user) and fits(allocator, server, [*levels, 0])), user
                 room = [user, *mates(allocator, user)]
-                if room[1:] and all(could_serve(allocator, server, each) and not each.terms.pinned for each in room):
+                if room[1:] and could_go_together(allocator, server, room):
                     assert not fits(allocator, server, levels + [0] * len(room)), user
         assert not list(idle_servers(allocator, policy))
 
@@ -191,7 +195,7 @@ def test_a_drain_goes_on_while_anyone_could_move(policy):
         for user in (user for server in allocator.draining for user in residents(allocator, server)):
             party = [user, *mates(allocator, user)]
             for server in allocator.servers.values():
-                may_go = all(could_serve(allocator, server, each) and not each.terms.pinned for each in party)
+                may_go = could_go_together(allocator, server, party)
                 assert not (may_go and has_seats(allocator, server, len(party))), user
 
     check_each(law)
