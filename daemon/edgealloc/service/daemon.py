@@ -67,6 +67,10 @@ class Daemon:
             return "loading the state"
         return term.pipeline.problem or term.session.problem or (None if lease.valid else "no lease")
 
+    def unfit(self) -> str | None:
+        """Return why the daemon neither answers events nor could take that over, or None if it does either."""
+        return self.standby.unfit if self.standing_by else self.problem()
+
     def distrust_broker(self) -> None:
         if self._term is not None and self._term.session is not None:
             self._term.session.catch_up()

@@ -62,6 +62,12 @@ class Contact:
         self._failed = -inf
         self.trouble: str | None = None
 
+    @property
+    def unfit(self) -> str | None:
+        """Its trouble, or else that nothing has shown yet that it could hear events."""
+        unproved = "it has not heard itself through the broker yet; if that lasts, check the broker's access rules"
+        return self.trouble or (None if self._hearing.proved else unproved)
+
     async def _look(self, topics: Collection[str]) -> None:
         async def prove(link: Link) -> None:
             async with link:

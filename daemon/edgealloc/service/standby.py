@@ -23,6 +23,7 @@ _COMPARE_EVERY_S = 5.0
 _MANY_USERS = 10_000
 _BEHIND_S = 5.0
 _GIVE_UP_S = 120.0  # behind for so long, a fresh load is quicker, and lets the feed be emptied
+_OLD_LEADER = "the leader is of a release that standbys cannot follow"
 
 
 class Standby:
@@ -56,6 +57,13 @@ class Standby:
         behind = (self.lag_s or 0) > _BEHIND_S
         trouble = self._trouble or self._contact.trouble
         return trouble or (f"it is {self.lag_s:.0f} s behind the leader" if behind else None)
+
+    @property
+    def unfit(self) -> str | None:
+        """Why the leader should not be stopped yet. Waiting does not mend a difference from it, so that is no reason."""
+        copied = self.lag_s is not None and self.lag_s <= _BEHIND_S
+        as_warm_as_it_gets = copied or self._store.feed is None or self._trouble == _OLD_LEADER
+        return self._contact.unfit or (None if as_warm_as_it_gets else self.trouble)
 
     async def follow(self) -> None:
         """Run until cancelled."""
@@ -99,7 +107,7 @@ class Standby:
             self._drop("it is loading the state again")
         with feed.snapshot() as number:
             if number is None:
-                self._drop("the leader is of a release that standbys cannot follow")
+                self._drop(_OLD_LEADER)
                 return
             if self._dropped > _MANY_USERS:
                 collect_garbage()
