@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from edgealloc.core.model import PAPER_MODEL, Curve, exact, make_model
-from edgealloc.core.policies.knapsack import Knapsack, Relaxation, Table
+from edgealloc.core.policies.knapsack import Knapsack
 from edgealloc_sim.offline.program import Program
 
 SIX = make_model({"a": 1, "b": 1}, [(f"L{i}", (i, 0.2 * i * i + 0.5), None) for i in range(1, 7)], Curve())
@@ -16,30 +16,38 @@ def value(model, counts, capacity):
     return sum(count * level.qoe for count, level in zip(counts, model.levels, strict=True))
 
 
+def levels(knapsack, capacity, size, present):
+    return knapsack.levels(capacity, (size,) * len(present), present)
+
+
+def enumerated(model, capacity):
+    """The best QoE for each number of users."""
+    best = {}
+    for counts in product(*(range(limit + 1) for limit in model.limits(capacity))):
+        if model.fits(counts, capacity):
+            best[sum(counts)] = max(best.get(sum(counts), 0), value(model, counts, capacity))
+    return best
+
+
 @pytest.mark.parametrize(("model", "most"), [(PAPER_MODEL, 45), (SIX, 11)])
-def test_a_table_equals_enumeration_and_its_gains_are_the_concave_envelope(model, most):
-    random, knapsack = Random(1), Knapsack(model)
+def test_a_small_server_equals_enumeration_and_its_gains_are_the_concave_envelope(model, most):
+    random, knapsack, nobody = Random(1), Knapsack(model), [0] * len(model.levels)
     for _ in range(25):
         capacity = tuple(exact(random.randrange(most)) for _ in model.resources)
-        best = {}
-        for counts in product(*(range(limit + 1) for limit in model.limits(capacity))):
-            if all(used <= have for used, have in zip(model.used(counts), capacity, strict=True)):
-                best[sum(counts)] = max(best.get(sum(counts), 0), value(model, counts, capacity))
-        plan = knapsack.mixes(capacity)
-        assert {n: value(model, plan.levels(n, [0] * len(model.levels)), capacity) for n in best} == pytest.approx(best)
-        gains = [plan.gain(n) for n in range(max(best))]
+        best = enumerated(model, capacity)
+        assert {n: value(model, levels(knapsack, capacity, n, nobody), capacity) for n in best} == pytest.approx(best)
+        gains = [knapsack.gain(capacity, n) for n in range(max(best))]
         assert all(a >= b for a, b in pairwise(gains))
         assert all(sum(gains[:n]) >= best[n] - 1e-6 for n in best)
         assert sum(gains) == pytest.approx(best[max(best)])
 
 
-def test_the_relaxation_finds_what_the_table_finds():
-    knapsack, capacity = Knapsack(PAPER_MODEL), tuple(map(exact, (310, 420, 350, 390)))
-    table, large = knapsack.mixes(capacity), Relaxation(knapsack, capacity)
-    assert isinstance(table, Table)
-    for n in range(196):
-        found, best = (value(PAPER_MODEL, plan.levels(n, [0, 0, 0]), capacity) for plan in (large, table))
-        assert found == pytest.approx(best)
+def test_a_server_larger_than_the_window_equals_enumeration():
+    knapsack, capacity = Knapsack(PAPER_MODEL), tuple(map(exact, (260, 350, 290, 320)))
+    for n in range(0, 160, 3):
+        mixes = [(n - high - mid, mid, high) for high in range(min(n, 50) + 1) for mid in range(n - high + 1)]
+        best = max(value(PAPER_MODEL, mix, capacity) for mix in mixes if PAPER_MODEL.fits(mix, capacity))
+        assert value(PAPER_MODEL, levels(knapsack, capacity, n, [0, 0, 0]), capacity) == pytest.approx(best)
 
 
 @pytest.mark.parametrize("size", [900, 2500, 4000])
@@ -51,7 +59,7 @@ def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
         program.row({x: lv.demand[resource] / 1e5 for x, lv in zip(counts, SIX.levels, strict=True)}, high=have / 1e5)
     program.row(dict.fromkeys(counts, 1), low=size)
     best = program.maximise({x: lv.qoe for x, lv in zip(counts, SIX.levels, strict=True)}, 30).values
-    found = Knapsack(SIX).mixes(capacity).levels(size, [0] * 6)
+    found = levels(Knapsack(SIX), capacity, size, [0] * 6)
     assert sum(found) == size
     assert value(SIX, found, capacity) >= 0.9999 * value(SIX, best, capacity)
 
@@ -59,6 +67,5 @@ def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
 @pytest.mark.parametrize("users", [4, 4000])
 def test_among_equally_good_levels_the_present_ones_are_kept(users):
     model = make_model({"cpu": 1}, [(str(n), (n,), float(n)) for n in (1, 2, 3)], Curve())
-    plan = Knapsack(model).mixes((exact(2 * users),))
     for present in ([0, users, 0], [users // 2, 0, users // 2]):
-        assert list(plan.levels(users, present)) == present
+        assert list(levels(Knapsack(model), (exact(2 * users),), users, present)) == present

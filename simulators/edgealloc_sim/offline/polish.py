@@ -6,7 +6,7 @@ where its true QoE lies under the envelope. Here paths have any length, and are 
 
 from collections import deque
 
-from edgealloc.core.policies.knapsack import Knapsack
+from edgealloc.core.policies.knapsack import Best, Knapsack
 
 from .problem import Placement, Problem
 
@@ -31,8 +31,8 @@ class _Search:
                 self._covered[place].append(user)
         self._homes = homes
 
-    def best(self, server: int, size: int) -> tuple[float, list[int]]:
-        return self._knapsack.capped(self._problem.capacity[server], (size,) * len(self._problem.levels))
+    def best(self, server: int, size: int) -> Best:
+        return self._knapsack.best(self._problem.capacity[server], (size,) * len(self._problem.levels))
 
     def _gain(self, place: int, step: int) -> float:
         size = len(self.residents[place])

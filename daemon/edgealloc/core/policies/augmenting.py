@@ -63,13 +63,13 @@ class Augmenting(Counting):
         """Return the server's best QoE, with so many more users whose highest level is `top`."""
         tops = server.tops.copy()
         tops[top] += more
-        return self._knapsack.capped(server.capacity, eligible(tops))[0]
+        return self._knapsack.best(server.capacity, eligible(tops))[0]
 
     def _gain_of(self, server: Server, top: int = -1) -> float:
         if not server.free_seats:
             return -inf
         if not server.capped and top in (-1, len(server.tops) - 1):
-            gain = self._knapsack.mixes(server.capacity).gain(server.size) + self._bonus
+            gain = self._knapsack.gain(server.capacity, server.size) + self._bonus
         else:
             gain = self._best(server, top, 1) - self._best(server) + self._bonus
         if gain <= _EPSILON:  # the envelope passes over a seat that harms nobody
@@ -82,14 +82,12 @@ class Augmenting(Counting):
         if not 0 < server.size <= server.limits[0]:
             return -inf if server.size else inf
         if not server.capped:
-            return self._knapsack.mixes(server.capacity).gain(server.size - 1) + self._bonus
+            return self._knapsack.gain(server.capacity, server.size - 1) + self._bonus
         highest = max(top for top, count in enumerate(server.tops) if count)
         return self._best(server) - self._best(server, highest, -1) + self._bonus
 
     def _counts(self, server: Server) -> Sequence[int]:
-        if server.capped:
-            return self._knapsack.capped(server.capacity, eligible(server.tops))[1]
-        return self._knapsack.mixes(server.capacity).levels(server.size, server.counts)
+        return self._knapsack.levels(server.capacity, eligible(server.tops), server.counts)
 
     # Decisions
 
