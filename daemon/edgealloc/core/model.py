@@ -23,7 +23,8 @@ Labels = tuple[tuple[str, str], ...]  # names and values, sorted
 Where = tuple[float, float] | list[str] | Mapping[str, float | None]
 EVERY_SERVER = "#"  # as a name; no server can have this id
 ANYWHERE: Where = [EVERY_SERVER]
-Status = Literal["up", "cordoned", "draining", "down", "removed"]
+# A parked server is switched off on purpose. The core is told that it is draining, or down once it is empty.
+Status = Literal["up", "cordoned", "draining", "down", "removed", "parked"]
 PolicyName = Literal["qoeua", "max-qoe", "max-served", "steady"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 
@@ -127,6 +128,7 @@ class ServerSpec(Struct, frozen=True, gc=False):
     endpoint: str | None = None
     status: Status = "up"
     labels: Labels = ()
+    cost_per_hour: float = 1.0  # for those who rent it; no assignment depends on it
 
     @property
     def is_lost(self) -> bool:
