@@ -2,9 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import chain
-from operator import lt
-
-from msgspec.structs import replace
+from operator import attrgetter, lt
 
 from .entities import Server, User, in_turn
 from .events import Describe
@@ -14,6 +12,7 @@ from .state import State
 from .users import Users
 
 _RESIZED_AT_ONCE, _USERS_A_RESIZE = 200, 10
+_decisive = attrgetter("capacity", "disc", "status", "labels")  # what decisions depend on
 
 
 class Servers:
@@ -58,7 +57,7 @@ class Servers:
             if self._users.is_here(user):
                 state.ledger.announce(user, event.cause)
             yield 1
-        pulls = not event.resuming and (old is None or replace(old, endpoint=spec.endpoint) != spec)
+        pulls = not event.resuming and (old is None or _decisive(old) != _decisive(spec))
         yield from self._scheduler.refill(server, moves=server.limits[0] if pulls and server.open else 0)
         if spec.status == "removed":
             self._scheduler.idle_alarms.cancel(server)
