@@ -14,6 +14,7 @@ from edgealloc.files.inventory import plain
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import stay_connected
 from edgealloc.mqtt.wire import Identity
+from edgealloc.protocol.decode import where_json
 from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
 from edgealloc.service.broker.peers import ConflictError
@@ -80,6 +81,22 @@ class DaemonActor(Actor):
         await self.daemon.run()
 
 
+class Daemons(list[DaemonActor]):
+    """The daemon, and its standby if it has one."""
+
+    @property
+    def ready(self) -> DaemonActor | None:
+        return next((each for each in self if each.ready), None)
+
+    def start(self) -> None:
+        for each in self:
+            each.start()
+
+    def kill(self) -> None:
+        for each in self:
+            each.process.kill()
+
+
 class GatewayActor(Actor):
     """It knows its users through its own restarts, as a real one learns of them again."""
 
@@ -107,10 +124,8 @@ class GatewayActor(Actor):
                 terms = terms_json(self.world.terms[user])
                 if where is None:
                     await gateway.leave(user)
-                elif isinstance(where, tuple):
-                    await gateway.join(user, *where, terms=terms)
                 else:
-                    await gateway.join(user, servers=where, terms=terms)
+                    await gateway.join(user, **where_json(where), terms=terms)
 
 
 async def _connected(world: World, identity: Identity, session: Callable[[Link], Awaitable[None]]) -> None:
@@ -128,7 +143,7 @@ class PlainGatewayActor(GatewayActor):
 
     def blink(self, status: bytes) -> None:
         if self.link is not None:
-            self.link.publish(TOPICS.gateway(self.name, "status"), status)
+            self.process.call(self.link.publish, TOPICS.gateway(self.name, "status"), status)
 
     async def main(self) -> None:
         async def send(link: Link) -> None:
@@ -215,11 +230,7 @@ class OperatorActor(Actor):
         self._touched[name] = None
         spec = self.world.servers.get(name)
         if self._link is not None and (status := "removed" if name in self.removed else spec and spec.status):
-            self._link.publish(TOPICS.server(name, "state"), b'{"status": "%b"}' % status.encode())
-
-    def remove(self, name: str) -> None:
-        self.removed.add(name)
-        self.process.context.copy().run(self.set_status, name)
+            self.process.call(self._link.publish, TOPICS.server(name, "state"), b'{"status": "%b"}' % status.encode())
 
     async def main(self) -> None:
         async def repeat(link: Link) -> None:

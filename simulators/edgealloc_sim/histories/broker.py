@@ -6,7 +6,6 @@ message for which a session with several subscriptions has no room.
 """
 
 import asyncio
-import copy
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -200,4 +199,4 @@ class ModelBroker:
 
 
 def _copied(session: Session) -> Session:
-    return Session(copy.copy(session.filters), copy.copy(session.queue), copy.copy(session.in_flight), session.packets)
+    return Session(session.filters.copy(), session.queue.copy(), session.in_flight.copy(), session.packets)

@@ -83,7 +83,8 @@ class ClientFaults:
         if agent := self._traffic.take_server():
             self._kill(agent)
             await self._pause(1, GRACE_S)
-            self._traffic.operator.remove(agent.name)
+            self._traffic.operator.removed.add(agent.name)
+            self._traffic.operator.set_status(agent.name)
 
     async def _crash_loop(self) -> None:
         """From now on a server dies just after each start, and starts again within its grace time."""

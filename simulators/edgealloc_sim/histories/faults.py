@@ -6,12 +6,13 @@ from random import Random
 from edgealloc.service.backup import as_restored
 from edgealloc.store.memory import MemoryStore
 
-from .actors import Actor, DaemonActor, PlainGatewayActor
+from .actors import Actor, DaemonActor, Daemons, PlainGatewayActor
 from .broker import Client, Saved
 from .checks import Checks
 from .disk import Disk
 from .load_faults import LoadFaults
 from .network import KEEPALIVE_S, ModelWire
+from .processes import DISK_S
 from .traffic import Traffic
 from .world import GRACE_S, SERVER_FAULTS, World
 
@@ -56,9 +57,7 @@ BEYOND_PROMISE = (
 class Faults(LoadFaults):
     """Strikes one history: also its daemons, their store, the broker and the links."""
 
-    def __init__(
-        self, world: World, traffic: Traffic, daemons: list[DaemonActor], checks: Checks, random: Random
-    ) -> None:
+    def __init__(self, world: World, traffic: Traffic, daemons: Daemons, checks: Checks, random: Random) -> None:
         super().__init__(world, traffic, random)
         self._daemons, self._checks = daemons, checks
         self._saves: list[Saved] = []
@@ -80,14 +79,16 @@ class Faults(LoadFaults):
         return next((each for each in self._daemons if each.process is self._world.disk.holder), self._daemons[0])
 
     def _anyone(self) -> Actor:
-        return self._random.choice(
-            [
-                self._leader(),
-                self._leader(),
-                *self._traffic.gateways,
-                self._random.choice([*self._traffic.agents.values()]),
-            ]
-        )
+        return self._random.choice([self._leader(), self._leader(), *self._traffic.gateways, self._victim()])
+
+    def _alone(self, fault: str) -> bool:
+        """Whether this is the history's only kind of fault, and meets a daemon that is ready. More is then promised."""
+        return self._world.setup.faults == (fault,) and self._daemons.ready is not None
+
+    def _cut_off(self, victim: Actor, client_notices_s: float) -> None:
+        self._world.network.unreachable.add(victim.name)
+        for wire in self._world.network.of(victim.process):
+            wire.silence(1.5 * KEEPALIVE_S, client_notices_s)
 
     def _busy(self) -> None:
         self._traffic.crowd(self._random.choice(self._traffic.gateways))
@@ -112,7 +113,7 @@ class Faults(LoadFaults):
         process.disk_s = self._random.choice((0.1, 1, 8))
         self._busy()
         await self._pause(20)
-        process.disk_s = 0.002
+        process.disk_s = DISK_S
 
     async def _stall(self) -> None:
         world = self._world
@@ -133,17 +134,16 @@ class Faults(LoadFaults):
         """A gateway is away for less than its grace time, and its `online` waits behind a long backlog."""
         gateway = self._random.choice(self._traffic.gateways)
         assert isinstance(gateway, PlainGatewayActor)
-        say = gateway.process.context.copy().run
-        say(gateway.blink, b"offline")
+        gateway.blink(b"offline")
         await asyncio.sleep(GRACE_S - 8)
         process = self._leader().process
         process.disk_s = 1
         for _ in range(self._random.randint(1, 6)):
-            self._traffic.crowd(self._random.choice(self._traffic.gateways))
+            self._busy()
         await asyncio.sleep(0.5)
-        say(gateway.blink, b"online")
+        gateway.blink(b"online")
         await asyncio.sleep(GRACE_S * 2)
-        process.disk_s = 0.002
+        process.disk_s = DISK_S
 
     async def _clock_jump(self) -> None:
         error = self._random.choice((-86_400, -30, 30, 86_400))
@@ -165,24 +165,19 @@ class Faults(LoadFaults):
         await asyncio.sleep(2 * KEEPALIVE_S if slowly else 0.1)
 
     async def _partition(self) -> None:
-        victim, network = self._anyone(), self._world.network
-        network.unreachable.add(victim.name)
-        for wire in network.of(victim.process):
-            wire.silence(1.5 * KEEPALIVE_S, KEEPALIVE_S)
+        self._cut_off(victim := self._anyone(), KEEPALIVE_S)
         await asyncio.sleep(1.5 * KEEPALIVE_S)
         await self._pause(2 * GRACE_S)
-        network.unreachable.discard(victim.name)
+        self._world.network.unreachable.discard(victim.name)
 
     async def _leader_cut_off(self) -> None:
         """The leader loses the broker alone. If nothing else is wrong, the standby must take over in time."""
         world, victim = self._world, self._leader()
         async with self._daemon_turn:
             due = world.setup.faults == ("leader_cut_off",) and victim.ready
-            world.network.unreachable.add(victim.name)
-            for wire in world.network.of(victim.process):
-                wire.silence(1.5 * KEEPALIVE_S, 2 * KEEPALIVE_S)
+            self._cut_off(victim, 2 * KEEPALIVE_S)
             await asyncio.sleep(world.settings.lease_s + 2 * KEEPALIVE_S)
-            if due and not any(each.ready for each in self._daemons):
+            if due and not self._daemons.ready:
                 world.fail("no handover: the leader was cut off from the broker, and kept the lease")
             await self._pause(GRACE_S)
             world.network.unreachable.discard(victim.name)
@@ -197,12 +192,12 @@ class Faults(LoadFaults):
             return isinstance(client, ModelWire) and client.process.name in daemons and topic.endswith(hidden)
 
         async with self._broker_turn:
-            alone = world.setup.faults == ("deafness",) and any(each.ready for each in self._daemons)
+            alone = self._alone("deafness")
             world.broker.unreadable = unreadable
             await asyncio.sleep(2 * KEEPALIVE_S)
             had = self._checks.retained()
             await self._pause(4 * GRACE_S)
-            if alone and any(each.ready for each in self._daemons):
+            if alone and self._daemons.ready:
                 world.fail("deaf and ready: a daemon that cannot read says nothing of it")
             if alone and had.keys() - self._checks.retained().keys():
                 world.fail("deaf time counted: users were dropped as silent")
@@ -217,10 +212,10 @@ class Faults(LoadFaults):
             self._busy()
             await self._pause(0.1, 5)
             if all_die:
-                self._kill_daemons()
+                self._daemons.kill()
             disk.fail_over_to(replica)
             self._checks.watch_disk(disk)
-            self._start_daemons()
+            self._daemons.start()
 
     async def _split_store(self) -> None:
         """A copy is promoted while the primary lives, and a daemon is started on it."""
@@ -229,7 +224,7 @@ class Faults(LoadFaults):
             copy.holder = None
             other = DaemonActor(world, "daemon on a copy", copy)
             self._checks.watch_disk(copy)
-            alone = world.setup.faults == ("split_store",) and any(each.ready for each in self._daemons)
+            alone = self._alone("split_store")
             self._busy()
             await self._pause(2)
             other.start()
@@ -238,7 +233,7 @@ class Faults(LoadFaults):
                 world.fail("split store: daemons lead on both copies")
             other.process.kill()
             await asyncio.sleep(0.1)
-            self._start_daemons()
+            self._daemons.start()
 
     async def _slow_link(self) -> None:
         name = self._anyone().name
@@ -266,30 +261,22 @@ class Faults(LoadFaults):
             second = DaemonActor(self._world, "second daemon", disk)
             self._checks.watch_disk(disk)
             if self._random.random() < 0.3:  # it finds the field empty, and leads for a while
-                self._kill_daemons()
-            elif self._world.setup.faults == ("second_daemon",) and any(each.ready for each in self._daemons):
+                self._daemons.kill()
+            elif self._alone("second_daemon"):
                 self._checks.muzzled.add(second.name)
             second.start()
             await asyncio.sleep(self._random.uniform(1, 30))
             second.process.kill()
             self._checks.muzzled.clear()
             await asyncio.sleep(0.1)
-            self._start_daemons()
-
-    def _kill_daemons(self) -> None:
-        for daemon in self._daemons:
-            daemon.process.kill()
-
-    def _start_daemons(self) -> None:
-        for daemon in self._daemons:
-            daemon.start()
+            self._daemons.start()
 
     async def _replace_state(self, content: MemoryStore) -> None:
-        self._kill_daemons()
+        self._daemons.kill()
         self._world.disk.content = content
         self._checks.watch_disk(self._world.disk)
         await self._pause(1, 10)
-        self._start_daemons()
+        self._daemons.start()
 
     async def _lost_state(self) -> None:
         async with self._daemon_turn:
@@ -298,5 +285,5 @@ class Faults(LoadFaults):
     async def _restore(self) -> None:
         async with self._daemon_turn:
             saved = MemoryStore("a backup", self._random.choice(self._backups))
-            self._daemons[0].process.context.copy().run(as_restored, saved, self._world.disk.content)
+            self._daemons[0].process.call(as_restored, saved, self._world.disk.content)
             await self._replace_state(saved)

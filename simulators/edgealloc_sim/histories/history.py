@@ -13,10 +13,11 @@ from typing import Any
 import structlog
 
 from edgealloc.core.policies import POLICIES
+from edgealloc.engine.engine import Engine
 from edgealloc.engine.servers.life import IN_GRACE, State
 
 from . import faults as kinds
-from .actors import DaemonActor, DeviceActor
+from .actors import DaemonActor, Daemons, DeviceActor
 from .broker import Habits
 from .checks import Checks
 from .faults import Faults
@@ -29,6 +30,8 @@ from .world import GRACE_S, HOLD_S, SERVER_FAULTS, Setup, World
 
 HEALING_S = GRACE_S + 90  # the promise of docs/protocol.md
 _LATEST_S = 2000
+# max_in_flight, publish_rate and publish_connections; the usual ones twice
+_OUTBOXES = (200, None, 1), (200, None, 1), (5, None, 1), (10, 100, 1), (5, None, 3)
 _TRANSIENT = {State.RETURNED, State.ON_TRIAL, *IN_GRACE}
 _STAYS_TRUE_S = GRACE_S + 5
 
@@ -65,126 +68,108 @@ def _draw_setup(random: Random, seed: int) -> Setup:
     queue = 10**6 if plain else random.choice((4, 12, 1000))
     habits = Habits(nats, random.choice((2, 5, 20)), queue, random.choice((5000, 1 << 24)))
     standby = not plain and (random.random() < 0.3 or any(fault in kinds.NEED_A_STANDBY for fault in faults))
-    in_flight, rate, lanes = random.choice(((200, None, 1), (200, None, 1), (5, None, 1), (10, 100, 1), (5, None, 3)))
+    outbox = random.choice(_OUTBOXES)
     policy, slice_size = random.choice(POLICIES), random.choice((1, 3, 100))
     margins, linger_s = random.random() < 0.3, random.choice((0, 0, 0.5, 8))
     encore = not plain and random.random() < 0.3
     rooms = random.random() < 0.4
-    return Setup(
-        policy,
-        habits,
-        tuple(faults),
-        plain,
-        standby,
-        slice_size,
-        in_flight,
-        rate,
-        lanes,
-        margins,
-        linger_s,
-        encore,
-        rooms,
-    )
+    return Setup(policy, habits, tuple(faults), plain, standby, slice_size, *outbox, margins, linger_s, encore, rooms)
 
 
 def setup_of(seed: int) -> Setup:
     return _draw_setup(Random(f"history {seed}"), seed)
 
 
-async def _live(world: World, seed: int) -> float:
-    random, checks = world.random, Checks(world)
-    traffic = Traffic(world, Random(random.getrandbits(64)))
-    daemons = [DaemonActor(world, name, world.disk) for name in ("daemon", "standby")[: 1 + world.setup.standby]]
-    devices = [DeviceActor(world, user) for user in traffic.names[:2]]
-    faults = Faults(world, traffic, daemons, checks, Random(random.getrandbits(64)))
-    for daemon in daemons:
-        daemon.start()
-    await asyncio.sleep(2)
-    for actor in (traffic.operator, *traffic.agents.values(), *traffic.gateways, *devices):
-        actor.start()
-    traffic.crowd(traffic.gateways[0])
-    sharing = Sharing(world, traffic, Random(f"sharing {seed}"))
-    await asyncio.sleep(1)
+class _History:
+    """The actors of one world, and the course that it takes."""
 
-    plan = [*world.setup.faults, *random.choices(world.setup.faults, k=random.randrange(3))]
-    async with asyncio.TaskGroup() as striking:
-        for fault in random.sample(plan, len(plan)):
-            faults.remember()
-            striking.create_task(faults.strike(fault))
-            for _ in range(random.randint(0, 12)):
-                await asyncio.sleep(random.choice((0, 0.01, 0.3, 2)) * random.random())
-                traffic.act()
-                sharing.act()
-    for daemon in daemons:  # as systemd would, for one that has given way
-        daemon.start()
-    world.tell("the faults have stopped")
+    def __init__(self, world: World) -> None:
+        self._world, self._checks = world, Checks(world)
+        self._traffic = Traffic(world, Random(world.random.getrandbits(64)))
+        names = ("daemon", "standby")[: 1 + world.setup.standby]
+        self._daemons = Daemons(DaemonActor(world, name, world.disk) for name in names)
+        self._devices = [DeviceActor(world, user) for user in self._traffic.names[:2]]
 
-    calm = world.loop.time()
-    healed = await _heal(world, checks, traffic, daemons, devices)
-    if world.setup.encore and not world.failures:
-        traffic.roam()
-        await _heal(world, checks, traffic, daemons, devices)
-        await _restart_alone(world, checks, daemons)
-    _come_to_rest(world, daemons)
-    return max(healed - calm - _hold_s(world), 0)
+    async def live(self, seed: int) -> float:
+        """Return how long it took to heal."""
+        world, traffic, random = self._world, self._traffic, self._world.random
+        faults = Faults(world, traffic, self._daemons, self._checks, Random(random.getrandbits(64)))
+        self._daemons.start()
+        await asyncio.sleep(2)
+        for actor in (traffic.operator, *traffic.agents.values(), *traffic.gateways, *self._devices):
+            actor.start()
+        traffic.crowd(traffic.gateways[0])
+        sharing = Sharing(world, traffic, Random(f"sharing {seed}"))
+        await asyncio.sleep(1)
 
+        plan = [*world.setup.faults, *random.choices(world.setup.faults, k=random.randrange(3))]
+        async with asyncio.TaskGroup() as striking:
+            for fault in random.sample(plan, len(plan)):
+                faults.remember()
+                striking.create_task(faults.strike(fault))
+                for _ in range(random.randint(0, 12)):
+                    await asyncio.sleep(random.choice((0, 0.01, 0.3, 2)) * random.random())
+                    traffic.act()
+                    sharing.act()
+        self._daemons.start()  # as systemd would, for one that has given way
+        world.tell("the faults have stopped")
 
-def _come_to_rest(world: World, daemons: list[DaemonActor]) -> None:
-    """The history is over, so the leader's core is run ahead by itself, which spares the beats of that time."""
-    for each in daemons:
-        if not world.failures and each.ready and each.daemon and each.daemon.pipeline:
-            engine = each.daemon.pipeline.engine
-            for text in [
-                *unrest(engine.allocator, engine.clock.wall),
-                *idle_servers(engine.allocator, world.setup.policy),
-            ]:
+        calm, healed = world.loop.time(), await self._heal()
+        if world.setup.encore and not world.failures:
+            traffic.roam()
+            await self._heal()
+            await self._restart_alone()
+        if engine := self._engine():  # its core is run ahead by itself, which spares the beats of that time
+            core = engine.allocator
+            for text in [*unrest(core, engine.clock.wall), *idle_servers(core, world.setup.policy)]:
                 world.fail(text)
+        return max(healed - calm - self._hold_s(), 0)
 
+    def _engine(self) -> Engine | None:
+        """Return the leader's, if all is well so far."""
+        daemon = leader.daemon if (leader := self._daemons.ready) and not self._world.failures else None
+        return daemon.pipeline.engine if daemon and daemon.pipeline else None
 
-def _hold_s(world: World) -> float:
-    """Return for how long dead servers may keep their users, because three went together."""
-    crashes = sorted(world.crashes.values())
-    outage = world.setup.servers_only and any(c - a < 3 * GRACE_S for a, c in zip(crashes, crashes[2:], strict=False))
-    return HOLD_S * outage
+    def _hold_s(self) -> float:
+        """Return for how long dead servers may keep their users, because three went together."""
+        crashes = sorted(self._world.crashes.values())
+        outage = any(c - a < 3 * GRACE_S for a, c in zip(crashes, crashes[2:], strict=False))
+        return HOLD_S * (outage and self._world.setup.servers_only)
 
+    async def _heal(self) -> float:
+        """Wait until the truth has held for a while, and return since when."""
+        world, daemons = self._world, self._daemons
+        calm = true_since = world.loop.time()
+        while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
+            untruths = self._checks.untruths(self._devices, self._traffic)
+            if not daemons.ready:
+                untruths.append(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
+            if untruths:
+                true_since = now + 2
+                for text in untruths if now > calm + HEALING_S + self._hold_s() else ():
+                    world.fail(text)
+            await asyncio.sleep(2 if untruths else 5)
+        return true_since
 
-async def _heal(
-    world: World, checks: Checks, traffic: Traffic, daemons: list[DaemonActor], devices: list[DeviceActor]
-) -> float:
-    """Wait until the truth has held for a while, and return since when."""
-    calm = true_since = world.loop.time()
-    while (now := world.loop.time()) < true_since + _STAYS_TRUE_S and not world.failures:
-        untruths = checks.untruths(devices, traffic)
-        if not any(each.ready for each in daemons):
-            untruths.append(f"no daemon is ready: {[each.daemon and each.daemon.problem() for each in daemons]}")
-        if untruths:
-            true_since = now + 2
-            for text in untruths if now > calm + HEALING_S + _hold_s(world) else ():
-                world.fail(text)
-        await asyncio.sleep(2 if untruths else 5)
-    return true_since
-
-
-async def _restart_alone(world: World, checks: Checks, daemons: list[DaemonActor]) -> None:
-    """Once the policy has nothing more to do, a restart or a takeover must change no assignment."""
-    leader = next((each for each in daemons if each.ready), None)
-    if world.failures or leader is None or leader.daemon is None or leader.daemon.pipeline is None:
-        return
-    engine = leader.daemon.pipeline.engine
-    while engine.allocator.due < inf or any(life.state in _TRANSIENT for life in engine.health.of.values()):
-        if "crash_loop" in world.setup.faults or world.loop.time() > _LATEST_S:
+    async def _restart_alone(self) -> None:
+        """Once the policy has nothing more to do, a restart or a takeover must change no assignment."""
+        world, leader, engine = self._world, self._daemons.ready, self._engine()
+        if leader is None or engine is None:
             return
-        await asyncio.sleep(5)
-    await asyncio.sleep(2)
-    before = checks.retained()
-    world.tell("a restart, with nothing else going on")
-    leader.process.kill()
-    await asyncio.sleep(1)
-    leader.start()
-    await asyncio.sleep(GRACE_S)
-    for name, now in checks.retained().items():
-        if name not in before or (now.server, now.level) != (before[name].server, before[name].level):
-            world.fail(f"moved by a restart: {name[:4]}")
+        while engine.allocator.due < inf or any(life.state in _TRANSIENT for life in engine.health.of.values()):
+            if "crash_loop" in world.setup.faults or world.loop.time() > _LATEST_S:
+                return
+            await asyncio.sleep(5)
+        await asyncio.sleep(2)
+        before = self._checks.retained()
+        world.tell("a restart, with nothing else going on")
+        leader.process.kill()
+        await asyncio.sleep(1)
+        leader.start()
+        await asyncio.sleep(GRACE_S)
+        for name, now in self._checks.retained().items():
+            if name not in before or (now.server, now.level) != (before[name].server, before[name].level):
+                world.fail(f"moved by a restart: {name[:4]}")
 
 
 @contextlib.contextmanager
@@ -217,7 +202,7 @@ async def _history(seed: int) -> Outcome:
 
     world.loop.set_exception_handler(trouble)
     with _logs_into(world):
-        healing_s = await _live(world, seed)
+        healing_s = await _History(world).live(seed)
         outcome = Outcome(seed, world.setup, world.failures[:], healing_s, world.story[:], world.digest.hexdigest())
         world.broker.stop()
         while others := asyncio.all_tasks() - {asyncio.current_task()}:

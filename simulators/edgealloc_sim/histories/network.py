@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from contextvars import Context
 from math import inf
 from typing import Any
 
@@ -10,7 +11,7 @@ from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.wire import BrokerError, Identity, Listener, Message, Wire
 
 from .broker import ModelBroker
-from .processes import CURRENT, Process, outside
+from .processes import CURRENT, Process
 
 KEEPALIVE_S = 10
 
@@ -41,7 +42,7 @@ class ModelWire:
     def __init__(self, network: Network, process: Process, identity: Identity, link: Listener) -> None:
         self._network, self._broker, self._link = network, network.model, link
         self.process, self.identity = process, identity
-        self._loop, self._far = process.loop, outside()
+        self._loop, self._far = process.loop, Context()  # the broker's end belongs to no process
         self._delay_s = process.random.choice((0.0005, 0.005, 0.04))
         self._busy_until = {"up": 0.0, "down": 0.0}
         self._packets = 0

@@ -11,7 +11,7 @@ import async_solipsism  # type: ignore[import-untyped]
 from edgealloc.system.host import HOST, Host
 
 T = TypeVar("T")
-EPOCH = 1_800_000_000.0
+EPOCH, DISK_S = 1_800_000_000.0, 0.002
 CURRENT: contextvars.ContextVar["Process | None"] = contextvars.ContextVar("process", default=None)
 
 
@@ -31,27 +31,22 @@ def _gated(callback: Callable[..., object], args: tuple[Any, ...], context: Any)
     return (callback, *args) if process is None else (process.gate, callback, args, context)
 
 
-def outside() -> contextvars.Context:
-    """Return a context that belongs to no process."""
-    return contextvars.Context()
-
-
 class Process:
     """One simulated process, with its own clock and randomness."""
 
-    def __init__(self, name: str, random: Random, *, slice_size: int = 100, disk_s: float = 0.002) -> None:
+    def __init__(self, name: str, random: Random, *, slice_size: int = 100) -> None:
         self.name, self.random = name, Random(random.getrandbits(64))
         self.loop = asyncio.get_running_loop()
         self.dead = False
         self.frozen = False
         self.clock_error = 0.0
-        self.disk_s = disk_s  # how long a blocking call takes
+        self.disk_s = DISK_S  # how long a commit takes
         self.fuse: int | None = None  # steps until it dies
         self.on_death: list[Callable[[], None]] = []
         self.task: asyncio.Task[None] | None = None
         self._held: list[tuple[Callable[..., object], tuple[Any, ...], Any]] = []
         self._work = 0.0
-        self.context = outside()
+        self.context = contextvars.Context()
         self.context.run(CURRENT.set, self)
         host = Host(self.loop.time, self._wall, self._stopwatch, self.random, lambda _: _Worker(self), slice_size)
         self.context.run(HOST.set, host)
@@ -65,6 +60,10 @@ class Process:
 
     def start(self, main: Coroutine[Any, Any, None]) -> None:
         self.task = self.loop.create_task(main, context=self.context.copy())
+
+    def call(self, function: Callable[..., object], *arguments: object) -> None:
+        """Call it from outside, as if this process did."""
+        self.context.copy().run(function, *arguments)
 
     @property
     def running(self) -> bool:
@@ -94,7 +93,7 @@ class Process:
         if not self.dead:
             self.dead = True
             for sever in self.on_death:
-                outside().run(sever)
+                contextvars.Context().run(sever)
             self.thaw()
             if self.task is not None:
                 self.task.cancel()

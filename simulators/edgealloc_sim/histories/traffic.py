@@ -122,7 +122,7 @@ class Traffic:
         self._world.servers[spec.id] = spec
         self.agents[spec.id] = ServerActor(self._world, spec.id)
         self.agents[spec.id].start()
-        self.operator.process.context.copy().run(self.operator.set_status, spec.id)
+        self.operator.set_status(spec.id)
 
     def _change_server(self, name: str) -> None:
         random, servers = self._random, self._world.servers
@@ -141,7 +141,7 @@ class Traffic:
             servers[name] = replace(servers[name], **change)
             self._world.tell(f"{name} reports {', '.join(change)} ({servers[name].status})")
             if "status" in change:
-                self.operator.process.context.copy().run(self.operator.set_status, name)
+                self.operator.set_status(name)
             if "disc" in change:  # an agent is told its place when it starts
                 self._world.crashes[name] = self._world.loop.time()
                 self.agents[name].process.kill()
