@@ -29,10 +29,10 @@ def test_seeded_histories_with_faults_keep_every_promise(first):
 
 @slow
 def test_a_history_replays_exactly_in_another_process(monkeypatch):
-    script = "from edgealloc_sim.histories.history import run_history as r; print(*(r(s).digest for s in range(6)))"
+    script = "from edgealloc_sim.histories.history import run_history as r; print(*(r(s).digest for s in range(16,22)))"
     monkeypatch.setenv("PYTHONHASHSEED", "7")
     there = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert there == [run_history(seed).digest for seed in range(6)]
+    assert there == [run_history(seed).digest for seed in range(16, 22)]
     assert len(set(there)) == 6
 
 

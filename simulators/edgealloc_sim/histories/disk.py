@@ -105,6 +105,8 @@ class ModelStore:
     def commit(self, records: Records) -> None:
         self._reach()
         self._fence()
+        # The daemon lists them in the order of a set, which differs between processes. A history must not.
+        records = {kind: dict(sorted(rows.items())) for kind, rows in records.items()}
         self._disk.content.commit(records)
         self.may_have_lost_commits = False
         self._log([(kind, key, self._disk.content.tables[kind].get(key)) for kind in records for key in records[kind]])
