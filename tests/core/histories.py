@@ -147,7 +147,7 @@ class Player:
         allocator = self.allocator
         homes = {name: user.server and user.server.id for name, user in allocator.users.items()}
         kept = Counter({name: room.kept for name, room in allocator.rooms.items()})
-        return Before(homes, {user.id for user in allocator.lingering.of}, kept)
+        return Before(homes, {user.id for user in allocator.lingering}, kept)
 
     def _apply(self, kind, event):
         before = self.before()
@@ -209,7 +209,7 @@ class Player:
         self.allocator = new = Door(old.model, self.policy, old.tuning)
         for server in old.servers.values():
             new.apply(Describe(server.spec, server.number, at=self.now))
-        reports = {user: deferred.report for user, deferred in old.lingering.of.items()}
+        reports = {user: deferred.report for user, deferred in old.lingering.items()}
         users = [
             Saved(u.id, u.arrival, u.where, u.terms, u.server and u.server.id, u.level, u.changed_at, reports.get(u))
             for u in old.users.values()

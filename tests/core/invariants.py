@@ -49,7 +49,7 @@ def validate(allocator):
         assert user.covered == any(covers(server.spec, user) for server in servers)
         assert user.group.servers == tuple(s for s in servers if allowed(s, user, allocator.tuning))
         assert user.room is allocator.rooms.get(user.terms.room)
-        lingers, alone = user in allocator.lingering.of, user.party is user
+        lingers, alone = user in allocator.lingering, user.party is user
         assert user.server or not lingers
         top = names.index(user.terms.max_level) if user.terms.max_level in names else len(names) - 1
         draining = user.server and user.server.spec.status == "draining"

@@ -87,7 +87,7 @@ def test_rest(policy):
         player.wait_until(inf)
         allocator = player.allocator
         assert player.changed_at <= last_event + REST_HOLDS * HOLD_S
-        assert not allocator.lingering.of
+        assert not allocator.lingering
         assert not allocator.kept_seats
         at_rest = places(allocator)
         player.play(Step(player.now, "restart"))

@@ -85,7 +85,7 @@ class Machine(RuleBasedStateMachine):
         return {name: user.server for name, user in self.allocator.users.items() if user.server}
 
     def before(self):
-        self.lingering = {user.id for user in self.allocator.lingering.of}
+        self.lingering = {user.id for user in self.allocator.lingering}
         self.members = {name for name, user in self.allocator.users.items() if user.party is not user}
         self.keeping = {name for name, room in self.allocator.rooms.items() if room.kept}
         return self.homes()
@@ -198,7 +198,7 @@ class Machine(RuleBasedStateMachine):
         for server in reversed(old.servers.values()):
             new.set_server(server.spec, server.number)
         users = old.users.values()
-        reports = {user: deferred.report for user, deferred in old.lingering.of.items()}
+        reports = {user: deferred.report for user, deferred in old.lingering.items()}
         saved = [
             Saved(u.id, u.arrival, u.where, u.terms, u.server and u.server.id, u.level, u.changed_at, reports.get(u))
             for u in users

@@ -111,7 +111,7 @@ def test_a_room_whose_members_always_linger_is_drained(policy):
         allocator.leave(f"m{number}")
         allocator.place(f"late{number}", ["a", "b"], room="r")
         allocator.wait(2)
-    assert allocator.lingering.of
+    assert allocator.lingering
     empty(allocator, "a")
     assert set(homes(allocator)) == {"b"}
 

@@ -96,7 +96,7 @@ class Allocator:
         user = self.users.get(user_id)
         if user is None:
             return None
-        if deferred := self.lingering.of.get(user):
+        if deferred := self.lingering.get(user):
             return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, Place) else None
         return user.where, user.terms
 
@@ -154,7 +154,8 @@ class Allocator:
     @property
     def deadline(self) -> float:
         """When the lack of a report next counts: a lingering ends, or a room stops waiting for its members."""
-        return min(self.lingering.since + self.tuning.linger_s, self._users.openings.due + self.tuning.room_wait_s)
+        since = next(iter(self.lingering.values())).since if self.lingering else inf
+        return min(since + self.tuning.linger_s, self._users.openings.due + self.tuning.room_wait_s)
 
     def is_due(self, tick: Tick) -> bool:
         return self._scheduler.due <= tick.at or self.deadline <= min(tick.at, tick.heard_until)
@@ -167,8 +168,8 @@ class Allocator:
             deadline = self.deadline if self.deadline <= tick.heard_until else inf
             if self._scheduler.due <= deadline:
                 self._scheduler.wake()
-            elif deadline == self.lingering.since + self.tuning.linger_s:
-                cause = users.end_linger(next(iter(self.lingering.of)))
+            elif deadline < users.openings.due + self.tuning.room_wait_s:
+                cause = users.end_linger(next(iter(self.lingering)))
             else:
                 users.set_opened(room := users.openings.pop(), None)
                 if room.server is not None and room.kept:
@@ -221,7 +222,8 @@ class Allocator:
             case Tick():
                 yield from self._tick(event)
             case Resume():
-                self.lingering.start_again(state.now)
+                for deferred in self.lingering.values():
+                    deferred.since = state.now
             case Drain():
                 scheduler.drain(self.servers[event.server])
             case Announce():

@@ -43,6 +43,13 @@ class Leave(Event, frozen=True):
     at_once: bool = False  # it is no report that another could take back, so the user does not linger
 
 
+class Deferred(Struct, gc=False):
+    """A report that would take a served user off its server. It counts only if no other puts the user back in time."""
+
+    report: Place | Leave
+    since: float  # the first of such reports in a row
+
+
 class Describe(Event, frozen=True):
     """A new server, or any change to one, its removal included."""
 

@@ -68,7 +68,7 @@ def choices(state: State, user: User, home: Server | None, *, waits: bool, with_
         servers = servers if waits else measured
     if home is not None and home not in servers and can_keep(where, terms, home.spec, tuning):
         servers, provisional = tuple(sorted((*servers, home), key=by_number)), True
-    lingers, draining = user in state.lingering.of, home in state.draining and home in servers
+    lingers, draining = user in state.lingering, home in state.draining and home in servers
     binding = MEMBER if not alone else PINNED if lingers else DRAINING if draining else FREE
     if provisional or lingers or draining:
         state.provisional[user] = home if home or waits else _UNDECIDED

@@ -38,7 +38,7 @@ def servers_for_all(users: Iterable[User]) -> list[Server]:
 
 def staying(state: State, room: Room) -> list[User]:
     """Return the served members for whom a drain needs seats. Those who linger come along if they can."""
-    return [user for user in room.served if user not in state.lingering.of] or list(room.served)
+    return [user for user in room.served if user not in state.lingering] or list(room.served)
 
 
 def alternatives(state: State, room: Room) -> dict[Server, int]:
@@ -87,7 +87,7 @@ def queue_entries(state: State, room: Room) -> dict[Server, tuple[int, Entry]]:
 
 def movers(state: State, room: Room, server: Server, seats: int) -> list[User]:
     """Return who gets a seat if the room moves to a server with so many. Its other members then wait their turn."""
-    served = sorted(room.served, key=lambda user: (user in state.lingering.of, in_turn(user)))
+    served = sorted(room.served, key=lambda user: (user in state.lingering, in_turn(user)))
     return [user for user in (*served, *room.waiting) if server in user.group.servers][:seats]
 
 

@@ -1,7 +1,7 @@
 """Users and rooms as the store has them. Only what is not valid now is repaired."""
 
 from .entities import CLOUD, DRAINING, Room, Server
-from .events import Restore, Saved, SavedRoom
+from .events import Deferred, Restore, Saved, SavedRoom
 from .scheduler import Scheduler
 from .state import State
 from .users import Users
@@ -42,7 +42,7 @@ def _restore_user(state: State, users: Users, scheduler: Scheduler, saved: Saved
     user = users.add(saved.user, saved.arrival, saved.where, saved.terms)
     users.enter_room([user], opens=False)
     if saved.deferred and home:
-        state.lingering.defer(user, saved.deferred, state.now)
+        state.lingering[user] = Deferred(saved.deferred, state.now)
     state.enter_group(user, users.choices(user, home, waits=saved.server is None))
     user.level, user.changed_at = min(saved.level, user.group.kind.top), min(saved.changed_at, state.now)
     if saved.server is None:

@@ -4,6 +4,7 @@ Only `apply` gives anyone a new place. The other methods follow facts: they take
 """
 
 from bisect import bisect_left, insort
+from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from itertools import repeat
 from typing import TypeVar
@@ -27,8 +28,8 @@ from .entities import (
     by_arrival,
     in_turn,
 )
+from .events import Deferred
 from .ledger import Ledger
-from .lingering import Lingering
 from .model import Amounts, Model, Tuning, exact
 from .plan import Motive, Plan, check
 from .spare_index import SpareIndex
@@ -46,8 +47,8 @@ class State:
         self.rooms: dict[str, Room] = {}
         self.servers: dict[str, Server] = {}
         self.groups: dict[Choices, Group] = {}
-        self.coverage, self.spare_index = Coverage(self.servers), SpareIndex()
-        self.ledger, self.lingering = Ledger(), Lingering()
+        self.coverage, self.spare_index, self.ledger = Coverage(self.servers), SpareIndex(), Ledger()
+        self.lingering: OrderedDict[User, Deferred] = OrderedDict()  # the oldest first
         self.provisional: dict[User, object] = {}  # whose choices hold only while they have this place
         self.draining: dict[Server, None] = {}
         self.missed: dict[Server, int] = {}  # how many users have come or moved within reach while it was cordoned

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from . import filters, hosts
 from .alarms import Alarms
 from .entities import DRAINING, NEVER, Choices, Kind, Room, Server, User
-from .events import Leave, Place
+from .events import Deferred, Leave, Place
 from .model import ANYWHERE, Terms, Where
 from .scheduler import Scheduler
 from .state import State
@@ -79,7 +79,7 @@ class Users:
         self._scheduler.run()
         while state.provisional and (outdated := list(filter(self._is_outdated, state.ledger.touched))):
             for user in filter(self._is_outdated, outdated):
-                if user in state.lingering.of and (user.server is None or user.party is user):
+                if user in state.lingering and (user.server is None or user.party is user):
                     self.end_linger(user)  # it has lost the seat that it lingered in
                 else:
                     self.regroup(user, self.rechoose(user), afresh=True)
@@ -90,7 +90,7 @@ class Users:
     def _is_outdated(self, user: User) -> bool:
         state = self._state
         return state.provisional.get(user, user.server) is not user.server or (
-            not user.server and user in state.lingering.of
+            not user.server and user in state.lingering
         )
 
     # Reports
@@ -105,14 +105,14 @@ class Users:
         ):
             self._apply(report)
             return
-        state.lingering.defer(user, report, state.now)
+        state.lingering.setdefault(user, Deferred(report, state.now)).report = report
         self.regroup(user, self.rechoose(user))
         if user.room:
             state.changed_rooms[user.room] = None
 
     def end_linger(self, user: User) -> object:
         """Apply the user's deferred report, and return its cause."""
-        report = self._state.lingering.of[user].report
+        report = self._state.lingering[user].report
         self._apply(report)
         self.on_linger_end(user.id)
         return report.cause
@@ -136,7 +136,7 @@ class Users:
                 entering[user] = _NO_SEAT
                 continue
             state.ledger.touch(user)
-            if state.lingering.of.pop(user, None) and user.room:
+            if state.lingering.pop(user, None) and user.room:
                 state.changed_rooms[user.room] = None
             state.coverage.users.remove(user)
             user.where, user.terms = _shared(report.where), report.terms
@@ -194,7 +194,7 @@ class Users:
         state.leave_group(user)
         state.coverage.users.remove(user)
         del state.users[user.id]
-        state.lingering.of.pop(user, None)
+        state.lingering.pop(user, None)
         state.provisional.pop(user, None)
         state.ledger.depart(user)
         self._scheduler.policy.release(user)

@@ -35,7 +35,7 @@ def explanation(engine: Engine, user: User) -> Json:
     why = server_trouble(engine, user) + _why(engine, user, covering)
     if held_until is not None:
         why += f" It changed lately, so it is held for another {seconds_until(engine, held_until)}."
-    if deferred := allocator.lingering.of.get(user):
+    if deferred := allocator.lingering.get(user):
         report = "left" if allocator.reported(user.id) is None else "reported a place that its server cannot serve"
         left = seconds_until(engine, deferred.since + allocator.tuning.linger_s)
         why = f"It has {report}, and keeps its seat for another {left} in case it comes back (linger_s)."

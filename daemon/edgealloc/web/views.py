@@ -142,7 +142,7 @@ def _why_stays(engine: Engine, user: User, movable_rooms: set[str]) -> str | Non
     if isinstance(room := user.party, Room):
         pinned = "a member of its room is pinned" * bool(room.pinned)
         return None if room.id in movable_rooms else pinned or "no other server can take its whole room"
-    if user in engine.allocator.lingering.of:
+    if user in engine.allocator.lingering:
         return "it lingers"
     if not others:
         covered = any(other is not user.server for other in engine.allocator.coverage.covering(user.where))

@@ -82,7 +82,7 @@ class Journal:
         record = UserRecord(gateway, user.arrival, self.revs[user_id], None, None, *(seat or (None, None)))
         record.claims = claims
         write_place(record, user.where, user.terms)
-        if user in self._allocator.lingering.of:
+        if user in self._allocator.lingering:
             record.deferred = Report()
             if reported := self._allocator.reported(user_id):
                 write_place(record.deferred, *reported)
