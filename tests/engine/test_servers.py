@@ -82,3 +82,45 @@ def test_a_drain_keeps_its_pace_lowers_levels_for_room_and_sends_nobody_to_the_c
     assert desk.held["late"]["server"] is None
     desk.server("old", status="up")
     assert desk.held["late"]["server"] == "old"
+
+
+def test_a_parked_server_is_drained_takes_nobody_and_is_missed_by_no_one():
+    desk = Desk()
+    desk.server("a", capacity=capacity(35), heartbeat_s=1)
+    desk.events([join("free", "a", "b"), join("stuck", "a")])
+    desk.server("b", capacity=capacity(35))
+    desk.server("a", status="parked")
+    desk.events(join("late", "a"))
+    desk.wait(1, steps=10)
+    assert [desk.held[user]["server"] for user in ("free", "stuck", "late")] == ["b", "a", None]
+    desk.events({"type": "leave", "user": "stuck"})
+    desk.wait(60, steps=60)
+    engine = desk.engine
+    assert (engine.health.word("a"), engine.health.offline, engine.fleet.draining) == ("offline", {}, [])
+    desk.server("a", status="up")
+    assert list(engine.health.offline) == ["a"]
+    desk.server("a", heartbeat_s=1)
+    assert desk.held["late"]["server"] == "a"
+
+
+def test_a_restart_keeps_a_parked_servers_users_its_price_and_who_parked_it(start):
+    desk = start([])
+    desk.server("a", capacity=capacity(35), cost_per_hour=0)
+    desk.events(join("u", "a"))
+    desk.server("a", status="parked", status_by="robot")
+    origin, again = desk.engine.fleet.status_origin("a"), start([])
+    again.wait(1, steps=4)
+    fleet = again.engine.fleet
+    assert (fleet.specs["a"].status, fleet.specs["a"].cost_per_hour, again.users["u"].server.id) == ("parked", 0, "a")
+    assert (fleet.status_origin("a"), origin.by) == (origin, "robot")
+
+
+def test_a_status_on_condition_yields_to_any_that_was_set_meanwhile():
+    desk = Desk()
+    fleet = desk.engine.fleet
+    desk.server("a", capacity=capacity(35))
+    desk.server("a", status="draining", status_by="robot", if_status_at=0)
+    seen = fleet.status_origin("a")
+    desk.server("a", status="draining")
+    desk.server("a", status="parked", status_by="robot", if_status_at=seen.at)
+    assert (seen.by, fleet.specs["a"].status, fleet.status_origin("a").by) == ("robot", "draining", None)

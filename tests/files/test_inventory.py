@@ -102,3 +102,16 @@ def test_the_eua_files_are_read_as_they_are():
     resources = dict.fromkeys(PAPER_MODEL.resources, Resource(capacity=35))
     assert len(read_servers(EUA / "site-optus-melbCBD.csv", Settings(radius_m=125, resources=resources))) == 125
     assert [user.id for user in read_positions(EUA / "users-melbcbd-generated.csv")] == list(map(str, range(816)))
+
+
+def test_prices_and_parked_servers_are_read_and_written(tmp_path):
+    path, settings = tmp_path / "servers.csv", Settings()
+    rows = "a,1,1,1,1,$0.40,Parked\nb,1,1,1,1,,active\nc,1,1,1,1,0,\n"
+    path.write_text(f"id,cpu,ram,storage,bandwidth,Cost per hour,Status\n{rows}")
+    servers = read_servers(path, settings)
+    assert [(each.cost_per_hour, each.status) for each in servers] == [(0.4, "parked"), (1, "up"), (0, "up")]
+    write_servers(path, servers, settings.model())
+    assert read_servers(path, settings) == servers
+    path.write_text("id,cpu,ram,storage,bandwidth,cost_per_hour\na,1,1,1,1,-1\n")
+    with pytest.raises(EdgeallocError, match=r"line 2.*cost_per_hour.*not between"):
+        read_servers(path, settings)

@@ -43,6 +43,8 @@ class Action(StrEnum):
     drain = "drain"
     up = "up"
     down = "down"
+    park = "park"
+    remove = "remove"
 
 
 def _servers(settings: Settings) -> list[ServerSpec] | None:
@@ -150,14 +152,14 @@ def server(
     wait: Annotated[bool, typer.Option("--wait", help="Follow a drain; exit 1 if users have nowhere to go.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Cordon, drain, bring up or take down a server. With no action, show it and its users."""
+    """Set a server's status. Park one that is switched off on purpose. With no action, show it and its users."""
     settings = load_settings(config, broker=broker, prefix=prefix, http=http)
-    if wait and action != Action.drain:
-        raise EdgeallocError("--wait goes with drain")
+    if wait and action not in (Action.drain, Action.park):
+        raise EdgeallocError("--wait goes with drain or park")
     if wait and not as_json:
         print(f"{server}: draining {remote.get(settings, 'servers', server)['users']} users", flush=True)
     if action is not None:
-        word = {"cordon": "cordoned", "drain": "draining"}.get(action, action.value)
+        word = {"cordon": "cordoned", "drain": "draining", "park": "parked", "remove": "removed"}.get(action, action)
         runtime.run(remote.set_status(settings, server, word))
         if not wait:
             print(json.dumps({"id": server, "status": word}) if as_json else f"{server} is {word}")

@@ -83,7 +83,7 @@ def follow_drain(settings: Settings, server: str, *, quiet: bool) -> dict[str, A
     left, hopeful = None, time.monotonic()
     while True:
         details = get(settings, "servers", server)
-        if details["status"] != "draining":
+        if details["status"] not in ("draining", "parked"):
             raise EdgeallocError(f"{server} is {details['status']}, not draining")
         if details["users"] != left or any(user["can_move"] for user in details["residents"]):
             hopeful = time.monotonic()

@@ -177,6 +177,10 @@ def server(details: Json) -> None:
         **_load(details),
         "spare": _amounts(details["free"]),
     }
+    if details.get("status_by"):
+        rows["status set by"] = details["status_by"]
+    if details.get("cost_per_hour", 1) != 1:
+        rows["cost per hour"] = f"{details['cost_per_hour']:g}"
     if details.get("endpoint"):
         rows["endpoint"] = details["endpoint"]
     if details.get("rooms"):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import structlog
 
-from edgealloc.core.model import MAX_AMOUNT, Disc, Model, ServerSpec, exact
+from edgealloc.core.model import MAX_AMOUNT, Disc, Model, ServerSpec, Status, exact
 from edgealloc.protocol.server_state import MAX_ENDPOINT
 from edgealloc.protocol.topics import id_problem
 from edgealloc.settings.schema import Settings
@@ -84,7 +84,10 @@ def read_inventory(
             row.number(r, 0, MAX_AMOUNT) if r in table.index else default or 0 for r, default in defaults.items()
         )
         endpoint = row.text("endpoint") or None
-        servers.append(ServerSpec(name, tuple(map(exact, amounts)), disc, endpoint, labels=read_labels(row)))
+        # Inventories have statuses of their own, such as "active", and those say nothing to us.
+        status: Status = "parked" if row.text("status").lower() == "parked" else "up"
+        cost = row.number("cost_per_hour", 0, MAX_AMOUNT, price) if (price := _price(row)) else 1.0
+        servers.append(ServerSpec(name, tuple(map(exact, amounts)), disc, endpoint, status, read_labels(row), cost))
     if too_wide and not (any_sites and len(too_wide) < len(servers)):
         raise too_wide[0]
     if too_wide:
@@ -100,6 +103,8 @@ def _open(path: Path, settings: Settings, *, any_sites: bool) -> Table:
         **SITE_COLUMNS,
         "radius_m": (*_RADIUS_NAMES, *_KILOMETRE_NAMES),
         "endpoint": _ENDPOINT_NAMES,
+        "cost_per_hour": ("cost_per_hour",),
+        "status": ("status",),
         **resources,
     }
     table = Table(path, columns, settings.encoding)
@@ -114,6 +119,11 @@ def _open(path: Path, settings: Settings, *, any_sites: bool) -> Table:
         if len(set(names)) < len(names) or any(map(id_problem, names)):
             del table.index["id"]
     return table
+
+
+def _price(row: Row) -> str:
+    """A spreadsheet saves a price with its currency's sign."""
+    return row.text("cost_per_hour").strip("$€£¥ \N{NO-BREAK SPACE}")
 
 
 def _disc(row: Row, settings: Settings) -> Disc | None:
@@ -157,7 +167,9 @@ def _doubts(table: Table, servers: Sequence[ServerSpec], settings: Settings) -> 
         doubts.append(f"has no lat and lon, so it serves only users who name their servers; not read: {unread}")
     if radii and 0 < max(radii) < _SMALLEST_RADIUS_M:
         doubts.append(f"no radius is over {max(radii):g} m; if they are kilometres, call the column radius_km")
-    missing = [name for name in ("endpoint", "radius_m", *settings.resources) if name not in table.index]
+    missing = [
+        name for name in ("endpoint", "radius_m", "cost_per_hour", *settings.resources) if name not in table.index
+    ]
     for header in table.ignored.values():
         if meant := next((name for name in missing if squash(name.removesuffix("_m")) in squash(header)), None):
             doubts.append(f"the column {header} is ignored; if it holds {meant}, call it that")
@@ -189,9 +201,22 @@ def _some(names: Sequence[str]) -> str:
 def write_servers(path: Path, servers: Sequence[ServerSpec], model: Model) -> None:
     labels = sorted({name for server in servers for name, _ in server.labels})
 
+    rental = ["cost_per_hour"] * any(server.cost_per_hour != 1 for server in servers)
+    rental += ["status"] * any(server.status == "parked" for server in servers)
+
     def cells(server: ServerSpec) -> list[object]:
         place = (disc.lat, disc.lon, disc.radius_m) if (disc := server.disc) else (None,) * 3
-        return [server.id, *place, *map(plain, server.capacity), server.endpoint, *map(dict(server.labels).get, labels)]
+        optional = [*(getattr(server, name) for name in rental), *map(dict(server.labels).get, labels)]
+        return [server.id, *place, *map(plain, server.capacity), server.endpoint, *optional]
 
-    header = ["id", "lat", "lon", "radius_m", *model.resources, "endpoint", *(f"label:{name}" for name in labels)]
+    header = [
+        "id",
+        "lat",
+        "lon",
+        "radius_m",
+        *model.resources,
+        "endpoint",
+        *rental,
+        *(f"label:{name}" for name in labels),
+    ]
     write_table(path, header, map(cells, servers))

@@ -150,6 +150,9 @@ def _schemas(settings: Settings) -> dict[str, Schema]:
             measured_load={"type": "number", "minimum": 0},
             healthy=_BOOLEAN,
             started={"type": "number"},
+            cost_per_hour=_number(0, MAX_AMOUNT),
+            status_by=order["boot"],
+            if_status_at={"type": "number"},
             **order,
         )
         | {"minProperties": 1},

@@ -13,8 +13,8 @@ from .terms import decode_labels
 
 _SERVER_KEYS = frozenset({"lat", "lon", "radius_m", "capacity", "endpoint", "status", "seq"})
 _NEWER_SERVER_KEYS = frozenset(
-    {"labels", "boot", "heartbeat_s", "roster", "leaving", "measured_load", "healthy", "started"}
-)
+    {"labels", "boot", "heartbeat_s", "roster", "leaving", "measured_load", "healthy", "started", "cost_per_hour"}
+) | {"status_by", "if_status_at"}
 MAX_ENDPOINT = 512
 
 
@@ -36,6 +36,16 @@ class ServerUpdate(Struct, omit_defaults=True):
     healthy: bool | None = None  # False: the machine lives, and its service does not
     measured_load: float | None = None  # 0 is idle and 1 is saturated; never stored
     started: float | None = None  # when the run that `boot` names began, in Unix time
+    cost_per_hour: float | None = None
+    status_by: str | None = None  # the program that sets `status`; an operator gives none
+    status_at: float = 0.0  # when it was set, in Unix time; only stored, and never sent
+    if_status_at: float | None = None  # `status` counts only if nobody has set one since then; never stored
+
+    @property
+    def is_operators(self) -> bool:
+        """Whether it says only what is wanted of the server, and so is no sign of the server's life."""
+        wishes = ("status", "status_by", "if_status_at", "cost_per_hour")
+        return self == ServerUpdate(**{name: getattr(self, name) for name in wishes})
 
 
 def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) -> list[ServerUpdate | Refusal]:
@@ -78,7 +88,7 @@ def decode_server(payload: bytes, resources: tuple[str, ...], limits: Limits) ->
 def _newer(key: str, value: object) -> object:
     if key == "labels":
         return decode_labels(value, key)
-    if key == "boot":
+    if key in ("boot", "status_by"):
         return text(value, key, 256)
     if key in ("roster", "leaving", "healthy"):
         if not isinstance(value, bool):

@@ -5,7 +5,8 @@ and only the usable share of its capacity.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from math import inf
+from math import inf, nextafter
+from typing import NamedTuple
 
 import structlog
 from msgspec import UNSET
@@ -13,7 +14,7 @@ from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Drain, Review
-from edgealloc.core.model import STATUSES, Disc, ServerSpec, exact
+from edgealloc.core.model import Disc, ServerSpec, exact
 from edgealloc.engine.context import RESTART, Cause, Context
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.server_state import ServerUpdate
@@ -21,7 +22,7 @@ from edgealloc.store.records import ServerRecord
 from edgealloc.system.host import host
 
 from .health import Health
-from .life import ALLOWS, ANNOUNCED, LIVE, State
+from .life import ALLOWS, ANNOUNCED, BY_RESTRICTION, LIVE, State
 from .loads import Loads
 from .reports import Reports
 from .rosters import Rosters
@@ -32,15 +33,24 @@ _REMOVED_KEPT = 10_000
 _UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
 
 
+class StatusOrigin(NamedTuple):
+    """Who set a server's status, and when."""
+
+    by: str | None = None  # None: an operator
+    at: float = 0.0  # Unix time; it rises with each setting, so that a later one can be made to depend on it
+
+
 def _merged(old: ServerUpdate, update: ServerUpdate) -> ServerUpdate:
-    given = {name: v for name in (*_PLACE, "status", "labels") if (v := getattr(update, name)) is not None}
+    names = (*_PLACE, "status", "labels", "cost_per_hour")
+    given = {name: value for name in names if (value := getattr(update, name)) is not None}
     endpoint = old.endpoint if update.endpoint is UNSET else update.endpoint
     return replace(old, capacity=old.capacity | update.capacity, endpoint=endpoint, **given)
 
 
 def _edits(old: ServerUpdate, new: ServerUpdate, now: ServerUpdate) -> ServerUpdate:
     """Return what differs between two rows. A label is a field of its own, so the others stay as they are `now`."""
-    edited = {name: getattr(new, name) for name in (*_PLACE, "endpoint") if getattr(new, name) != getattr(old, name)}
+    names = (*_PLACE, "endpoint", "status", "cost_per_hour")
+    edited = {name: getattr(new, name) for name in names if getattr(new, name) != getattr(old, name)}
     was, listed = set(old.labels or ()), set(new.labels or ())
     touched = {name for name, _ in was ^ listed}
     labels = {name: value for name, value in now.labels or () if name not in touched} | dict(listed - was)
@@ -57,6 +67,7 @@ class Fleet:
         self._resources = allocator.model.resources
         self._slice = host().slice_size
         self.specs: dict[str, ServerSpec] = {}
+        self._origins: dict[str, StatusOrigin] = {}
         self._reports: dict[str, Reports] = {}
         self._with_roster: set[str] = set()
         self._rows: dict[str, ServerSpec] = {}  # of the servers file, when it was last read
@@ -73,19 +84,22 @@ class Fleet:
     def knows(self, server_id: str) -> bool:
         return server_id in self.specs or server_id in self._removed
 
+    def status_origin(self, server_id: str) -> StatusOrigin:
+        return self._origins.get(server_id) or StatusOrigin()
+
     def _fields(self, spec: ServerSpec) -> ServerUpdate:
         lat, lon, radius = (spec.disc.lat, spec.disc.lon, spec.disc.radius_m) if spec.disc else (None, None, None)
         capacity = dict(zip(self._resources, spec.capacity, strict=True))
-        return ServerUpdate(lat, lon, radius, capacity, spec.endpoint, spec.status, labels=spec.labels or None)
+        labels, cost = spec.labels or None, spec.cost_per_hour
+        return ServerUpdate(lat, lon, radius, capacity, spec.endpoint, spec.status, labels=labels, cost_per_hour=cost)
 
     def _spec(self, server_id: str, fields: ServerUpdate) -> ServerSpec:
         disc = None
         if fields.lat is not None and fields.lon is not None and fields.radius_m is not None:
             disc = Disc(fields.lat, fields.lon, fields.radius_m)
         capacity = tuple([fields.capacity.get(name, _UNSTATED) for name in self._resources])
-        return ServerSpec(
-            server_id, capacity, disc, fields.endpoint or None, fields.status or "up", fields.labels or ()
-        )
+        status, cost = fields.status or "up", 1.0 if fields.cost_per_hour is None else fields.cost_per_hour
+        return ServerSpec(server_id, capacity, disc, fields.endpoint or None, status, fields.labels or (), cost)
 
     def record(self, server_id: str) -> ServerRecord | None:
         if not self.knows(server_id):
@@ -98,6 +112,7 @@ class Fleet:
         fields.roster = server_id in self._with_roster or None
         fields.leaving = self._health.state(server_id) in ANNOUNCED or None
         fields.healthy = self._health.healthy(server_id)
+        fields.status_by, fields.status_at = self.status_origin(server_id)
         number, unfinished = server.number if server and spec else 0, server_id in self.unfinished
         in_file = self._fields(row) if row else None
         return ServerRecord(number, fields, in_file, reports.retired, unfinished, self.loads.share(server_id))
@@ -134,6 +149,8 @@ class Fleet:
                 raise FieldError(
                     "server", f"there are {limit} servers, which is the limit (limits.servers)", "over_limit"
                 )
+        if update.if_status_at not in (None, self.status_origin(server_id).at):
+            return "stale"
         fields = _merged(self._fields(old) if old else ServerUpdate(), update)
         missing = [name for name in _PLACE if getattr(fields, name) is None]
         if 0 < len(missing) < len(_PLACE):
@@ -141,6 +158,9 @@ class Fleet:
         spec = self._spec(server_id, fields)
         if server_id in self._removed and self._health.state(server_id) not in LIVE:  # this is not the one that died
             self._health.forget(server_id)
+        # A server that repeats its status with every beat sets nothing.
+        if update.status and (update.is_operators or update.status_by or update.status != (old or spec).status):
+            self._sign(server_id, update.status_by)
         reports = self._reports.get(server_id)
         was_unhealthy = self._health.healthy(server_id) is False
         if update.boot is not None and update.boot != (reports and reports.boot):
@@ -157,6 +177,11 @@ class Fleet:
         if load is not None and server is not None and self.loads.hear(server_id, load, server, spec):
             yield from self.follow_share(server_id)
         return "applied"
+
+    def _sign(self, server_id: str, by: str | None) -> None:
+        at = max(self._clock.wall, nextafter(self.status_origin(server_id).at, inf))
+        self._origins[server_id] = StatusOrigin(by, at)
+        self.dirty.add(server_id)
 
     def _note(self, server_id: str, update: ServerUpdate) -> bool:
         """Take what a report says beside the spec. Return whether any of it but the seq is news."""
@@ -218,15 +243,16 @@ class Fleet:
     def _set(self, spec: ServerSpec, cause: Cause, number: int | None = None) -> Iterator[None]:
         before = self.specs.get(spec.id)
         self._keep(spec)
-        state = self._health.state(spec.id)
-        status = max(spec.status, ALLOWS[state], key=STATUSES.index)
+        state, server, status = self._health.state(spec.id), self._allocator.servers.get(spec.id), spec.status
+        if status == "parked":  # after a restart its users are still to be loaded, so only `drain` finds it empty
+            status = "draining" if cause is RESTART or spec.id in self._credit or (server and server.size) else "down"
+        status = max(status, ALLOWS[state], key=BY_RESTRICTION.index)
         shown = spec if status == spec.status else replace(spec, status=status)
         shown = self.loads.scale.usable(shown, self.loads.share(spec.id))
         if status == "draining":
             self._credit.setdefault(spec.id, 0.0)
         else:
             self._credit.pop(spec.id, None)
-        server = self._allocator.servers.get(spec.id)
         if server is None or server.spec != shown:
             resuming = spec == before and state is State.RETURNED
             event = Describe(shown, number, resuming, at=self._clock.wall, cause=cause)
@@ -246,6 +272,7 @@ class Fleet:
             self.specs[spec.id] = spec
             return
         self.specs.pop(spec.id, None)
+        self._origins.pop(spec.id, None)
         self.loads.forget(spec.id)
         self._removed[spec.id] = None
         if len(self._removed) > _REMOVED_KEPT:
@@ -259,7 +286,7 @@ class Fleet:
 
     def drain(self, elapsed_s: float) -> None:
         rate = self._context.settings.drain_rate
-        for server_id, credit in self._credit.items():
+        for server_id, credit in list(self._credit.items()):
             credit += min(elapsed_s, 0.25) * rate  # no burst after a pause
             server = self._allocator.servers[server_id]
             while credit >= 1 and (size := server.size) and server_id not in self.unfinished:
@@ -268,6 +295,10 @@ class Fleet:
                     break
                 credit -= size - server.size  # a room takes the time of all its members
             self._credit[server_id] = min(credit, 1.0)
+            if not server.size and self.specs[server_id].status == "parked" and server_id not in self.unfinished:
+                del self._credit[server_id]
+                for _ in self._set(self.specs[server_id], Cause("drain", server_id)):
+                    pass
 
     # The store and the servers file
 
@@ -292,6 +323,8 @@ class Fleet:
             )
             if fields.healthy is None and server_id in self._health.of:
                 self._health.say_healthy(server_id, healthy=None)
+            if fields.status_at:
+                self._origins[server_id] = StatusOrigin(fields.status_by, fields.status_at)
             self.loads.restore(server_id, record.usable_share)
             if record.retired:
                 self._reports[server_id].retired = record.retired
@@ -318,7 +351,10 @@ class Fleet:
             self._rows[server_id] = row
             if server_id in self.specs:
                 now = self._fields(self.specs[server_id])
-                edits = _edits(self._fields(last) if last else ServerUpdate(endpoint=None), self._fields(row), now)
+                unlisted = ServerUpdate(endpoint=None, status="up", cost_per_hour=1.0)
+                edits = _edits(self._fields(last) if last else unlisted, self._fields(row), now)
+                if edits.status:
+                    self._sign(server_id, None)
                 spec = self._spec(server_id, _merged(now, edits))
         self.dirty.add(server_id)
         yield from self._set(spec or ServerSpec(server_id, (0,) * len(self._resources), status="removed"), cause)

@@ -51,7 +51,7 @@ class Health:
         self._statuses: dict[str, Status] = {}  # the operator's, of the servers that are registered
         # Of the registered servers that report health:
         self.online: set[str] = set()
-        self.offline: dict[str, Life] = {}
+        self.offline: dict[str, Life] = {}  # but not the parked ones, which are meant to be
         self._live: set[str] = set()  # in service, and expected to stay
         self._recent: dict[str, Life] = {}  # live until less than a grace time ago, in the order of their going
         self._timed: dict[str, Life] = {}
@@ -63,7 +63,9 @@ class Health:
 
     def word(self, server_id: str) -> str | None:
         """Return online or offline, or None for a server that reports no health."""
-        return "offline" if server_id in self.offline else "online" if server_id in self.online else None
+        if server_id not in self._reporting or server_id not in self._statuses:
+            return None
+        return "online" if server_id in self.online else "offline"
 
     def healthy(self, server_id: str) -> bool | None:
         return self.of[server_id].healthy if server_id in self.of else None
@@ -119,10 +121,10 @@ class Health:
         if (time_up_at := self.time_up_at(life)) < inf:
             self._timed[server_id], self._time_up_at = life, min(self._time_up_at, time_up_at)
         if status is not None and server_id in self._reporting:
-            if life.state in OFFLINE:
-                self.offline[server_id] = life
-            else:
+            if life.state not in OFFLINE:
                 self.online.add(server_id)
+            elif status != "parked":
+                self.offline[server_id] = life
             if life.state in LIVE and status in ("up", "cordoned"):
                 self._live.add(server_id)
 
@@ -135,7 +137,9 @@ class Health:
             self._statuses.pop(server_id, None)
         else:
             self._statuses[server_id] = status
-        if server_id in self.of:
+        if life := self.of.get(server_id):
+            if status == "parked":  # a run that is ended on purpose is no crash, however short it was
+                life.booted, life.short_links, life.short_runs = -inf, 0, 0
             self._index(server_id)
 
     def forget(self, server_id: str) -> None:
@@ -231,7 +235,7 @@ class Health:
 
     def _crash_loop(self, server_id: str, life: Life) -> None:
         if life.state in (*LIVE, State.MISSING):
-            log.warning("taking the users off a server that keeps crashing", server=server_id)
+            log.warning("a server keeps crashing, so it may have no users", server=server_id)
         self._feed(server_id, Input.CRASH_LOOP)
 
     def _hold_if_many(self) -> None:

@@ -72,6 +72,7 @@ IN_GRACE = frozenset({S.MISSING, S.HELD, S.DEPARTING})  # among these, the time 
 OFFLINE = IN_GRACE | {S.LOST, S.LEFT, S.CRASHING}
 ANNOUNCED = frozenset({S.LEAVING, S.DEPARTING, S.LEFT})
 
+BY_RESTRICTION: tuple[Status, ...] = ("up", "cordoned", "draining", "down", "removed")
 # The most that the core may do with a server in each state. The operator's status can only restrict it further.
 ALLOWS: dict[State, Status] = {
     **dict.fromkeys((S.ONLINE, S.UNCONFIRMED, S.RETURNED), "up"),

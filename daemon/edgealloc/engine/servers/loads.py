@@ -81,7 +81,9 @@ class Loads:
         share = self._shares.get(server_id) or self._shares.setdefault(server_id, UsableShare())
         before, self._latest[server_id], self._heard[server_id] = share.value, load, self._clock.now
         # For an offline server, the grace time or the hold decides when its users go. One that is down has none.
-        if not (self._was_queued(server_id) or server_id in self._health.offline or stated.status == "down"):
+        if not (
+            self._was_queued(server_id) or server_id in self._health.offline or stated.status in ("down", "parked")
+        ):
             share.hear(load, self.scale.booked(server, stated), self._context.settings.target_load)
         return share.value != before
 
