@@ -4,12 +4,15 @@ from random import Random
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.core.model import PAPER_MODEL, ServerSpec
 from edgealloc.files.servers import read_servers, write_servers
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
 from edgealloc_sim.offline.problem import covering_servers
 from edgealloc_sim.offline.program import Program
+from edgealloc_sim.planning.demand import Demand
+from edgealloc_sim.planning.plan import Planner
+from edgealloc_sim.traces.trace import TraceEvent
 from tests.support import command, one_line, server
 from tests.web.browser import chromium
 
@@ -129,3 +132,12 @@ def test_a_planner_sees_what_wrong_figures_cost_with_and_without_measured_load(s
     assert figures("--slow", "s=0.5")["qoeua"]["delivered_qoe"] < 0.01
     assert 0.95 * oracle < figures("--demand-factor", 2, "--measured-load")["qoeua"]["delivered_qoe"] < 1.01 * oracle
     assert "nobody is not in" in one_line(sim("simulate", "--slow", "nobody=0.5"))
+
+
+@pytest.mark.parametrize(("prices", "chosen"), [((1, 3), "a"), ((3, 1), "b"), ((0.5, 0), "b")])
+def test_plan_adds_where_it_is_cheapest_and_no_more_than_is_needed(prices, chosen):
+    servers = [ServerSpec(name, (0,) * 4, cost_per_hour=price) for name, price in zip("ab", prices, strict=True)]
+    events = [
+        TraceEvent(t, kind, f"u{n}", servers=["a", "b"]) for t, kind in ((0, "join"), (9, "leave")) for n in range(5)
+    ]
+    assert Planner(Demand(events, servers, Settings(), "qoeua", 1), servers, 1).plan().extra == {chosen: 5}

@@ -37,7 +37,7 @@ class Plan:
 
 
 class Planner:
-    """Searches for the fewest seats that meet a goal."""
+    """Searches for the cheapest seats that meet a goal."""
 
     def __init__(self, demand: Demand, servers: Sequence[ServerSpec], share: float) -> None:
         self._demand, self._share, self._model = demand, share, demand.settings.model()
@@ -160,8 +160,9 @@ class Planner:
         """Return servers without which the goal is still met and nobody loses coverage, and how many were tried."""
         fleet, spare = self._seats.fleet(extra), list[str]()
         idle = [server.id for server in fleet if not trial.used[server.id]]
-        others = sorted((s.id for s in fleet if trial.used[s.id] and not extra[s.id]), key=trial.used.__getitem__)
-        lots = [idle, *([name] for name in others[: self._tries])]
+        others = [server for server in fleet if trial.used[server.id] and not extra[server.id]]
+        others.sort(key=lambda server: trial.used[server.id] / self._seats.weights[server.id])
+        lots = [idle, *([server.id] for server in others[: self._tries])]
         for lot in filter(None, lots):
             gone = {*spare, *lot}
             without = self._demand.trial([server for server in fleet if server.id not in gone])

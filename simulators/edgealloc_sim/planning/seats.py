@@ -13,6 +13,7 @@ from edgealloc_sim.offline.program import Program
 from .demand import Crowd
 
 Extra = Counter[str]  # seats added to each server
+_FREE = 0.001
 
 
 class Seats:
@@ -22,6 +23,9 @@ class Seats:
         self._model, self._demand = model, model.levels[level].demand
         self.servers = {server.id: server for server in servers}
         self.present = {server.id: model.limits(server.capacity)[level] for server in servers}
+        # What is free still counts a little, so that no more of it is added than is needed.
+        least = min(filter(None, (server.cost_per_hour for server in servers)), default=1.0)
+        self.weights = {server.id: server.cost_per_hour / least or _FREE for server in servers}
 
     def added(self, name: str, extra: int) -> Amounts:
         """Return the least of each resource that gives a server so many more seats."""
@@ -31,7 +35,7 @@ class Seats:
         )
 
     def cost(self, name: str, extra: int) -> float:
-        return self._model.volume(self.added(name, extra))
+        return self.weights[name] * self._model.volume(self.added(name, extra))
 
     def binding(self, name: str) -> list[str]:
         """Return the resources that limit the server's seats as it is."""
