@@ -10,7 +10,7 @@ import ssl
 import aiomqtt
 
 from .address import Login, Node
-from .wire import BrokerError, BrokerRefusedError
+from .wire import BrokerClosedError, BrokerError, BrokerRefusedError
 
 _AT_ONCE_S = 0.9
 _HTTP_S = 2
@@ -38,10 +38,10 @@ async def diagnose(node: Node, login: Login, error: BaseException | None, logged
     if "websocket handshake" in alert:
         return _no_websocket(node, await asyncio.to_thread(_http_status, node, login))
     if error is None and seconds > _AT_ONCE_S:
-        return BrokerError(f"{where} closed the connection after {seconds:.0f} s without an answer; see its log")
+        return BrokerClosedError(f"{where} closed the connection after {seconds:.0f} s without an answer; see its log")
     if error is None or isinstance(cause, ssl.SSLError | ConnectionResetError):
         check = "it speaks TLS there, and the client certificate" if node.tls else "it does not need TLS or ws://"
-        return BrokerError(f"{where} closed the connection at once; check that {check}")
+        return BrokerClosedError(f"{where} closed the connection at once; check that {check}")
     reason = cause.strerror if isinstance(cause, OSError) and cause.strerror else str(error)
     return BrokerError(f"cannot reach {where} ({reason.lower()}); start it, or correct the address")
 

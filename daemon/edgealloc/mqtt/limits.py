@@ -7,7 +7,7 @@ from edgealloc.system.host import host
 from .address import Node
 from .broker import Broker
 from .link import Link
-from .wire import REFUSED, BrokerError, Identity, Message
+from .wire import REFUSED, BrokerClosedError, BrokerError, Identity, Message
 
 _TRIES = 2  # once could be the network
 _PROMPT_S = 0.5  # beyond a round trip. A cluster that is electing a leader also hangs up, but only after a timeout.
@@ -23,8 +23,8 @@ async def dropped_over(broker: Broker, node: Node, topic: str, payload: bytes, *
             link.publish(topic, payload, retain=retain)
             try:
                 await link.flush()
-            except BrokerError:
-                if "closed" in link.lost.result() and now() < prompt:
+            except BrokerError as error:
+                if isinstance(error, BrokerClosedError) and now() < prompt:
                     continue
             return False
     return True

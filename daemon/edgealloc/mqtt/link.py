@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterable
+from copy import copy
 from typing import Any, NamedTuple, Self, TypeVar
 
 from edgealloc.system.host import host
@@ -37,7 +38,7 @@ class Link:
         self.in_flight: dict[int, tuple[str, int]] = {}  # topic and size of what is not confirmed, oldest first
         self.bytes_in_flight = 0
         self._loop, self._now = asyncio.get_running_loop(), host().monotonic
-        self.lost: asyncio.Future[str] = self._loop.create_future()  # with the reason
+        self.lost: asyncio.Future[BrokerError] = self._loop.create_future()
         self.quota = quota or Quota()
         self._next_send = 0.0
         self._pause: asyncio.TimerHandle | None = None  # set while the rate allows nothing
@@ -77,8 +78,19 @@ class Link:
         self.lose(reason)
         self._wire.abort()
 
-    def failure(self) -> BrokerError:
-        return BrokerError(f"lost the broker at {self.node.address}: {self.lost.result()}")
+    def fall_with(self, other: "Link") -> None:
+        """Drop the connection as soon as the other is lost, and for the same reason."""
+
+        def fall(lost: "asyncio.Future[BrokerError]") -> None:
+            self._end(lost.result())
+            self._wire.abort()
+
+        other.lost.add_done_callback(fall)
+
+    def check(self) -> None:
+        """Raise `BrokerError` if the link is lost."""
+        if self.lost.done():
+            raise copy(self.lost.result())  # or its traceback would grow with each caller
 
     async def race(self, other: "asyncio.Future[Any]", timeout: float | None = None) -> None:
         """Wait until the other is done, the link is lost, or the time is up."""
@@ -87,8 +99,7 @@ class Link:
     async def last(self, seconds: float | None = None) -> None:
         """Wait so long, or for ever. Raise `BrokerError` as soon as the link is lost."""
         await asyncio.wait([self.lost], timeout=seconds)
-        if self.lost.done():
-            raise self.failure()
+        self.check()
 
     async def wait(self, event: asyncio.Event, seconds: float) -> bool:
         """Return whether the event is set in time. Raise `BrokerError` as soon as the link is lost."""
@@ -98,8 +109,7 @@ class Link:
                 await self.race(waiting, seconds)
             finally:
                 waiting.cancel()
-        if self.lost.done():
-            raise self.failure()
+        self.check()
         return event.is_set()
 
     def _watch(self) -> None:
@@ -125,9 +135,12 @@ class Link:
         self._progress = self._now()
         self._go_on()
 
-    def lose(self, reason: str) -> None:
+    def lose(self, reason: str, kind: type[BrokerError] = BrokerError) -> None:
+        self._end(kind(f"lost the broker at {self.node.address}: {reason}"))
+
+    def _end(self, error: BrokerError) -> None:
         if not self.lost.done():
-            self.lost.set_result(reason)
+            self.lost.set_result(error)
             self._idle.set()
             for timer in filter(None, (self._watchdog, self._pause)):
                 timer.cancel()
@@ -146,7 +159,7 @@ class Link:
             asking.cancel()
         if not asking.done() or asking.exception():
             self.abort("it did not answer a subscription")
-            raise self.failure()
+            self.check()
         return asking.result()
 
     async def grants(self, filters: Iterable[str], qos: int) -> list[int]:
@@ -212,8 +225,7 @@ class Link:
         """Wait until the broker has confirmed everything published."""
         while (self.in_flight or self._queue) and not self.lost.done():
             await self._idle.wait()
-        if self.lost.done():
-            raise self.failure()
+        self.check()
 
     async def farewell(self, topic: str, payload: bytes) -> None:
         """Publish what the will would have said, if the broker takes it soon."""

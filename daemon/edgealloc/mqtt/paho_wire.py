@@ -16,10 +16,11 @@ from paho.mqtt.client import MQTTMessage
 from .address import Login, Node
 from .diagnosis import diagnose
 from .shortcuts import take_shortcuts
-from .wire import Identity, Listener, Message
+from .wire import BrokerClosedError, Identity, Listener, Message
 
 _CONNECT_S = 5
 _NEVER_S = 1e6  # the link bounds its own waits
+_KEEPALIVE_TIMEOUT = 141  # MQTT 5's reason code, which paho gives in every version
 _quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
 
 
@@ -77,7 +78,10 @@ class PahoWire:
         def on_disconnect(*arguments: Any) -> None:
             if not self._client._connected.cancelled():  # aiomqtt trips over its own timeout
                 disconnected(*arguments)
-            link.lose("it stopped answering" if "alive" in str(arguments[3]) else "the connection was closed")
+            if arguments[3] == _KEEPALIVE_TIMEOUT:
+                link.lose("it stopped answering")
+            else:
+                link.lose("the connection was closed", BrokerClosedError)
 
         paho.on_disconnect = on_disconnect
         self._client._disconnected.add_done_callback(self._broke)

@@ -10,7 +10,7 @@ from edgealloc.system.host import host
 from .broker import Broker
 from .limits import find_limit
 from .link import Link
-from .wire import BrokerError, BrokerRefusedError, Identity
+from .wire import BrokerClosedError, BrokerError, BrokerRefusedError, Identity
 
 _FIRST_PAUSE_S = 0.05
 _LONGEST_PAUSE_S = 2.0
@@ -40,7 +40,7 @@ async def stay_connected(
             await session(Link(broker, node, identity))
         except BrokerError as error:
             lasted = here.monotonic() - started > _LONGEST_PAUSE_S
-            hung_up = isinstance(error, BrokerRefusedError) or "closed" in str(error)
+            hung_up = isinstance(error, BrokerRefusedError | BrokerClosedError)
             limit = await find_limit(broker, node, *probe) if probe and hung_up and not lasted else None
             on_failure(limit or error)
         else:

@@ -17,6 +17,10 @@ class BrokerRefusedError(BrokerError):
     """A password or a certificate is wrong, so trying again will not help."""
 
 
+class BrokerClosedError(BrokerError):
+    """The broker has hung up. MQTT 3.1.1 has no other way to refuse a publish, so it may have been over one."""
+
+
 class Message(NamedTuple):
     """One message as it arrives."""
 
@@ -39,13 +43,13 @@ class Identity(NamedTuple):
 class Listener(Protocol):
     """What a wire tells its link."""
 
-    lost: "asyncio.Future[str]"
+    lost: "asyncio.Future[BrokerError]"
 
     def received(self, message: Message) -> None: ...
 
     def confirmed(self, packet: int) -> None: ...
 
-    def lose(self, reason: str) -> None: ...
+    def lose(self, reason: str, kind: type[BrokerError] = BrokerError) -> None: ...
 
 
 class Wire(Protocol):

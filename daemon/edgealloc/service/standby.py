@@ -60,7 +60,7 @@ class Standby:
 
     @property
     def unfit(self) -> str | None:
-        """Why the leader should not be stopped yet. Waiting does not mend a difference from it, so that is no reason."""
+        """Why the leader should not be stopped yet. Other settings are no reason: waiting does not mend them."""
         copied = self.lag_s is not None and self.lag_s <= _BEHIND_S
         as_warm_as_it_gets = copied or self._store.feed is None or self._trouble == _OLD_LEADER
         return self._contact.unfit or (None if as_warm_as_it_gets else self.trouble)

@@ -32,7 +32,7 @@ class Connections:
 
     async def _open_beside(self, side: Link) -> Link:
         await self._stack.enter_async_context(side)
-        side.lost.add_done_callback(lambda lost: self.main.abort(lost.result()))
+        self.main.fall_with(side)
         return side
 
     async def open_publishers(self, count: int) -> None:
