@@ -20,7 +20,7 @@ from .wire import BrokerClosedError, Identity, Listener, Message
 
 _CONNECT_S = 5
 _NEVER_S = 1e6  # the link bounds its own waits
-_KEEPALIVE_TIMEOUT = 141  # MQTT 5's reason code, which paho gives in every version
+_KEEPALIVE_TIMEOUT = 141  # a reason code of MQTT 5, which paho gives in every version
 _quiet = logging.Logger("edgealloc.aiomqtt", logging.CRITICAL)  # its failures reach us as exceptions
 
 

@@ -36,7 +36,6 @@ class Markers:
     def __init__(self, engine: Engine, hearing: Hearing) -> None:
         self._clock, self._now, self._hearing = engine.clock, host().monotonic, hearing
         self._every_s = engine.settings.keepalive_s / 2
-        self._link: Link | None = None
         self._sent: dict[bytes, float] = {}
         self._back: dict[str, float] = {}  # for each topic, when its latest marker to return was sent
         self._misses: Counter[str] = Counter()
@@ -47,8 +46,9 @@ class Markers:
         self.last_arrival = -inf  # of any message
         self.heard_until = -inf
 
-    def connect(self, link: Link | None) -> None:
-        self._link, self._waiting_since, self._last_sent = link, inf, -inf
+    def restart(self) -> None:
+        """Forget the markers of a connection that has ended."""
+        self._waiting_since, self._last_sent = inf, -inf
         self._sent.clear()
         self._misses.clear()
         self._back = dict.fromkeys(self._hearing.topics, -inf)
@@ -62,11 +62,9 @@ class Markers:
         overdue = (self._now() - sent for sent in self._sent.values() if sent > self._back[events])
         return max(self._round_trip_s, next(overdue, 0.0))
 
-    def need(self, moment: float, *, idle: bool) -> None:
+    def need(self, link: Link, moment: float, *, idle: bool) -> None:
         """See to it that `heard_until` reaches a moment, if that has come. Drop a link that has gone deaf."""
-        link, now, proved = self._link, self._clock.now, self._hearing.proved
-        if link is None:
-            return
+        now, proved = self._clock.now, self._hearing.proved
         needed, settled = self.heard_until < moment <= now, idle and not link.in_flight
         self._waiting_since = min(self._waiting_since, now) if needed else inf
         if settled and now - max(self._waiting_since, self._last_input) > _QUIET_S:

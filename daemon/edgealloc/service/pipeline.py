@@ -36,7 +36,7 @@ class Pipeline:
         self.inbox = Inbox(engine)
         self.outbox = Outbox(engine)
         self.markers = Markers(engine, hearing)
-        self.subscribed = False
+        self._link: Link | None = None  # while the daemon may publish
         self.wake = asyncio.Event()
         self.committed_rev = engine.loaded_rev
         self._store, self._worker, self._timings = store, worker, timings
@@ -44,7 +44,6 @@ class Pipeline:
         self._ticked = self._expired = self._repeated = self._now()
         self._store_error: str | None = None
         self._committing_since: float | None = None
-        self._alarm: asyncio.TimerHandle | None = None
         self._deaf_since: float | None = None
         self._idle_tick_s = min(_IDLE_TICK_S, engine.settings.keepalive_s / 4)  # markers go out at ticks
         self._failing_since: float | None = None
@@ -67,17 +66,17 @@ class Pipeline:
 
     def connect(self, link: Link, publishers: Sequence[Link]) -> None:
         """The daemon is subscribed, and the broker may have lost anything."""
-        self.subscribed, self.engine.clock.now = True, self._now()
+        self._link, self.engine.clock.now = link, self._now()
         self.engine.reconnected(self._now() - self._deaf_since if self._deaf_since else 0)
         self._deaf_since = None
-        self.markers.connect(link)
+        self.markers.restart()
         self.outbox.connect(link, publishers)
         self.wake.set()
 
     def disconnect(self) -> None:
-        self.subscribed, self._deaf_since = False, self._deaf_since or self._now()
+        self._link, self._deaf_since = None, self._now()
         self.outbox.disconnect()
-        self.markers.connect(None)
+        self.markers.restart()
 
     def receive(self, link: Link, message: Message) -> None:
         self.inbox.receive(link, message, self.markers.arrived(message))
@@ -89,8 +88,8 @@ class Pipeline:
             self.wake.set()
 
     def _has_work(self) -> bool:
-        inbox, waiting = self.inbox, len(self.outbox) if self.subscribed else 0
-        long_work = inbox.lanes or (self.subscribed and self.engine.rosters.owed)
+        inbox, waiting = self.inbox, len(self.outbox) if self._link else 0
+        long_work = inbox.lanes or (self._link and self.engine.rosters.owed)
         return bool((inbox.fresh and waiting < _OUTBOX_FULL) or (long_work and waiting < _OUTBOX_LOW))
 
     def add_work(self, work: list[tuple[str, Work]]) -> None:
@@ -104,39 +103,26 @@ class Pipeline:
         self.wake.set()
 
     async def run(self) -> None:
-        try:
-            while not self._stopping:
-                self.wake.clear()
-                await self._turn()
-                if self._has_work():
-                    await asyncio.sleep(0)
-                elif not self._stopping:
-                    self._set_alarm(_TICK_S if self.subscribed and self.engine.pressing else self._idle_tick_s)
-                    await self.wake.wait()
-        finally:
-            if self._alarm is not None:
-                self._alarm.cancel()
-
-    def _set_alarm(self, seconds: float) -> None:
-        """Wake within so long. An alarm that is set already stays, which spares a timer for every batch."""
         loop = asyncio.get_running_loop()
-        if self._alarm is not None and self._alarm.when() > loop.time() + seconds:
-            self._alarm.cancel()
-            self._alarm = None
-        self._alarm = self._alarm or loop.call_later(seconds, self._ring)
-
-    def _ring(self) -> None:
-        self._alarm = None
-        self.wake.set()
+        while not self._stopping:
+            self.wake.clear()
+            await self._turn()
+            if self._has_work():
+                await asyncio.sleep(0)
+            elif not self.wake.is_set():
+                pause_s = _TICK_S if self._link and self.engine.pressing else self._idle_tick_s
+                alarm = loop.call_later(pause_s, self.wake.set)
+                await self.wake.wait()
+                alarm.cancel()
 
     async def _turn(self) -> None:
         engine, inbox = self.engine, self.inbox
         started = engine.clock.now = self._now()
         working = self._has_work()
         if working:
-            inbox.work(_BUDGET_S, lanes=not self.subscribed or len(self.outbox) < _OUTBOX_LOW)
-        if self.subscribed and started - self._ticked >= _TICK_S / 2:
-            self._tick(started)
+            inbox.work(_BUDGET_S, lanes=not self._link or len(self.outbox) < _OUTBOX_LOW)
+        if self._link and started - self._ticked >= _TICK_S / 2:
+            self._tick(self._link, started)
         batch = engine.take_batch()
         if parked := inbox.take_records():
             batch.records["inbox"] = parked
@@ -155,11 +141,11 @@ class Pipeline:
             inbox.overflowed.abort("the backlog overflowed, so it is asked to deliver again")
             inbox.overflowed = None
 
-    def _tick(self, now: float) -> None:
+    def _tick(self, link: Link, now: float) -> None:
         engine, inbox = self.engine, self.inbox
         may_ask = inbox.bytes < _ASK_BELOW_BYTES
         self.add_work(engine.tick(now - self._ticked, self.markers.heard_until, may_ask=may_ask))
-        self.markers.need(engine.next_deadline, idle=not inbox)
+        self.markers.need(link, engine.next_deadline, idle=not inbox)
         self._ticked = now
         if now - self._expired >= 0.5 and not self.outbox.republishing:
             self._expired = now

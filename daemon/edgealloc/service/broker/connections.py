@@ -4,12 +4,11 @@ import contextlib
 from collections.abc import Callable
 from functools import partial
 
+from edgealloc.mqtt.limits import turns_dots_into_levels
 from edgealloc.mqtt.link import Link, Quota
-from edgealloc.mqtt.wire import Identity, Message
-from edgealloc.protocol.topics import Topics
+from edgealloc.mqtt.wire import REFUSED, BrokerRefusedError, Identity, Message
+from edgealloc.protocol.topics import DOTS, Topics
 from edgealloc.system.host import host
-
-from .preflight import Traits
 
 _MOST_DOTS = 4  # in an id whose sender is told why it is refused
 
@@ -20,6 +19,17 @@ class Connections:
     def __init__(self, main: Link, name: str, topics: Topics, stack: contextlib.AsyncExitStack) -> None:
         self.main, self._name, self._topics, self._stack = main, name, topics, stack
         self.publishers: list[Link] = []  # for assignments; without any, the main link carries them
+        self._splits_dots = False  # RabbitMQ turns a dot into a level of the topic
+        self._shares_window = False  # NATS has one window for all of a session's subscriptions
+
+    async def learn_habits(self, side: Link) -> bool:
+        """Find out in what this broker differs from others. Return whether ids must do without dots."""
+        self._splits_dots = await turns_dots_into_levels(side, f"{self._topics.daemon}/probe")
+        if self._splits_dots and "." in self._topics.prefix:
+            raise BrokerRefusedError(f"prefix: {self._topics.prefix} {DOTS}")
+        # MQTT allows a space in a topic, and NATS does not.
+        self._shares_window = await side.grants([f"{self._topics.daemon}/a b"], 0) == [REFUSED]
+        return self._splits_dots
 
     def set_quota(self, quota: Quota) -> None:
         for link in (self.main, *self.publishers):
@@ -42,10 +52,10 @@ class Connections:
             publisher.on_writable = self.main.on_writable
             self.publishers.append(await self._open_beside(publisher))
 
-    async def subscribe(self, traits: Traits, on_message: Callable[[Link, Message], None]) -> None:
+    async def subscribe(self, on_message: Callable[[Link, Message], None]) -> None:
         main, topics, inputs = self.main, self._topics, self._topics.inputs
-        if not traits.shares_window:
-            senders = (inputs.events, inputs.server_state) if traits.splits_dots else ()
+        if not self._shares_window:
+            senders = (inputs.events, inputs.server_state) if self._splits_dots else ()
             dotted = [each.replace("+", "+/" * n + "+") for each in senders for n in range(1, _MOST_DOTS + 1)]
             await main.grants([topics.daemon, *dotted], 0)
             await main.subscribe([*reversed(inputs), topics.status])
@@ -62,7 +72,7 @@ class Connections:
             await side.subscribe([topic])
         await main.subscribe([inputs.events])
 
-    async def drop_old_subscriptions(self, traits: Traits) -> None:
+    async def drop_old_subscriptions(self) -> None:
         """Release 19c51a3 had all of them in the main session."""
-        if traits.shares_window:
+        if self._shares_window:
             await self.main.unsubscribe(self._topics.inputs.retained)
