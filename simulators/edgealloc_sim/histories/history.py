@@ -68,7 +68,7 @@ def _draw_setup(random: Random, seed: int) -> Setup:
     queue = 10**6 if plain else random.choice((4, 12, 1000))
     habits = Habits(nats, random.choice((2, 5, 20)), queue, random.choice((5000, 1 << 24)))
     standby = not plain and (random.random() < 0.3 or any(fault in kinds.NEED_A_STANDBY for fault in faults))
-    outbox = random.choice(_OUTBOXES)
+    outbox: tuple[int, float | None, int] = random.choice(_OUTBOXES)
     policy, slice_size = random.choice(POLICIES), random.choice((1, 3, 100))
     margins, linger_s = random.random() < 0.3, random.choice((0, 0, 0.5, 8))
     encore = not plain and random.random() < 0.3
