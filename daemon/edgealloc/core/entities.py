@@ -191,6 +191,7 @@ class Server(Struct, eq=False):
     kept: int = 0  # of those seats: for its rooms' expected members,
     claimed: int = 0  # and for parties on draining servers
     claims: dict[Party, Server] = {}  # where its own parties have claimed seats
+    booked: int = 0  # seats that are taken or reserved
     free_seats: int = 0  # how many more users it would take, if all had the lowest level
     # Its queue, by the seats that an entry needs, so that those who need more than are free cost nothing to pass.
     # Under 0 are the lone users in the cloud, who need one, and whom the policy may leave waiting.
@@ -201,6 +202,7 @@ class Server(Struct, eq=False):
     sources: dict[Server, None] = {}  # the servers that have it as a target
     room_targets: dict[Server, int] = {}  # likewise for members of rooms
     room_sources: dict[Server, None] = {}
+    levels_reached: int = 0  # by all its users together, each stopping at its own highest
     # Servers are compared by spare capacity in two steps: how many levels everyone would reach with one more
     # user here, and then the volume left with everyone at the lowest level.
     levels_with_newcomer: int = 0
@@ -221,7 +223,7 @@ class Server(Struct, eq=False):
     @property
     def excess(self) -> int:
         """How many more seats are taken or reserved than there are."""
-        return self.size + self.kept + self.claimed - self.limits[0]
+        return self.booked - self.limits[0]
 
     def first_entitled(self, seats: int) -> Entry | None:
         """Return the first in its queue who needs at most so many seats, and gets them whatever the policy thinks."""

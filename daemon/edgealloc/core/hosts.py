@@ -107,7 +107,7 @@ def best(state: State, room: Room, seats: Mapping[Server, int], seated: Mapping[
 
     def merit(server: Server) -> tuple[float, float, int, int]:
         users = [user for user in room.members if server in user.group.servers] or list(room.members)
-        gain = worth(state, users, server, server.size + server.kept + server.claimed, fits[server][-1])
+        gain = worth(state, users, server, server.booked, fits[server][-1])
         distance = fmean([distance_to(user.where, server.spec) for user in users])
         return round(gain / (state.model.levels[-1].qoe or 1), _DIGITS), -distance, server.free_seats, -server.number
 

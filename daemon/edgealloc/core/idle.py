@@ -5,13 +5,13 @@ from itertools import islice
 
 from .alarms import Alarms
 from .entities import FREE, MEMBER, Room, Server, User
+from .model import EPSILON
 from .plan import Plan
 from .policies.base import Policy
 from .samples import SAMPLE_SIZE
 from .state import State
 
 QUIET = 3.0  # holds without an event, after which a server is at rest
-_EPSILON = 1e-7
 
 
 def _rests_at(state: State, server: Server) -> float:
@@ -58,5 +58,5 @@ def _moves(state: State, policy: Policy, target: Server) -> Iterator[tuple[list[
                 own, loss = min(level, user.group.kind.top), user.group.loss
                 more = levels[own].qoe - levels[user.level].qoe + loss(user.server or target) - loss(target)
                 plan.places[user], gain, weighted = (target, own), gain + more, weighted + more * user.terms.priority
-            if gain > len(users) * policy.move_cost + _EPSILON and weighted > 0:
+            if gain > len(users) * policy.move_cost + EPSILON and weighted > 0:
                 yield users, weighted, plan

@@ -15,6 +15,7 @@ from typing import Literal, get_args
 from msgspec import Struct
 
 UNIT = 1_000_000
+EPSILON = 1e-7  # a smaller difference in QoE is rounding
 MAX_AMOUNT = 1e12  # in millionths this still fits a signed 64-bit integer
 
 Amounts = tuple[int, ...]  # one for each resource, in millionths
@@ -68,8 +69,8 @@ class Model:
     levels: tuple[Level, ...]
 
     @cached_property
-    def _by_resource(self) -> list[Amounts]:
-        return list(zip(*[level.demand for level in self.levels], strict=True))
+    def _by_resource(self) -> tuple[Amounts, ...]:
+        return tuple(zip(*[level.demand for level in self.levels], strict=True))
 
     def volume(self, amounts: Sequence[int]) -> float:
         """Return the sum of the normalised amounts, by which spare capacity is compared."""
@@ -83,8 +84,8 @@ class Model:
         return len(self.levels) - 1
 
     def used(self, counts: Sequence[int]) -> Amounts:
-        """Return the summed demand of so many users at each level."""
-        return tuple([sum(map(mul, counts, demands)) for demands in self._by_resource])
+        """Return the summed demand of so many users at each level, from the lowest up to any."""
+        return _products(tuple(counts), self._by_resource)
 
     def fits(self, counts: Sequence[int], capacity: Amounts) -> bool:
         return all(map(le, self.used(counts), capacity))
@@ -93,6 +94,11 @@ class Model:
         """Return, for each level, how many users fit if all of them have that level."""
         demands = [level.demand for level in self.levels]
         return tuple([min(map(floordiv, compress(capacity, need), filter(None, need))) for need in demands])
+
+
+@lru_cache(maxsize=1 << 14)  # servers keep returning to the same few counts
+def _products(counts: tuple[int, ...], rows: tuple[Amounts, ...]) -> Amounts:
+    return tuple([sum(map(mul, counts, row)) for row in rows])
 
 
 def make_model(

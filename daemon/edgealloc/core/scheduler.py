@@ -48,8 +48,9 @@ class Scheduler:
     def _decide(self, motive: Motive, ask: Callable[[Policy], Plan | None]) -> Plan | None:
         """Apply the policy's plan, if it has one. If it raises or its plan is refused, the plainest policy decides."""
         try:
-            while self._state.news:  # only now, so that a policy's own code never runs in the middle of a write
-                self.policy.note(self._state.news.popitem()[0])
+            if news := self._state.news:  # only now, so that a policy's own code never runs in the middle of a write
+                self._state.news = {}
+                self.policy.note(reversed(news))
             if plan := ask(self.policy):
                 self._state.apply(plan, motive)
         except Exception as error:  # noqa: BLE001 - nothing has been applied, and the event must still end well

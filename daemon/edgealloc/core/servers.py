@@ -106,7 +106,7 @@ class Servers:
         if server.capacity == target:
             return
         # Capacity that its users could not take up even at the highest level changes nothing for them.
-        ample = self._state.model.used([0] * (len(server.counts) - 1) + [server.size + server.kept + server.claimed])
+        ample = self._state.model.used([0] * (len(server.counts) - 1) + [server.booked])
         start, end = tuple(map(min, server.capacity, ample)), tuple(map(min, target, ample))
         concerned = server.size * max(abs(a - b) / max(a, b, 1) for a, b in zip(start, end, strict=True))
         steps = int(concerned / _USERS_A_RESIZE) if concerned > _RESIZED_AT_ONCE else 1

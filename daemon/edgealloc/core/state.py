@@ -3,10 +3,11 @@
 Only `apply` gives anyone a new place. The other methods follow facts: they take a seat away, or put back what was.
 """
 
-from bisect import bisect_left, insort
+from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from itertools import repeat
+from itertools import count, repeat
+from operator import neg
 from typing import TypeVar
 
 from .coverage import Coverage
@@ -54,7 +55,8 @@ class State:
         self.missed: dict[Server, int] = {}  # how many users have come or moved within reach while it was cordoned
         self.idle: set[Server] = set()  # open, with a free seat and no user
         self.counts = [0] * len(model.levels)
-        self.arrivals = self.kept = self.room_moves = self._numbers = 0
+        self.arrivals = self.kept = self.room_moves = 0
+        self.next_number = count(1).__next__  # for groups and rooms, between which it breaks ties
         self.changed: dict[Server, None] = {}  # whose seats or queue must be looked at,
         self.unsettled: dict[Server, None] = {}  # whose levels,
         self.unexplained: dict[Server, None] = {}  # whose `obstacle`,
@@ -86,10 +88,6 @@ class State:
                 self._note_change(server)
         for user in plan.holds:
             user.changed_at = self.now
-
-    def next_number(self) -> int:
-        self._numbers += 1
-        return self._numbers
 
     # Groups
 
@@ -273,18 +271,16 @@ class State:
             self.missed.setdefault(server, 0)
         elif not (server.open and self.missed.get(server)):
             self.missed.pop(server, None)
-        server.capacity, server.limits, server.volume = (
-            capacity,
-            self.model.limits(capacity),
-            self.model.volume(capacity),
-        )
+        server.capacity = capacity
+        server.limits, server.volume = self.model.limits(capacity), self.model.volume(capacity)
         self._measure(server)
 
     def _measure(self, server: Server) -> None:
-        reserved = server.kept + server.claimed
-        free = server.free_seats = max(0, server.limits[0] - server.size - reserved) if server.open else 0
-        server.levels_with_newcomer = free and self.levels_reached(server, reserved + 1)
-        server.spare = server.volume - (server.size + reserved) * self._least_volume
+        booked = server.booked = server.size + server.kept + server.claimed
+        free = server.free_seats = max(0, server.limits[0] - booked) if server.open else 0
+        server.levels_reached = self.levels_reached(server)
+        server.levels_with_newcomer = free and self.levels_reached(server, booked - server.size + 1)
+        server.spare = server.volume - booked * self._least_volume
         server.last_event_at = max(server.last_event_at, self.last_event_at)
         self.spare_index.stale[server] = self.changed[server] = None
         self.idle.add(server) if free and not server.size else self.idle.discard(server)
@@ -299,17 +295,13 @@ class State:
     def levels_reached(self, server: Server, newcomers: int = 0, top: int = -1) -> int:
         """Return through how many levels all users could rise together, each stopping at its own highest."""
         size = server.size + newcomers
-        for level, limit in enumerate(server.limits):
-            if size > limit:
-                stopped = server.tops[:level]
-                if 0 <= top < level:
-                    stopped[top] += newcomers
-                if not any(stopped):
-                    return level
-                counts = [*stopped, size - sum(stopped), *[0] * (len(self.counts) - level - 1)]
-                if not self.model.fits(counts, server.capacity):
-                    return level
-        return len(self.counts)
+        level = bisect_right(server.limits, -size, key=neg)  # so far they would, even if none stopped
+        while level < len(self.counts) and (0 <= top < level or any(server.tops[:level])):
+            stopped = [n + newcomers * (each == top) for each, n in enumerate(server.tops[:level])]
+            if not self.model.fits((*stopped, size - sum(stopped)), server.capacity):
+                break
+            level += 1
+        return level
 
     def forget(self, server: Server) -> None:
         """Drop a server that has no users and covers none."""
@@ -319,10 +311,10 @@ class State:
 
 def _add(counts: dict[K, int], key: K, step: int) -> bool:
     """Keep a count that has no entry for 0. Return whether the entry has come or gone."""
-    count = counts[key] = counts.get(key, 0) + step
-    if not count:
+    after = counts[key] = counts.get(key, 0) + step
+    if not after:
         del counts[key]
-    return count in (0, step)
+    return not after or after == step
 
 
 def _remove(users: list[User], user: User) -> bool:

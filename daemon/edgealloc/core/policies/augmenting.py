@@ -1,7 +1,8 @@
 """The policies `max-qoe` and `max-served`: short augmenting paths between servers.
 
 A server's best QoE depends only on how many users it holds, and how high each may go (see `knapsack`). Its gain
-is what one more user adds to the concave envelope of that function, and its loss what its last user adds. A path
+is what one more user adds to the concave envelope of that function, and its loss what its last user adds; negated,
+that is its relief. A path
 shifts one user along each step, so only the servers at its two ends change size. `max-served` adds to both a
 bonus that outweighs any QoE.
 
@@ -9,11 +10,13 @@ Where some users have a `max_level`, gain and loss are plain differences, and a 
 to have none. The levels are exact all the same.
 """
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from math import inf
+from operator import attrgetter
 
 from edgealloc.core.entities import Group, Server, User, by_spare
+from edgealloc.core.model import EPSILON
 from edgealloc.core.plan import Plan
 from edgealloc.core.samples import some_of
 from edgealloc.core.state import State
@@ -23,20 +26,20 @@ from .knapsack import Knapsack
 
 MOVE_COST = 0.02  # QoE; enough to stop moves that gain next to nothing
 _HOPS = 2  # users shifted for one event; two come within 0.2% of the optimum
-_EPSILON = 1e-7  # a path must be better by this much, so that rounding moves nobody
 
 Path = list[Server]  # from the server that grows back to the one that gives a user up
+Links = Callable[[Server], dict[Server, int]]
+Worth = Callable[[Server], float]
 
 
-class _Memo(dict[Server, float]):
+class _Memo(dict[object, float]):
     """A figure for each server, worked out when it is first asked for."""
 
     def __init__(self, work_out: Callable[[Server], float]) -> None:
         self._work_out = work_out
 
     def __missing__(self, server: Server) -> float:
-        value = self[server] = self._work_out(server)
-        return value
+        return self.setdefault(server, self._work_out(server))
 
 
 class Augmenting(Counting):
@@ -45,19 +48,19 @@ class Augmenting(Counting):
     def __init__(self, state: State, *, serve_all: bool) -> None:
         super().__init__(state)
         move_cost = self.move_cost = MOVE_COST if state.tuning.move_cost is None else state.tuning.move_cost
-        self._cost = move_cost + _EPSILON
+        self._cost = move_cost + EPSILON
         top = state.model.levels[-1].qoe
         self._bonus = 1e5 * (top + move_cost) if serve_all else 0.0
         self._ceiling = top + self._bonus
         self._knapsack = Knapsack(state.model)
-        self._gain, self._loss = _Memo(self._gain_of), _Memo(self._loss_of)
+        self._gain, self._relief = _Memo(self._gain_of), _Memo(lambda server: -self._loss_of(server))
 
     # What a user is worth to a server
 
-    def note(self, changed: Server | Group) -> None:
-        if isinstance(changed, Server):
-            self._gain.pop(changed, None)
-            self._loss.pop(changed, None)
+    def note(self, changed: Iterable[Server | Group]) -> None:
+        for each in changed:
+            self._gain.pop(each, None)
+            self._relief.pop(each, None)
 
     def _best(self, server: Server, top: int = 0, more: int = 0) -> float:
         """Return the server's best QoE, with so many more users whose highest level is `top`."""
@@ -72,10 +75,10 @@ class Augmenting(Counting):
             gain = self._knapsack.gain(server.capacity, server.size) + self._bonus
         else:
             gain = self._best(server, top, 1) - self._best(server) + self._bonus
-        if gain <= _EPSILON:  # the envelope passes over a seat that harms nobody
+        if gain <= EPSILON:  # the envelope passes over a seat that harms nobody
             lowest, *higher = self._counts(server)
             if self._state.model.fits([lowest + 1, *higher], server.capacity):
-                return 2 * _EPSILON
+                return 2 * EPSILON
         return gain
 
     def _loss_of(self, server: Server) -> float:
@@ -92,7 +95,7 @@ class Augmenting(Counting):
     # Decisions
 
     def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
-        best, value, top = None, _EPSILON, user.group.kind.top
+        best, value, top = None, EPSILON, user.group.kind.top
         for server in servers:
             gain = self._gain[server] if top == len(server.tops) - 1 else self._gain_of(server, top)
             if gain > value or (gain == value and best and by_spare(server) > by_spare(best)):
@@ -105,71 +108,48 @@ class Augmenting(Counting):
         return super().admit(user, [best] if best else servers, must=must) if best or must else None
 
     def shed(self, server: Server) -> Plan | None:
-        path = self._outward([server], max(self._loss[server], 0.0))
-        return (path and self._shift_along(path)) or super().shed(server)
+        path = self._outward([server], max(-self._relief[server], 0.0))
+        return (self._shift_along(path) if path else None) or super().shed(server)
 
     def refill(self, server: Server, *, may_move: bool) -> Plan | None:
         if user := next(self.queue(server), None):
-            worth_it = self._gain_of(server, user.group.kind.top) > _EPSILON
+            worth_it = self._gain_of(server, user.group.kind.top) > EPSILON
             return Plan({user: (server, None)}) if worth_it else None
-        path = self._inward(server) if may_move and server.sources and self._gain[server] > _EPSILON else None
+        path = self._inward(server) if may_move and server.sources and self._gain[server] > EPSILON else None
         return self._shift_along(path) if path else None
 
     def _shift_along(self, path: Path) -> Plan | None:
         moves = [self._shift(source, target) for target, source in pairwise(path)]
         return Plan({user: place for move in moves for user, place in move.items()}) if all(moves) else None
 
-    def _outward(self, starts: Sequence[Server], bar: float) -> Path | None:
+    def _outward(self, starts: Sequence[Server], bar: float) -> Path:
         """Find the best server to push a user on to, if its gain beats the bar after the cost of moves."""
-        came_from: dict[Server, Server | None] = dict.fromkeys(starts)
-        ring, end, gain, loss = starts, None, self._gain, self._loss
-        for hop in range(1, _HOPS + 1):
-            bar += self._cost
-            if bar >= self._ceiling:
-                break
-            reached = _reach(ring, lambda each: some_of(each.targets), came_from)
-            for target in reached:
-                if gain[target] > bar:
-                    bar, end = gain[target], target
-            # Had a target gained more than a server's last user is worth, that user would have moved.
-            ring = [server for server in reached if server.open and loss[server] > bar] if hop < _HOPS else []
-        return _trace(end, came_from) if end else None
+        return self._search(starts, bar, self._ceiling, attrgetter("targets"), self._gain.__getitem__, self._relief)
 
-    def _inward(self, server: Server) -> Path | None:
+    def _inward(self, server: Server) -> Path:
         """Find the best server to take a user from: one for which others wait, or whose last user is worth least."""
-        came_from: dict[Server, Server | None] = {server: None}
-        ring, end, gain, loss = [server], None, self._gain, self._loss
-        bar = gain[server]  # the user given up must be worth less
+
+        def worth(source: Server) -> float:
+            return max(self._relief[source], 0.0) if source.open and 0 in source.waiting else self._relief[source]
+
+        return self._search([server], -self._gain[server], 0.0, attrgetter("sources"), worth, self._gain)[::-1]
+
+    def _search(self, ring: Sequence[Server], bar: float, most: float, links: Links, worth: Worth, back: _Memo) -> Path:
+        """Return the path to the server whose worth most exceeds the bar, from that server on; or none.
+
+        No worth is above `most`. `back` is what a server would get from a change of size in the other direction.
+        """
+        paths, best = {server: [server] for server in ring}, Path()
         for hop in range(1, _HOPS + 1):
-            bar -= self._cost
-            if bar <= 0:
+            if (bar := bar + self._cost) >= most:
                 break
-            reached = _reach(ring, lambda each: some_of(each.sources), came_from)
-            for source in reached:
-                if source.waiting.get(0, []) and bar > 0 and source.open:
-                    bar, end = 0.0, source
-                elif loss[source] < bar:
-                    bar, end = loss[source], source
-            # Likewise, no source's last user is worth less than the server would gain.
-            ring = [each for each in reached if each.open and gain[each] < bar] if hop < _HOPS else []
-        return _trace(end, came_from)[::-1] if end else None
-
-
-def _reach(
-    ring: Iterable[Server], links: Callable[[Server], Collection[Server]], came_from: dict[Server, Server | None]
-) -> list[Server]:
-    """Return the servers that are first met one hop further, and note where each was met from."""
-    reached = []
-    for server in ring:
-        for linked in links(server):
-            if linked not in came_from:
-                came_from[linked] = server
-                reached.append(linked)
-    return reached
-
-
-def _trace(end: Server, came_from: dict[Server, Server | None]) -> Path:
-    path = [end]
-    while before := came_from[path[-1]]:
-        path.append(before)
-    return path
+            known = len(paths)
+            for server in ring:
+                paths |= {other: [other, *paths[server]] for other in some_of(links(server)) if other not in paths}
+            ring = list(paths)[known:]
+            for server in ring:
+                if (value := worth(server)) > bar:
+                    bar, best = value, paths[server]
+            # Had a neighbour been worth more than a server loses by that, a user would have moved already.
+            ring = [server for server in ring if server.open and -back[server] > bar] if hop < _HOPS else []
+        return best

@@ -111,8 +111,8 @@ class Policy:
         """Return when a move is worth its cost, which since some time could have served so many more members."""
         return -inf
 
-    def note(self, changed: Server | Group) -> None:
-        """A server has changed, or one of a group's users has begun or ended a wait."""
+    def note(self, changed: Iterable[Server | Group]) -> None:
+        """These servers have changed, and users of these groups have begun or ended a wait."""
 
     def observe(self, user: User, servers: tuple[Server, ...]) -> None:
         """A user has reported again, and is about to have these servers to choose from."""

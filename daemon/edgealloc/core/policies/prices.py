@@ -15,11 +15,10 @@ from operator import le, sub, truediv
 from msgspec import Struct
 
 from edgealloc.core.entities import CLOUD, Group, Kind, Server, User
-from edgealloc.core.model import Amounts
+from edgealloc.core.model import EPSILON, Amounts
 from edgealloc.core.samples import some_users
 from edgealloc.core.state import State
 
-EPSILON = 1e-7  # a smaller difference is rounding
 _DIGITS = 9  # enough for any real difference, and few enough to hide what rounding does at another scale
 
 # The costs that are not set. On the paper's scale of 5 they are 0.5, 1 and 5.
@@ -92,7 +91,6 @@ class Prices(dict[Server, Valuation]):
         self.move_cost = MOVE_COST if tuning.move_cost is None else self._scaled(tuning.move_cost)
         self.fall_cost = FALL * self.level_cost + FALL_BONUS * self.bonus
         self._held_cost = max(HELD_COST, 2 * self.level_cost, 2 * self.move_cost) + HELD_BONUS * self.bonus
-        self._used = lru_cache(maxsize=1 << 12)(state.model.used)
         self._shares = lru_cache(maxsize=1 << 12)(self._shares_of)
         self._steps = lru_cache(maxsize=1 << 14)(self._steps_of)
 
@@ -148,7 +146,7 @@ class Prices(dict[Server, Valuation]):
         return valuation.least_loss
 
     def __missing__(self, server: Server) -> Valuation:
-        spare, fits = (*map(sub, server.capacity, self._used(tuple(server.counts))), -server.excess), CLOUD
+        spare, fits = (*map(sub, server.capacity, self.state.model.used(server.counts)), -server.excess), CLOUD
         while fits + 1 < len(server.counts) and all(map(le, self.demands[fits + 1], spare)):
             fits += 1
         left = [have / whole if whole else 1 for have, whole in zip(spare, server.capacity, strict=False)]
@@ -171,7 +169,7 @@ class Prices(dict[Server, Valuation]):
     def _waiting(self, server: Server) -> tuple[dict[Kind, float], float]:
         """Return the server's part of those who wait or are expected, and the loss of the last to be seated."""
         entries, kinds = server.waiting.get(0, []), dict[Kind, float]()
-        if reserved := server.kept + server.claimed:
+        if reserved := server.booked - server.size:
             kinds[Kind(1.0, len(server.counts) - 1)] = reserved
         if not entries:
             return kinds, 0.0

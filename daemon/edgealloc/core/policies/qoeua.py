@@ -10,8 +10,9 @@ reach with one user more, is above the levels that everyone reaches at home.
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
+from operator import attrgetter
 
-from edgealloc.core.entities import Group, Server, User, by_spare
+from edgealloc.core.entities import Server, User, by_spare
 from edgealloc.core.model import Amounts
 from edgealloc.core.plan import Plan
 from edgealloc.core.samples import some_of
@@ -19,26 +20,19 @@ from edgealloc.core.state import State
 
 from .counting import Counting, eligible
 
+_by_levels = attrgetter("levels_reached")
+
 
 class Qoeua(Counting):
     """The paper's heuristic: serve everyone who fits, and raise all levels evenly."""
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._reached: dict[object, int] = {}
         self._steps = [
             [(r, high - low) for r, (low, high) in enumerate(zip(a.demand, b.demand, strict=True)) if high > low]
             for a, b in pairwise(state.model.levels)
         ]
         self._passes = lru_cache(maxsize=1 << 12)(self._run_passes)  # a server keeps returning to the same few sizes
-
-    def note(self, changed: Server | Group) -> None:
-        self._reached.pop(changed, None)
-
-    def _reach(self, server: Server) -> int:
-        if server not in self._reached:
-            self._reached[server] = self._state.levels_reached(server)
-        return self._reached[server]
 
     def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
         state = self._state
@@ -55,15 +49,15 @@ class Qoeua(Counting):
         if server.waiting and (plan := super().refill(server, may_move=may_move)):
             return plan
         sources = some_of(server.sources) if may_move and server.levels_with_newcomer > 1 else ()
-        for source in sorted([s for s in sources if self._reach(s) < server.levels_with_newcomer], key=self._reach):
-            if move := self._shift(source, server, least_top=self._reach(source)):
+        for source in sorted([s for s in sources if s.levels_reached < server.levels_with_newcomer], key=_by_levels):
+            if move := self._shift(source, server, least_top=source.levels_reached):
                 return Plan(move)
         return None
 
     def _counts(self, server: Server) -> Sequence[int]:
         if server.capped:
             return self._run_passes(server.capacity, server.size, 0, eligible(server.tops))
-        return self._passes(server.capacity, server.size, self._reach(server) - 1)
+        return self._passes(server.capacity, server.size, server.levels_reached - 1)
 
     def _run_passes(self, capacity: Amounts, rising: int, start: int, may: Sequence[int] = ()) -> Sequence[int]:
         """Return the users at each level, if all reach `start`. `may` says how many may have each level or more."""

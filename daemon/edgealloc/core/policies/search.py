@@ -9,10 +9,11 @@ from operator import itemgetter, le
 from edgealloc.core import hosts
 from edgealloc.core.coverage import distance_to
 from edgealloc.core.entities import CLOUD, Kind, Room, Server, User, by_spare
+from edgealloc.core.model import EPSILON
 from edgealloc.core.samples import some_of, some_users
 
 from .base import Policy
-from .prices import EPSILON, Prices
+from .prices import Prices
 from .tracks import Tracks
 from .trial import MOST_CHANGES, MOST_FORCED, Trial
 

@@ -18,18 +18,18 @@ reviews come to an end.
 A user who moves is kept from servers that it is about to lose, or keeps losing (tracks.py).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from operator import mul
 from typing import NamedTuple
 
 from edgealloc.core.entities import CLOUD, Group, Obstacle, Room, Server, User, by_spare
-from edgealloc.core.model import Tuning
+from edgealloc.core.model import EPSILON, Tuning
 from edgealloc.core.plan import Plan
 from edgealloc.core.state import State
 
 from .base import Policy
-from .prices import EPSILON, HELD_COST, Prices
+from .prices import HELD_COST, Prices
 from .search import Search
 from .tracks import Tracks
 from .trial import MOST_FORCED, Trial
@@ -71,17 +71,17 @@ class Steady(Policy):
         self._put_off: dict[Server, PutOff] = {}
         self._unchanged: set[Server] = set()  # since they were restored; their reviews only hand out spare capacity
         self._next_door: set[Server] = set()  # worth a look at the next review; it is dear, and seldom finds much
-        for server in state.servers.values():  # another policy may have left gains
-            self.note(server)
+        self.note(state.servers.values())  # another policy may have left gains
         self.restored()
 
     # Keeping up
 
-    def note(self, changed: Server | Group) -> None:
-        for server in changed.servers if isinstance(changed, Group) else [changed]:
-            self._prices.pop(server, None)
-            self._unchanged.discard(server)
-            self.reviews.set(self._state.now + REVIEW_DELAY * self._hold_s, server)
+    def note(self, changed: Iterable[Server | Group]) -> None:
+        for each in changed:
+            for server in each.servers if isinstance(each, Group) else (each,):
+                self._prices.pop(server, None)
+                self._unchanged.discard(server)
+                self.reviews.set(self._state.now + REVIEW_DELAY * self._hold_s, server)
 
     def observe(self, user: User, servers: tuple[Server, ...]) -> None:
         self._tracks.observe(user, servers)

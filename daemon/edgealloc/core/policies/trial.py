@@ -9,10 +9,10 @@ from operator import add, attrgetter, le, sub
 from msgspec import Struct
 
 from edgealloc.core.entities import CLOUD, Server, User
-from edgealloc.core.model import Amounts
+from edgealloc.core.model import EPSILON, Amounts
 from edgealloc.core.plan import Plan
 
-from .prices import EPSILON, Prices, Valuation
+from .prices import Prices, Valuation
 
 MOST_CHANGES = 24  # in one plan, which bounds the pause that it causes; a further plan does the rest
 MOST_FORCED = 500  # where there is no further plan; beyond it, users simply fall to the lowest level
