@@ -79,7 +79,7 @@ def validate(allocator):
         assert server.open or not claims
         assert server in state.draining or not server.claims
     assert state.idle == {server for server in servers if server.free_seats and not server.size}
-    assert [s for _, s in state.spare_index.in_order()] == sorted(
+    assert list(state.spare_index.in_order()) == sorted(
         servers, key=lambda s: (s.levels_with_newcomer, s.spare, -s.number)
     )
     assert state.counts == [sum(user.level == level for user in users) for level in range(len(names))]

@@ -115,9 +115,8 @@ class Allocator:
 
     def next_review(self, user: User) -> float:
         """Return when the policy will next weigh a change on one of the user's servers, if nothing happens."""
-        return min(
-            [self._scheduler.policy.reviews.times.get(server, inf) for server in user.group.servers], default=inf
-        )
+        times = self._scheduler.policy.reviews.times
+        return min([times.get(server, inf) for server in user.group.servers], default=inf)
 
     def room_can_drain(self, room: Room) -> bool:
         return bool(room.server and room in room.server.claims) or bool(hosts.alternatives(self._state, room))

@@ -142,7 +142,7 @@ class Change(Struct, gc=False):
     order: Order
     user: User
     left: bool
-    moved: bool  # from one server to another
-    relevelled: bool  # on the same server
-    cause: object  # of the event
-    motive: Motive | None  # of the decision, if one was needed
+    moved: bool = False  # from one server to another
+    relevelled: bool = False  # on the same server
+    cause: object = None  # of the event
+    motive: Motive | None = None  # of the decision, if one was needed

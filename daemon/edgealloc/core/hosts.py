@@ -8,6 +8,7 @@ from statistics import fmean
 
 from .coverage import distance_to, round_trip_ms
 from .entities import DRAIN, Entry, Room, Server, User, in_turn
+from .model import interpolate
 from .state import State
 
 _DIGITS = 6  # a smaller difference is rounding
@@ -118,15 +119,7 @@ def worth(state: State, users: Sequence[User], server: Server, others: int, seat
     """Estimate the QoE that so many seats for users like these add on a server, beside so many others."""
     tuning = state.tuning
     loss = fmean([tuning.loss(round_trip_ms(user.where, server.spec, tuning.rtt_ms_per_km)) for user in users])
-    return _total_qoe(state, server, others + seats) - _total_qoe(state, server, others) - seats * loss
-
-
-def _total_qoe(state: State, server: Server, users: int) -> float:
-    """Estimate it for so many users, as a mix of the two levels between which they would be."""
-    fewer, qoe_of_fewer = 0, 0.0
-    for limit, level in zip(reversed(server.limits), reversed(state.model.levels), strict=True):
-        if limit > fewer:
-            if users <= limit:
-                return qoe_of_fewer + (limit * level.qoe - qoe_of_fewer) * (users - fewer) / (limit - fewer)
-            fewer, qoe_of_fewer = limit, limit * level.qoe
-    return qoe_of_fewer
+    # A number of users has a mix of the two levels between whose limits it lies.
+    totals = {0: 0.0} | {limit: limit * lv.qoe for limit, lv in zip(server.limits, state.model.levels, strict=True)}
+    line = sorted(totals.items())
+    return interpolate(line, others + seats) - interpolate(line, others) - seats * loss

@@ -18,7 +18,7 @@ def _rests_at(state: State, server: Server) -> float:
     return server.last_event_at + QUIET * state.tuning.hold_s
 
 
-def watch(state: State, server: Server, alarms: Alarms[Server]) -> None:
+def watch(state: State, server: Server, alarms: Alarms[Room | Server]) -> None:
     """Set an alarm for when a server is at rest, if it is idle or one of its users could move to an idle one."""
     if server in state.idle or not (
         server.targets.keys().isdisjoint(state.idle) and server.room_targets.keys().isdisjoint(state.idle)
@@ -26,7 +26,7 @@ def watch(state: State, server: Server, alarms: Alarms[Server]) -> None:
         alarms.set(_rests_at(state, server), server)
 
 
-def fill(state: State, policy: Policy, server: Server, alarms: Alarms[Server]) -> Plan | None:
+def fill(state: State, policy: Policy, server: Server, alarms: Alarms[Room | Server]) -> Plan | None:
     """Return the best move to a server whose alarm has rung. One that has users passes the alarm on."""
     if state.now < _rests_at(state, server):
         watch(state, server, alarms)

@@ -4,6 +4,7 @@ Amounts are whole numbers of millionths, so that 0.1 core is booked exactly.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -182,12 +183,12 @@ class Tuning:
     room_wait_s: float = 60.0
 
     def loss(self, rtt_ms: float) -> float:
-        """Return the QoE lost at a round trip: the table interpolated, and level beyond its ends."""
-        before_ms, before = self.rtt_loss[0]
-        if rtt_ms <= before_ms:
-            return before
-        for ms, loss in self.rtt_loss:
-            if rtt_ms <= ms:
-                return before + (loss - before) * (rtt_ms - before_ms) / (ms - before_ms)
-            before_ms, before = ms, loss
-        return before
+        """Return the QoE lost at a round trip."""
+        return interpolate(self.rtt_loss, rtt_ms)
+
+
+def interpolate(points: Sequence[tuple[float, float]], x: float) -> float:
+    """Return the height at x of the line through these points, which is level beyond its ends."""
+    index = bisect_left(points, (x,))
+    (x0, y0), (x1, y1) = points[max(index - 1, 0)], points[min(index, len(points) - 1)]
+    return y0 + (y1 - y0) * (x - x0) / (x1 - x0) if x1 > x0 else y0

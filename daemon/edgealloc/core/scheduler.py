@@ -7,6 +7,7 @@ since each step seats or reserves for somebody, or uses up one of the moves that
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from heapq import heappop, heappush
 from itertools import accumulate, chain, islice
 from math import inf
@@ -25,21 +26,15 @@ DECISION = 8  # choosing a user's place takes about as long as looking at so man
 _by_free_seats = attrgetter("free_seats")
 
 
-def _raise(error: Exception) -> None:
-    raise error
-
-
 class Scheduler:
     """Turns what has changed into plans, and has the state apply them."""
 
     def __init__(self, state: State, policy: Policy, *, passive: bool) -> None:
         self._state, self.policy, self._fallback = state, policy, Policy(state)
         self.passive = passive  # another allocator's decisions are only followed
-        self.on_failure: Callable[[Exception], None] = _raise
-        self.room_alarms: Alarms[Room] = Alarms()  # until a move is worth its cost
-        self.idle_alarms: Alarms[Server] = (
-            Alarms()
-        )  # until nothing has happened for a while, on or beside an idle server
+        self.on_failure: Callable[[Exception], None] | None = None
+        # A room's alarm rings when a move is worth its cost; a server's when it is at rest, if one nearby is idle.
+        self.alarms: Alarms[Room | Server] = Alarms()
         self._turns: list[tuple[float, tuple[float, int, int], int, User]] = []  # a heap of the users in `_unplaced`
         self._unplaced: dict[User, bool] = {}  # whether the policy has to seat it if there is a seat
         self._evicted: set[User] = set()  # who found no seat in this event; a last resort may yet be added for them
@@ -53,7 +48,9 @@ class Scheduler:
                 self.policy.note(reversed(news))
             if plan := ask(self.policy):
                 self._state.apply(plan, motive)
-        except Exception as error:  # noqa: BLE001 - nothing has been applied, and the event must still end well
+        except Exception as error:  # nothing has been applied, and the event must still end well
+            if self.on_failure is None:
+                raise
             self.on_failure(error)
             if plan := ask(self._fallback):
                 self._state.apply(plan, motive)
@@ -95,7 +92,7 @@ class Scheduler:
                 self._offer(server, may_move=may_move)
                 self._update_rooms()
             if state.idle:
-                idle.watch(state, server, self.idle_alarms)
+                idle.watch(state, server, self.alarms)
         self._moves.clear()
 
     def settle(self) -> None:
@@ -185,22 +182,21 @@ class Scheduler:
 
     @property
     def due(self) -> float:
-        return min(self.policy.reviews.due, self.idle_alarms.due, self.room_alarms.due)
+        return min(self.policy.reviews.due, self.alarms.due)
 
     def wake(self) -> None:
         """Do the first thing that is due."""
-        state, policy, due = self._state, self.policy, self.due
-        if due == self.room_alarms.due:
-            state.changed_rooms[self.room_alarms.pop()] = None
+        state, reviews = self._state, self.policy.reviews
+        alarms = reviews if reviews.due <= self.alarms.due else self.alarms
+        if isinstance(subject := alarms.pop(), Room):
+            state.changed_rooms[subject] = None
             return
-        reviews = due == policy.reviews.due
-        server = (policy.reviews if reviews else self.idle_alarms).pop()
-        state.last_event_at = server.last_event_at
-        if not reviews:
-            self._decide("idle", lambda policy: idle.fill(state, policy, server, self.idle_alarms))
-        elif self._decide("review", lambda policy: policy.review(server)):
-            policy.reviews.set(state.now, server)
-            state.changed[server] = None
+        state.last_event_at = subject.last_event_at
+        if alarms is not reviews:
+            self._decide("idle", lambda policy: idle.fill(state, policy, subject, self.alarms))
+        elif self._decide("review", lambda policy: policy.review(subject)):
+            reviews.set(state.now, subject)
+            state.changed[subject] = None
 
     # Users
 
@@ -237,10 +233,8 @@ class Scheduler:
 
     def _seat(self, motive: Motive, user: User, servers: list[Server]) -> Plan | None:
         """Seat a user who is entitled to a seat, which one of these servers has."""
-        fallback = self._fallback
-        return self._decide(
-            motive, lambda it: it.admit(user, servers, must=True) or fallback.admit(user, servers, must=True)
-        )
+        plain = partial(self._fallback.admit, user, servers, must=True)
+        return self._decide(motive, lambda policy: policy.admit(user, servers, must=True) or plain())
 
     def _hosts_for(self, user: User, room: Room, servers: list[Server], priority: float) -> tuple[list[Server], bool]:
         """Return where a member may go, and whether there is a seat for it, which it then always gets."""
@@ -305,7 +299,7 @@ class Scheduler:
             state.enqueue_room(room, hosts.queue_entries(state, room) if room.shared else {})
             state.changed |= {s: None for s, (seats, _) in room.queued.items() if seats <= s.free_seats}
         if state.now < room.moves_at:
-            self.room_alarms.set(room.moves_at, room)
+            self.alarms.set(room.moves_at, room)
         elif room.queued.keys() <= {home}:
             room.lacking_since = inf
 

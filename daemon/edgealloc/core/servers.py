@@ -60,7 +60,7 @@ class Servers:
         pulls = not event.resuming and (old is None or _decisive(old) != _decisive(spec))
         yield from self._scheduler.refill(server, moves=server.limits[0] if pulls and server.open else 0)
         if spec.status == "removed":
-            self._scheduler.idle_alarms.cancel(server)
+            self._scheduler.alarms.cancel(server)
             state.forget(server)
 
     def _follow(self, server: Server, concerned: Iterable[User]) -> Steps:

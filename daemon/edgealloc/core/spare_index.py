@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sortedcontainers import SortedList
+from sortedcontainers import SortedDict
 
 from .entities import Server, by_spare
 
@@ -13,32 +13,28 @@ class SpareIndex:
     """The sorted servers. An entry is brought up to date when the index is read, since most events never read it."""
 
     def __init__(self) -> None:
-        self._sorted: SortedList[tuple[Rank, Server]] = SortedList()
+        self._sorted: SortedDict[Rank, Server] = SortedDict()
         self._entered: dict[Server, Rank] = {}
         self.stale: dict[Server, None] = {}
 
-    def in_order(self) -> SortedList[tuple[Rank, Server]]:
+    def in_order(self) -> Sequence[Server]:
         """Return all servers, the one with least spare capacity first."""
-        for server in self.stale:
-            self._take_out(server)
+        for server in list(self.stale):
+            self.forget(server)
             rank = self._entered[server] = server.levels_with_newcomer, server.spare, -server.number
-            self._sorted.add((rank, server))
-        self.stale.clear()
-        return self._sorted
-
-    def _take_out(self, server: Server) -> None:
-        if server in self._entered:
-            self._sorted.remove((self._entered.pop(server), server))
+            self._sorted[rank] = server
+        return self._sorted.values()
 
     def forget(self, server: Server) -> None:
-        self._take_out(server)
         self.stale.pop(server, None)
+        if rank := self._entered.pop(server, None):
+            del self._sorted[rank]
 
     def most_spare(self, servers: Sequence[Server], total: int) -> Server:
         """Return the one of these servers with most spare capacity; of equals, the first by number."""
         # Of k servers among n, one is met about n / k places from the top of the index.
         if len(servers) ** 2 > total:
-            for _, (_, server) in zip(servers, reversed(self.in_order()), strict=False):
+            for _, server in zip(servers, reversed(self.in_order()), strict=False):
                 if server in servers:
                     return server
         return max(servers, key=by_spare)

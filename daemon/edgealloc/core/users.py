@@ -44,15 +44,12 @@ class Users:
         self._state.ledger.touch(user)
         return self.choices(user, user.server, waits=user.server is None)
 
-    def regroup(self, user: User, choices: Choices, *, afresh: bool = False) -> None:
+    def regroup(self, user: User, choices: Choices, *, afresh: bool = False, always: bool = False) -> None:
         """Give the user new choices. It keeps its seat if it may. If not, `afresh` makes it a newcomer."""
-        if choices != user.group.choices:
-            self._reindex(user, choices, afresh=afresh)
-
-    def _reindex(self, user: User, choices: Choices, *, afresh: bool) -> None:
-        seat = self._take_out(user)
-        self._state.enter_group(user, choices)
-        self._put_back(user, seat, afresh=afresh)
+        if always or choices != user.group.choices:
+            seat = self._take_out(user)
+            self._state.enter_group(user, choices)
+            self._put_back(user, seat, afresh=afresh)
 
     def _take_out(self, user: User) -> FormerSeat:
         state, home = self._state, user.server
@@ -88,10 +85,8 @@ class Users:
         state.ledger.close_event(cause)
 
     def _is_outdated(self, user: User) -> bool:
-        state = self._state
-        return state.provisional.get(user, user.server) is not user.server or (
-            not user.server and user in state.lingering
-        )
+        has_moved = self._state.provisional.get(user, user.server) is not user.server
+        return has_moved or (user.server is None and user in self._state.lingering)
 
     # Reports
 
@@ -168,16 +163,12 @@ class Users:
         for user, seat in seats.items():
             self._state.enter_group(user, self.choices(user, seat.server))
         host = room.server if room and room.served else None
-        seated = (
-            Counter(seat.server for user, seat in seats.items() if seat.server in user.group.servers) if room else {}
-        )
-        if room and room.shared and host is None and seated:
+        homes = [s for user, (s, *_) in seats.items() if s and s in user.group.servers] if room else []
+        if room and room.shared and host is None and homes:
             # In a rematch the others will follow, and bring their seats with them.
-            reach = hosts.Reach(room).members
-            free = {
-                s: s.free_seats for s in self._scheduler.policy.open_to(reach, min(u.terms.priority for u in seats))
-            }
-            room_for = {s: free.get(s, seated.get(s, 0)) + former_mates.get(s, 0) for s in reach}
+            reach, seated, priority = hosts.Reach(room).members, Counter(homes), min(u.terms.priority for u in seats)
+            free = {server: server.free_seats for server in self._scheduler.policy.open_to(reach, priority)}
+            room_for = {s: free.get(s, seated[s]) + former_mates.get(s, 0) for s in reach}
             host = hosts.best(self._state, room, room_for, seated)
         for user, seat in seats.items():
             self._put_back(user, seat if host in (None, seat.server) else _NO_SEAT, afresh=True)
@@ -239,7 +230,7 @@ class Users:
         if (shared := len(room.members) + max(coming, room.missing) > 1) != room.shared:
             room.shared, self._state.changed_rooms[room] = shared, None
             for user in list(room.members):
-                self._reindex(user, self.rechoose(user), afresh=False)
+                self.regroup(user, self.rechoose(user), always=True)  # it may wait in another queue now
 
     def set_opened(self, room: Room, opened: float | None) -> None:
         self.openings.cancel(room)
@@ -251,7 +242,7 @@ class Users:
 
     def end_room(self, room: Room) -> None:
         self.set_opened(room, None)
-        self._scheduler.room_alarms.cancel(room)
+        self._scheduler.alarms.cancel(room)
         self._state.host(room, None)
         self._state.enqueue_room(room, {})
         del self._state.rooms[room.id], self._state.changed_rooms[room]

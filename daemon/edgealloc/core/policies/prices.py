@@ -126,10 +126,10 @@ class Prices(dict[Server, Valuation]):
                 if level <= valuation.fits:
                     if (worth := value - valuation.charge(share)) > offer.worth + EPSILON:
                         offer.level, offer.worth = level, worth
-                elif share <= 1 and (
-                    (worth := value - TIGHT * valuation.price * share) > best + EPSILON or level <= valuation.entry
-                ):
-                    best, offer.tight_level, offer.tight_worth = worth, level, value - valuation.price * share
+                elif share <= 1:
+                    worth = value - TIGHT * valuation.price * share
+                    if worth > best + EPSILON or level <= valuation.entry:
+                        best, offer.tight_level, offer.tight_worth = worth, level, value - valuation.price * share
         return offer
 
     def least_loss(self, server: Server) -> float:
@@ -186,16 +186,12 @@ class Prices(dict[Server, Valuation]):
         whole = [amount or EPSILON for amount in capacity]
         parts = [list(map(truediv, demand, whole)) for demand in self.demands]
         shares = tuple([max(p) if max(p) > 1 else SCARCEST * p[scarcest] + (1 - SCARCEST) * max(p) for p in parts])
-        rates = [
-            (qoe + self.bonus) / share * (share <= 1) for qoe, share in zip(self.qoe, shares[:CLOUD], strict=False)
-        ]
+        rates = [(self.qoe[level] + self.bonus) / share * (share <= 1) for level, share in enumerate(shares[:CLOUD])]
         return shares, rates.index(max(rates))
 
     def _steps_of(self, shares: tuple[float, ...], kind: Kind, loss: float) -> list[tuple[float, float]]:
         """Return the steps by which capacity is best spent on one user: each with its value a share, and its share."""
-        levels = [
-            (shares[level], kind.priority * (self.qoe[level] - loss) + self.bonus) for level in range(kind.top + 1)
-        ]
+        levels = [(shares[n], kind.priority * (self.qoe[n] - loss) + self.bonus) for n in range(kind.top + 1)]
         steps, taken, had = [], 0.0, 0.0
         while higher := [((v - had) / (s - taken), s, v) for s, v in levels if taken < s <= 1 and v > had]:
             rate, share, had = max(higher)

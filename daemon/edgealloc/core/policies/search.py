@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from heapq import nlargest, nsmallest
-from itertools import islice
+from itertools import combinations, islice
 from math import inf
 from operator import itemgetter, le
 
@@ -132,18 +132,13 @@ class Search:
         """Return the rise that most exceeds its price, of those for which others would have to make space."""
         prices, valuation, best = self._prices, self._prices[server], None
         shares, most = valuation.shares, max(0, prices.least_loss(server))
+        spare = valuation.seats * shares[valuation.entry]
         for top, cohort in server.cohorts.items():
-            for level in range(top):
-                for higher in range(level + 1, top + 1) if cohort[level] else ():
-                    share = shares[higher] - shares[level]
-                    gain = cohort[level][0].terms.priority * (prices.qoe[higher] - prices.qoe[level])
-                    worth = gain - valuation.price * share
-                    if (
-                        worth > most + EPSILON
-                        and share > valuation.seats * shares[valuation.entry]
-                        and shares[higher] <= 1
-                    ):
-                        most, best = worth, (cohort[level], higher)
+            for level, higher in combinations(range(top + 1), 2):
+                if (users := cohort[level]) and (share := shares[higher] - shares[level]) > spare:
+                    worth = users[0].terms.priority * (prices.qoe[higher] - prices.qoe[level]) - valuation.price * share
+                    if worth > most + EPSILON and shares[higher] <= 1:
+                        most, best = worth, (users, higher)
         return best and (Trial(prices=prices).candidates(best[0], rising=True)[0], server, best[1])
 
     def _best_move(self, sources: Iterable[Server], only_to: Server | None, bar: float) -> Move | None:
@@ -179,15 +174,10 @@ class Search:
         """Return the room next door whose members would gain most here, each beyond what its move costs."""
         state, most, best = self._state, 0.0, None
         for source in some_of(server.room_sources, _SOURCES):
-            for room in some_of(source.rooms, _ROOMS):
-                count, users = len(room.served), list(room.served)
-                if (
-                    not room.shared
-                    or room.missing
-                    or source in state.draining
-                    or server not in hosts.alternatives(state, room)
-                ):
+            for room in () if source in state.draining else some_of(source.rooms, _ROOMS):
+                if not room.shared or room.missing or server not in hosts.alternatives(state, room):
                     continue
+                count, users = len(room.served), list(room.served)
                 gain = hosts.worth(state, users, server, server.size + server.kept, count)
                 gain -= hosts.worth(state, users, source, source.size + source.kept - count, count)
                 if gain / count > most and self._may_move(users, server):

@@ -96,12 +96,10 @@ class Steady(Policy):
     def objection(self, user: User, server: Server) -> Obstacle | None:
         if self._tracks.barred_until(user, server):
             return "edge"
-        value, top = self._prices.value, user.group.kind.top
-        worthless = (
-            value(user, server, 0) <= EPSILON
-            and value(user, server, min(top, max(self._prices[server].fits, 0))) <= EPSILON
-        )
-        return "no_value" if worthless else None
+        if self._prices.value(user, server, 0) > EPSILON:
+            return None
+        best = min(user.group.kind.top, max(self._prices[server].fits, 0))
+        return None if self._prices.value(user, server, best) > EPSILON else "no_value"
 
     def may_move_at(self, users: Sequence[User], server: Server) -> float:
         barred = [self._tracks.barred_until(user, server) or -inf for user in users]
@@ -142,11 +140,8 @@ class Steady(Policy):
     def refill(self, server: Server, *, may_move: bool) -> Plan | None:
         # Until a review, a user comes from next door only if it takes no more from others than it has.
         fits = self._prices[server].fits != CLOUD
-        if may_move or server.changing or fits:
-            return self._review(
-                server, may_move=may_move and (fits or self._prices.least_loss(server) < 0), thorough=False
-            )
-        return None
+        pulls = may_move and (fits or self._prices.least_loss(server) < 0)
+        return self._review(server, may_move=pulls, thorough=False) if may_move or server.changing or fits else None
 
     def review(self, server: Server) -> Plan | None:
         may_move = server in self._put_off or server in self._next_door or bool(server.room_sources) or not self._hold_s

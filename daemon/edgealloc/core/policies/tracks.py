@@ -88,9 +88,7 @@ class Tracks:
         track.spot, track.at = spot, now
         if track.edges:
             forgotten = now - MEMORY * track.unit_s
-            track.edges = {
-                s: edge for s, edge in track.edges.items() if min(edge.inside_at, edge.outside_at) > forgotten
-            }
+            track.edges = {s: e for s, e in track.edges.items() if min(e.inside_at, e.outside_at) > forgotten}
             for server, edge in track.edges.items():
                 if server in servers:
                     edge.inside_at = now

@@ -95,12 +95,11 @@ class Trial(Plan, kw_only=True):
             for user, level, lower in self._falls(server, outranking):
                 if freed := (demands[level][resource] - demands[lower][resource]) / short:
                     to = None if lower == CLOUD else server
-                    cost = (
-                        prices.value(user, server, level) - prices.value(user, to, lower) + prices.cost(user, to, lower)
-                    )
-                    cost = (
-                        cost / freed if freed < 1 else cost - price * (shares[level] - shares[lower]) * (1 - 1 / freed)
-                    )
+                    cost = prices.value(user, server, level) - prices.value(user, to, lower)
+                    cost += prices.cost(user, to, lower)
+                    # It counts for the part of the lack that it mends. What it frees beyond that has its price.
+                    left_over = (shares[level] - shares[lower]) * (1 - 1 / freed)
+                    cost = cost / freed if freed < 1 else cost - price * left_over
                     if cost < least - EPSILON:
                         least, choice = cost, (user, to, lower)
             if choice is None or len(self.places) >= most:
@@ -112,20 +111,14 @@ class Trial(Plan, kw_only=True):
     def _falls(self, server: Server, outranking: float) -> Iterator[tuple[User, int, int]]:
         """Yield who could fall, from which level to which. Only the lowest priority can be displaced."""
         last = islice(reversed(self.places.items()), _CANDIDATES)  # one who has fallen may have to fall further
-        some = [
-            (user, level or 0)
-            for user, (to, level) in last
-            if to is server is user.server and (level or 0) < user.level
-        ]
+        some = [(u, level or 0) for u, (to, level) in last if to is server is u.server and (level or 0) < u.level]
         below = some.copy()
         for cohort in server.cohorts.values():
             for level, users in enumerate(cohort):
                 some += [(user, level) for user in self.candidates(users, rising=False)] if level and users else []
                 if users and users[-1].terms.priority < outranking:
-                    free = (
-                        (user, level) for user in reversed(users) if not (user.group.binding or user in self.places)
-                    )
-                    below += islice(free, _CANDIDATES)
+                    free = (user for user in reversed(users) if not (user.group.binding or user in self.places))
+                    below += [(user, level) for user in islice(free, _CANDIDATES)]
         yield from ((user, level, lower) for user, level in some for lower in range(level))
         below = [(user, level) for user, level in below if user.terms.priority < outranking and not user.group.binding]
         lowest = min([user.terms.priority for user, _ in below], default=0)
