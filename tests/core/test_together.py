@@ -310,3 +310,17 @@ def test_a_plan_that_breaks_a_hard_rule_is_refused_whole(breach):
         allocator._state.apply(plan)
     assert places(allocator) == before
     validate(allocator)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_whole_room_outranks_plain_users_where_its_members_alone_would(policy):
+    allocator = city(policy, model=ladder((1, 1)), a=4)
+    for n in range(4):
+        allocator.place(f"plain{n}", ["a"])
+    room = Gather([Place(name, ["a"], Terms(priority=100, room="r")) for name in "uvw"])
+    assert allocator.refusal(room) == (None if policy == "steady" else "no_capacity")
+    allocator.apply(room)
+    served = {user.id for user in allocator.users.values() if user.server}
+    assert served == ({"plain0", "u", "v", "w"} if policy == "steady" else {f"plain{n}" for n in range(4)})
+    too_many = Gather([Place(name, ["a"], Terms(priority=100, room="s")) for name in "xy"])
+    assert allocator.refusal(too_many) == "no_capacity"

@@ -5,12 +5,11 @@ returns the net difference since it was last called. An event that can concern a
 slices, and between two of them the state is valid and open to other events.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from math import inf
 from operator import attrgetter
 
-from . import filters, hosts
+from . import hosts
 from .entities import Obstacle, Reason, Room, Server, User
 from .events import (
     Announce,
@@ -29,6 +28,7 @@ from .events import (
     Tick,
 )
 from .model import Model, PolicyName, Terms, Tuning, Where
+from .plan import Plan
 from .policies import Maker, make_policy
 from .restoring import restore
 from .scheduler import DECISION, Scheduler, Steps
@@ -123,25 +123,8 @@ class Allocator:
 
     def refusal(self, event: Gather) -> Reason | None:
         """Return why no server could serve these members beside the room's served ones, or None if one could."""
-        room = self.rooms.get(event.members[0].terms.room or "")
-        asks = {user.id: (user.where, user.terms) for user in (room.served if room else ())}
-        asks |= {member.user: (member.where, member.terms) for member in event.members}
-        homes = {name: self.users[name].server for name in asks if name in self.users}
-        able = {room.server} if room and room.pinned else set(self.servers.values())
-        for name, (where, terms) in asks.items():
-            covering, home = self.coverage.covering(where), homes.get(name)
-            servers = filters.meeting(where, terms, covering, self.tuning.rtt_ms_per_km)
-            if home is not None and filters.can_keep(where, terms, home.spec, self.tuning):
-                servers += (home,)
-            if not servers:
-                return "no_match" if covering else "no_coverage"
-            able.intersection_update(servers)
-        seats = Counter(homes.values()) + Counter({room.server: room.kept} if room else {})
-        lowest = min(member.terms.priority for member in event.members)
-        seats.update({s: s.free_seats for s in self._scheduler.policy.open_to(filter(None, able), lowest)})
-        return (
-            None if any(seats[server] >= len(asks) for server in able) else "no_capacity" if able else "room_elsewhere"
-        )
+        way = hosts.way_for(self._state, self._scheduler.policy, event.members)
+        return None if isinstance(way, Plan) else way
 
     # Time
 
@@ -215,6 +198,7 @@ class Allocator:
             case Describe():
                 yield from self._servers.describe(event)
             case Gather():
+                scheduler.make_way(event.members)
                 self._users.place(list({member.user: member for member in event.members}.values()))
                 users = [self.users[member.user] for member in event.members]
                 scheduler.gather(self.rooms[users[0].terms.room or ""], users, min(u.terms.priority for u in users))

@@ -42,17 +42,22 @@ def ruled_out_by(terms: Terms, server: ServerSpec, rtt_ms: float) -> list[str]:
     return [name for name in _stated(terms) if not TERMS[name](terms, server, rtt_ms)]
 
 
-def meeting(where: Where, terms: Terms, servers: tuple[Server, ...], ms_per_km: float) -> tuple[Server, ...]:
-    if not _stated(terms):
-        return servers
-    return tuple([s for s in servers if not ruled_out_by(terms, s.spec, round_trip_ms(where, s.spec, ms_per_km))])
-
-
 def can_keep(where: Where, terms: Terms, server: ServerSpec, tuning: Tuning) -> bool:
     """Return whether a user who is on the server may stay, which the margins make easier than to get it."""
     if server.status == "removed" or not covers(server, where, tuning.coverage_margin_m):
         return False
     return not ruled_out_by(terms, server, round_trip_ms(where, server, tuning.rtt_ms_per_km) - tuning.rtt_margin_ms)
+
+
+def allowed(state: State, where: Where, terms: Terms, home: Server | None) -> tuple[tuple[Server, ...], bool, bool]:
+    """Return the servers that a user may have; whether any covers it; and whether only a margin lets it keep `home`."""
+    servers = covering = state.coverage.covering(where)
+    if _stated(terms):
+        per_km = state.tuning.rtt_ms_per_km
+        servers = tuple([s for s in covering if not ruled_out_by(terms, s.spec, round_trip_ms(where, s.spec, per_km))])
+    if home is not None and home not in servers and can_keep(where, terms, home.spec, state.tuning):
+        return tuple(sorted((*servers, home), key=by_number)), bool(covering), True
+    return servers, bool(covering), False
 
 
 def choices(state: State, user: User, home: Server | None, *, waits: bool, with_losses: bool) -> Choices:
@@ -61,13 +66,10 @@ def choices(state: State, user: User, home: Server | None, *, waits: bool, with_
     A server whose probe timed out is a choice only for a user who is on it, or `waits` for want of another.
     """
     where, terms, tuning, alone = user.where, user.terms, state.tuning, user.party is user
-    covering = state.coverage.covering(where)
-    servers = meeting(where, terms, covering, tuning.rtt_ms_per_km)
-    if provisional := alone and isinstance(where, dict) and None in where.values():
-        measured = tuple([s for s in servers if s is home or round_trip_ms(where, s.spec, 0) < inf])
-        servers = servers if waits else measured
-    if home is not None and home not in servers and can_keep(where, terms, home.spec, tuning):
-        servers, provisional = tuple(sorted((*servers, home), key=by_number)), True
+    servers, user.covered, provisional = allowed(state, where, terms, home)
+    if alone and isinstance(where, dict) and None in where.values():
+        servers = tuple([s for s in servers if waits or s is home or round_trip_ms(where, s.spec, 0) < inf])
+        provisional = True
     lingers, draining = user in state.lingering, home in state.draining and home in servers
     binding = MEMBER if not alone else PINNED if lingers else DRAINING if draining else FREE
     if provisional or lingers or draining:
@@ -77,5 +79,4 @@ def choices(state: State, user: User, home: Server | None, *, waits: bool, with_
     losses: Losses = ()
     if with_losses and (tuning.rtt_ms_per_km if isinstance(where, tuple) else isinstance(where, dict)):
         losses = tuple([tuning.loss(round_trip_ms(where, s.spec, tuning.rtt_ms_per_km)) for s in servers])
-    user.covered = bool(covering)
     return servers, _kind(terms.priority, state.model.top(terms.max_level)), PINNED if terms.pinned else binding, losses

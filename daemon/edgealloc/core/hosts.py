@@ -2,13 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from heapq import nlargest
 from itertools import islice
 from math import inf
 from statistics import fmean
 
+from . import filters
 from .coverage import distance_to, round_trip_ms
-from .entities import DRAIN, Entry, Room, Server, User, in_turn
+from .entities import DRAIN, Entry, Reason, Room, Server, User, in_turn
+from .events import Place
 from .model import interpolate
+from .plan import WAIT, Plan
+from .policies.base import Policy
 from .state import State
 
 _DIGITS = 6  # a smaller difference is rounding
@@ -90,6 +95,31 @@ def movers(state: State, room: Room, server: Server, seats: int) -> list[User]:
     """Return who gets a seat if the room moves to a server with so many. Its other members then wait their turn."""
     served = sorted(room.served, key=lambda user: (user in state.lingering, in_turn(user)))
     return [user for user in (*served, *room.waiting) if server in user.group.servers][:seats]
+
+
+def way_for(state: State, policy: Policy, members: list[Place]) -> Plan | Reason:
+    """Return who must go, if anyone, so that one server can seat these beside their room; or why none can."""
+    room, lowest = state.rooms.get(members[0].terms.room or ""), min(member.terms.priority for member in members)
+    asks = {user.id: (user.where, user.terms) for user in (room.served if room else ())}
+    asks |= {member.user: (member.where, member.terms) for member in members}
+    homes = {name: state.users[name].server for name in asks if name in state.users}
+    able = {room.server} if room and room.server and room.pinned else None
+    for name, ask in asks.items():
+        servers, covered, _ = filters.allowed(state, *ask, homes.get(name))
+        if not servers:
+            return "no_match" if covered else "no_coverage"
+        able = set(servers) if able is None else able.intersection(servers)
+    if not able:
+        return "room_elsewhere"
+    seats = Counter(homes.values()) + Counter({room.server: room.kept} if room else {})
+    seats.update(free := {server: server.free_seats for server in policy.open_to(able, lowest)})
+    for server in sorted(able, key=lambda each: (-seats[each], each.number)):
+        lack, outranked = len(asks) - seats[server], list[User]()
+        if lack > 0 and policy.displaces and server in free and any(kind.priority < lowest for kind in server.kinds):
+            outranked = [u for u in server.users if u.terms.priority < lowest and not (u.group.binding or u.id in asks)]
+        if lack <= len(outranked):
+            return Plan(dict.fromkeys(nlargest(lack, outranked, key=in_turn), WAIT))
+    return "no_capacity"
 
 
 def best(state: State, room: Room, seats: Mapping[Server, int], seated: Mapping[Server, int]) -> Server:

@@ -16,6 +16,7 @@ from operator import attrgetter
 from . import filters, hosts, idle
 from .alarms import Alarms
 from .entities import DRAIN, DRAINING, NEVER, PINNED, Group, Obstacle, Party, Room, Server, User
+from .events import Place
 from .plan import WAIT, Motive, Plan
 from .policies.base import Policy
 from .samples import SAMPLE_SIZE, some_of
@@ -326,6 +327,11 @@ class Scheduler:
                 state.changed_rooms[room] = None
                 return
         self._move(room, users, target, "room" if room.served else "spare")
+
+    def make_way(self, members: list[Place]) -> None:
+        """Displace those whom the policy lets these members outrank, if only that lets them all be seated."""
+        if self.policy.displaces and isinstance(plan := hosts.way_for(self._state, self.policy, members), Plan):
+            self._state.apply(plan)
 
     def gather(self, room: Room, users: list[User], priority: float) -> None:
         """Seat all these members beside the served ones, now, if any server has seats for them all."""

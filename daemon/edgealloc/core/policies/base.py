@@ -20,6 +20,7 @@ class Policy:
 
     weighs_round_trips = False  # whether groups carry their `losses`
     holds_users = False  # whether a user who has been changed is then left alone for `hold_s`
+    displaces = False  # whether a user may be sent to the cloud for one of higher priority
     move_cost = 0.0  # in QoE
 
     def __init__(self, state: State) -> None:

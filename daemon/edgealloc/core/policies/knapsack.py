@@ -55,7 +55,7 @@ class Knapsack:
             if values[best] <= most + _TIE or farthest <= self._radius:
                 stride //= 2
             centre, most = counts[best, 2:], float(values[best])
-        return most, tuple(counts[best].tolist()), np.count_nonzero(values >= most - _TIE) > 1
+        return most, tuple(counts[best].tolist()), len(values[values >= most - _TIE]) > 1
 
     def _complete(self, capacity: Amounts, eligible: Counts, upper: Ints) -> tuple[Ints, NDArray[np.float64]]:
         """Return the counts at all levels for each candidate, and their QoE. What does not fit has QoE -inf."""

@@ -59,7 +59,7 @@ class PutOff(NamedTuple):
 class Steady(Policy):
     """Proposes the plans that pay, and keeps the times at which to look for more."""
 
-    weighs_round_trips = holds_users = True
+    weighs_round_trips = holds_users = displaces = True
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
