@@ -106,7 +106,7 @@ async def test_the_site_is_read_only_and_checks_host_and_token(nats, start_daemo
             ("GET", "/api/servers", bearer | {"Host": "map.example:443"}, 200),
             ("POST", "/api/servers", bearer, 405),
             ("GET", "/static/..%2Fapp.py", bearer, 404),
-            ("GET", "/map/at?kind=user&lat=nan&lon=0", bearer, 400),
+            ("GET", "/map/at?mark=dot&lat=nan&lon=0", bearer, 400),
             ("GET", "/?token=sesame", {}, 200),
             ("GET", "/api/status", {}, 200),
         ):

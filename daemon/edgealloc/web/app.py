@@ -3,10 +3,13 @@
 import asyncio
 import contextlib
 import hashlib
-from collections.abc import AsyncIterator, Callable, Sequence
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from functools import partial
 from importlib import resources
 from typing import TypeVar
+from urllib.parse import unquote
 
 import msgspec
 from aiohttp import web
@@ -30,10 +33,9 @@ from edgealloc.system.net import Address, ip_address, is_loopback
 
 from . import metrics, views
 from .explain import explanation
-from .frame import Frames, slices
-from .listing import ORDERS, listing
-from .overview import Overview
-from .rooms import room_details, room_summary
+from .frame import frame
+from .listing import LISTS, page
+from .pacing import SharedAnswers, Work
 
 T = TypeVar("T")
 _HEADERS = {
@@ -43,11 +45,17 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _TYPES = {"html": "text/html", "js": "text/javascript", "css": "text/css"}
-_PROBES = ("/healthz", "/readyz")
+# Each probe with its word for all being well, and what says otherwise.
+_PROBES: dict[str, tuple[str, Callable[[Daemon], str | None]]] = {
+    "/healthz": ("ok", lambda _: None),
+    "/readyz": ("ready", Daemon.problem),
+    "/fitz": ("fit", Daemon.unfit),
+}
+_SAMPLES = 300  # one a second, for the charts
 
 
-async def _long_list(items: Sequence[T], shown: Callable[[T], object]) -> web.Response:
-    parts = [msgspec.json.encode(list(map(shown, some)))[1:-1] async for some in slices(items, 200)]
+async def _long_list(items: Iterable[T], shown: Callable[[T], object]) -> web.Response:
+    parts = await Work().map(lambda item: msgspec.json.encode(shown(item)), items)
     return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
 
 
@@ -56,7 +64,7 @@ class Site:
 
     def __init__(self, daemon: Daemon, reloader: Reloader, address: Address) -> None:
         self._daemon, self._reloader, self._address = daemon, reloader, address
-        self._frames, self.overview = Frames(), Overview(daemon)
+        self._answers, self._samples = SharedAnswers(), deque[views.Json](maxlen=_SAMPLES)
         self._static = {f.name: f.read_bytes() for f in (resources.files(__package__) / "static").iterdir()}
 
     def application(self) -> web.Application:
@@ -76,8 +84,6 @@ class Site:
         for path, handler in (
             ("/", self._file),
             ("/static/{name}", self._file),
-            ("/healthz", self._health),
-            ("/readyz", self._readiness),
             ("/metrics", self._metrics),
             ("/api/status", self._status),
             ("/api/users/{id:[^/]+}", self._user),
@@ -86,15 +92,15 @@ class Site:
             ("/api/servers", self._servers),
             ("/api/rooms/{id:[^/]+}", self._room),
             ("/api/rooms", self._rooms),
+            ("/map/status", self._overview),
             ("/map/frame", self._frame),
-            ("/map/history", self._history),
-            ("/map/attention", self._attention),
-            ("/map/servers", self._listing),
+            (f"/map/{{name:{'|'.join(LISTS)}}}", self._listing),
             ("/map/at", self._at),
         ):
             app.router.add_get(path, handler)
-        app.router.add_options("/healthz", self._health)  # which is how HAProxy asks by default
-        app.router.add_options("/readyz", self._readiness)
+        for path in _PROBES:
+            app.router.add_get(path, self._probe)
+            app.router.add_options(path, self._probe)  # which is how HAProxy asks by default
         app.router.add_post("/api/reload", self._reload)
         return app
 
@@ -112,14 +118,22 @@ class Site:
         token = secret.text if secret else None
         if token is None:
             return None
-        name, cookie = f"edgealloc_{self._address.port}", hashlib.sha256(token.encode()).hexdigest()
-        if request.path == "/" and same_secret(request.query.get("token", ""), token):
+        # The cookie's name comes from the token, so that daemons behind one proxy share it, and no others do.
+        cookie = hashlib.sha256(token.encode()).hexdigest()
+        name = f"edgealloc_{hashlib.sha256(cookie.encode()).hexdigest()[:8]}"
+        typed = request.rel_url.raw_query_string.removeprefix("token=")  # a pasted token has its + and & unescaped
+        spellings = request.query.get("token", ""), typed, unquote(typed)
+        if request.path == "/" and any(same_secret(each, token) for each in spellings):
             response = web.Response(status=303, headers={"Location": "./"})
-            response.set_cookie(name, cookie, httponly=True, samesite="Lax")
+            response.set_cookie(name, cookie, path="", httponly=True, samesite="Lax")  # no path: the proxy's sub-path
             return response
         if has_bearer(request, token) or same_secret(request.cookies.get(name, ""), cookie):
             return None
-        raise unauthorized("a token is needed: send Authorization: Bearer TOKEN, or open /?token=TOKEN")
+        refusal = unauthorized("a token is needed: send Authorization: Bearer TOKEN, or open /?token=TOKEN")
+        if request.path == "/" and "text/html" in request.headers.get("Accept", ""):
+            headers = {"WWW-Authenticate": refusal.headers["WWW-Authenticate"], "Content-Type": "text/html"}
+            return web.Response(status=401, body=self._static["token.html"], headers=headers)
+        raise refusal
 
     def _engine(self) -> Engine:
         if self._daemon.pipeline is None:
@@ -138,12 +152,10 @@ class Site:
         outcome = await self._reloader.reload()
         return json_response(outcome, 400 if "error" in outcome else 200)
 
-    async def _health(self, _: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
-    async def _readiness(self, _: web.Request) -> web.Response:
-        problem = self._daemon.problem()
-        return web.Response(text=f"{problem or 'ready'}\n", status=503 if problem else 200)
+    async def _probe(self, request: web.Request) -> web.Response:
+        well, trouble = _PROBES[request.path]
+        reason = trouble(self._daemon)
+        return web.Response(text=f"{reason or well}\n", status=503 if reason else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = await metrics.render(self._daemon)
@@ -168,7 +180,7 @@ class Site:
         allocator, name = self._engine().allocator, self._id(request)
         if name not in allocator.servers:
             raise web.HTTPNotFound(text=f"server {name!r} is not known")
-        return json_response(views.server_details(self._engine(), allocator.servers[name]))
+        return json_response(await views.server_details(self._engine(), allocator.servers[name]))
 
     async def _servers(self, request: web.Request) -> web.Response:
         if "id" in request.query:
@@ -181,40 +193,52 @@ class Site:
         engine, name = self._engine(), self._id(request)
         if name not in engine.allocator.rooms:
             raise web.HTTPNotFound(text=f"room {name!r} has no members now")
-        return json_response(room_details(engine, engine.allocator.rooms[name]))
+        return json_response(views.room_details(engine, engine.allocator.rooms[name]))
 
     async def _rooms(self, request: web.Request) -> web.Response:
         if "id" in request.query:
             return await self._room(request)
         engine = self._engine()
-        return await _long_list(list(engine.allocator.rooms.values()), partial(room_summary, engine))
+        return await _long_list(list(engine.allocator.rooms.values()), partial(views.room_summary, engine))
 
-    async def _frame(self, _: web.Request) -> web.Response:
-        return web.Response(body=await self._frames.latest(self._engine()), content_type="application/octet-stream")
+    # The map's own routes. A standby answers each with 503, so that a proxy can try the next daemon.
 
-    async def _history(self, _: web.Request) -> web.Response:
-        return json_response(self.overview.history())
+    async def take_samples(self) -> None:
+        """Run until cancelled."""
+        while True:
+            if pipeline := self._daemon.pipeline:
+                allocator, events = pipeline.engine.allocator, pipeline.engine.outcomes.total()
+                sample = {"total_qoe": allocator.total_qoe, "users": len(allocator.users), "served": allocator.served}
+                self._samples.append(sample | {"events": events, "at_s": time.monotonic()})
+            await asyncio.sleep(1)
 
-    async def _attention(self, _: web.Request) -> web.Response:
-        return json_response(await self.overview.attention(self._engine()))
+    async def _overview(self, _: web.Request) -> web.Response:
+        self._engine()
+        return json_response(views.status(self._daemon) | {"samples": list(self._samples)})
+
+    async def _shared(self, request: web.Request, make: Callable[[Work], Awaitable[bytes]], kind: str) -> web.Response:
+        answer = await self._answers.latest(request.path_qs, make)
+        return web.Response(body=answer.body, content_type=kind, headers={"Edgealloc-Pause": f"{answer.pause_s:.2f}"})
+
+    async def _frame(self, request: web.Request) -> web.Response:
+        return await self._shared(request, partial(frame, self._engine()), "application/octet-stream")
 
     async def _listing(self, request: web.Request) -> web.Response:
-        order = word(request.query.get("order", "id"), "order", tuple(ORDERS))
-        return json_response(await listing(self._engine(), order, descending="descending" in request.query))
+        make = partial(page, self._engine(), LISTS[request.match_info["name"]], request.query)
+        return await self._shared(request, make, "application/json")
 
     async def _at(self, request: web.Request) -> web.Response:
         query = request.query
         position = number(query.get("lat"), "lat", -90, 90), number(query.get("lon"), "lon", -180, 180)
-        return json_response(
-            views.nearest(self._engine(), word(query.get("kind"), "kind", ("user", "server")), *position)
-        )
+        mark = word(query.get("mark"), "mark", ("cross", "dot", "square"))
+        return json_response(await views.picked(self._engine(), mark, *position))
 
 
 @contextlib.asynccontextmanager
 async def serving(daemon: Daemon, reloader: Reloader, address: Address) -> AsyncIterator[None]:
     site = Site(daemon, reloader, address)
     async with listening(site.application(), address, "give --http another port, or off"):
-        recording = asyncio.create_task(site.overview.record())
+        recording = asyncio.create_task(site.take_samples())
         try:
             yield
         finally:

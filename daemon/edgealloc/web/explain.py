@@ -16,9 +16,10 @@ from edgealloc.engine.engine import Engine
 from edgealloc.files.inventory import plain
 from edgealloc.protocol.terms import terms_json
 
-from .rooms import room_summary
-from .views import Json, by_resource, free_on, standing
-from .waits import MOTIVES, seconds_until, server_trouble, why_waiting
+from .views import Json, by_resource, free_on, room_summary, standing
+from .waits import MOTIVES, listed, seconds_until, server_trouble, why_waiting
+
+_SAMPLED = 100  # servers, where a user may be covered by any number
 
 
 def _moment(unix_s: float) -> str:
@@ -28,11 +29,17 @@ def _moment(unix_s: float) -> str:
 def explanation(engine: Engine, user: User) -> Json:
     allocator, position = engine.allocator, user.position
     wanted = allocator.model.levels[user.level + 1] if user.level < user.group.kind.top else None
-    servers = dict.fromkeys([*allocator.coverage.covering(user.where), *user.group.servers])  # a margin may add one
+    covers = allocator.coverage.covering(user.where)
+    # A margin may keep a user on a server that no longer covers it.
+    servers = dict.fromkeys(filter(None, [*(covers[:_SAMPLED] if user.where == ANYWHERE else covers), user.server]))
     covering = [_covering(engine, user, server, wanted) for server in servers]
     shared = engine.shared.present.get(user.id)
     held_until = allocator.held_until(user, engine.clock.wall)
-    why = server_trouble(engine, user) + _why(engine, user, covering)
+    why = (
+        server_trouble(engine, user) + _why_its_level(engine, user, covering)
+        if user.server
+        else why_in_cloud(engine, user)
+    )
     if held_until is not None:
         why += f" It changed lately, so it is held for another {seconds_until(engine, held_until)}."
     if deferred := allocator.lingering.get(user):
@@ -46,6 +53,7 @@ def explanation(engine: Engine, user: User) -> Json:
         "lat": position and position[0],
         "lon": position and position[1],
         "named_servers": None if position or user.where == ANYWHERE else list(user.where),
+        "round_trips": user.where if isinstance(user.where, dict) else None,
         "anywhere": user.where == ANYWHERE,
         "terms": terms_json(user.terms),
         "assignment": msgspec.to_builtins(engine.journal.assignment(user)),
@@ -70,15 +78,21 @@ def explanation(engine: Engine, user: User) -> Json:
     }
 
 
+def _rtt_ms(engine: Engine, user: User, server: Server) -> float:
+    return round_trip_ms(user.where, server.spec, engine.settings.rtt_ms_per_km)
+
+
 def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) -> Json:
     model, position, disc = engine.allocator.model, user.position, server.spec.disc
-    free, rtt_ms = free_on(model, server), round_trip_ms(user.where, server.spec, engine.settings.rtt_ms_per_km)
+    free, rtt_ms = free_on(model, server), _rtt_ms(engine, user, server)
     held = model.levels[user.level].demand if server is user.server else (0,) * len(free)
     needs = zip(model.resources, wanted.demand if wanted else held, free, held, strict=True)
     short = {name: plain(need - left - own) for name, need, left, own in needs if need > left + own}
     return {
         "server": server.id,
         **standing(engine, server),
+        "lat": disc and disc.lat,
+        "lon": disc and disc.lon,
         "distance_m": position and disc and round(distance_m(point(*position), point(disc.lat, disc.lon)), 1),
         "rtt_ms": round(rtt_ms, 1) if isfinite(rtt_ms) else None,
         "ruled_out_by": [] if server is user.server else ruled_out_by(user.terms, server.spec, rtt_ms),
@@ -89,17 +103,26 @@ def _covering(engine: Engine, user: User, server: Server, wanted: Level | None) 
     }
 
 
-def _why(engine: Engine, user: User, covering: list[Json]) -> str:
-    levels = engine.allocator.model.levels
-    if not covering and user.where == ANYWHERE:
-        return "This user can use any server, but none is registered."
-    if not covering:
+def why_in_cloud(engine: Engine, user: User) -> str:
+    if user.reason == "no_coverage":
+        if user.where == ANYWHERE:
+            return "This user can use any server, but none is registered."
         return "No server covers this user." if user.position else "None of the named servers is registered."
+    ruled_out = {
+        server: terms
+        for server in engine.allocator.coverage.covering(user.where)[:_SAMPLED]
+        if (terms := ruled_out_by(user.terms, server.spec, _rtt_ms(engine, user, server)))
+    }
+    unmet = " and ".join(sorted({term for terms in ruled_out.values() for term in terms}))
     if user.reason == "no_match":
-        terms = sorted({term for entry in covering for term in entry["ruled_out_by"]})
-        return f"Servers cover this user, but none meets its terms ({' and '.join(terms)})."
-    if user.server is None:
-        return why_waiting(engine, user)
+        return f"Servers cover this user, but none meets its terms ({unmet})."
+    others = f" Its terms ({unmet}) rule out {listed(engine, list(ruled_out))}." if ruled_out else ""
+    return why_waiting(engine, user) + others
+
+
+def _why_its_level(engine: Engine, user: User, covering: list[Json]) -> str:
+    assert user.server is not None
+    levels = engine.allocator.model.levels
     if user.level + 1 == len(levels):
         return f"{levels[-1].name} is the highest level."
     if user.level == user.group.kind.top:
@@ -127,4 +150,4 @@ def _event(cause: object) -> str:
         "restart": "restart with changed settings or servers",
         "reload": "reload of the settings or servers",
     }
-    return phrases.get(kind) or f"{kind} of {subject} at gateway {gateway}"
+    return phrases.get(kind) or f"{kind} of {subject or 'a user'}" + (f" at gateway {gateway}" if gateway else "")

@@ -4,30 +4,24 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
+from types import SimpleNamespace
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from edgealloc.core.entities import Server
+from edgealloc.engine.engine import Engine
 from edgealloc.service.daemon import Daemon
 from edgealloc.service.pipeline import Pipeline
 
-from .frame import slices
-from .views import occupancy, utilisation
+from .pacing import Work
+from .views import condition, occupancy, rented, utilisation
 
-
-class _Families:
-    """Metrics that are already collected, in the shape that the Prometheus client renders."""
-
-    def __init__(self, families: Iterable[Metric]) -> None:
-        self._families = families
-
-    def collect(self) -> Iterable[Metric]:
-        return self._families
+_AT_ONCE = 100  # servers
 
 
 def _text(families: Iterable[Metric]) -> bytes:
-    return generate_latest(_Families(families))
+    return generate_latest(SimpleNamespace(collect=lambda: families))  # all that it needs of a registry
 
 
 def _level_label(name: str, names: list[str]) -> str:
@@ -39,7 +33,7 @@ def _level_label(name: str, names: list[str]) -> str:
     return name
 
 
-def _families(pipeline: Pipeline) -> Iterable[Metric]:
+def _families(pipeline: Pipeline, left_out_by_reason: Counter[str]) -> Iterable[Metric]:
     engine = pipeline.engine
     allocator, limit = engine.allocator, engine.settings.limits.server_series
     events = CounterMetricFamily("edgealloc_events", "Events by type and outcome.", labels=["type", "outcome"])
@@ -54,16 +48,15 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
     users.add_metric(["cloud"], len(allocator.users) - allocator.served)
     yield users
     left_out = GaugeMetricFamily("edgealloc_members_left_out", "Members of rooms in the cloud.", labels=["reason"])
-    rooms = [room for room in allocator.rooms.values() if len(room.served) < len(room.members)]
-    reasons = Counter[str | None](user.reason for room in rooms for user in room.members)
     for reason in ("no_coverage", "no_match", "room_elsewhere", "room_full"):
-        left_out.add_metric([reason], reasons[reason])
+        left_out.add_metric([reason], left_out_by_reason[reason])
     yield left_out
     for name, text, counts in (("users", "Users", tally.users), ("served", "Users on a server", tally.served)):
         by_priority = GaugeMetricFamily(f"edgealloc_priority_{name}", f"{text}, by priority.", labels=["priority"])
         for priority in sorted({"1", *tally.users}):
             by_priority.add_metric([priority], counts[priority])
         yield by_priority
+    fleet = rented(engine)
     for name, text, value in (
         ("qoe", "Total QoE.", allocator.total_qoe),
         ("backlog", "Messages received and not yet acknowledged.", len(pipeline.inbox)),
@@ -73,6 +66,8 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         ("servers_offline", "Servers that say, or show by silence, that they are offline.", len(engine.health.offline)),
         ("servers_held", "Offline servers whose users stay because many went together.", engine.health.held),
         ("servers_unlisted", "Servers past limits.server_series.", max(0, len(allocator.servers) - limit)),
+        ("servers_parked", "Servers that are switched off on purpose.", fleet["parked"]),
+        ("cost_per_hour", "Of the servers that are not parked.", fleet["cost_per_hour"]),
         ("demand_factor", "By how much demands look understated, or 1.", engine.fleet.loads.understatement() or 1),
         ("rooms", "Rooms.", len(allocator.rooms)),
         ("kept_seats", "Seats kept for expected members of rooms.", allocator.kept_seats),
@@ -96,40 +91,46 @@ def _families(pipeline: Pipeline) -> Iterable[Metric]:
         yield CounterMetricFamily(f"edgealloc_{name}", text, value)
 
 
-async def _by_server(name: str, text: str, servers: list[Server], value: Callable[[Server], float]) -> list[bytes]:
-    parts: list[bytes] = []
-    async for some in slices(servers, 300):
+async def _by_server(engine: Engine) -> bytes:
+    allocator, loads, parts = engine.allocator, engine.fleet.loads, []
+    servers = list(islice(allocator.servers.values(), engine.settings.limits.server_series))
+
+    def lines(name: str, text: str, value: Callable[[Server], float | None], start: int) -> bytes:
         gauge = GaugeMetricFamily(f"edgealloc_server_{name}", text, labels=["server"])
-        for server in some:
-            gauge.add_metric([server.id], value(server))
-        lines = _text([gauge])
-        parts.append(lines.split(b"\n", 2)[2] if parts else lines)  # HELP and TYPE only once
-    return parts or [_text([GaugeMetricFamily(f"edgealloc_server_{name}", text, labels=["server"])])]
+        for server in servers[start : start + _AT_ONCE]:
+            # A parked server has no series, so that none of them can raise an alert.
+            if condition(engine, server) != "parked" and (reading := value(server)) is not None:
+                gauge.add_metric([server.id], reading)
+        return _text([gauge]).split(b"\n", 2)[2] if start else _text([gauge])  # HELP and TYPE only once
+
+    for gauge in (
+        ("utilisation", "Used share of the tightest resource.", partial(utilisation, allocator.model)),
+        ("occupancy", "Share of its seats that are taken or kept.", occupancy),
+        ("usable_share", "Of the stated capacity.", lambda server: loads.share(server.id)),
+        ("measured_load", "Its last reading.", lambda server: loads.reading(server.id)),
+    ):
+        parts += await Work().map(partial(lines, *gauge), range(0, len(servers) or 1, _AT_ONCE))
+    return b"".join(parts)
 
 
 async def render(daemon: Daemon) -> bytes:
-    ready = GaugeMetricFamily("edgealloc_ready", "1 when subscribed and able to commit.", daemon.problem() is None)
-    leader = GaugeMetricFamily("edgealloc_leader", "1 on the leader, 0 on a standby.", daemon.leadership.in_term)
-    standing_by = GaugeMetricFamily("edgealloc_standing_by", "1 while another daemon leads.", daemon.standing_by)
+    gauges = [
+        GaugeMetricFamily(f"edgealloc_{name}", text, value)
+        for name, text, value in (
+            ("ready", "1 when subscribed and able to commit.", daemon.problem() is None),
+            ("leader", "1 on the leader, 0 on a standby.", daemon.leadership.in_term),
+            ("standing_by", "1 while another daemon leads.", daemon.standing_by),
+            ("standby_warm", "1 on a standby that could lead at once.", not daemon.standby.trouble),
+            ("standby_lag_seconds", "Since a standby last had every commit.", daemon.standby.lag_s or 0),
+        )
+    ]
     timings = list(daemon.timings.registry.collect())
     for family in timings:
         family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
-    standby = daemon.standby
-    warm = GaugeMetricFamily("edgealloc_standby_warm", "1 on a standby that could lead at once.", not standby.trouble)
-    lag = GaugeMetricFamily(
-        "edgealloc_standby_lag_seconds", "Since a standby last had every commit.", standby.lag_s or 0
-    )
-    parts = [_text([ready, leader, standing_by, warm, lag, *timings])]
-    if daemon.pipeline is not None:
-        allocator, loads = daemon.pipeline.engine.allocator, daemon.pipeline.engine.fleet.loads
-        parts.append(_text(_families(daemon.pipeline)))
-        servers = list(islice(allocator.servers.values(), daemon.settings.limits.server_series))
-        parts += await _by_server(
-            "utilisation", "Used share of the tightest resource.", servers, partial(utilisation, allocator.model)
-        )
-        parts += await _by_server("occupancy", "Users, as a share of the most that fit.", servers, occupancy)
-        latest = {server.id: load for server in servers if (load := loads.reading(server.id)) is not None}
-        parts += await _by_server("usable_share", "Of the stated capacity.", servers, lambda s: loads.share(s.id))
-        measured = [server for server in servers if server.id in latest]
-        parts += await _by_server("measured_load", "Its last reading.", measured, lambda server: latest[server.id])
-    return b"".join(parts)
+    text = _text([*gauges, *timings])
+    if (pipeline := daemon.pipeline) is None:
+        return text
+    rooms = list(pipeline.engine.allocator.rooms.values())
+    members = (user for room in rooms if len(room.served) < len(room.members) for user in list(room.members))
+    reasons = Counter[str](await Work().map(lambda user: user.reason, members))
+    return text + _text(_families(pipeline, reasons)) + await _by_server(pipeline.engine)

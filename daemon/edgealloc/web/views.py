@@ -1,13 +1,14 @@
-"""What the API says about the daemon and a server, as JSON values."""
+"""What the API says about the daemon, its servers and its rooms, as JSON values."""
 
 import heapq
 import math
 import time
-from itertools import islice
+from functools import cache
+from itertools import chain, islice
 from operator import itemgetter
 from typing import Any
 
-from edgealloc.core.entities import Room, Server, User
+from edgealloc.core.entities import Group, Room, Server, User
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Amounts, Disc, Model
 from edgealloc.engine.engine import Engine
@@ -15,9 +16,23 @@ from edgealloc.engine.servers.life import ANNOUNCED, IN_GRACE, State
 from edgealloc.files.inventory import plain
 from edgealloc.service.daemon import Daemon
 
+from .pacing import Work
+
 Json = dict[str, Any]
 _LISTED_USERS = 1000
 _LISTED_SERVERS = 100
+_PICKED, _PICKED_WITHIN_M = 20, 25
+CONDITIONS = (
+    "up",
+    "slow",
+    "cordoned",
+    "draining",
+    "parked",
+    "down",
+    "offline",
+    "unhealthy",
+    "crashing",
+)  # as in map.js
 
 
 def status(daemon: Daemon) -> Json:
@@ -50,6 +65,7 @@ def status(daemon: Daemon) -> Json:
         "levels": {lv.name: n for lv, n in zip(allocator.model.levels, allocator.counts, strict=True)},
         "level_names": [level.name for level in allocator.model.levels],  # lowest first
         "servers": len(allocator.servers),
+        **rented(engine),
         "rooms": len(allocator.rooms),
         "kept_seats": allocator.kept_seats,
         "draining": {name: allocator.servers[name].size for name in engine.fleet.draining},
@@ -69,9 +85,16 @@ def status(daemon: Daemon) -> Json:
         "events": engine.outcomes.total(),
         "moves": engine.journal.moves,
         "backlog": len(pipeline.inbox),
+        "delay_s": round(pipeline.markers.delay_s, 3),
         "unpublished": len(pipeline.outbox),
         "republishing": pipeline.outbox.republishing,
     }
+
+
+def rented(engine: Engine) -> Json:
+    """Return how many servers are parked, and what the others cost."""
+    costs = [spec.cost_per_hour for spec in engine.fleet.specs.values() if spec.status != "parked"]
+    return {"parked": len(engine.fleet.specs) - len(costs), "cost_per_hour": math.fsum(costs)}
 
 
 def utilisation(model: Model, server: Server) -> float:
@@ -81,8 +104,8 @@ def utilisation(model: Model, server: Server) -> float:
 
 
 def occupancy(server: Server) -> float:
-    """Return its users as a share of the most it can hold. Levels rise into spare capacity, so this says more."""
-    return server.size / seats if (seats := server.limits[0]) else 1.0
+    """Return the share of its seats that are taken or kept. Levels rise into spare capacity, so this says more."""
+    return min(1.0, 1 + server.excess / seats) if (seats := server.limits[0]) else 1.0
 
 
 def by_resource(model: Model, amounts: Amounts) -> dict[str, float]:
@@ -95,8 +118,28 @@ def free_on(model: Model, server: Server) -> Amounts:
 
 def waiting_for(server: Server) -> int:
     """Return how many users in the cloud wait for a seat there."""
-    waiters = [entry.waiter for entries in server.waiting.values() for entry in entries]
-    return sum(u.server is None and server in u.group.servers for each in waiters for u in each.waiting or ())
+    count = 0
+    for entries in server.waiting.values():
+        for *_, waiter in entries:
+            if isinstance(waiter, Room):
+                count += sum(server in user.group.servers for user in waiter.waiting)
+            elif waiter.waiting and waiter.waiting[0].server is None:  # or else they all wait to be drained
+                count += len(waiter.waiting)
+    return count
+
+
+def condition(engine: Engine, server: Server) -> str:
+    """Return the one word of `CONDITIONS` that an operator most needs to know."""
+    stated, life = engine.fleet.specs.get(server.id, server.spec).status, engine.health.state(server.id)
+    if stated in ("parked", "down"):  # it is expected to be silent
+        return stated
+    if life in (State.CRASHING, State.ON_TRIAL):
+        return "crashing"
+    if server.id in engine.health.offline:
+        return "unhealthy" if engine.health.healthy(server.id) is False else "offline"
+    if not server.open:
+        return "draining" if stated == "draining" or life in ANNOUNCED else "cordoned"
+    return "slow" if engine.fleet.loads.share(server.id) < 1 else "up"
 
 
 def standing(engine: Engine, server: Server) -> Json:
@@ -104,6 +147,7 @@ def standing(engine: Engine, server: Server) -> Json:
     spec = engine.fleet.specs.get(server.id, server.spec)
     return {
         "status": spec.status,
+        "condition": condition(engine, server),
         "health": engine.health.word(server.id),
         "leaving": engine.health.state(server.id) in ANNOUNCED,
         "life": engine.health.state(server.id).value,
@@ -114,54 +158,68 @@ def standing(engine: Engine, server: Server) -> Json:
 
 
 def server_summary(engine: Engine, server: Server) -> Json:
-    model, spec, disc = engine.allocator.model, server.spec, server.spec.disc
+    model, spec, disc = engine.allocator.model, engine.fleet.specs.get(server.id, server.spec), server.spec.disc
+    origin = engine.fleet.status_origin(server.id)
     return {
         "id": server.id,
         **standing(engine, server),
         "lat": disc and disc.lat,
         "lon": disc and disc.lon,
         "radius_m": disc and disc.radius_m,
+        "status_by": origin.by,
+        "status_at": origin.at,
+        "cost_per_hour": spec.cost_per_hour,
         "endpoint": spec.endpoint,
         "labels": dict(spec.labels),
-        "capacity": by_resource(model, engine.fleet.specs.get(server.id, spec).capacity),
+        "capacity": by_resource(model, spec.capacity),
         "free": by_resource(model, free_on(model, server)),
         "utilisation": round(utilisation(model, server), 4),
         "users": server.size,
         "most_users": server.limits[0],
+        "occupancy": round(occupancy(server), 4),
         "kept_seats": server.kept,
         "rooms": len(server.rooms),
         "levels": {level.name: n for level, n in zip(model.levels, server.counts, strict=True)},
     }
 
 
-def _why_stays(engine: Engine, user: User, movable_rooms: set[str]) -> str | None:
-    """Return why a drain could not move the user, or None if it could."""
-    others = [other for other in user.group.servers if other is not user.server]
-    if user.terms.pinned:
-        return "pinned"
-    if isinstance(room := user.party, Room):
-        pinned = "a member of its room is pinned" * bool(room.pinned)
-        return None if room.id in movable_rooms else pinned or "no other server can take its whole room"
-    if user in engine.allocator.lingering:
-        return "it lingers"
-    if not others:
-        covered = any(other is not user.server for other in engine.allocator.coverage.covering(user.where))
-        return "no other server meets its terms" if covered else "no other server covers it"
-    if not any(other.open for other in others):
-        return "no other server that covers it is up"
-    return (
-        None
-        if any(other.free_seats or user in other.reserved for other in others)
-        else "no other server has a free seat"
+def server_state(engine: Engine, server: Server) -> Json:
+    """Return the summary, with what lies ahead of its users and of those who wait."""
+    life, empties_in_s = engine.health.of.get(server.id), None
+    if life and life.state in IN_GRACE:
+        empties_in_s = max(0, round(engine.health.time_up_at(life) - engine.clock.now, 1))
+    held = engine.health.state(server.id) is State.HELD
+    return server_summary(engine, server) | {"held": held, "empties_in_s": empties_in_s, "waiting": waiting_for(server)}
+
+
+async def server_details(engine: Engine, server: Server) -> Json:
+    allocator = engine.allocator
+    movable_rooms = set(
+        await Work().map(lambda r: r if r.members and allocator.room_can_drain(r) else None, list(server.rooms))
     )
 
+    @cache
+    def lacks(group: Group) -> str | None:
+        if not (others := [other for other in group.servers if other is not server and other.open]):
+            return "no other server that covers it is up"
+        return None if any(other.free_seats for other in others) else "no other server has a free seat"
 
-def server_details(engine: Engine, server: Server) -> Json:
-    allocator = engine.allocator
-    movable_rooms = {room.id for room in server.rooms if allocator.room_can_drain(room)}
+    def why_stays(user: User) -> str | None:
+        """Return why a drain could not move the user, or None if it could."""
+        if user.terms.pinned:
+            return "pinned"
+        if isinstance(room := user.party, Room):
+            pinned = "a member of its room is pinned" * bool(room.pinned)
+            return None if room in movable_rooms else pinned or "no other server can take its whole room"
+        if user in allocator.lingering:
+            return "it lingers"
+        if user.group.servers in ((), (server,)):
+            covered = any(other is not server for other in allocator.coverage.covering(user.where))
+            return "no other server meets its terms" if covered else "no other server covers it"
+        return None if user in server.claims else lacks(user.group)
 
     def resident(user: User) -> Json:
-        stays = _why_stays(engine, user, movable_rooms)
+        stays = why_stays(user)
         return {
             "user": user.id,
             "level": allocator.model.levels[user.level].name,
@@ -171,25 +229,46 @@ def server_details(engine: Engine, server: Server) -> Json:
             "room": user.terms.room,
         }
 
-    life, empties_in_s = engine.health.of.get(server.id), None
-    if life and life.state in IN_GRACE:
-        empties_in_s = max(0, round(engine.health.time_up_at(life) - engine.clock.now, 1))
-    return server_summary(engine, server) | {
-        "held": engine.health.state(server.id) is State.HELD,
-        "empties_in_s": empties_in_s,
-        "waiting": waiting_for(server),
-        "residents": [resident(user) for user in islice(server.users, _LISTED_USERS)],
+    return server_state(engine, server) | {"residents": list(map(resident, islice(server.users, _LISTED_USERS)))}
+
+
+def room_summary(engine: Engine, room: Room) -> Json:
+    kept_for_s = None
+    if room.kept and room.opened is not None:
+        kept_for_s = max(0, round(room.opened + engine.settings.room_wait_s - engine.clock.wall, 1))
+    return {
+        "id": room.id,
+        "server": room.server and room.server.id,
+        "members": len(room.members),
+        "served": len(room.served),
+        "room_size": room.size or None,
+        "kept_seats": room.kept,
+        "kept_for_s": kept_for_s,
+        "pinned": bool(room.pinned),
     }
 
 
-def nearest(engine: Engine, kind: str, lat: float, lon: float) -> list[str]:
-    """Return the users or the servers at a point of the map, nearest first."""
-    allocator, here = engine.allocator, point(lat, lon)
-    if kind == "server":
-        servers = allocator.coverage.servers.covering(lat, lon)
-        found = [(math.dist(here, point(disc.lat, disc.lon)), s.id) for s in servers if (disc := s.spec.disc)]
-    else:
-        users = allocator.coverage.users.within(Disc(lat, lon, 25))
-        found = [(math.dist(here, point(*user.position)), user.id) for user in users if user.position]
-    found.sort()
-    return [name for distance, name in found[:20] if distance <= found[0][0] + 0.1]
+def room_details(engine: Engine, room: Room) -> Json:
+    levels = engine.allocator.model.levels
+    members = [
+        {"user": user.id, "level": levels[user.level].name if user.server else None, "reason": user.reason}
+        for user in islice(room.members, _LISTED_USERS)
+    ]
+    return room_summary(engine, room) | {"users": members}
+
+
+async def picked(engine: Engine, mark: str, lat: float, lon: float) -> list[Json]:
+    """Return what stands at a `cross`, `dot` or `square` of the map: first those with that mark, then the others."""
+    coverage, here = engine.allocator.coverage, point(lat, lon)
+
+    def entry(item: User | Server) -> tuple[bool, float, str, str] | None:
+        if isinstance(item, Server):
+            kind, own, spot = "server", "square", (disc := item.spec.disc) and (disc.lat, disc.lon)
+        else:
+            kind, own, spot = "user", "dot" if item.server else "cross", item.position
+        metres = math.dist(here, point(*spot)) if spot else math.inf
+        # A user may have moved since the map was drawn.
+        return (own != mark, metres, kind, item.id) if metres <= (_PICKED_WITHIN_M if own == mark else 1) else None
+
+    near = chain(coverage.servers.covering(lat, lon), coverage.users.within(Disc(lat, lon, _PICKED_WITHIN_M)))
+    return [{"kind": kind, "id": name} for *_, kind, name in heapq.nsmallest(_PICKED, await Work().map(entry, near))]

@@ -7,7 +7,7 @@ from edgealloc.core.entities import Obstacle, Room, Server, User
 from edgealloc.core.plan import Motive
 from edgealloc.engine.engine import Engine
 
-from .views import standing
+from .views import condition
 
 _NAMED = 3  # servers in one sentence
 _OBSTACLES: dict[Obstacle, str] = {
@@ -41,20 +41,24 @@ def seconds_until(engine: Engine, moment: float) -> str:
 
 def why_waiting(engine: Engine, user: User) -> str:
     """Return why a user is in the cloud, though servers cover it and meet its terms."""
-    names: dict[Obstacle | None, list[str]] = defaultdict(list)
+    servers: dict[Obstacle | None, list[Server]] = defaultdict(list)
     for server, obstacle in engine.allocator.obstacles(user).items():
-        names[obstacle].append(f"{server.id} ({_closed_as(engine, server)})" if obstacle == "closed" else server.id)
+        servers[obstacle].append(server)
     lowest = engine.allocator.model.levels[0].name
     sentences = [
-        text.format(servers=_listed(names[key]), are="are" if names[key][1:] else "is", lowest=lowest)
+        text.format(servers=listed(engine, servers[key]), are="are" if servers[key][1:] else "is", lowest=lowest)
         for key, text in _OBSTACLES.items()
-        if key in names
+        if key in servers
     ]
-    if names.keys() & {"harms_others", "saved"} and (review := engine.allocator.next_review(user)) < inf:
+    if servers.keys() & {"harms_others", "saved"} and (review := engine.allocator.next_review(user)) < inf:
         sentences.append(f"It is weighed again in {seconds_until(engine, review)}.")
     if (room := user.room) and room.server:
         serves = "" if room.server in user.group.servers else ", which does not cover this user or meet its terms"
-        sentences = [f"Its room {room.id} is on {room.server.id}{serves}.", *sentences, _why_it_stays(engine, room)]
+        sentences = [
+            f"Its room {room.id} is on {listed(engine, [room.server])}{serves}.",
+            *sentences,
+            _why_it_stays(engine, room),
+        ]
     return " ".join(sentences)
 
 
@@ -63,7 +67,7 @@ def server_trouble(engine: Engine, user: User) -> str:
     if (server := user.server) is None or server.open:
         return ""
     drain = " The user is about to be moved." if user.party in server.claims else " The user cannot be moved now."
-    return f"{server.id} is {_closed_as(engine, server)}.{drain * (server in engine.allocator.draining)} "
+    return f"{server.id} is {condition(engine, server)}.{drain * (server in engine.allocator.draining)} "
 
 
 def _why_it_stays(engine: Engine, room: Room) -> str:
@@ -76,16 +80,10 @@ def _why_it_stays(engine: Engine, room: Room) -> str:
     return "No other server could serve more of its members, unless by dropping those of a higher priority."
 
 
-def _listed(names: list[str]) -> str:
-    if len(names) > _NAMED + 1:
-        names = [*names[:_NAMED], f"{len(names) - _NAMED} more"]
+def listed(engine: Engine, servers: list[Server]) -> str:
+    """Name the first few, each with its condition if that closes it."""
+    first = servers if len(servers) <= _NAMED + 1 else servers[:_NAMED]
+    names = [server.id if server.open else f"{server.id} ({condition(engine, server)})" for server in first]
+    if more := len(servers) - len(first):
+        names.append(f"{more} more")
     return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
-
-
-def _closed_as(engine: Engine, server: Server) -> str:
-    said = standing(engine, server)
-    if said["healthy"] is False:
-        return "unhealthy"
-    if said["life"] == "on_trial":
-        return "on trial after repeated crashes"
-    return "offline" if said["health"] == "offline" else "leaving" if said["leaving"] else str(said["status"])

@@ -1,25 +1,36 @@
-// Requests to the daemon. A 404 gives null; anything else that is not a 200 throws.
+// Requests to the daemon, by relative addresses so that a proxy may serve it under any path.
 
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(4000) });
-  if (response.status === 404) return null;
-  if (!response.ok) throw new Error((await response.json()).error);
-  return response;
+const PATIENCE_MS = 8000;
+const SIGN_IN = "its token is needed, so reload this page";
+
+// The daemon could not be asked. The message says why, in words for the page.
+export class Failure extends Error {}
+const unanswered = () => Promise.reject(new Failure("no answer"));
+
+// Returns the body and the pause that the daemon asks for, which grows with what the answer costs it.
+async function get(path, query = {}, read = "json") {
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { signal }).catch(unanswered);
+  if (response.ok) return [await response[read]().catch(unanswered), 1000 * response.headers.get("Edgealloc-Pause")];
+  const said = await response.json().catch(() => null); // a proxy's own errors are pages
+  if (said && response.status === 404) return [null];
+  throw new Failure(response.status === 401 ? SIGN_IN : said?.error ?? `the proxy answers ${response.status}`);
 }
 
-const json = async (path) => (await get(path))?.json() ?? null;
+const json = async (path, query) => (await get(path, query))[0]; // null for what the daemon does not know
 
-export const status = () => json("api/status");
-export const details = (kind, id) => json(`api/${kind}s?${new URLSearchParams({ id })}`);
-export const history = () => json("map/history");
-export const attention = () => json("map/attention");
-export const servers = (order, descending) => json(`map/servers?order=${order}${descending ? "&descending" : ""}`);
-export const idsAt = (kind, lat, lon) => json(`map/at?${new URLSearchParams({ kind, lat, lon })}`);
+export const status = () => json("map/status");
+export const details = (kind, id) => json(`api/${kind}s`, { id });
+export const picked = (spot) => json("map/at", spot);
+
+export async function list(name, query) {
+  const [page, pauseMs] = await get(`map/${name}`, query);
+  return { ...page, pauseMs: Math.max(1000, pauseMs) };
+}
 
 // The layout is described in frame.py.
 export async function frame() {
-  const numbers = new Int32Array(await (await get("map/frame")).arrayBuffer());
-  const [serverCount, , stride, pauseMs] = numbers;
-  const usersStart = 4 + 4 * serverCount;
-  return { servers: numbers.subarray(4, usersStart), users: numbers.subarray(usersStart), stride, pauseMs };
+  const [bytes, pauseMs] = await get("map/frame", {}, "arrayBuffer"), numbers = new Int32Array(bytes);
+  const [serverCount, stride] = numbers, usersStart = 2 + 4 * serverCount;
+  return { servers: numbers.subarray(2, usersStart), users: numbers.subarray(usersStart), stride, pauseMs };
 }

@@ -5,9 +5,16 @@ import { METRES_PER_DEGREE, Viewport } from "./viewport.js";
 const CLOUD = [214, 31, 38];
 const NO_MATCH = [190, 60, 170];
 const RAMP = [[240, 178, 20], [38, 166, 130], [44, 72, 186]];
-const STATUS_COLOURS = ["#39434f", "#c76a00", "#9334e6", "#aab1ba", "#8c1d18"]; // up, cordoned, draining, down, offline
+// In the order of CONDITIONS in views.py.
+export const CONDITION_COLOURS = {
+  up: "#39434f", slow: "#e07b00", cordoned: "#0089a8", draining: "#9334e6", parked: "#b4bcc6",
+  down: "#7a4a21", offline: "#8c1d18", unhealthy: "#f0282d", crashing: "#e0409a",
+};
+const SERVER_COLOURS = Object.values(CONDITION_COLOURS);
+const PARKED = Object.keys(CONDITION_COLOURS).indexOf("parked");
 const MOST_SHAPES = 4000;
 const MOST_SERVER_SHAPES = 1200;
+const HEAD_START = { cross: 4, square: 3, dot: 0 }; // pixels
 const TURN = 2 * Math.PI;
 
 function levelColour(level, levels) {
@@ -17,18 +24,18 @@ function levelColour(level, levels) {
 }
 
 export const colourOf = (level, levels) => `rgb(${levelColour(level, levels)})`;
-export const statusColour = (status) => STATUS_COLOURS[status];
 const pixelOf = ([r, g, b]) => (255 << 24) | (b << 16) | (g << 8) | r;
 
 export class CityMap {
   levels = 1;
-  selection = null; // { lat, lon, radius, link: { lat, lon } }
+  selection = null; // { lat, lon, radius_m, link: { lat, lon } }
   servers = { raw: [], step: 4, x: [], y: [] };
   users = { raw: [], step: 3, x: [], y: [] };
   #layer = document.createElement("canvas");
   #image = null;
   #scheduled = false;
   #fitted = false;
+  #goal = null; // where to go once the map has been fitted
 
   constructor(canvas, onPick) {
     this.canvas = canvas;
@@ -67,17 +74,25 @@ export class CityMap {
     });
     this.#fitted = true;
     this.view.show(west, north, east, south);
+    if (this.#goal) this.centre(this.#goal);
   }
 
+  centre(place) {
+    this.#goal = this.#fitted ? null : place;
+    if (this.#fitted) this.view.centre(place.lat, place.lon);
+  }
+
+  // Returns the mark nearest to a click. Of those on one spot, the one that is drawn on top counts as nearer.
   #pick(px, py) {
     const { scale, left, top } = this.view.transform();
     let best = null, nearest = 12;
-    for (const [kind, { raw, step, x, y }, head] of [["server", this.servers, 4], ["user", this.users, 0]]) {
+    for (const { raw, step, x, y } of [this.servers, this.users]) {
       for (let i = 0; i < x.length; i++) {
-        const distance = Math.hypot(x[i] * scale + left - px, y[i] * scale + top - py) - head;
+        const mark = raw === this.servers.raw ? "square" : raw[i * step + 2] < 0 ? "cross" : "dot";
+        const distance = Math.hypot(x[i] * scale + left - px, y[i] * scale + top - py) - HEAD_START[mark];
         if (distance < nearest) {
           nearest = distance;
-          best = { kind, lat: raw[i * step] / 1e7, lon: raw[i * step + 1] / 1e7 };
+          best = { mark, lat: raw[i * step] / 1e7, lon: raw[i * step + 1] / 1e7 };
         }
       }
     }
@@ -106,8 +121,9 @@ export class CityMap {
     const serverShapes = servers.length <= MOST_SERVER_SHAPES, userShapes = users.length <= MOST_SHAPES;
     if (serverShapes) this.#drawCoverage(pen, t, servers);
     if (!serverShapes || !userShapes) this.#drawPixels(pen, t, userShapes ? [] : users, serverShapes ? [] : servers);
-    if (userShapes) this.#drawUsers(pen, t, users);
+    if (userShapes) this.#drawUsers(pen, t, users, this.levels - 1, 0);
     if (serverShapes) this.#drawGauges(pen, t, servers);
+    if (userShapes) this.#drawUsers(pen, t, users, -1, -2); // last, so that nothing hides those who wait
     this.#drawSelection(pen, t);
     this.#drawScale(pen, t);
   }
@@ -127,12 +143,12 @@ export class CityMap {
     pen.lineWidth = 1;
     pen.fillStyle = "#5a78a00a";
     for (const i of visible) {
-      const status = raw[4 * i + 3] >> 10;
-      pen.strokeStyle = status ? STATUS_COLOURS[status] : "#5a78a040";
-      pen.setLineDash(status ? [5, 4] : []);
+      const condition = raw[4 * i + 3] >> 10;
+      pen.strokeStyle = condition ? SERVER_COLOURS[condition] : "#5a78a040";
+      pen.setLineDash(condition ? [5, 4] : []);
       pen.beginPath();
       pen.arc(x[i] * scale + left, y[i] * scale + top, this.#reach(i) * scale, 0, TURN);
-      if (!status && visible.length < 300) pen.fill();
+      if (!condition && visible.length < 300) pen.fill();
       pen.stroke();
     }
     pen.setLineDash([]);
@@ -140,21 +156,21 @@ export class CityMap {
 
   #drawGauges(pen, { scale, left, top }, visible) {
     const { raw, x, y } = this.servers, half = visible.length > 300 ? 4 : 6;
-    pen.lineWidth = 1.5;
     for (const i of visible) {
+      pen.lineWidth = [0, PARKED].includes(raw[4 * i + 3] >> 10) ? 1.5 : 3;
       const px = x[i] * scale + left, py = y[i] * scale + top, full = (2 * half * (raw[4 * i + 3] & 1023)) / 1000;
       pen.fillStyle = "#fff";
       pen.fillRect(px - half, py - half, 2 * half, 2 * half);
-      pen.fillStyle = pen.strokeStyle = STATUS_COLOURS[raw[4 * i + 3] >> 10];
+      pen.fillStyle = pen.strokeStyle = SERVER_COLOURS[raw[4 * i + 3] >> 10];
       pen.fillRect(px - half, py + half - full, 2 * half, full);
       pen.strokeRect(px - half, py - half, 2 * half, 2 * half);
     }
   }
 
-  #drawUsers(pen, { scale, left, top }, visible) {
+  #drawUsers(pen, { scale, left, top }, visible, highest, lowest) {
     const { raw, x, y } = this.users;
     pen.lineWidth = 2;
-    for (let level = this.levels - 1; level >= -2; level--) {
+    for (let level = highest; level >= lowest; level--) {
       pen.fillStyle = pen.strokeStyle = colourOf(level, this.levels);
       for (const i of visible) {
         if (raw[3 * i + 2] !== level) continue;
@@ -191,7 +207,7 @@ export class CityMap {
     const palette = Array.from({ length: this.levels }, (_, level) => pixelOf(levelColour(level, this.levels)));
     for (const i of users) if (raw[3 * i + 2] >= 0) dot(this.users, i, size, palette[raw[3 * i + 2]]);
     const greys = Array.from({ length: 1024 }, (_, full) => pixelOf(Array(3).fill(Math.round(215 - full / 6.2))));
-    const marks = STATUS_COLOURS.map((hex) => pixelOf([1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16))));
+    const marks = SERVER_COLOURS.map((hex) => pixelOf([1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16))));
     for (const i of servers) {
       const state = this.servers.raw[4 * i + 3];
       dot(this.servers, i, state >> 10 ? 7 : size, state >> 10 ? marks[state >> 10] : greys[state]);
@@ -204,7 +220,7 @@ export class CityMap {
 
   #drawSelection(pen, { scale, left, top }) {
     if (this.selection?.lat == null) return;
-    const { lat, lon, radius, link } = this.selection, { view } = this;
+    const { lat, lon, radius_m: radius, link } = this.selection, { view } = this;
     const screen = (place) => [view.worldX(place.lon) * scale + left, view.worldY(place.lat) * scale + top];
     const here = screen({ lat, lon });
     pen.strokeStyle = "#0b57d0";

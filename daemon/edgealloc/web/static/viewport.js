@@ -33,10 +33,12 @@ export class Viewport {
       event.preventDefault();
       this.zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), event.offsetX, event.offsetY);
     }, { passive: false });
-    canvas.addEventListener("keydown", ({ key }) => {
-      const step = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] }[key];
-      if (step) this.pan(...step);
-      else if ("+=-".includes(key)) this.zoom(key === "-" ? 1 / 1.5 : 1.5);
+    canvas.addEventListener("keydown", (event) => {
+      const step = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] }[event.key];
+      const factor = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 }[event.key];
+      if (!(step || factor) || event.ctrlKey || event.metaKey || event.altKey) return;
+      event.preventDefault();
+      step ? this.pan(...step) : this.zoom(factor);
     });
     new ResizeObserver(onChange).observe(canvas);
   }
