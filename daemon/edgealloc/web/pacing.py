@@ -5,7 +5,8 @@ import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import NamedTuple, TypeVar
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 _SLICE_S = 0.002
 _SHARE_OF_TIME = 0.02  # of the daemon's, for each answer, however many ask for it
 _LEAST_PAUSE_S = 0.5

@@ -3,6 +3,7 @@
 import heapq
 import math
 import time
+from collections.abc import Iterable
 from functools import cache
 from itertools import chain, islice
 from operator import itemgetter
@@ -270,5 +271,7 @@ async def picked(engine: Engine, mark: str, lat: float, lon: float) -> list[Json
         # A user may have moved since the map was drawn.
         return (own != mark, metres, kind, item.id) if metres <= (_PICKED_WITHIN_M if own == mark else 1) else None
 
-    near = chain(coverage.servers.covering(lat, lon), coverage.users.within(Disc(lat, lon, _PICKED_WITHIN_M)))
+    near: Iterable[User | Server] = chain(
+        coverage.servers.covering(lat, lon), coverage.users.within(Disc(lat, lon, _PICKED_WITHIN_M))
+    )
     return [{"kind": kind, "id": name} for *_, kind, name in heapq.nsmallest(_PICKED, await Work().map(entry, near))]
