@@ -70,7 +70,7 @@ def explanation(engine: Engine, user: User) -> Json:
                 "rev": e.rev,
                 "server": e.server,
                 "level": e.level,
-                "event": _event(e.cause),
+                "event": cause_in_words(e.cause),
                 "because": e.motive and MOTIVES[e.motive],
             }
             for e in engine.journal.stories.get(user.id, ())
@@ -135,7 +135,7 @@ def _why_its_level(engine: Engine, user: User, covering: list[Json]) -> str:
     return f"{wanted} would fit on {user.server.id}, whose levels are decided again at its next change."
 
 
-def _event(cause: object) -> str:
+def cause_in_words(cause: object) -> str:
     kind, subject, gateway = cast("Cause", cause)
     phrases = {
         "server": f"update of server {subject}",
