@@ -21,7 +21,7 @@ Raw = dict[str, Any]
 _TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Qoe}
 _WORDS = ("policy", "log_level", "log_format")  # in which case does not count
 _SECRETS = ("password", "http_token", "ticket_key")
-_PATHS = ("servers", "state", "password_file", "http_token_file", "ticket_key_file", "ca_file", "cert_file", "key_file")
+_PATHS = ("servers", "state", "record", *(key for key in Settings.__struct_fields__ if key.endswith("_file")))
 _VARIABLES = {
     f"EDGEALLOC_{'_'.join(path).upper()}": path
     for path in [
@@ -36,12 +36,13 @@ def settings_file(flag: Path | None) -> Path | None:
     return flag or (Path(named) if named else None)
 
 
-def load_settings(config: Path | None = None, /, **flags: object) -> Settings:
+def load_settings(config: Path | None = None, base: Raw | None = None, /, **flags: object) -> Settings:
+    """`base` stands in for the defaults, as the settings in a history do."""
     config = settings_file(config)
     layers = [(f"{config}: {{}}", _from_file(config))] if config else []
     layers += _from_environment(os.environ)
     layers += [(f"--{key.replace('_', '-')}", {key: str(v)}) for key, v in flags.items() if v is not None]
-    merged: Raw = {}
+    merged: Raw = dict(base or {})
     for place, raw in layers:
         raw.update({key: raw[key].strip().lower() for key in _WORDS if isinstance(raw.get(key), str)})
         _convert(raw, place)
