@@ -195,8 +195,9 @@ async def test_a_gateway_of_0_3_works_beside_a_new_one_and_its_tickets_outlast_i
     await until(lambda: host_for(new, f"/steering/{reload}"), "the other gateway to take its new ticket")
     assert [(await ask(new, "GET", f"/users/{user}"))[1]["level"] for user in ("u", "roams")] == ["W2", "W3"]
     await ask(new, "DELETE", "/users/u")
-    await ask(old, "PUT", "/users/u", HERE)
-    assert (await ask(old, "GET", first["steering"]))[0] == 404
+    old.kill()
+    await old.start()  # its file's users are told to the daemon only once
+    assert (await ask(old, "GET", "/users/u"))[0] == (await ask(old, "GET", first["steering"]))[0] == 404
 
 
 @slow

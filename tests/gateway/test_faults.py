@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from edgealloc.client import SharedGateway
+from edgealloc.client import EdgeallocError, SharedGateway
 from edgealloc_sim.lab.daemon import GatewayProcess
 from edgealloc_sim.lab.process import until
 from tests.config.site import Site
@@ -171,14 +171,13 @@ async def test_the_python_client_does_the_same(nats, start_daemon):
     await start_daemon(nats.url)
     async with SharedGateway("a", nats.url) as a, SharedGateway("b", nats.url) as b:
         room = await a.join_room("r", {"u": {"servers": ["s1", "s2"]}, "v": {"servers": ["s2"]}})
-        await b.catch_up()
-        assert (b.get_room("r"), room["u"].server) == (room, "s2")
+        assert (await b.get_room("r"), room["u"].server) == (room, "s2")
         with pytest.raises(ValueError, match="no server") as refusal:
             await b.join_room("r", {"w": {"servers": ["s3"]}})
         assert refusal.value.code == "room_elsewhere"
         await b.leave_room("r")
         assert (await a.join("u", anywhere=True)).room is None
-        assert a.get("v") is None
+        assert await a.get("v") is None
     with contextlib.suppress(TimeoutError):
         await a.leave("u")
         pytest.fail("without a daemon or a file, it cannot promise a leave")
@@ -191,15 +190,21 @@ async def test_a_daemon_that_has_lost_its_state_is_told_again_by_any_gateway(nat
         async with SharedGateway("gone", nats.url) as gateway:
             before = await gateway.join("u", servers=["s2"], terms={"max_level": "W1", "room": "r"})
             await gateway.join("routed", anywhere=True, if_absent=True)
-        await witness.catch_up()
+        assert await witness.get("routed")
         daemon.stop()
-        async with SharedGateway("empty", nats.url) as empty:
-            await empty.catch_up()
-            assert (witness.knows_users, empty.knows_users) == (True, False)
+        async with SharedGateway("empty", nats.url, answer_s=0.1) as empty:
+            assert await witness.get("u") == before
+            with pytest.raises(EdgeallocError, match="has not learnt who is present"):
+                await empty.get("u")
         await start_daemon(nats.url)
-        await until(lambda: (now := witness.get("u")) and now.rev > before.rev, "the user")
+
+        async def placed_anew():
+            return (now := await witness.get("u")) and now.rev > before.rev
+
+        await until(placed_anew, "the user")
         await until(lambda: witness.get("routed"), "the one who was only routed")
-        assert (witness.get("u").server, witness.get("u").level, [*witness.get_room("r")]) == ("s2", "W1", ["u"])
+        room = await witness.get_room("r")
+        assert (room["u"].server, room["u"].level, [*room]) == ("s2", "W1", ["u"])
 
 
 async def test_a_leave_that_is_made_before_the_first_feed_counts_though_another_clock_is_ahead(

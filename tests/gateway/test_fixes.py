@@ -43,7 +43,7 @@ class Bench:
         for message in messages:
             topic, payload, retained = message if isinstance(message, tuple) else ("owntracks/u/phone", message, False)
             self.fixes.hear(topic, encoded(payload), retained)
-            await self.gateway.catch_up()
+            await self.gateway.get("nobody")
         return self.lats
 
     @property
@@ -51,8 +51,9 @@ class Bench:
         return {name: user.position[0] for name, user in self.desk.users.items()}
 
     def wait(self, seconds):
-        if renewed := self.gateway._requests.renewals.take(self.desk.now):
-            self.desk.events({"type": "renew", "users": sorted(renewed)})
+        requests = self.gateway._requests
+        requests._send_renewals(requests.connection.link)
+        requests._window_end -= seconds
         self.desk.wait(seconds)
 
 
@@ -128,7 +129,7 @@ async def test_a_device_that_says_nothing_new_of_its_position_stays_present(sign
     for _ in range(4):
         bench.wait(100)
         assert await bench.hear(sign) == {"u": 1.5}
-    bench.wait(130)
+    bench.wait(140)  # a renewal is for a tenth longer
     assert bench.lats == {}
 
 
@@ -139,7 +140,7 @@ async def test_a_fresh_ping_with_an_old_fix_counts_even_when_retained():
 
 async def test_a_retained_fix_undoes_nothing_that_was_said_since():
     bench, retained = Bench(), ("owntracks/u/phone", location(age_s=30), True)
-    await bench.gateway.join("u", 7, 7)
+    await bench.gateway.join("u", lat=7, lon=7)
     assert await bench.hear(retained) == {"u": 7}
     await bench.gateway.leave("u")
     assert await bench.hear(retained) == {}
@@ -184,7 +185,7 @@ async def test_fixes_leave_the_terms_alone_and_so_does_a_refusal():
     await bench.hear(FIRST)
     await bench.gateway.join("u", terms={"room": "r", "priority": 2})
     with pytest.raises(ValueError, match="max_level"):
-        await bench.gateway.join("u", 3, 3, terms={"max_level": "W9"})
+        await bench.gateway.join("u", lat=3, lon=3, terms={"max_level": "W9"})
     assert bench.lats == {"u": 1.5}
     assert (await bench.hear(location(9)), bench.desk.users["u"].terms.room) == ({"u": 9}, "r")
     assert await bench.hear(WILL, {"battery": 80}) == {}
@@ -194,7 +195,7 @@ async def test_fixes_leave_the_terms_alone_and_so_does_a_refusal():
 
 async def test_traccars_repeated_position_moves_nobody():
     bench = Bench("fleet", TRACCAR)
-    await bench.gateway.join("3589", 7, 7)
+    await bench.gateway.join("3589", lat=7, lon=7)
     assert await bench.hear(("fleet", traccar(1, outdated=True), False)) == {"3589": 7}
 
 

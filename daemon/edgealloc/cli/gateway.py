@@ -73,22 +73,16 @@ def gateway(
         )
     options = process.Options(
         name=name,
-        broker=broker_of(settings),
-        prefix=settings.prefix,
         idle_s=idle_s,
         min_move_m=min_move_m,
         most_users=max_users,
         patterns=[Pattern(text) for text in topic or ()],
         paths=paths,
         address=address or None,
-        token=settings.http_token.text if settings.http_token else None,
-        hosts=settings.http_hosts,
         state=state or Path("edgealloc-gateways", f"{name}.sqlite3"),
         ttl_s=ttl_s or max(1, min(_TTL_S, int(idle_s / _POLLS_IN_IDLE))),
         declared_pathways=declared_pathways,
-        ticket_key=settings.ticket_key.text if settings.ticket_key else None,
-        cloud_endpoint=settings.cloud_endpoint,
     )
     runtime.configure_logs(settings.log_level, settings.log_format)
     runtime.bound_collections()
-    runtime.run(process.serve(options))
+    runtime.run(process.serve(options, settings, broker_of(settings)))

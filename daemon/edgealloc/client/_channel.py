@@ -15,20 +15,26 @@ from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import client_id
 from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.protocol.lots import FRAME_BYTES, LEAST_MESSAGE_BYTES, cut
 from edgealloc.protocol.messages import OFFLINE
-from edgealloc.protocol.sharing import LEAST_MESSAGE_BYTES
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Limits
 from edgealloc.system.host import host
 
-from . import _snapshots
 from ._connection import Connection, log
 from ._errors import Error, read_error
 
 _WINDOW = 20  # messages in flight,
 _WINDOW_BYTES = 256_000  # and so few bytes that on a slow link a ping still gets through
-_FIRST_BEAT_S = 2.0  # after the last event
+_FIRST_BEAT_S, _BEAT_S = 2.0, 15  # after the last event, and from then on
 _OLD_DAEMON_S = 60.0  # for so long after a daemon has refused a part, snapshots go whole
+
+
+def _snapshot_message(lot: list[bytes], part: int, parts: int, number: bytes) -> bytes:
+    # A part has a type of its own, which a daemon that knows no parts refuses instead of taking it for the whole.
+    kind = b'"snapshot"' if parts == 1 else b'"snapshot_part","part":%d,"parts":%d' % (part, parts)
+    users = b",".join(b"{%b}" % fields for fields in lot)
+    return b'{"type":%b,"answers_resync":true,"beat_s":%d,%b,"users":[%b]}' % (kind, _BEAT_S, number, users)
 
 
 class Channel:
@@ -102,11 +108,11 @@ class Channel:
     def _beat(self, link: Link) -> None:
         """Say how far we have got, since no later event will show the daemon that the last ones are lost."""
         if self._now() >= self._beat_at:
-            self._beat_at = self._now() + _snapshots.BEAT_S
+            self._beat_at = self._now() + _BEAT_S
             if not self._seq:  # it is resuming, and has nothing to say but that it lives
                 link.publish(self._status, b"online", retain=True)
             elif self._beats and not link.in_flight:
-                beat = b'{"type":"beat","boot":"%b","last":%d,"beat_s":%d}' % (self._boot, self._seq, _snapshots.BEAT_S)
+                beat = b'{"type":"beat","boot":"%b","last":%d,"beat_s":%d}' % (self._boot, self._seq, _BEAT_S)
                 link.publish(self._events, beat)
 
     def _suspect_size(self, link: Link) -> None:
@@ -199,14 +205,14 @@ class Channel:
         self._snapshot_due = False
         self._pending.clear()  # the snapshot says all that they would
         whole = self._now() < self._whole_until
-        lots, number = _snapshots.cut(self._users.values(), inf if whole else self._message_bytes), self._number()
+        lots, number = cut(self._users.values(), inf if whole else self._message_bytes), self._number()
         if whole and sum(map(len, lots[0])) + 3 * len(lots[0]) > Limits().payload_bytes:
             self._connection.report("this daemon takes snapshots only whole, and this one may be too large; upgrade it")
-        return (_snapshots.message(lot, part, len(lots), number) for part, lot in enumerate(lots, start=1))
+        return (_snapshot_message(lot, part, len(lots), number) for part, lot in enumerate(lots, start=1))
 
     def _next_events(self) -> bytes:
         events: list[bytes] = []
-        space = self._message_bytes - _snapshots.FRAME_BYTES
+        space = self._message_bytes - FRAME_BYTES
         while self._pending and len(events) < self._batch and (not events or len(self._pending[0]) + 60 < space):
             events.append(b"{%b,%b}" % (self._pending.popleft(), self._number()))
             space -= len(events[-1]) + 1

@@ -55,6 +55,12 @@ class Connection:
         except TimeoutError:
             raise self._failure or BrokerError(f"no answer from {self._broker} in {timeout:g} s") from None
 
+    def subscribed(self, link: Link) -> None:
+        """A client that only listens gets no other confirmation than that of its subscriptions."""
+        self.link = link
+        self.working()
+        self.progress.set()
+
     async def watch_daemon(self, link: Link, topics: Topics) -> None:
         """Subscribe to the daemon's status. A daemon that has ever run has left one, so none means a wrong prefix."""
         if await link.grants([topics.status], 0) != [REFUSED] and not (self._daemon_seen or self._missing):

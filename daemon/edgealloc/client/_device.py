@@ -10,14 +10,13 @@ import msgspec
 
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
-from edgealloc.mqtt.reconnect import stay_connected
-from edgealloc.mqtt.wire import BrokerError, BrokerRefusedError, Identity, Message
+from edgealloc.mqtt.wire import Identity, Message
 from edgealloc.protocol.fields import identifier
 from edgealloc.protocol.messages import Assignment
 from edgealloc.protocol.topics import Topics
 from edgealloc.system.host import host
 
-from ._connection import log
+from ._connection import Connection, log
 from ._target import DEFAULT_BROKER, resolve
 
 _LINGER_S = 2.0
@@ -75,10 +74,8 @@ async def watch(
     """
     user = identifier(user, "user")
     broker, prefixes, _ = resolve(broker, prefix, regions)
-    follower, news, loop = Follower(), asyncio.Event(), asyncio.get_running_loop()
-    give_up_at: float | None = loop.time() + timeout
-
-    topics, connected = [Topics(each).assignment(user) for each in prefixes], False
+    follower, news, topics = Follower(), asyncio.Event(), [Topics(each).assignment(user) for each in prefixes]
+    connection = Connection(broker, Identity(f"edgealloc-device-{host().token()}"), log.warning)
 
     def hear(message: Message) -> None:
         if message.topic in topics:  # NATS takes the id * for a wildcard, and sends everyone's
@@ -90,7 +87,6 @@ async def watch(
             )
 
     async def attend(link: Link) -> None:
-        nonlocal give_up_at, connected
         link.on_message = hear
         async with link:
             # Subscribing again fetches the retained value. NATS can let a change slip between that
@@ -98,23 +94,13 @@ async def watch(
             for pause_s in chain([0.0, _CACHED_S], repeat(_REFRESH_S)):
                 follower.resubscribed()
                 await link.subscribe(topics)
-                give_up_at, connected = None, True
+                connection.subscribed(link)
                 await link.last(_LINGER_S)
                 follower.drop_unconfirmed()
                 news.set()
                 await link.last(pause_s)
 
-    def failed(error: BrokerError) -> None:
-        nonlocal connected
-        if give_up_at is not None and (isinstance(error, BrokerRefusedError) or loop.time() > give_up_at):
-            raise error
-        if connected:
-            log.warning("watching %s: %s; trying again", user, error)
-        connected = False
-
-    identity = Identity(f"edgealloc-device-{host().token()}")
-    task = asyncio.create_task(stay_connected(broker, identity, attend, failed))
-    task.add_done_callback(lambda _: news.set())
+    await connection.open(attend, timeout)
     last: Assignment | None = None
     try:
         while True:
@@ -126,11 +112,8 @@ async def watch(
                         news.clear()
                         await news.wait()
             news.clear()
-            if task.done():
-                task.result()
             if follower.current != last:
                 last = follower.current
                 yield last
     finally:
-        task.cancel()
-        await asyncio.wait([task])
+        await connection.close()

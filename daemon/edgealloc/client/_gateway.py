@@ -8,13 +8,12 @@ from typing import Any, Self
 import msgspec
 
 from edgealloc.core.geometry import distance_m, point
-from edgealloc.core.model import MAX_ROOM_SIZE, NO_TERMS, Terms, Where
+from edgealloc.core.model import NO_TERMS, Terms, Where
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import FieldError, identifier, number
-from edgealloc.protocol.messages import ErrorCode
-from edgealloc.protocol.sharing import LEAST_MESSAGE_BYTES
-from edgealloc.protocol.terms import decode_terms, member_terms, terms_json
+from edgealloc.protocol.lots import LEAST_MESSAGE_BYTES, MESSAGE_BYTES
+from edgealloc.protocol.terms import decode_terms, terms_json
 from edgealloc.settings.schema import Limits
 
 from ._channel import Channel
@@ -56,7 +55,7 @@ class Gateway:
         batch: int = 100,
         timeout: float = 10.0,
         on_error: Callable[[str], None] | None = None,
-        message_bytes: int = 120_000,
+        message_bytes: int = MESSAGE_BYTES,
         min_move_m: float = 0.0,
         resume_s: float = 0.0,
     ) -> None:
@@ -107,7 +106,7 @@ class Gateway:
         `servers` is a list of ids, or each id with its measured round trip in ms. `terms` may have `priority`,
         `max_level`, `labels`, `max_rtt_ms`, `pinned`, `room` and `room_size`.
         """
-        await self._place(b"join", user, checked_where(lat, lon, servers, anywhere), terms or {})
+        await self._place(b"join", user, _checked_where(lat, lon, servers, anywhere), terms or {})
 
     async def move(
         self,
@@ -120,7 +119,7 @@ class Gateway:
         terms: Mapping[str, Any] | None = None,
     ) -> bool:
         """Say where a user now is, and return False if that is held back. Without `terms`, it keeps its own."""
-        return await self._place(b"move", user, checked_where(lat, lon, servers, anywhere), terms)
+        return await self._place(b"move", user, _checked_where(lat, lon, servers, anywhere), terms)
 
     async def leave(self, user: str) -> None:
         """Say that a user is no longer at this gateway. For one that is not, nothing happens."""
@@ -150,7 +149,7 @@ class Gateway:
     async def _place(self, kind: bytes, user: str, where: Where, stated: Mapping[str, Any] | None) -> bool:
         user = identifier(user, "user")
         given = decode.where_json(where)
-        terms = self._terms.get(user, NO_TERMS) if stated is None else checked_terms(stated)
+        terms = self._terms.get(user, NO_TERMS) if stated is None else _checked_terms(stated)
         is_unstated = stated is None and (user in self._unstated or user not in self._homes)
         same_terms = stated is None or (terms == self._terms.get(user, NO_TERMS) and user not in self._unstated)
         if kind == b"move" and same_terms and self._is_short(user, where):
@@ -183,9 +182,7 @@ class Gateway:
         return bool(last and isinstance(where, tuple) and distance_m(point(*last), point(*where)) < self._min_move_m)
 
 
-def checked_where(
-    lat: float | None = None, lon: float | None = None, servers: Servers | None = None, anywhere: bool = False
-) -> Where:
+def _checked_where(lat: float | None, lon: float | None, servers: Servers | None, anywhere: bool) -> Where:
     if isinstance(servers, str) or (lat is not None or lon is not None) + (servers is not None) + bool(anywhere) > 1:
         raise FieldError(
             "servers" if servers is not None else "anywhere", "give lat and lon, or a list of servers, or anywhere"
@@ -195,27 +192,10 @@ def checked_where(
     return decode.where({"lat": lat and float(lat), "lon": lon and float(lon), "anywhere": anywhere}, _LIMITS)
 
 
-def checked_members(room: str, members: Mapping[str, Mapping[str, Any]]) -> list[tuple[str, Where, Terms]]:
-    room, checked = identifier(room, "room"), []
-    if not 1 <= len(members) <= MAX_ROOM_SIZE:
-        code: ErrorCode = "over_limit" if members else "bad_field"
-        raise FieldError("members", f"must have from 1 to {MAX_ROOM_SIZE} users, not {len(members)}", code)
-    for user, given in members.items():
-        name, place = identifier(user, "members"), dict(given)
-        for key in place.keys() - (decode.USER_KEYS - {"user"}):
-            raise FieldError(f"members.{name}", f"{key!r} is not one of lat, lon, servers, anywhere, terms")
-        try:
-            terms = checked_terms(place.pop("terms", None) or {}, room)
-            checked.append((name, checked_where(**place), terms))
-        except FieldError as error:
-            raise FieldError(f"members.{name}.{error.field}", error.cause, error.code) from None
-    return checked
-
-
-def checked_terms(terms: Mapping[str, Any], room: str | None = None) -> Terms:
+def _checked_terms(terms: Mapping[str, Any]) -> Terms:
     if not isinstance(terms, Mapping):
         raise ValueError("terms must be a mapping, such as {'priority': 3}")
     # The daemon lets unknown keys pass, for later releases' sake. Here one can only be a slip.
     for name in terms.keys() - Terms.__struct_fields__:
         raise FieldError("terms", f"{name!r} is not one of {', '.join(Terms.__struct_fields__)}")
-    return decode_terms(dict(terms)) if room is None else member_terms(room, dict(terms))
+    return decode_terms(dict(terms))

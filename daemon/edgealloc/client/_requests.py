@@ -1,13 +1,13 @@
 """A shared gateway's connection: requests that are sent until the daemon gives a receipt, and the feed that brings it.
 
 The gateway asks every second for its feed to go on. The answer's number shows whether a message of the feed is lost.
-Its receipt shows that every request sent before it, and still without a receipt, is lost too.
+Any receipt shows that every request sent before its own was made, and still without a receipt, is lost too.
 """
 
 import asyncio
 import contextlib
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from itertools import takewhile
 from math import inf
 from typing import Any
@@ -18,21 +18,21 @@ from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import client_id
 from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.protocol.fields import FieldError
+from edgealloc.protocol.lots import cut
 from edgealloc.protocol.messages import ONLINE
-from edgealloc.protocol.sharing import Feed, Refused, StampClock
+from edgealloc.protocol.sharing import MAX_IDLE_S, Feed, Refused, StampClock
 from edgealloc.protocol.topics import Topics
 from edgealloc.system.host import host
 
-from . import _snapshots
 from ._connection import Connection
 from ._errors import read_error
-from ._renewals import Renewals
 
 _EVENTS_A_MESSAGE = 100
 _MESSAGES_IN_FLIGHT = 20
 _UNANSWERED = 20_000  # further requests wait here, where a later fix can replace an earlier one
 _FOLLOW_S, _UNANSWERED_FOLLOW_S = 1.0, 5.0  # the second is longer, since those queue while the daemon is away
-_FOLLOWS_KEPT = 30
+_WINDOWS = 10  # in `idle_s`; a user is renewed at most once in each
 _SHORT_LIVES = 3
 _DEAF_S = 3.0
 _encode, _decode = msgspec.json.Encoder().encode, msgspec.json.Decoder(Feed).decode
@@ -43,17 +43,28 @@ class Pending(msgspec.Struct, eq=False):
 
     receipt: int
     event: dict[str, Any]
-    users: Iterable[str] = ()  # whom it is about
-    made: float = 0.0
-    answer: "asyncio.Future[Refused | None] | None" = None  # once somebody has waited for it
-    waiters: int = 0
+    users: Sequence[str]  # whom it is about
+    made: float
+    sent_us: int = 0  # the stamp of when it last went out
+    is_noted: bool = False  # for a later run
+    answer: "asyncio.Future[Refused | None] | None" = None  # while somebody waits for it
+
+    async def wait(self, within_s: float) -> None:
+        """Wait for the receipt, until so long after the request was made. A refusal raises `FieldError`."""
+        answer = self.answer = self.answer or asyncio.get_running_loop().create_future()
+        await asyncio.wait([answer], timeout=self.made + within_s - host().monotonic())
+        if not answer.done():
+            self.answer = None
+            raise TimeoutError(f"the daemon has not answered in {within_s:g} s")
+        if refused := answer.result():
+            raise FieldError(refused.field, refused.cause, refused.code)
 
 
 def _events(event: dict[str, Any], message_bytes: int) -> list[bytes]:
     """Return the event, in parts if it has many users."""
     if "users" not in event:
         return [_encode(event)]
-    lots = _snapshots.cut(map(_encode, event["users"]), message_bytes)
+    lots = cut(map(_encode, event["users"]), message_bytes)
     numbering = ({"part": n, "parts": len(lots)} if len(lots) > 1 else {} for n in range(1, len(lots) + 1))
     return [
         _encode(event | part | {"users": list(map(msgspec.Raw, lot))})
@@ -75,13 +86,14 @@ class Requests:
         self.connection = Connection(broker, identity, on_error)
         self.on_feed: Callable[[Feed], None] = lambda message: None
         self.on_answer: Callable[[Pending, Refused | None], None] = lambda request, refused: None
-        self.renewals = Renewals(idle_s)
+        self._window_s, self._window_end = idle_s / _WINDOWS, -inf
+        self._renewed: set[str] = set()  # in this window
+        self._to_renew: dict[str, None] = {}
         self._now, self._wall, self.stamps = host().monotonic, host().wall, StampClock()
         self.unsent: OrderedDict[int, Pending] = OrderedDict()
-        self._sent: dict[int, Pending] = {}
+        self._sent: dict[int, Pending] = {}  # in the order in which they went
         self._feed, self._seq = "", 0
         self._followed_at = -inf
-        self._follows: deque[int] = deque()  # the receipts of the latest
         self._waiting_since = inf  # for an answer to a follow
         self._daemon_online: bool | None = None
         self._daemon_is_old = self._is_pumping = self._has_complained = False
@@ -94,8 +106,9 @@ class Requests:
     def stamp(self) -> int:
         return self.stamps.read(self._wall())
 
-    def add(self, event: dict[str, Any], users: Iterable[str]) -> Pending:
+    def add(self, event: dict[str, Any], users: Sequence[str] = ()) -> Pending:
         """Queue an event. It is stamped, and given a receipt's number, unless it has them."""
+        event["idle_s"] = self.idle_s
         if "receipt" in event:
             self.stamps.see(event["receipt"], self._wall())
         else:
@@ -105,6 +118,14 @@ class Requests:
             self._is_pumping = True
             asyncio.get_running_loop().call_soon(self._pump)
         return request
+
+    def renew(self, user: str) -> None:
+        """A renewal is for a window more than `idle_s`, so that it stands for all later signs of life in its window."""
+        if (now := self._now()) >= self._window_end:
+            self._window_end, self._renewed = now + self._window_s, set()
+        if user not in self._renewed:
+            self._renewed.add(user)
+            self._to_renew[user] = None
 
     def drop(self, receipt: int) -> Pending | None:
         return self._sent.pop(receipt, None) or self.unsent.pop(receipt, None)
@@ -153,7 +174,7 @@ class Requests:
                 link.publish(self._status, b"online", retain=True)
                 self._start_afresh(link)
                 while True:
-                    await link.last(min(self.renewals.window_s / 2, _FOLLOW_S / 2))
+                    await link.last(min(self._window_s, _FOLLOW_S) / 2)
                     self._keep_up(link)
             finally:
                 self.connection.link = None
@@ -163,24 +184,19 @@ class Requests:
 
     def _start_afresh(self, link: Link) -> None:
         self._feed, self._seq = host().token(), 0
-        self._send_again(list(self._sent))
+        self._send_again(sent_before_us=inf)
         self._follow(link)
         self._pump()
 
-    def _send_again(self, receipts: list[int]) -> None:
-        for receipt in reversed(receipts):
-            if (request := self._sent.pop(receipt)).event["type"] != "follow":
-                self.unsent[receipt] = request
-                self.unsent.move_to_end(receipt, last=False)
+    def _send_again(self, sent_before_us: float) -> None:
+        for request in reversed(list(takewhile(lambda each: each.sent_us < sent_before_us, self._sent.values()))):
+            self.unsent[request.receipt] = self._sent.pop(request.receipt)
+            self.unsent.move_to_end(request.receipt, last=False)
 
     def _follow(self, link: Link) -> None:
         stamp, self._followed_at = self.stamp(), self._now()
         event = {"type": "follow", "feed": self._feed, "idle_s": self.idle_s, "stamp_us": stamp, "receipt": stamp}
         event["message_bytes"] = self._message_bytes
-        self._sent[stamp] = Pending(stamp, event)
-        self._follows.append(stamp)
-        if len(self._follows) > _FOLLOWS_KEPT:
-            self._sent.pop(self._follows.popleft(), None)
         self._waiting_since = min(self._waiting_since, self._followed_at)
         link.publish(self._events, _encode(event))
 
@@ -188,9 +204,8 @@ class Requests:
         now = self._now()
         if now - self._followed_at >= (_FOLLOW_S if self._waiting_since == inf else _UNANSWERED_FOLLOW_S):
             self._follow(link)
-        if self._daemon_online is not False and (users := self.renewals.take(now)):
-            for lot in _snapshots.cut(map(_encode, users), self._message_bytes):
-                link.publish(self._events, b'{"type":"renew","idle_s":%r,"users":[%b]}' % (self.idle_s, b",".join(lot)))
+        if self._daemon_online is not False:
+            self._send_renewals(link)
         if self._daemon_online and now - self._waiting_since > _DEAF_S and not self._daemon_is_old:
             if not self._has_complained:
                 self.connection.report(self._missing_rights())
@@ -201,6 +216,11 @@ class Requests:
                 ]:
                     self.on_answer(self._sent.pop(receipt), None)
                 self._pump()
+
+    def _send_renewals(self, link: Link) -> None:
+        users, self._to_renew, idle_s = self._to_renew, {}, min(self.idle_s + self._window_s, MAX_IDLE_S)
+        for lot in filter(None, cut(map(_encode, users), self._message_bytes)):
+            link.publish(self._events, b'{"type":"renew","idle_s":%r,"users":[%b]}' % (idle_s, b",".join(lot)))
 
     def _received(self, message: Message) -> None:
         self.connection.daemon_seen()
@@ -230,15 +250,11 @@ class Requests:
         self.has_listing |= message.listed
         self.stamps.see(message.clock_us, self._wall())
         self.on_feed(message)
-        for refused in message.refused:
-            if request := self.drop(refused.receipt):
-                self.on_answer(request, refused)
-        for receipt in message.receipts:
-            if receipt in self._sent and self._sent[receipt].event["type"] == "follow":
-                sent = list(takewhile(receipt.__ne__, self._sent))
-                self._send_again([*sent, receipt])
-            elif request := self.drop(receipt):
-                self.on_answer(request, None)
+        refusals = {refused.receipt: refused for refused in message.refused}
+        for receipt in [*refusals, *message.receipts]:
+            if request := self.drop(receipt):
+                self.on_answer(request, refusals.get(receipt))
+        self._send_again(sent_before_us=max(message.receipts, default=0))
         self._pump()
 
     def _pump(self) -> None:
@@ -249,7 +265,7 @@ class Requests:
             events: list[bytes] = []
             while self.unsent and len(events) < _EVENTS_A_MESSAGE:
                 receipt, request = self.unsent.popitem(last=False)
-                self._sent[receipt] = request
+                self._sent[receipt], request.sent_us = request, self.stamp()
                 events += _events(request.event, self._message_bytes)
-            for lot in _snapshots.cut(events, self._message_bytes):
+            for lot in cut(events, self._message_bytes):
                 link.publish(self._events, b"[%b]" % b",".join(lot))

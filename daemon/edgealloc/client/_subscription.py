@@ -62,9 +62,8 @@ class Subscription:
         link.on_message = lambda message: self._on_message(message.topic, message.payload, message.retained)
         async with link:
             await link.subscribe(self._filters)
-            self._connection.link, self._since = link, self._now()
-            self._connection.working()
-            self._connection.progress.set()
+            self._since = self._now()
+            self._connection.subscribed(link)
             try:
                 while True:
                     await link.wait(self._asked, 3600)

@@ -3,11 +3,8 @@
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Iterator
 
 import structlog
-
-from edgealloc.client import EdgeallocError
 
 log = structlog.get_logger()
 _LINES, _EVERY_S = 10, 60.0
@@ -20,13 +17,6 @@ class Counts:
         self.fixes: Counter[str] = Counter()  # by outcome
         self.requests: Counter[tuple[str, int]] = Counter()  # by route and status
         self._until, self._lines = 0.0, 0
-
-    @contextlib.contextmanager
-    def complaining(self) -> Iterator[None]:
-        try:
-            yield
-        except EdgeallocError as error:
-            self.complain(str(error))
 
     def complain(self, text: str, **details: str) -> None:
         if (now := time.monotonic()) >= self._until:

@@ -148,9 +148,8 @@ class Fixes:
     def _locate(self, user: str, device: str, item: Fields, retained: bool) -> str:
         said = self._field(item, "lat"), self._field(item, "lon")
         if said[0][0] is None and said[1][0] is None:
-            if not retained:
-                self._gateway.renew(user)
-            if self._counts.fixes["applied"] or self._gateway.get(user):  # until then, a flag may be wrong
+            is_present = not retained and self._gateway.renew(user)
+            if is_present or self._counts.fixes["applied"]:  # until then, a flag may be wrong
                 return "no_position"
         lat, lon = number(*said[0], -90, 90), number(*said[1], -180, 180)
         at, now = _unix_time(self._beside(item, self._paths.time, _TIME_KEYS)), time.time()

@@ -1,6 +1,6 @@
 """The gateway's HTTP: its routes, who may use them, and what it says of itself."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from edgealloc.client import EdgeallocError, SharedGateway
 from edgealloc.protocol.fields import FieldError
+from edgealloc.settings.schema import Settings
 from edgealloc.system.http import error_response, has_bearer, host_of, json_response, unauthorized
 from edgealloc.system.net import is_loopback
 
@@ -35,11 +36,11 @@ class Site:
     ) -> None:
         self._gateway, self._counts, self._connections, self._problem = gateway, counts, connections, problem
 
-    def application(self, users: Users, steering: Steering, token: str | None, hosts: Sequence[str]) -> web.Application:
-        busy = self._connections.busy
+    def application(self, users: Users, steering: Steering, settings: Settings) -> web.Application:
+        busy, token, hosts = self._connections.busy, settings.http_token, settings.http_hosts
 
         def check(request: web.Request) -> None:
-            if token is not None and not has_bearer(request, token):
+            if token is not None and not has_bearer(request, token.text):
                 raise unauthorized("a token is needed: send Authorization: Bearer TOKEN")
             # Without one, another site's DNS could point a browser here.
             if token is None and not (is_loopback(host := host_of(request)) or host in map(str.lower, hosts)):
@@ -94,7 +95,7 @@ class Site:
         return web.Response(body=generate_latest(self), headers={"Content-Type": "text/plain; version=0.0.4"})
 
     def collect(self) -> Iterable[Metric]:
-        counts, problem = self._gateway.counts(), self._problem()
+        counts, problem = self._gateway.status(), self._problem()
         for name, meaning, value in (
             ("users", "Users whom the gateways share.", counts["users"]),
             ("users_limit", "Its --max-users.", counts["max_users"]),

@@ -7,12 +7,11 @@ from urllib.parse import quote, urlsplit
 import msgspec
 from aiohttp import web
 
-from edgealloc.client import Assignment, EdgeallocError, SharedGateway
+from edgealloc.client import SharedGateway
 from edgealloc.protocol.fields import FieldError
 
 from .tickets import Tickets
 
-UNINFORMED = "this gateway has not learnt who is present, since the broker or the daemon is away; try another"
 CLOUD = "cloud"  # the pathway that the player's playlist names
 
 
@@ -85,21 +84,14 @@ class Steering:
         ticket = request.match_info["ticket"]
         if (user := self._tickets.user(ticket)) is None:
             raise web.HTTPNotFound(text="this ticket is not known; do all gateways have the same ticket key?")
-        assignment = self._gateway.get(user) or self._tickets.assignments.get(user) or await self._wake(user)
-        endpoint = assignment.endpoint if assignment and assignment.server else None
-        # In place of an earlier release's ticket, the player gets one that any gateway can read.
-        reload = self._tickets.ticket(user) if self._tickets.is_old(ticket) else _reload_address(request, ticket)
-        body = manifest(endpoint, self._ttl_s, reload, declared=self._declared)
-        return web.Response(body=body, content_type="application/json")
-
-    async def _wake(self, user: str) -> Assignment | None:
-        """A player that has slept gets its seat back. One that has none is sent to the cloud, and asks on."""
-        try:
-            return await self._gateway.wake(user)
+        try:  # A player that has slept gets its seat back. One that has none is sent to the cloud, and asks on.
+            assignment = await self._gateway.get(user, wake=True)
         except FieldError as error:
             if error.code == "has_left":
                 raise web.HTTPNotFound(text="this ticket's user has left") from None
-        except (TimeoutError, EdgeallocError):
-            if not self._gateway.knows_users:  # the player had better stay where it is
-                raise web.HTTPServiceUnavailable(text=UNINFORMED) from None
-        return None
+            assignment = None
+        endpoint = assignment.endpoint if assignment and assignment.server else None
+        # In place of an earlier release's ticket, the player gets one that any gateway can read.
+        reload = self._tickets.ticket(user) if ticket in self._tickets.old else _reload_address(request, ticket)
+        body = manifest(endpoint, self._ttl_s, reload, declared=self._declared)
+        return web.Response(body=body, content_type="application/json")

@@ -1,52 +1,27 @@
 """Payloads to messages. Whatever the bytes, the result is messages or refusals, never an exception."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec.structs import replace
 
-from edgealloc.core.model import ANYWHERE, NO_TERMS, Where
+from edgealloc.core.model import ANYWHERE, MAX_ROOM_SIZE, NO_TERMS, Where
 from edgealloc.settings.schema import Limits
 
 from .fields import FieldError, Fields, counter, fields_of, flag, identifier, number, parse, shown, text, word
-from .messages import (
-    Beat,
-    Departure,
-    EndOfStay,
-    Event,
-    Fix,
-    Follow,
-    Number,
-    Placement,
-    Refusal,
-    Renewal,
-    Request,
-    RoomJoin,
-    RoomLeave,
-    Share,
-    Snapshot,
-)
-from .sharing import LEAST_MESSAGE_BYTES, MAX_IDLE_S, MAX_STAMP_US, MESSAGE_BYTES, MIN_IDLE_S
-from .terms import MAX_RTT_MS, decode_terms, member_terms
+from .lots import LEAST_MESSAGE_BYTES, MESSAGE_BYTES
+from .messages import Beat, Departure, ErrorCode, Fix, Number, Placement, Refusal, Snapshot
+from .sharing import MAX_IDLE_S, MAX_STAMP_US, MIN_IDLE_S, Request
+from .terms import MAX_RTT_MS, decode_terms, member_terms, terms_json
 from .topics import MAX_ID
 
+Event = Placement | Departure | Snapshot | Beat | Request | Refusal
 _REQUEST_TYPES = ("renew", "join_room", "leave_room", "follow")
 _TYPES = ("join", "move", "leave", "snapshot", "snapshot_part", "beat", *_REQUEST_TYPES)
 _WHERE_KEYS = ("lat", "lon", "servers", "anywhere")
 USER_KEYS = frozenset({"user", *_WHERE_KEYS, "terms"})
 _EVENT_KEYS = USER_KEYS | {"type", "boot", "seq", "users", "answers_resync", "keep_terms", "idle_s", "stamp_us"}
-_REQUEST_KEYS = _EVENT_KEYS | {
-    "receipt",
-    "if_absent",
-    "fix",
-    "device",
-    "room",
-    "feed",
-    "message_bytes",
-    "part",
-    "parts",
-}
 _FIX_KEYS = frozenset(Fix.__struct_fields__)
 _PART_KEYS = frozenset({"part", "parts", "last", "beat_s"})
 _MOST_PARTS = 1_000_000
@@ -114,81 +89,110 @@ def _placement(
     return [Refusal(f"{path}terms", cause, user, numbered, code="ignored_field"), placement]
 
 
+def _stamp(value: object, field: str) -> int:
+    if (stamp_us := counter(value, field)) > MAX_STAMP_US:
+        raise FieldError(field, f"must be Unix time in microseconds, not {stamp_us}")
+    return stamp_us
+
+
+def _fix(value: object, field: str) -> Fix:
+    said = fields_of(value, _FIX_KEYS, field)
+    return Fix(
+        None if said.get("time") is None else number(said["time"], "fix.time", 0, MAX_STAMP_US),
+        number(said.get("accuracy_m", 0.0), "fix.accuracy_m", 0, 1e8),
+        text(said.get("device", ""), "fix.device", MAX_ID),
+    )
+
+
+_READERS: dict[str, Callable[[object, str], object]] = {
+    "receipt": counter,
+    "stamp_us": _stamp,
+    "user": identifier,
+    "room": identifier,
+    "idle_s": lambda value, field: number(value, field, MIN_IDLE_S, MAX_IDLE_S),
+    "if_absent": flag,
+    "fix": _fix,
+    "device": lambda value, field: text(value, field, MAX_ID),
+    "feed": lambda value, field: text(value, field, 256),
+    "message_bytes": lambda value, field: int(min(number(value, field, LEAST_MESSAGE_BYTES, inf), MESSAGE_BYTES)),
+}
+_REQUEST_KEYS = _EVENT_KEYS | {*_READERS, "part", "parts"}
+# For each type of request, the fields that it needs, and those that it may have beside a receipt and a stamp.
+_REQUEST_FIELDS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "join": (("user", "idle_s"), ("if_absent", "fix")),
+    "move": (("user", "idle_s"), ("if_absent", "fix")),
+    "leave": (("user",), ("device",)),
+    "renew": ((), ("idle_s",)),
+    "join_room": (("room", "idle_s"), ()),
+    "leave_room": (("room",), ()),
+    "follow": (("feed", "idle_s"), ("message_bytes",)),
+}
+
+
 def _request(
     kind: str, fields: Fields, path: str, numbered: Number | None, limits: Limits, levels: Sequence[str]
 ) -> Request | Refusal:
-    receipt = user = None
+    needed, optional = _REQUEST_FIELDS[kind]
+    said: dict[str, Any] = {}
     try:
-        receipt = None if fields.get("receipt") is None else counter(fields["receipt"], "receipt")
-        stamp_us = None if fields.get("stamp_us") is None else counter(fields["stamp_us"], "stamp_us")
-        if stamp_us is not None and stamp_us > MAX_STAMP_US:
-            raise FieldError("stamp_us", f"must be Unix time in microseconds, not {stamp_us}")
-        if kind in _REQUEST_TYPES:
-            return Request(kind, _about_many(kind, fields, stamp_us, limits), stamp_us, receipt, numbered)
-        user = identifier(fields.get("user"), "user")
-        if kind == "leave":
-            device = None if fields.get("device") is None else text(fields["device"], "device", MAX_ID)
-            return Request(kind, EndOfStay(user, device), stamp_us, receipt, numbered)
-        return Request(kind, _share(kind, user, fields, limits, levels), stamp_us, receipt, numbered)
+        for key in ("receipt", "stamp_us", *needed, *optional):
+            if (value := fields.get(key)) is not None or key in needed:
+                said[key] = _READERS[key](value, key)
+        if kind in ("join", "move"):
+            stated = fields.get("terms")
+            said["terms"] = decode_terms(stated, levels) if stated is not None else NO_TERMS if kind == "join" else None
+            said["where"] = None if _has_only_terms(fields) else where(fields, limits)
+        elif kind == "renew":
+            users = _snapshot(fields, "", None, limits, None).users
+            said["users"] = [user if type(user) is str else identifier(user, "users") for user in users]
+        elif kind == "join_room" and fields.get("parts") is None:
+            said["members"] = _snapshot(fields, "", None, limits, None)
+        elif kind == "join_room":  # its parts are told from another request's by their stamp
+            said["members"] = _part(fields, "", Number(f"{counter(said.get('stamp_us'), 'stamp_us')}", 1), limits)
     except FieldError as error:
-        return Refusal(path + error.field, error.cause, user, numbered, error.code, receipt)
+        place = error.field if "receipt" in said else path + error.field  # a receipt says which event is meant
+        return Refusal(place, error.cause, said.get("user"), numbered, error.code, said.get("receipt"))
+    return Request(kind, number=numbered, **said)
 
 
-def _idle_s(fields: Fields) -> float:
-    return number(fields.get("idle_s"), "idle_s", MIN_IDLE_S, MAX_IDLE_S)
-
-
-def _share(kind: str, user: str, fields: Fields, limits: Limits, levels: Sequence[str]) -> Share:
-    stated, fix = fields.get("terms"), None
-    terms = decode_terms(stated, levels) if stated is not None else NO_TERMS if kind == "join" else None
-    if fields.get("fix") is not None:
-        said = fields_of(fields["fix"], _FIX_KEYS, "fix")
-        fix = Fix(
-            None if said.get("time") is None else number(said["time"], "fix.time", 0, MAX_STAMP_US),
-            number(said.get("accuracy_m", 0.0), "fix.accuracy_m", 0, 1e8),
-            text(said.get("device", ""), "fix.device", MAX_ID),
-        )
-    here = None if has_only_terms(fields) else where(fields, limits)
-    return Share(user, here, terms, _idle_s(fields), flag(fields.get("if_absent"), "if_absent"), fix)
-
-
-def has_only_terms(fields: Fields) -> bool:
+def _has_only_terms(fields: Fields) -> bool:
     return fields.get("terms") is not None and all(fields.get(key) is None for key in _WHERE_KEYS)
 
 
-def _about_many(
-    kind: str, fields: Fields, stamp_us: int | None, limits: Limits
-) -> Renewal | RoomJoin | RoomLeave | Follow:
-    if kind == "follow":
-        size = number(fields.get("message_bytes", MESSAGE_BYTES), "message_bytes", LEAST_MESSAGE_BYTES, inf)
-        return Follow(text(fields.get("feed"), "feed", 256), _idle_s(fields), int(min(size, MESSAGE_BYTES)))
-    if kind == "leave_room":
-        return RoomLeave(identifier(fields.get("room"), "room"))
-    if kind == "renew":
-        users = _snapshot(fields, "", None, limits, None).users
-        idle_s = 0.0 if fields.get("idle_s") is None else _idle_s(fields)
-        return Renewal([user if type(user) is str else identifier(user, "users") for user in users], idle_s)
-    room = identifier(fields.get("room"), "room")
-    if fields.get("parts") is None:
-        return RoomJoin(room, _snapshot(fields, "", None, limits, None), _idle_s(fields))
-    # Its parts are told from another request's by their stamp.
-    return RoomJoin(room, _part(fields, "", Number(f"{counter(stamp_us, 'stamp_us')}", 1), limits), _idle_s(fields))
+def decode_join(
+    name: object, fields: Fields, limits: Limits, levels: Sequence[str] = (), room: str | None = None
+) -> Request:
+    """Read a join whose user is named apart from its fields, as is the room that it joins, if any."""
+    user, stated = identifier(name, "user"), {} if fields.get("terms") is None else fields["terms"]
+    if fields.get("user") is not None and identifier(fields["user"], "user") != user:
+        raise FieldError("user", f"differs from {user}, for whom it is given")
+    if room is not None:
+        return Request("join", user, where(fields, limits), member_terms(room, stated, levels))
+    return Request("join", user, None if _has_only_terms(fields) else where(fields, limits), decode_terms(stated))
 
 
-def decode_room(join: RoomJoin, users: list[object], limits: Limits, levels: Sequence[str]) -> list[Share]:
-    """Raise `FieldError` for the first member that is wrong."""
-    if not users:
-        raise FieldError("users", "must have at least one member")
-    members: dict[str, Share] = {}
-    for index, item in enumerate(users):
+def decode_room(
+    room: str, members: Collection[tuple[object, object]], limits: Limits, levels: Sequence[str] = ()
+) -> list[Request]:
+    """Read each member's name and fields. Raise `FieldError` for the first that is wrong."""
+    if not 1 <= len(members) <= MAX_ROOM_SIZE:
+        code: ErrorCode = "over_limit" if members else "bad_field"
+        raise FieldError("members", f"must have from 1 to {MAX_ROOM_SIZE} users, not {len(members)}", code)
+    joins: dict[str, Request] = {}
+    for name, item in members:
+        user = identifier(name, "members." + shown(name).strip('"'))
+        fields = fields_of(item, USER_KEYS, f"members.{user}")
         try:
-            fields = fields_of(item, USER_KEYS, "entry")
-            user = identifier(fields.get("user"), "user")
-            terms = member_terms(join.room, fields.get("terms"), levels)
-            members[user] = Share(user, where(fields, limits), terms, join.idle_s)
+            joins[user] = decode_join(user, fields, limits, levels, room)
         except FieldError as error:
-            raise FieldError(f"users[{index}].{error.field}", error.cause, error.code) from None
-    return list(members.values())
+            raise FieldError(f"members.{user}.{error.field}", error.cause, error.code) from None
+    return list(joins.values())
+
+
+def join_json(join: Request) -> Fields:
+    """Return the fields from which `decode_join` reads this."""
+    place = {} if join.where is None else where_json(join.where)
+    return {"user": join.user, **place, "terms": terms_json(join.terms or NO_TERMS)}
 
 
 def _beat_s(item: object) -> float | None:

@@ -4,19 +4,21 @@ Such a gateway owns nobody. Each request is stamped with the time at which it wa
 things the later counts, in whatever order and however often they arrive.
 """
 
+from collections.abc import Sequence
 from typing import Any, get_args
 
 from msgspec import Struct
 
 from edgealloc.core.entities import Reason
+from edgealloc.core.model import Terms, Where
 
-from .messages import Assignment, ErrorCode, Fix
+from .lots import MESSAGE_BYTES
+from .messages import Assignment, ErrorCode, Fix, Number, Snapshot
 
 MIN_IDLE_S, MAX_IDLE_S = 0.1, 1e9
 MAX_STAMP_US = 2**53
 NO_SERVER: tuple[str, ...] = get_args(Reason)  # the codes with which a whole room is refused
 DECLINED = (*NO_SERVER, "has_left")  # such a request was not wrong
-LEAST_MESSAGE_BYTES, MESSAGE_BYTES = 4_000, 120_000
 
 
 class StampClock:
@@ -32,6 +34,27 @@ class StampClock:
 
     def see(self, stamp_us: int, wall: float) -> None:
         self.ahead_us = max(self.ahead_us, stamp_us + 1 - int(wall * 1e6))
+
+
+class Request(Struct, frozen=True, gc=False):
+    """An event about users who belong to no gateway. Its type says which of the fields it has."""
+
+    type: str
+    user: str = ""
+    where: Where | None = None  # None: it stays as it is,
+    terms: Terms | None = None  # and so do these
+    idle_s: float = 0.0  # a renewal's counts if it is the longer, and a follow's for the users that its gateway owned
+    stamp_us: int | None = None  # None: it counts as it arrives
+    receipt: int | None = None
+    number: Number | None = None
+    if_absent: bool = False
+    fix: Fix | None = None
+    device: str | None = None  # a leave with one is only the loss of that device
+    users: Sequence[str] = ()  # who are renewed
+    room: str = ""
+    members: Snapshot | None = None  # who join the room, or a part of them
+    feed: str = ""
+    message_bytes: int = MESSAGE_BYTES
 
 
 class Entry(Struct, omit_defaults=True, gc=False):

@@ -49,7 +49,7 @@ def decode_terms(value: object, levels: Sequence[str] = ()) -> Terms:
 
 def member_terms(room: str, value: object, levels: Sequence[str] = ()) -> Terms:
     """Return the terms of one who joins with a whole room, and so need not name it."""
-    given = fields_of({} if value is None else value, _KEYS, "terms")
+    given = fields_of(value, _KEYS, "terms")
     if given.get("room") is not None and identifier(given["room"], "terms.room") != room:
         raise FieldError("terms.room", f"differs from the room that is joined, {room}")
     return decode_terms(given | {"room": room}, levels)

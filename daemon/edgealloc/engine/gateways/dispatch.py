@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Gather, Place
 from edgealloc.engine.context import Cause, Context
-from edgealloc.protocol.decode import decode_events
+from edgealloc.protocol.decode import Event, decode_events
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Beat, Departure, EndOfStay, Event, Placement, Refusal, Request, Share, Snapshot
-from edgealloc.protocol.sharing import DECLINED, Refused
+from edgealloc.protocol.messages import Beat, Departure, Placement, Refusal, Snapshot
+from edgealloc.protocol.sharing import DECLINED, Refused, Request
 from edgealloc.system.host import host
 
 from .admission import Admission
@@ -51,7 +51,7 @@ class Dispatch:
         owners = self._owners
         if isinstance(event, Departure):
             if owners.is_shared_with(gateway, event.user):
-                event = Request("leave", EndOfStay(event.user), number=event.number)
+                event = Request("leave", event.user, number=event.number)
             else:
                 self._shared.let_go(gateway, event.user)
         if isinstance(event, Beat):
@@ -84,7 +84,7 @@ class Dispatch:
 
     def _refused(self, gateway: Gateway, event: Placement | Request, error: FieldError) -> str:
         receipt = event.receipt if isinstance(event, Request) else None
-        self._tell(gateway, Refusal(error.field, error.cause, event.user, event.number, error.code, receipt))
+        self._tell(gateway, Refusal(error.field, error.cause, event.user or None, event.number, error.code, receipt))
         return "declined" if error.code in DECLINED else "refused"
 
     def _tell(self, gateway: Gateway, refusal: Refusal) -> None:
@@ -95,13 +95,12 @@ class Dispatch:
 
     def _room_entered(self, event: Event) -> str | None:
         """Return the room of a join, or of a move into another. A request with a stamp or a receipt stands alone."""
-        if not isinstance(event, Placement | Request):
+        if not isinstance(event, Placement | Request) or event.terms is None:
             return None
-        said = event if isinstance(event, Placement) else not (event.stamp_us or event.receipt) and event.action
-        if not isinstance(said, Placement | Share) or said.terms is None or said.terms.room is None:
+        if isinstance(event, Request) and (event.stamp_us or event.receipt):
             return None
-        reported = self._allocator.reported(said.user)
-        return None if event.type == "move" and reported and reported[1].room == said.terms.room else said.terms.room
+        reported, room = self._allocator.reported(event.user), event.terms.room
+        return None if event.type == "move" and reported and reported[1].room == room else room
 
     def _together(self, gateway: Gateway, events: list[Event]) -> None:
         admission, members = self._owners.admission(), list[Place]()
@@ -123,5 +122,4 @@ class Dispatch:
         if isinstance(event, Placement):
             self._owners.overtake(event.user)
             return self._owners.admit(gateway, event, Cause(event.type, event.user, gateway.id), admission)
-        assert isinstance(event.action, Share)
-        return self._shared.admit(gateway, event.action, None, admission)
+        return self._shared.admit(gateway, event, admission)

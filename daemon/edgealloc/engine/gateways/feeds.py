@@ -5,37 +5,24 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 import msgspec
 
 from edgealloc.engine.context import Context
-from edgealloc.protocol.messages import Follow
-from edgealloc.protocol.sharing import Entry, Feed, Refused, StampClock
+from edgealloc.protocol.lots import cut
+from edgealloc.protocol.sharing import Entry, Feed, Refused, Request, StampClock
 from edgealloc.protocol.topics import Topics
 
-_FRAME_BYTES = 2000  # for a message's topic, and its fields other than the lists
 _LISTED_AT_ONCE = 500
 _SILENT_S = 30.0  # a gateway that has not asked for so long gets no more
 _encode = msgspec.json.Encoder().encode
+_Item = tuple[str, bytes]  # one of a message's lists, and something for it as JSON
 
 
 class _Follower:
     """One gateway's feed, with what waits to go into it."""
 
-    def __init__(self, follow: Follow) -> None:
+    def __init__(self, follow: Request) -> None:
         self.feed, self.message_bytes, self.seq, self.heard = follow.feed, follow.message_bytes, 0, 0.0
-        self.listing: list[tuple[str, bytes]] = []
+        self.listing: list[_Item] = []
         self.listed = False
-        self.answers: list[tuple[str, bytes]] = []
-
-
-def _lots(items: list[tuple[str, bytes]], space: int) -> list[dict[str, list[bytes]]]:
-    """Return the items, each given with its field, in lots that fit the space."""
-    lots: list[dict[str, list[bytes]]] = []
-    left = 0
-    for field, item in items:
-        if left <= len(item):
-            lots.append({"users": [], "receipts": [], "refused": []})
-            left = space
-        lots[-1][field].append(item)
-        left -= len(item) + 1
-    return lots
+        self.answers: list[_Item] = []
 
 
 class Feeds:
@@ -51,22 +38,20 @@ class Feeds:
     def is_followed(self) -> bool:
         return bool(self._followers)
 
-    def follow(self, gateway_id: str, follow: Follow, users: Collection[str]) -> Iterator[None]:
+    def follow(self, gateway_id: str, follow: Request, users: Collection[str]) -> Iterator[None]:
         """Go on with a feed, or start it with a listing."""
         follower = self._followers.get(gateway_id)
         if follower is None or follower.feed != follow.feed:
             follower = self._followers[gateway_id] = _Follower(follow)
-            names = list(users)
-            for start in range(0, len(names), _LISTED_AT_ONCE):
-                if start:
+            for index, user in enumerate(list(users), start=1):
+                follower.listing += self._entries([user])
+                if not index % _LISTED_AT_ONCE:
+                    follower.heard = self._clock.now
                     yield
-                lot = names[start : start + _LISTED_AT_ONCE]
-                follower.listing += self._entries(lot)
-                follower.heard = self._clock.now
             follower.listed = True
         follower.heard = self._clock.now
 
-    def _entries(self, users: Iterable[str]) -> list[tuple[str, bytes]]:
+    def _entries(self, users: Iterable[str]) -> list[_Item]:
         return [("users", _encode(self._entry(user))) for user in users]
 
     def answer(self, gateway_id: str, answer: int | Refused) -> bool:
@@ -88,13 +73,14 @@ class Feeds:
             for payload in self._messages(follower, changes)
         ]
 
-    def _messages(self, follower: _Follower, changes: list[tuple[str, bytes]]) -> Iterator[bytes]:
-        lots = _lots([*follower.listing, *changes, *follower.answers], follower.message_bytes - _FRAME_BYTES)
-        follower.listing, follower.answers = [], []
-        for lot in lots:
+    def _messages(self, follower: _Follower, changes: list[_Item]) -> Iterator[bytes]:
+        items, follower.listing, follower.answers = [*follower.listing, *changes, *follower.answers], [], []
+        lots = cut(items, follower.message_bytes, size=lambda item: len(item[1]))
+        for lot in filter(None, lots):
             follower.seq += 1
             message = Feed(follower.feed, follower.seq, self.stamps.read(self._clock.wall))
             message.listed = follower.listed and lot is lots[-1]
             message.cloud_endpoint = self._context.settings.cloud_endpoint
-            arrays = (b',"%b":[%b]' % (field.encode(), b",".join(items)) for field, items in lot.items() if items)
-            yield b"%b%b}" % (_encode(message)[:-1], b"".join(arrays))
+            for field, item in lot:
+                getattr(message, field).append(msgspec.Raw(item))
+            yield _encode(message)

@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from edgealloc.protocol.messages import Event, Refusal
+from edgealloc.protocol.decode import Event
+from edgealloc.protocol.messages import Refusal
 
 
 def gathered(events: Sequence[Event], rooms: Sequence[str | None]) -> Iterator[Event | list[Event]]:
@@ -14,13 +15,13 @@ def gathered(events: Sequence[Event], rooms: Sequence[str | None]) -> Iterator[E
     to_come, waiting = Counter(rooms), dict[str, list[Event]]()
     room_of: dict[str, str] = {}  # by user
     for event, room in zip(events, rooms, strict=True):
-        user = getattr(event, "user", None)
-        if user is None and not isinstance(event, Refusal):
+        user = getattr(event, "user", None) or ""
+        if not user and not isinstance(event, Refusal):
             yield from waiting.values()
             waiting.clear()
-        elif room_of.get(user or "") in waiting:
-            yield waiting.pop(room_of.pop(user or ""))
-        if room is None or user is None:
+        elif room_of.get(user) in waiting:
+            yield waiting.pop(room_of.pop(user))
+        if room is None:
             yield event
             continue
         waiting.setdefault(room, []).append(event)

@@ -15,7 +15,8 @@ from edgealloc.core.model import NO_TERMS, Terms
 from edgealloc.engine.context import Cause, Context
 from edgealloc.protocol.decode import decode_members
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Departure, Placement, Refusal, Request, Snapshot
+from edgealloc.protocol.messages import Departure, Placement, Refusal, Snapshot
+from edgealloc.protocol.sharing import Request
 from edgealloc.system.host import host
 
 from .admission import Admission
@@ -71,15 +72,15 @@ class Owners:
         if ordering.seen(number.seq):
             if not number.boot and number.seq == 1 < ordering.floor:
                 cause = "1 has been seen before, so this is ignored; if the gateway restarted, it must send a new boot"
-                self.refuse(gateway.id, Refusal("seq", cause, getattr(event, "user", None), number, "stale_seq"))
+                self.refuse(gateway.id, Refusal("seq", cause, getattr(event, "user", "") or None, number, "stale_seq"))
             return "duplicate"
         if isinstance(event, Snapshot):
             return None
         terms = event.terms if isinstance(event, Placement) else NO_TERMS
-        stale = event.user is not None and ordering.superseded(event.user, number.seq)
-        if stale and event.user is not None and terms is not None:
+        stale = ordering.superseded(event.user, number.seq)
+        if stale and terms is not None:
             self._late_terms(gateway, event.user, terms, number.seq)
-        ordering.record(number.seq, event.user, keeps_terms=terms is None)
+        ordering.record(number.seq, event.user or None, keeps_terms=terms is None)
         return "stale" if stale else None
 
     def is_shared_with(self, gateway: Gateway, user_id: str) -> bool:

@@ -81,10 +81,10 @@ class Gateways:
 
     def stand_in(self, gateway_id: str) -> Gateway:
         """Return a gateway that can own users before its record is restored."""
-        if gateway_id == SELF:
-            return self.nobody
-        if gateway_id not in self.known:
-            self.known[gateway_id] = Gateway(gateway_id, Ordering(self._context.settings.limits.reorder_window))
+        return self.nobody if gateway_id == SELF else self.known.get(gateway_id) or self._add(gateway_id)
+
+    def _add(self, gateway_id: str) -> Gateway:
+        self.known[gateway_id] = Gateway(gateway_id, Ordering(self._context.settings.limits.reorder_window))
         return self.known[gateway_id]
 
     def restore(self, gateway_id: str, record: GatewayRecord, ahead: dict[int, AheadRecord]) -> None:
@@ -130,9 +130,7 @@ class Gateways:
                 self._sweep(_IDLE_AT_LIMIT_S, every_s=1)
                 if len(self.known) >= self._context.settings.limits.gateways:
                     return None
-            gateway = self.known[gateway_id] = Gateway(
-                gateway_id, Ordering(self._context.settings.limits.reorder_window)
-            )
+            gateway = self._add(gateway_id)
             gateway.state = State.GONE if self._gone.pop(gateway_id, False) else State.PRESENT
             self.dirty.add(gateway_id)
         gateway.heard = self._clock.now

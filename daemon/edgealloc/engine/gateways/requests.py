@@ -7,13 +7,16 @@ or one fewer, than the daemon knew of.
 from collections.abc import Iterator
 from math import inf
 
+from msgspec.structs import replace
+
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Gather
 from edgealloc.core.model import NO_TERMS
 from edgealloc.engine.context import Cause, Context
-from edgealloc.protocol.decode import decode_room
-from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import EndOfStay, Follow, Renewal, Request, RoomJoin, RoomLeave, Share
+from edgealloc.protocol.decode import USER_KEYS, decode_room
+from edgealloc.protocol.fields import FieldError, fields_of
+from edgealloc.protocol.messages import Snapshot
+from edgealloc.protocol.sharing import Request
 from edgealloc.store.records import Report, RoomEnd, SharedRecord, read_place, write_place
 from edgealloc.system.host import host
 
@@ -36,47 +39,43 @@ class Requests:
 
     def apply(self, gateway: Gateway, request: Request) -> Iterator[None]:
         """Raise `FieldError`, and change nothing, if the request cannot be met."""
-        stamp_us = request.stamp_us
+        user, stamp_us = request.user, request.stamp_us
         if stamp_us is not None:
             if stamp_us > self._users.feeds.stamps.read(self._clock.wall) + _MOST_AHEAD_US:
                 raise FieldError("stamp_us", "is over a day ahead of the daemon's clock; set the gateway's clock")
             self._users.feeds.stamps.see(stamp_us, self._clock.wall)
-        match request.action:
-            case Share() as share:
-                if share.terms is not None and not share.if_absent:
-                    self._review_room_end(gateway, share.user, share.terms.room, stamp_us)
-                self._users.share(gateway, share, stamp_us)
-                self._follow_room(gateway, share.user, (share.terms or NO_TERMS).room, stamp_us)
-            case EndOfStay(user, None):
+        match request:
+            case Request("join" | "move"):
+                if request.terms is not None and not request.if_absent:
+                    self._review_room_end(gateway, user, request.terms.room, stamp_us)
+                self._users.share(gateway, request)
+                self._follow_room(gateway, user, (request.terms or NO_TERMS).room, stamp_us)
+            case Request("leave", device=str(device)):
+                self._users.lose_device(gateway, user, device, stamp_us)
+            case Request("leave"):
                 self._review_room_end(gateway, user, None, stamp_us)
                 self._users.leave(gateway, user, stamp_us)
-            case EndOfStay(user, str(device)):
-                self._users.lose_device(gateway, user, device, stamp_us)
-            case Renewal(users, idle_s):
-                if (gone := self._users.renew(gateway, users, idle_s)) and request.receipt is not None:
+            case Request("renew"):
+                if (gone := self._users.renew(gateway, request.users, request.idle_s)) and request.receipt is not None:
                     raise FieldError("users", f"{gone[0]} has left", "has_left")
-            case RoomJoin() as join:
-                if (members := self._whole(gateway, join)) is None:
+            case Request("join_room", members=Snapshot() as part):
+                if (whole := part if part.parts == 1 else self._parts.add(gateway.id, part, self._clock.now)) is None:
                     return
-                self._join_room(gateway, join.room, members, stamp_us)
-            case RoomLeave(room):
-                yield from self._leave_room(gateway, room, stamp_us)
-            case Follow() as follow:
-                yield from self._users.adopt(gateway, follow.idle_s)
-                yield from self._users.feeds.follow(gateway.id, follow, self._allocator.users)
+                self._join_room(gateway, request, whole.users)
+            case Request("leave_room"):
+                yield from self._leave_room(gateway, request.room, stamp_us)
+            case Request("follow"):
+                yield from self._users.adopt(gateway, request.idle_s)
+                yield from self._users.feeds.follow(gateway.id, request, self._allocator.users)
                 self._parts.expire(self._clock.now)
         if request.receipt is not None:
             self._users.feeds.answer(gateway.id, request.receipt)
 
-    def _whole(self, gateway: Gateway, join: RoomJoin) -> list[Share] | None:
-        """Return the members once all parts have come."""
-        members = (
-            join.members if join.members.parts == 1 else self._parts.add(gateway.id, join.members, self._clock.now)
-        )
-        levels = [level.name for level in self._allocator.model.levels]
-        return None if members is None else decode_room(join, members.users, self._context.settings.limits, levels)
-
-    def _join_room(self, gateway: Gateway, room: str, members: list[Share], stated_us: int | None) -> None:
+    def _join_room(self, gateway: Gateway, request: Request, users: list[object]) -> None:
+        room, stated_us, levels = request.room, request.stamp_us, [level.name for level in self._allocator.model.levels]
+        named = [(fields_of(item, USER_KEYS, "users").get("user"), item) for item in users]
+        joins = decode_room(room, named, self._context.settings.limits, levels)
+        members = [replace(join, idle_s=request.idle_s) for join in joins]
         for share in members:
             self._review_room_end(gateway, share.user, room, stated_us)
         stamp_us = stated_us or max(self._users.record(share.user).next_us for share in members)
@@ -141,5 +140,6 @@ class Requests:
         record.room_end, record.terms_us = None, end.terms_us
         if record.placed_us == end.at_us:
             record.placed_us = end.placed_us
-            self._users.share(gateway, Share(user_id, read_place(end.place), None, record.idle_s, if_absent=True), None)
+            where = read_place(end.place)
+            self._users.share(gateway, Request("move", user_id, where, idle_s=record.idle_s, if_absent=True))
         return True

@@ -19,8 +19,8 @@ from edgealloc.engine.context import Cause, Context
 from edgealloc.engine.output.journal import Journal
 from edgealloc.protocol.decode import where_json
 from edgealloc.protocol.fields import FieldError
-from edgealloc.protocol.messages import Placement, Share
-from edgealloc.protocol.sharing import Entry
+from edgealloc.protocol.messages import Placement
+from edgealloc.protocol.sharing import Entry, Request
 from edgealloc.protocol.terms import terms_json
 from edgealloc.store.records import Report, SharedRecord, read_place, write_place
 from edgealloc.system.host import host
@@ -72,7 +72,7 @@ class SharedUsers:
             return None, NO_TERMS
         return read_place(report) if report and (report.position or report.named is not None) else None, terms
 
-    def merged(self, gateway: Gateway, share: Share, stamp_us: int) -> Place | None:
+    def merged(self, gateway: Gateway, share: Request, stamp_us: int) -> Place | None:
         """Return what holds for the user after this request, or None if the request is too late."""
         record, reported = self.record(share.user), self._allocator.reported(share.user)
         where, terms = reported or self._dormant(record)
@@ -87,18 +87,18 @@ class SharedUsers:
         cause = Cause("move" if reported else "join", share.user, gateway.id)
         return None if where is None else Place(share.user, where, terms, at=self._clock.wall, cause=cause)
 
-    def share(self, gateway: Gateway, share: Share, stated_us: int | None) -> None:
-        place = self.admit(gateway, share, stated_us, self._owners.admission())
+    def share(self, gateway: Gateway, share: Request) -> None:
+        place = self.admit(gateway, share, self._owners.admission())
         reported = self._allocator.reported(share.user)
         if place and reported and place.terms.room not in (None, reported[1].room):  # it must not linger outside
             self._allocator.apply(Gather([place], at=place.at, cause=place.cause))
         elif place and (place.where, place.terms) != reported:
             self._allocator.apply(place)
 
-    def admit(self, gateway: Gateway, share: Share, stated_us: int | None, admission: Admission) -> Place | None:
+    def admit(self, gateway: Gateway, share: Request, admission: Admission) -> Place | None:
         """Note a join or a move, and return what to tell the core, if anything."""
         record, reported = self.record(share.user), self._allocator.reported(share.user)
-        stamp_us = stated_us or record.next_us
+        stamp_us = share.stamp_us or record.next_us
         if share.if_absent and reported:
             self.renew(gateway, [share.user], share.idle_s)
             return None
@@ -116,7 +116,7 @@ class SharedUsers:
             where = before
         return place if where is None or where is place.where else replace(place, where=where)
 
-    def hold(self, gateway: Gateway, share: Share, stamp_us: int) -> SharedRecord:
+    def hold(self, gateway: Gateway, share: Request, stamp_us: int) -> SharedRecord:
         """Make the user a shared one, note the request's stamp, and start its timer."""
         name, record = share.user, self.record(share.user)
         if name not in self.present:
@@ -149,7 +149,7 @@ class SharedUsers:
             self.depart(user_id, record=record)
             self._owners.end(user_id, Cause("leave", user_id, gateway.id), at_once=at_once)
         elif reported and user_id in self.present and stamp_us > record.terms_us:  # it came back, without its terms
-            self.share(gateway, Share(user_id, None, NO_TERMS, record.idle_s), stamp_us)
+            self.share(gateway, Request("move", user_id, None, NO_TERMS, record.idle_s, stamp_us))
         elif user_id in self.departed and stamp_us > record.terms_us:  # and has gone again
             record.terms_us = stamp_us
             self.depart(user_id, record.dormant and replace(record.dormant, terms=None))
@@ -182,34 +182,40 @@ class SharedUsers:
             del record.devices[device]
         elif (stamp_us or record.next_us) > record.placed_us:
             if other := devices.successor(record, device, self._clock.wall):
-                self.share(gateway, Share(user_id, other.position, None, record.idle_s), stamp_us)
+                self.share(gateway, Request("move", user_id, other.position, None, record.idle_s, stamp_us))
                 record.accuracy_m = other.accuracy_m
             elif reported := self._allocator.reported(user_id):  # a lost link says nothing of its terms
                 record.placed_us = stamp_us or record.next_us
                 self.depart(user_id, Report(terms=reported[1]))
                 self._owners.end(user_id, Cause("leave", user_id, gateway.id))
 
-    def renew(self, gateway: Gateway, users: list[str], idle_s: float) -> list[str]:
+    def renew(self, gateway: Gateway, users: Iterable[str], idle_s: float) -> list[str]:
         """Return those who were said to have left."""
         present, until, now, gone = self.present, self._timers.until, self._clock.now, []
         for user_id in users:
-            if record := present.get(user_id):
+            if user_id in self.departed and not self._wake(gateway, user_id):
+                gone.append(user_id)
+            elif record := present.get(user_id):
                 until[user_id] = max(until[user_id], now + record.idle_s, now + idle_s)
-            elif (record := self.departed.get(user_id)) and not self._allocator.reported(user_id):
-                if (where := self._dormant(record)[0]) is None:
-                    if record.dormant is None or record.dormant.position or record.dormant.named is not None:
-                        gone.append(user_id)  # a device's lost link is no such word
-                    continue
-                with contextlib.suppress(FieldError):  # a limit has been reached meanwhile
-                    self.share(gateway, Share(user_id, where, None, max(record.idle_s, idle_s), if_absent=True), None)
         return gone
+
+    def _wake(self, gateway: Gateway, user_id: str) -> bool:
+        """Bring a user back if it has only fallen silent. Return False if it was said to have left."""
+        record = self.departed[user_id]
+        if self._allocator.reported(user_id):  # a gateway owns it
+            return True
+        if (where := self._dormant(record)[0]) is not None:
+            with contextlib.suppress(FieldError):  # a limit has been reached meanwhile
+                self.share(gateway, Request("move", user_id, where, idle_s=record.idle_s, if_absent=True))
+            return True
+        return bool(record.dormant and not record.dormant.position and record.dormant.named is None)  # its link is lost
 
     def adopt(self, gateway: Gateway, idle_s: float) -> Iterator[None]:
         """Share the users that an earlier release of this gateway owned."""
         self._owners.excuse(gateway)
         for index, user_id in enumerate(list(gateway.users), start=1):
             if user_id in gateway.users and self._allocator.reported(user_id):
-                self.hold(gateway, Share(user_id, None, None, idle_s, if_absent=True), 0)
+                self.hold(gateway, Request("move", user_id, idle_s=idle_s, if_absent=True), 0)
             if not index % self._slice:
                 yield
 
