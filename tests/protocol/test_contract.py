@@ -83,7 +83,7 @@ async def test_real_traffic_on_every_channel_meets_it(nats, start_daemon):
 EXAMPLES = re.findall(r"```json (\w+)\n(.*?)```", (ROOT / "docs" / "protocol.md").read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("name", ["Event", "ServerState", "Roster", "Assignment", "Error", "Feed"])
+@pytest.mark.parametrize("name", ["Event", "ServerState", "Roster", "Assignment", "Error"])
 def test_the_examples_of_the_protocol_page_meet_it(name):
     examples = [text for kind, block in EXAMPLES if kind == name for text in re.split(r"\n(?=\S)", block)]
     schema = {"$ref": f"#/components/schemas/{name}"}

@@ -1,7 +1,14 @@
 """The messages of gateways that stand in for each other: their requests, and the daemon's feed to them.
 
 Such a gateway owns nobody. Each request is stamped with the time at which it was made, and of two that say different
-things the later counts, in whatever order and however often they arrive.
+things the later counts, in whatever order and however often they arrive. A stamped `leave` ends any user, owned or
+shared. A large `join_room` is cut as a snapshot is, with `part`, `parts` and one `stamp_us`. To get the feed:
+
+1. Send `follow` every second or so, with a `receipt`. A feed ends after 30 s without one.
+2. `seq` 1 begins a listing of all users. On a gap in `seq`, and after each connect, follow with a new `feed`.
+3. A request's `receipt` is any whole number. When one comes back, send again all earlier requests that have none.
+4. Keep your stamps ahead of `clock_us`. If a shared user is not listed, or its stamp goes back, send its join again
+   with the stamp that you had: the daemon may have been restored.
 """
 
 from collections.abc import Sequence
