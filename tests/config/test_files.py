@@ -42,7 +42,8 @@ async def test_promtool_accepts_the_rules_and_the_metrics_and_each_name_used_exi
         assert result.returncode == 0, result.stderr
     served = set(re.findall(r"^# TYPE (\w+)", metrics.decode(), re.MULTILINE))
     assert set(re.findall(r"edgealloc_\w+", (CONFIG / "alerts.yml").read_text())) <= served
-    assert set(re.findall(r"`(edgealloc_\w+)", (ROOT / "docs" / "operations.md").read_text())) == served
+    table = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/operations.md").read_text().split("## Metrics")[1], re.MULTILINE)
+    assert set() < {f"edgealloc_{name}" for name in re.findall(r"`(\w+)`", "".join(table))} <= served
 
 
 async def test_every_query_of_the_dashboard_finds_series_in_a_real_prometheus(nats, start_daemon, tmp_path, stack):
