@@ -1,0 +1,152 @@
+"""What to start and stop, look by look. It has no I/O and no clock, so that the simulation runs it too.
+
+A server goes round these stages, each of which is stored in the daemon as the author of its status. So whoever looks
+next can finish what a killed process began.
+
+    stopped ─▶ starting ─▶ booting ─▶ running ◀─▶ draining ─▶ stopping ─▶ stopped, or failed
+"""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from typing import Literal, NamedTuple
+
+from edgealloc.core.model import Status
+
+from .flows import Flows
+from .look import Look, Machine
+
+PATIENCE = 10  # looks in a row that must agree before anything is stopped
+LEFT_ALONE = 6 * PATIENCE  # looks, after a drain that could not finish
+LEASE_S = 5.0  # whoever runs a command signs the status again well within this
+_SHUNNED = 10  # for so many times `limit_s`, a server that has failed comes after all others
+
+
+class Stage(StrEnum):
+    """How far `scale` has got with a server."""
+
+    STARTING = auto()  # --start runs
+    BOOTING = auto()
+    RUNNING = auto()
+    DRAINING = auto()
+    STOPPING = auto()  # --stop runs, or has failed; it must get no users until it has been started again
+    STOPPED = auto()
+    FAILED = auto()  # stopped, after a start or a stop that went wrong
+
+    @property
+    def status(self) -> Status:
+        return "up" if self in ("booting", "running") else "draining" if self in ("draining", "stopping") else "parked"
+
+    def signature(self, process: str) -> str:
+        return f"scale {process}: {self}"
+
+
+def stage_of(machine: Machine) -> Stage | None:
+    """Return None if someone else set its status."""
+    author, _, word = (machine.status_by or "").rpartition(": ")
+    return next((s for s in Stage if s == word and s.status == machine.status and author.startswith("scale ")), None)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The flags that decisions go by."""
+
+    boot_s: float = 180.0
+    spare: float = 0.15
+    every_s: float = 30.0
+
+    @property
+    def limit_s(self) -> float:
+        """How long a command may run, or a server take to come online."""
+        return 2 * self.boot_s
+
+
+class Step(NamedTuple):
+    """One thing to do. To abandon a server is to stop it as one that has failed."""
+
+    action: Literal["start", "keep", "drain", "stop", "abandon"]
+    machine: Machine
+    why: str
+
+
+class Decider:
+    """Says what to do after each look, and remembers for how many looks in a row things have been so."""
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._looks = 0  # in a row, without doubt
+        self.spare_for: dict[str, int] = {}  # the running servers that all of so many looks could have done without
+        self._stalled: dict[str, tuple[int, int]] = {}  # for each drain: its users, and for how many looks
+        self._left_alone: dict[str, int] = {}  # for so many more looks
+        self.wanted: list[Machine] = []
+
+    def forget(self) -> None:
+        """A look has been missed, so the next ones must agree afresh."""
+        self._looks, self.spare_for, self._stalled, self.wanted = 0, {}, {}, []
+
+    def decide(self, look: Look) -> list[Step]:
+        machines, flows, stages = look.machines, Flows(look, self._rules.spare), list(map(stage_of, look.machines))
+        if look.doubt:
+            self.forget()
+        self._looks += not look.doubt
+        self._left_alone = {name: looks - 1 for name, looks in self._left_alone.items() if looks > 1}
+        bound = {need.host for need, _ in look.needs if need.bound}
+        steps = {n: step for n, stage in enumerate(stages) if (step := self._follow(machines[n], stage, n in bound))}
+        self._stalled = {m.id: self._stalled[m.id] for m, s in zip(machines, stages, strict=True) if s is Stage.DRAINING}
+
+        serving = [n for n, machine in enumerate(machines) if machine.open]
+        booting = [n for n, stage in enumerate(stages) if stage is Stage.BOOTING and not machines[n].open]
+        coming = [n for n in booting if machines[n].status_age_s <= self._rules.limit_s]
+        coming += [n for n, stage in enumerate(stages) if stage is Stage.STARTING]
+        draining = [n for n, stage in enumerate(stages) if stage is Stage.DRAINING and not machines[n].offline]
+        added = flows.cheapest(serving + coming, draining, *self._startable(machines, stages))
+        for n in sorted(added):
+            steps[n] = Step("keep" if n in draining else "start", machines[n], "users within its reach lack seats")
+
+        # Only servers that are online count here, so that no user is moved towards one that never comes.
+        for n in self._agreed_spare(flows, machines, serving, bound) if not look.doubt else ():
+            steps[n] = Step("drain", machines[n], f"{PATIENCE} looks in a row could have done without it")
+        kept = (n for n in (*serving, *coming, *added) if self.spare_for.get(machines[n].id, 0) < PATIENCE)
+        self.wanted = [machines[n] for n in kept]
+        return [step for step in steps.values() if self._looks >= PATIENCE or step.action in ("start", "keep")]
+
+    def _follow(self, machine: Machine, stage: Stage | None, bound: bool) -> Step | None:
+        """Return the next step of what is under way."""
+        age_s = machine.status_age_s
+        if stage is Stage.STARTING and age_s > LEASE_S:
+            return Step("start", machine, "its start was cut short")
+        if stage is Stage.STOPPING and age_s > LEASE_S:
+            return Step("abandon", machine, "its stop failed, or was cut short")
+        if stage is Stage.BOOTING and machine.open:
+            return Step("keep", machine, "it is online")
+        if stage is Stage.BOOTING and age_s > self._rules.limit_s and not machine.users:
+            return Step("abandon", machine, f"it has not come online in {self._rules.limit_s:g} s")
+        if stage is not Stage.DRAINING:
+            return None
+        users, looks = self._stalled.get(machine.id, (machine.users, 0))
+        self._stalled[machine.id] = machine.users, looks + 1 if machine.users == users else 0
+        if not machine.users:
+            return Step("stop", machine, "it is drained")
+        if bound or looks >= PATIENCE:
+            self._left_alone[machine.id] = LEFT_ALONE
+            return Step("keep", machine, f"{machine.users} of its users cannot be moved")
+        return None
+
+    def _startable(self, machines: list[Machine], stages: list[Stage | None]) -> tuple[list[int], list[int]]:
+        """Return the parked servers, and apart from them those that have failed of late."""
+        sound, failed, limit_s = [], [], self._rules.limit_s
+        for n, (machine, stage) in enumerate(zip(machines, stages, strict=True)):
+            if stage is Stage.FAILED and machine.status_age_s < _SHUNNED * limit_s:
+                failed += [n] * (machine.status_age_s > limit_s)  # till then, a killed process's --stop may still run
+            elif machine.status == "parked" and stage is not Stage.STARTING:
+                sound.append(n)
+        return sound, failed
+
+    def _agreed_spare(self, flows: Flows, machines: list[Machine], serving: list[int], bound: set[int | None]) -> list[int]:
+        """Each look's spare servers can all go together. So those that ten looks share can, in any of the ten."""
+        fixed, busy, spare = [], [], []
+        for n in sorted(serving, key=lambda n: (self.spare_for.get(machines[n].id, 0), -machines[n].users)):
+            name, free = machines[n].id, not machines[n].cost_per_hour
+            (fixed if free or n in bound or name in self._left_alone else spare if name in self.spare_for else busy).append(n)
+        unneeded = sorted({*busy, *spare} - flows.cheapest(fixed, busy, spare))
+        self.spare_for = {machines[n].id: self.spare_for.get(machines[n].id, 0) + 1 for n in unneeded}
+        return [n for n in unneeded if self.spare_for[machines[n].id] >= PATIENCE]
