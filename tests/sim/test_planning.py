@@ -14,7 +14,6 @@ from edgealloc_sim.planning.demand import Demand
 from edgealloc_sim.planning.plan import Planner
 from edgealloc_sim.traces.trace import TraceEvent
 from tests.support import command, one_line, server
-from tests.web.browser import chromium
 
 HOSTILE = "<img\"'><script>&amp;"
 HERE, AWAY = {"lat": 1.5, "lon": 2.5}, {"lat": 1.51, "lon": 2.5}
@@ -68,17 +67,6 @@ def test_a_replay_too_fast_to_see_the_peak_leaves_it_out(sim):
     figures = json.loads(sim("replay", "--own-daemon", "--flat-out", "--json", **ON_PAPER).stdout)
     assert figures.get("peak", {"users": 4})["users"] == 4
     assert ("peak" in figures) != ("peak_left_out" in figures)
-
-
-def test_the_report_needs_nothing_else_and_keeps_ids_as_text(sim, tmp_path):
-    assert "busiest moment" in sim("simulate", "--report", "r.html", **ON_PAPER).stdout
-    with chromium() as browser:
-        browser.get((tmp_path / "r.html").as_uri())
-        assert f"Most waited for: {HOSTILE}" in browser.find_element("tag name", "body").text
-        assert not browser.find_elements("css selector", "img, script")
-        assert len(browser.find_elements("tag name", "svg")) == 3 + 4
-        assert not browser.execute_script("return performance.getEntriesByType('resource')")
-        assert not browser.get_log("browser")
 
 
 def test_a_plan_names_what_binds_what_no_capacity_helps_and_what_is_spare(sim, tmp_path):

@@ -5,12 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
-from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from edgealloc.client import Server
-from edgealloc.system.http import error_response, has_bearer, header_value, unauthorized
+from edgealloc.system.http import header_value
+from edgealloc.system.metrics_site import metrics_site
 
 from .checks import Checks
 
@@ -28,22 +27,9 @@ class Site:
         self._paid_until: dict[str, float] = {}  # each request of a user moves this on by the time that it is worth
 
     def application(self, token: str | None) -> web.Application:
-        @web.middleware
-        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-            try:
-                if token is not None and request.path not in ("/healthz", "/readyz") and not has_bearer(request, token):
-                    raise unauthorized("a token is needed: send Authorization: Bearer TOKEN")
-                response = await handler(request)
-            except web.HTTPException as error:
-                response = error_response(error)
-            response.headers["Cache-Control"] = "no-store"
-            return response
-
-        app = web.Application(middlewares=[guard])
+        app = metrics_site(self, token)
         app.router.add_get("/admit/{user:.*}", self._admit)
-        app.router.add_get("/healthz", self._health)
         app.router.add_get("/readyz", self._readiness)
-        app.router.add_get("/metrics", self._metrics)
         return app
 
     async def _admit(self, request: web.Request) -> web.Response:
@@ -66,18 +52,12 @@ class Site:
         self._paid_until[user] = until + 1 / rate
         return True
 
-    async def _health(self, _: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
-
     async def _readiness(self, _: web.Request) -> web.Response:
         if self._checks.healthy is False:
             return web.Response(text="the service is unhealthy\n", status=503)
         if not self._server.current:
             return web.Response(text="the daemon is away, or refuses its reports; see the log\n", status=503)
         return web.Response(text="ready\n")
-
-    async def _metrics(self, _: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(self), headers={"Content-Type": "text/plain; version=0.0.4"})
 
     def collect(self) -> Iterable[Metric]:
         for name, text, value in (

@@ -11,13 +11,8 @@ import typer
 from edgealloc.startup.load import broker_of, load_settings
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
-from edgealloc.system.net import is_loopback, parse_address
 
-from .common import BrokerUrl, Config, Prefix, named_numbers, named_values
-
-
-def _seconds(text: str, least: float = 0) -> object:
-    return typer.Option(metavar="SECONDS", min=least, max=86_400, help=text)
+from .common import BrokerUrl, Config, Prefix, address_to_serve, named_numbers, named_values, seconds
 
 
 def _check_url(flag: str, url: str) -> None:
@@ -40,8 +35,8 @@ def agent(
     lon: Annotated[float | None, typer.Option(metavar="DEGREES")] = None,
     radius_m: Annotated[float | None, typer.Option(metavar="METRES")] = None,
     label: Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE", help="For users' terms; repeatable.")] = None,
-    heartbeat_s: Annotated[float, _seconds("How often it checks and reports.", 0.01)] = 5,
-    drain_s: Annotated[float, _seconds("On SIGTERM, wait up to so long for its users to move.")] = 30,
+    heartbeat_s: Annotated[float, seconds("How often it checks and reports.", 0.01)] = 5,
+    drain_s: Annotated[float, seconds("On SIGTERM, wait up to so long for its users to move.")] = 30,
     probe: Annotated[str | None, typer.Option(metavar="URL", help="Answers under 400 while the service works.")] = None,
     load_from: Annotated[str | None, typer.Option(metavar="cpu|URL", help="The CPU, or a Prometheus page.")] = None,
     load_metric: Annotated[str | None, typer.Option(metavar="NAME", help="The gauge or counter on that page.")] = None,
@@ -59,9 +54,8 @@ def agent(
     from edgealloc.agent.meters import CpuMeter, Meter, PageMeter
     from edgealloc.client import Server
 
-    settings, address = load_settings(config, broker=broker, prefix=prefix), serve and parse_address(serve, "--serve")
-    if address and not is_loopback(address.host) and settings.http_token is None:
-        raise EdgeallocError(f"--serve: {address} is beyond loopback; set EDGEALLOC_HTTP_TOKEN or http_token_file")
+    settings = load_settings(config, broker=broker, prefix=prefix)
+    address = address_to_serve(serve, settings)
     rates = named_numbers("--rate", rate.split(",")) if rate else {}
     if not all(rates.values()) or (rates and not address):
         raise EdgeallocError("--rate needs numbers above 0, and goes with --serve")
@@ -100,4 +94,4 @@ def agent(
         structlog.get_logger().warning("--endpoint is not HOST:PORT, so a proxy cannot send requests there")
     if probe and endpoint is None:
         structlog.get_logger().warning("without --endpoint, a proxy needs one from the servers file")
-    runtime.run(process.serve(process.Options(make_server, heartbeat_s, probe, meter, address or None, token, rates)))
+    runtime.run(process.serve(process.Options(make_server, heartbeat_s, probe, meter, address, token, rates)))

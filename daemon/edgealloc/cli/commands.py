@@ -11,15 +11,16 @@ import typer
 
 from edgealloc.core.model import ServerSpec
 from edgealloc.files.servers import read_inventory, read_servers
-from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings, is_postgres
+from edgealloc.settings.schema import EMBEDDED_ADDRESS, Settings, is_postgres
 from edgealloc.startup.load import check_exposure, load_settings, settings_file
 from edgealloc.system import runtime
 from edgealloc.system.errors import EdgeallocError
 
 from . import remote, report
 from .agent import agent
-from .common import AsJson, BrokerUrl, Config, Prefix, console, make_app, run_app, warn_about
+from .common import AsJson, BrokerUrl, Config, Http, Prefix, console, make_app, run_app, warn_about
 from .gateway import gateway
+from .scale import scale
 
 app = make_app(
     "Allocate users to edge servers, live, over MQTT. Flags beat EDGEALLOC_* variables, which beat the settings file."
@@ -30,7 +31,6 @@ Policy = Annotated[str | None, typer.Option(metavar="NAME", help="qoeua (default
 State = Annotated[
     str | None, typer.Option(metavar="DIR|URL", help="A directory (default: edgealloc-state), or postgresql://...")
 ]
-Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", help=f"The daemon's HTTP (default: {HTTP_ADDRESS}).")]
 Listen = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help=f"The embedded broker (default: {EMBEDDED_ADDRESS}).")
 ]
@@ -137,7 +137,7 @@ def status(config: Config = None, http: Http = None, as_json: AsJson = False) ->
 @app.command()
 def explain(user: str, config: Config = None, http: Http = None, as_json: AsJson = False) -> None:
     """Show where a user is, and why."""
-    answer = remote.get(load_settings(config, http=http), "users", user)
+    answer = remote.get(load_settings(config, http=http), "users", id=user)
     report.show(answer, report.explanation, as_json=as_json)
 
 
@@ -157,17 +157,19 @@ def server(
     if wait and action not in (Action.drain, Action.park):
         raise EdgeallocError("--wait goes with drain or park")
     if wait and not as_json:
-        print(f"{server}: draining {remote.get(settings, 'servers', server)['users']} users", flush=True)
+        print(f"{server}: draining {remote.get(settings, 'servers', id=server)['users']} users", flush=True)
     if action is not None:
         word = {"cordon": "cordoned", "drain": "draining", "park": "parked", "remove": "removed"}.get(action, action)
         runtime.run(remote.set_status(settings, server, word))
         if not wait:
             print(json.dumps({"id": server, "status": word}) if as_json else f"{server} is {word}")
             with contextlib.suppress(EdgeallocError):  # HTTP may be off, or out of reach
-                if word == "up" and (still := report.hindrances(remote.get(settings, "servers", server))):
+                if word == "up" and (still := report.hindrances(remote.get(settings, "servers", id=server))):
                     print(f"It takes no users yet, by its own word: {', '.join(still)}.", file=sys.stderr)
             return
-    details = remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", server)
+    details = (
+        remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", id=server)
+    )
     report.show(details, report.server, as_json=as_json)
     if wait and details["users"]:
         raise EdgeallocError(f"{details['users']} left on {server} with nowhere to go; they move when that changes")
@@ -240,6 +242,7 @@ def split(
 
 app.command()(gateway)
 app.command()(agent)
+app.command()(scale)
 
 
 def main() -> None:

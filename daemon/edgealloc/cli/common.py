@@ -15,8 +15,9 @@ from rich.table import Table
 
 from edgealloc.core.model import MAX_AMOUNT
 from edgealloc.protocol.fields import FieldError, number
-from edgealloc.settings.schema import Settings
+from edgealloc.settings.schema import HTTP_ADDRESS, Settings
 from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.net import Address, is_loopback, parse_address
 from edgealloc.system.runtime import configure_logs
 
 Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="Settings file (TOML).")]
@@ -24,6 +25,7 @@ BrokerUrl = Annotated[
     str | None, typer.Option("--broker", metavar="URL", help="mqtt[s]://[USER@]HOST[:PORT][,...], or ws[s]://...")
 ]
 Prefix = Annotated[str | None, typer.Option("--prefix", metavar="P", help="Topic prefix (default: edgealloc).")]
+Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", help=f"The daemon's HTTP (default: {HTTP_ADDRESS}).")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 _USUAL_FILE = "edgealloc.toml"
@@ -49,6 +51,17 @@ def make_app(purpose: str) -> typer.Typer:
     )
     app.callback()(_options)
     return app
+
+
+def seconds(text: str, least: float = 0) -> object:
+    return typer.Option(metavar="SECONDS", min=least, max=86_400, help=text)
+
+
+def address_to_serve(flag: str | None, settings: Settings) -> Address | None:
+    address = parse_address(flag, "--serve") if flag else None
+    if address and not is_loopback(address.host) and settings.http_token is None:
+        raise EdgeallocError(f"--serve: {address} is beyond loopback; set EDGEALLOC_HTTP_TOKEN or http_token_file")
+    return address
 
 
 def named_values(flag: str, pairs: Iterable[str]) -> dict[str, str]:

@@ -22,11 +22,15 @@ _OBJECTION_S = 1.0
 _STUCK_S = 1.0
 
 
-def get(settings: Settings, route: str, name: str | None = None, method: str = "GET") -> dict[str, Any]:
+class AwayError(EdgeallocError):
+    """No daemon can answer now, though one may later."""
+
+
+def get(settings: Settings, route: str, method: str = "GET", **query: str) -> dict[str, Any]:
     address = http_address(settings)
     if address is None:
         raise EdgeallocError("http is off in these settings; give the daemon's address with --http")
-    path = f"/api/{route}" + ("" if name is None else "?" + urlencode({"id": name}, errors="replace"))
+    path = f"/api/{route}" + ("?" + urlencode(query, errors="replace") if query else "")
     headers = {"Authorization": f"Bearer {settings.http_token.text}".encode()} if settings.http_token else {}
     try:
         with contextlib.closing(
@@ -36,7 +40,7 @@ def get(settings: Settings, route: str, name: str | None = None, method: str = "
             response = connection.getresponse()
             answer: dict[str, Any] = json.loads(response.read())
     except (OSError, ValueError, http.client.HTTPException) as error:
-        raise EdgeallocError(f"no daemon answers on {address} ({error}); start it, or give its --http") from None
+        raise AwayError(f"no daemon answers on {address} ({error}); start it, or give its --http") from None
     if response.status == 401 and settings.http_token:
         raise EdgeallocError(
             f"the daemon on {address} has another token; if you have changed its file, "
@@ -45,7 +49,7 @@ def get(settings: Settings, route: str, name: str | None = None, method: str = "
     if response.status == 401:
         raise EdgeallocError(f"the daemon on {address} needs its token; set EDGEALLOC_HTTP_TOKEN or http_token_file")
     if response.status != 200:
-        raise EdgeallocError(answer["error"])
+        raise (AwayError if response.status >= 500 else EdgeallocError)(answer["error"])
     return answer
 
 
@@ -82,7 +86,7 @@ def follow_drain(settings: Settings, server: str, *, quiet: bool) -> dict[str, A
     """Return the server's details once it is empty, or those left have had nowhere to go for a while."""
     left, hopeful = None, time.monotonic()
     while True:
-        details = get(settings, "servers", server)
+        details = get(settings, "servers", id=server)
         if details["status"] not in ("draining", "parked"):
             raise EdgeallocError(f"{server} is {details['status']}, not draining")
         if details["users"] != left or any(user["can_move"] for user in details["residents"]):

@@ -74,16 +74,16 @@ class Decider:
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
         self._looks = 0  # in a row, without doubt
-        self.spare_for: dict[str, int] = {}  # the running servers that all of so many looks could have done without
+        self._spare_for: dict[str, int] = {}  # the running servers that all of so many looks could have done without
         self._stalled: dict[str, tuple[int, int]] = {}  # for each drain: its users, and for how many looks
         self._left_alone: dict[str, int] = {}  # for so many more looks
         self.wanted: list[Machine] = []
 
     def forget(self) -> None:
         """A look has been missed, so the next ones must agree afresh."""
-        self._looks, self.spare_for, self._stalled, self.wanted = 0, {}, {}, []
+        self._looks, self._spare_for, self._stalled, self.wanted = 0, {}, {}, []
 
-    def decide(self, look: Look) -> list[Step]:
+    def decide(self, look: Look, patience: int = PATIENCE) -> list[Step]:
         machines, flows, stages = look.machines, Flows(look, self._rules.spare), list(map(stage_of, look.machines))
         if look.doubt:
             self.forget()
@@ -91,7 +91,9 @@ class Decider:
         self._left_alone = {name: looks - 1 for name, looks in self._left_alone.items() if looks > 1}
         bound = {need.host for need, _ in look.needs if need.bound}
         steps = {n: step for n, stage in enumerate(stages) if (step := self._follow(machines[n], stage, n in bound))}
-        self._stalled = {m.id: self._stalled[m.id] for m, s in zip(machines, stages, strict=True) if s is Stage.DRAINING}
+        self._stalled = {
+            m.id: self._stalled[m.id] for m, s in zip(machines, stages, strict=True) if s is Stage.DRAINING
+        }
 
         serving = [n for n, machine in enumerate(machines) if machine.open]
         booting = [n for n, stage in enumerate(stages) if stage is Stage.BOOTING and not machines[n].open]
@@ -103,11 +105,13 @@ class Decider:
             steps[n] = Step("keep" if n in draining else "start", machines[n], "users within its reach lack seats")
 
         # Only servers that are online count here, so that no user is moved towards one that never comes.
-        for n in self._agreed_spare(flows, machines, serving, bound) if not look.doubt else ():
-            steps[n] = Step("drain", machines[n], f"{PATIENCE} looks in a row could have done without it")
-        kept = (n for n in (*serving, *coming, *added) if self.spare_for.get(machines[n].id, 0) < PATIENCE)
-        self.wanted = [machines[n] for n in kept]
-        return [step for step in steps.values() if self._looks >= PATIENCE or step.action in ("start", "keep")]
+        self._note_spare(flows, machines, [] if look.doubt else serving, bound)
+        spare = {n for n in serving if self._spare_for.get(machines[n].id, 0) >= patience}
+        steps |= {
+            n: Step("drain", machines[n], "the others have seats for all within its reach") for n in sorted(spare)
+        }
+        self.wanted = [machines[n] for n in {*serving, *coming, *added} - spare]
+        return [step for step in steps.values() if self._looks >= patience or step.action in ("start", "keep")]
 
     def _follow(self, machine: Machine, stage: Stage | None, bound: bool) -> Step | None:
         """Return the next step of what is under way."""
@@ -141,12 +145,13 @@ class Decider:
                 sound.append(n)
         return sound, failed
 
-    def _agreed_spare(self, flows: Flows, machines: list[Machine], serving: list[int], bound: set[int | None]) -> list[int]:
+    def _note_spare(self, flows: Flows, machines: list[Machine], serving: list[int], bound: set[int | None]) -> None:
         """Each look's spare servers can all go together. So those that ten looks share can, in any of the ten."""
         fixed, busy, spare = [], [], []
-        for n in sorted(serving, key=lambda n: (self.spare_for.get(machines[n].id, 0), -machines[n].users)):
+        for n in sorted(serving, key=lambda n: (self._spare_for.get(machines[n].id, 0), -machines[n].users)):
             name, free = machines[n].id, not machines[n].cost_per_hour
-            (fixed if free or n in bound or name in self._left_alone else spare if name in self.spare_for else busy).append(n)
+            (
+                fixed if free or n in bound or name in self._left_alone else spare if name in self._spare_for else busy
+            ).append(n)
         unneeded = sorted({*busy, *spare} - flows.cheapest(fixed, busy, spare))
-        self.spare_for = {machines[n].id: self.spare_for.get(machines[n].id, 0) + 1 for n in unneeded}
-        return [n for n in unneeded if self.spare_for[machines[n].id] >= PATIENCE]
+        self._spare_for = {machines[n].id: self._spare_for.get(machines[n].id, 0) + 1 for n in unneeded}

@@ -58,7 +58,9 @@ class Flows:
     def _shortage(self, on: Mask) -> Shortage:
         needs, servers = self._reach.shape
         reach, sink = self._reach, 1 + needs + servers
-        ends = np.r_[0, needs + reach.indptr, needs + reach.nnz + np.arange(1, servers + 1), needs + reach.nnz + servers]
+        ends = np.r_[
+            0, needs + reach.indptr, needs + reach.nnz + np.arange(1, servers + 1), needs + reach.nnz + servers
+        ]
         targets = np.r_[1 : needs + 1, 1 + needs + reach.indices, np.full(servers, sink)]
         limits = np.r_[self._demand, np.where(on[reach.indices], _MOST_FLOW, 0), self._seats * on]
         network = csr_array(tuple(part.astype(np.int32) for part in (limits, targets, ends)), shape=(sink + 1,) * 2)
@@ -138,7 +140,9 @@ class Flows:
         free = [machine.seats + 1e-6 for machine in look.machines]
         homeless: list[tuple[float, int]] = []
         coming: dict[float, float] = {}  # by size, the fraction of a room that is still owed
-        for need, count in sorted((pair for pair in look.needs if pair[0].room or pair[0].bound), key=lambda p: not p[0].bound):
+        for need, count in sorted(
+            (pair for pair in look.needs if pair[0].room or pair[0].bound), key=lambda p: not p[0].bound
+        ):
             staying = 0
             if need.host is not None and need.seats and (need.bound or on[need.host]):
                 staying = count if need.bound else max(0, min(count, int(free[need.host] / need.seats)))
@@ -147,7 +151,9 @@ class Flows:
                 more, coming[need.seats] = divmod(coming.get(need.seats, 0) + count * self._spare, 1)
                 homeless += [(need.seats, need.reach)] * (count - staying + int(more))
         for seats, reach in sorted(homeless, reverse=True):
-            able = [server for server in look.reaches[reach] if free[server] >= seats and (on[server] or server in rank)]
+            able = [
+                server for server in look.reaches[reach] if free[server] >= seats and (on[server] or server in rank)
+            ]
             if able:
                 host = min(able, key=lambda server: (0, free[server]) if on[server] else (1, rank[server]))
                 on[host], free[host] = True, free[host] - seats

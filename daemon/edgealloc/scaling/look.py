@@ -58,7 +58,9 @@ def seats_on(model: Model, level: int, capacity: Amounts) -> float:
 class Census:
     """Makes a look. It takes users and rooms a few at a time, so that the daemon can go on in between."""
 
-    def __init__(self, model: Model, level: int, servers: Iterable[Server], describe: Callable[[Server], Machine]) -> None:
+    def __init__(
+        self, model: Model, level: int, servers: Iterable[Server], describe: Callable[[Server], Machine]
+    ) -> None:
         self._index = {server: index for index, server in enumerate(servers)}
         self._machines = list(map(describe, self._index))
         seat = model.levels[level].demand
@@ -81,7 +83,9 @@ class Census:
                     self._of_group[group] = self._reach(group.servers)
                 bound = user.terms.pinned or user.server in self._cordoned
                 host = self._index.get(user.server) if bound and user.server else None
-                self._needs[Need(self._of_group[group], self._parts[group.kind.top], False, host, host is not None)] += 1
+                self._needs[
+                    Need(self._of_group[group], self._parts[group.kind.top], False, host, host is not None)
+                ] += 1
 
     def count_rooms(self, rooms: Iterable[Room]) -> None:
         for room in rooms:

@@ -111,7 +111,7 @@ class Demand:
                     event.type == "move"
                     and place
                     and only_coverage_counts
-                    and not event.terms
+                    and event.terms is None
                     and before == last[event.user][0]
                 ):
                     continue

@@ -1,0 +1,164 @@
+"""The process `edgealloc scale`: it looks, decides, and runs the commands. It stores nothing of its own."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+
+import msgspec
+import structlog
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from edgealloc.system.errors import EdgeallocError
+
+from .claims import Channel, Claim
+from .decider import LEASE_S, PATIENCE, Decider, Rules, Stage, Step
+from .look import Look
+
+log = structlog.get_logger()
+_RENEW_S = LEASE_S / 5
+_HANDOVER_S = 2.0  # for the device that was moved last to hear of it
+_AT_ONCE = 16  # starts, and as many stops
+
+
+async def _succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
+    """Run a command. If it takes too long, or we are told to end, kill it with whatever it has started."""
+    variables = os.environ | {"EDGEALLOC_SCALE_SERVER": server}
+    try:
+        process = await asyncio.create_subprocess_exec(
+            *words, env=variables, stdin=subprocess.DEVNULL, start_new_session=True
+        )
+    except OSError as error:
+        log.error(f"{words[0]} cannot be run: {error.strerror}", server=server)
+        return False
+    try:
+        if code := await asyncio.wait_for(process.wait(), limit_s):
+            log.error(f"{words[0]} failed with the exit code {code}", server=server)
+    except TimeoutError:
+        log.error(f"{words[0]} is killed after {limit_s:g} s, which is twice --boot-s", server=server)
+    finally:
+        if process.returncode is None:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
+    return process.returncode == 0
+
+
+class Scaler:
+    """Keeps the wanted servers running. Without commands, it only works out which are wanted."""
+
+    def __init__(self, channel: Channel, level: str, rules: Rules, commands: Mapping[Stage, Sequence[str]]) -> None:
+        self._channel, self._level, self._rules, self._commands = channel, level, rules, commands
+        self._decider = Decider(rules)
+        self._latest: Look | None = None
+        self._under_way: dict[str, asyncio.Task[None]] = {}
+        self._starts, self._stops = asyncio.Semaphore(_AT_ONCE), asyncio.Semaphore(_AT_ONCE)
+        self._outcomes = Counter({(name, end): 0 for name in ("start", "stop") for end in ("ok", "failed")})
+
+    async def look(self) -> Look:
+        return msgspec.convert(await self._channel.ask("look", level=self._level), Look)
+
+    async def dry_run(self) -> list[str]:
+        """Return what would be done if the next looks were all like this one."""
+        look = await self.look()
+        steps = self._decider.decide(look, patience=1)
+        lines = [f"{step.action} {step.machine.id}: {step.why}" for step in steps] or ["Nothing to start or stop."]
+        if look.doubt:
+            return [*lines, f"Nothing would be stopped for now: {look.doubt}."]
+        running, wanted = [machine for machine in look.machines if machine.open], self._decider.wanted
+        now, then = (f"{len(some)}, at {sum(m.cost_per_hour for m in some):g} an hour" for some in (running, wanted))
+        return [*lines, f"Servers taking users: {now}. Wanted: {then}. A drain waits until {PATIENCE} looks agree."]
+
+    async def run(self) -> None:
+        problem: str | None = None
+        async with asyncio.TaskGroup() as group:
+            if self._commands:
+                group.create_task(self._channel.stay_connected())
+            while True:
+                next_at, before = time.monotonic() + self._rules.every_s, problem
+                try:
+                    look = await self.look()
+                except EdgeallocError as error:
+                    self._latest, problem = None, str(error)
+                    self._decider.forget()
+                else:
+                    problem = look.doubt
+                    for step in await self._steps(look):
+                        if (name := step.machine.id) not in self._under_way or self._under_way[name].done():
+                            self._under_way[name] = group.create_task(self._take(step))
+                if problem != before:
+                    log.warning(f"nothing is stopped for now: {problem}") if problem else log.info("looking again")
+                await asyncio.sleep(next_at - time.monotonic())
+
+    async def _steps(self, look: Look) -> list[Step]:
+        if not self._commands:  # whoever scales in our place switches servers off without parking them
+            off = (
+                msgspec.structs.replace(m, status="parked") if m.offline and m.status == "up" else m
+                for m in look.machines
+            )
+            look.machines = list(off)
+        steps = await asyncio.to_thread(self._decider.decide, look)  # claims are renewed meanwhile
+        self._latest = look
+        return steps if self._commands else []
+
+    async def _take(self, step: Step) -> None:
+        claim = Claim(self._channel, step.machine)
+        log.info(f"{step.action}: {step.why}", server=claim.server)
+        if step.action in ("keep", "drain"):
+            await claim.sign(Stage.RUNNING if step.action == "keep" else Stage.DRAINING)
+        elif step.action == "start":
+            async with self._starts:
+                await self._start(claim)
+        else:
+            async with self._stops:
+                await self._stop(claim, Stage.STOPPED if step.action == "stop" else Stage.FAILED)
+
+    async def _start(self, claim: Claim) -> None:
+        if await claim.sign(Stage.STARTING):
+            await (
+                claim.sign(Stage.BOOTING) if await self._run(claim, Stage.STARTING) else self._stop(claim, Stage.FAILED)
+            )
+
+    async def _stop(self, claim: Claim, then: Stage) -> None:
+        if not await claim.sign(Stage.STOPPING):
+            return
+        await asyncio.sleep(min(_HANDOVER_S, self._rules.every_s))
+        # This answer has gone through the broker and the daemon just now, and a draining server gets no new user.
+        if (shown := await claim.sign(Stage.STOPPING)) is None or shown["users"]:
+            return
+        await claim.sign(then if await self._run(claim, Stage.STOPPING) else Stage.STOPPING)
+        if claim.lost_to and claim.lost_to["status"] == "up" and claim.lost_to["status_by"] is None:
+            log.warning("starting it again, since it was set up while it was being stopped", server=claim.server)
+            claim.lost_to = None
+            await self._start(claim)
+
+    async def _run(self, claim: Claim, stage: Stage) -> bool:
+        """Run a stage's command, and show other processes meanwhile that this one lives."""
+        async with asyncio.TaskGroup() as group:
+            command = group.create_task(_succeeds(self._commands[stage], claim.server, self._rules.limit_s))
+            while not (await asyncio.wait([command], timeout=_RENEW_S))[0]:
+                await claim.sign(stage)
+        self._outcomes["start" if stage is Stage.STARTING else "stop", "ok" if command.result() else "failed"] += 1
+        return command.result()
+
+    def collect(self) -> Iterable[Metric]:
+        """What is wanted is left out while it is not known, so that nobody takes it for 0."""
+        look, wanted = self._latest, self._decider.wanted
+        commands = CounterMetricFamily("edgealloc_scale_commands", "Commands run.", labels=["command", "outcome"])
+        for key, count in self._outcomes.items():
+            commands.add_metric(key, count)
+        yield commands
+        sure = look is not None and not look.doubt
+        yield GaugeMetricFamily("edgealloc_scale_ready", "1 if the last look came, and can be trusted.", sure)
+        if look is None or not sure:
+            return
+        yield GaugeMetricFamily("edgealloc_scale_servers_wanted", "Servers that should be on.", len(wanted))
+        by_label = GaugeMetricFamily("edgealloc_scale_servers_wanted_by_label", "Likewise.", labels=["label", "value"])
+        counts = Counter(label for machine in wanted for label in machine.labels)
+        for label in sorted({label for machine in look.machines for label in machine.labels}):
+            by_label.add_metric(label, counts[label])
+        yield by_label
