@@ -1,1 +1,1 @@
-"""Renting only the servers that are needed: the daemon gives a look, `decider` says what to do, and `scaler` does it."""
+"""Renting only the servers that are needed. The daemon gives a look, `decider` says what to do, `scaler` does it."""

@@ -91,9 +91,6 @@ class Decider:
         self._left_alone = {name: looks - 1 for name, looks in self._left_alone.items() if looks > 1}
         bound = {need.host for need, _ in look.needs if need.bound}
         steps = {n: step for n, stage in enumerate(stages) if (step := self._follow(machines[n], stage, n in bound))}
-        self._stalled = {
-            m.id: self._stalled[m.id] for m, s in zip(machines, stages, strict=True) if s is Stage.DRAINING
-        }
 
         serving = [n for n, machine in enumerate(machines) if machine.open]
         booting = [n for n, stage in enumerate(stages) if stage is Stage.BOOTING and not machines[n].open]
@@ -124,9 +121,9 @@ class Decider:
             return Step("keep", machine, "it is online")
         if stage is Stage.BOOTING and age_s > self._rules.limit_s and not machine.users:
             return Step("abandon", machine, f"it has not come online in {self._rules.limit_s:g} s")
+        users, looks = self._stalled.pop(machine.id, (machine.users, 0))
         if stage is not Stage.DRAINING:
             return None
-        users, looks = self._stalled.get(machine.id, (machine.users, 0))
         self._stalled[machine.id] = machine.users, looks + 1 if machine.users == users else 0
         if not machine.users:
             return Step("stop", machine, "it is drained")
@@ -147,11 +144,11 @@ class Decider:
 
     def _note_spare(self, flows: Flows, machines: list[Machine], serving: list[int], bound: set[int | None]) -> None:
         """Each look's spare servers can all go together. So those that ten looks share can, in any of the ten."""
-        fixed, busy, spare = [], [], []
-        for n in sorted(serving, key=lambda n: (self._spare_for.get(machines[n].id, 0), -machines[n].users)):
-            name, free = machines[n].id, not machines[n].cost_per_hour
-            (
-                fixed if free or n in bound or name in self._left_alone else spare if name in self._spare_for else busy
-            ).append(n)
-        unneeded = sorted({*busy, *spare} - flows.cheapest(fixed, busy, spare))
-        self._spare_for = {machines[n].id: self._spare_for.get(machines[n].id, 0) + 1 for n in unneeded}
+        looks = {n: self._spare_for.get(machines[n].id, 0) for n in serving}
+        fixed = {
+            n for n in serving if n in bound or machines[n].id in self._left_alone or not machines[n].cost_per_hour
+        }
+        # Keep first those that were needed the last time, so that the same ones stay spare; and then the fullest.
+        others = sorted(looks.keys() - fixed, key=lambda n: (looks[n], -machines[n].users, n))
+        kept = flows.cheapest(list(fixed), [n for n in others if not looks[n]], [n for n in others if looks[n]])
+        self._spare_for = {machines[n].id: looks[n] + 1 for n in others if n not in kept}

@@ -44,10 +44,10 @@ class Flows:
             if need.bound:
                 asked[need.host or 0,] += need.seats * count
         reaches, amounts = [*look.reaches, *asked], np.array([*by_reach, *asked.values()])
-        self.unit = 1000 if amounts.sum() * 1000 < _MOST_FLOW else _MOST_FLOW / amounts.sum()  # of flow, in a seat
-        self._demand = np.rint(amounts * self.unit).astype(np.int64)
+        unit = min(1000, _MOST_FLOW // max(1, amounts.sum()))  # of flow, in a seat
+        self._demand = np.rint(amounts * unit).astype(np.int64)
         seats = np.array([machine.seats for machine in look.machines])
-        self._seats = np.minimum(np.rint(seats * self.unit), _MOST_FLOW).astype(np.int64)
+        self._seats = np.minimum(np.rint(seats * unit), _MOST_FLOW).astype(np.int64)
         self._costs = [max(machine.cost_per_hour, 1e-9) for machine in look.machines]
         ends = np.array([0, *accumulate(map(len, reaches))], dtype=np.int32)
         targets = np.fromiter(chain.from_iterable(reaches), np.int32)
@@ -58,9 +58,8 @@ class Flows:
     def _shortage(self, on: Mask) -> Shortage:
         needs, servers = self._reach.shape
         reach, sink = self._reach, 1 + needs + servers
-        ends = np.r_[
-            0, needs + reach.indptr, needs + reach.nnz + np.arange(1, servers + 1), needs + reach.nnz + servers
-        ]
+        to_sink = needs + reach.nnz  # where the servers' edges begin
+        ends = np.r_[0, needs + reach.indptr, to_sink + 1 : to_sink + servers + 1, to_sink + servers]
         targets = np.r_[1 : needs + 1, 1 + needs + reach.indices, np.full(servers, sink)]
         limits = np.r_[self._demand, np.where(on[reach.indices], _MOST_FLOW, 0), self._seats * on]
         network = csr_array(tuple(part.astype(np.int32) for part in (limits, targets, ends)), shape=(sink + 1,) * 2)
@@ -135,25 +134,21 @@ class Flows:
                 needed |= without.servers & (self._seats > self._seats[server] - lost)  # the same cut shows that
 
     def _house_rooms(self, on: Mask, offered: Sequence[int]) -> None:
-        """A flow may split a room. So pack them whole, with the spare share of rooms to come, and add what that takes."""
+        """A flow may split a room. So pack them whole, with the spare share of rooms, and add what that takes."""
         look, rank = self._look, {server: place for place, server in enumerate(offered)}
         free = [machine.seats + 1e-6 for machine in look.machines]
         homeless: list[tuple[float, int]] = []
-        coming: dict[float, float] = {}  # by size, the fraction of a room that is still owed
-        for need, count in sorted(
-            (pair for pair in look.needs if pair[0].room or pair[0].bound), key=lambda p: not p[0].bound
-        ):
+        coming: dict[float, float] = {}  # by size, the fraction of a room that is still to come
+        placed = [(need, count) for need, count in look.needs if need.seats and (need.room or need.bound)]
+        for need, count in sorted(placed, key=lambda pair: not pair[0].bound):
             staying = 0
-            if need.host is not None and need.seats and (need.bound or on[need.host]):
+            if need.host is not None and (need.bound or on[need.host]):
                 staying = count if need.bound else max(0, min(count, int(free[need.host] / need.seats)))
                 free[need.host] -= staying * need.seats
-            if need.room and need.seats:
+            if need.room:
                 more, coming[need.seats] = divmod(coming.get(need.seats, 0) + count * self._spare, 1)
                 homeless += [(need.seats, need.reach)] * (count - staying + int(more))
         for seats, reach in sorted(homeless, reverse=True):
-            able = [
-                server for server in look.reaches[reach] if free[server] >= seats and (on[server] or server in rank)
-            ]
-            if able:
-                host = min(able, key=lambda server: (0, free[server]) if on[server] else (1, rank[server]))
+            if able := [s for s in look.reaches[reach] if free[s] >= seats and (on[s] or s in rank)]:
+                host = min(able, key=lambda s: (0, free[s]) if on[s] else (1, rank[s]))  # the tightest, or the cheapest
                 on[host], free[host] = True, free[host] - seats
