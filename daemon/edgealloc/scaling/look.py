@@ -1,7 +1,7 @@
 """A look: the servers, and who could be served where, at one moment. Amounts are in seats at the wanted level."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from itertools import chain
 
 from msgspec import Struct
@@ -56,16 +56,14 @@ def seats_on(model: Model, level: int, capacity: Amounts) -> float:
 
 
 class Census:
-    """Makes a look. It takes users and rooms a few at a time, so that the daemon can go on in between."""
+    """Makes a look. It takes users and rooms one by one, so that the daemon can go on in between."""
 
-    def __init__(
-        self, model: Model, level: int, servers: Iterable[Server], describe: Callable[[Server], Machine]
-    ) -> None:
-        self._index = {server: index for index, server in enumerate(servers)}
-        self._machines = list(map(describe, self._index))
+    def __init__(self, model: Model, level: int, machines: Mapping[Server, Machine]) -> None:
+        self._index: dict[Server | None, int] = {server: index for index, server in enumerate(machines)}
+        self._machines = list(machines.values())
         seat = model.levels[level].demand
         self._parts = [min(1.0, part_of_a_seat(each.demand, seat)) for each in model.levels]  # by a user's top level
-        self._cordoned = {server for server, index in self._index.items() if self._machines[index].status == "cordoned"}
+        self._cordoned = {server for server, machine in machines.items() if machine.status == "cordoned"}
         self._reaches: dict[tuple[int, ...], int] = {}
         self._of_group: dict[Group, int] = {}
         self._of_room: dict[tuple[frozenset[tuple[Group, int]], float], tuple[int, float]] = {}
@@ -75,27 +73,23 @@ class Census:
         known = tuple([self._index[server] for server in servers if server in self._index])
         return self._reaches.setdefault(known, len(self._reaches))
 
-    def count_users(self, users: Iterable[User]) -> None:
-        """Members of rooms are left to `count_rooms`."""
-        for user in users:
-            if user.party is user and (group := user.group).servers:
-                if group not in self._of_group:
-                    self._of_group[group] = self._reach(group.servers)
-                bound = user.terms.pinned or user.server in self._cordoned
-                host = self._index.get(user.server) if bound and user.server else None
-                self._needs[
-                    Need(self._of_group[group], self._parts[group.kind.top], False, host, host is not None)
-                ] += 1
+    def count_user(self, user: User) -> None:
+        """A member of a room is left to `count_room`."""
+        if user.party is user and (group := user.group).servers:
+            if group not in self._of_group:
+                self._of_group[group] = self._reach(group.servers)
+            bound = user.terms.pinned or user.server in self._cordoned
+            host = self._index.get(user.server) if bound else None
+            self._needs[Need(self._of_group[group], self._parts[group.kind.top], False, host, host is not None)] += 1
 
-    def count_rooms(self, rooms: Iterable[Room]) -> None:
-        for room in rooms:
-            if room.shared and (groups := Counter(user.group for user in room.members if user.group.servers)):
-                seats = room.missing + sum(self._parts[group.kind.top] * size for group, size in groups.items())
-                if (key := (frozenset(groups.items()), seats)) not in self._of_room:
-                    self._of_room[key] = self._hosts(groups, seats)
-                host = self._index.get(room.server) if room.server else None
-                bound = host is not None and bool(room.pinned or room.server in self._cordoned)
-                self._needs[Need(*self._of_room[key], True, host, bound)] += 1
+    def count_room(self, room: Room) -> None:
+        if room.shared and (groups := Counter(user.group for user in room.members if user.group.servers)):
+            seats = room.missing + sum(self._parts[group.kind.top] * size for group, size in groups.items())
+            if (key := (frozenset(groups.items()), seats)) not in self._of_room:
+                self._of_room[key] = self._hosts(groups, seats)
+            host = self._index.get(room.server)
+            bound = host is not None and bool(room.pinned or room.server in self._cordoned)
+            self._needs[Need(*self._of_room[key], True, host, bound)] += 1
 
     def _hosts(self, groups: Counter[Group], seats: float) -> tuple[int, float]:
         """Return the servers that could serve most of a room, and how many of its seats they could hold."""

@@ -17,7 +17,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from edgealloc.system.errors import EdgeallocError
 
 from .claims import Channel, Claim
-from .decider import LEASE_S, PATIENCE, Decider, Rules, Stage, Step
+from .decider import LEASE_S, PATIENCE, Decider, Rules, Stage, Step, stage_of
 from .look import Look
 
 log = structlog.get_logger()
@@ -162,3 +162,8 @@ class Scaler:
         for label in sorted({label for machine in look.machines for label in machine.labels}):
             by_label.add_metric(label, counts[label])
         yield by_label
+        by_stage = GaugeMetricFamily("edgealloc_scale_servers", "Servers whose status scale has set.", labels=["stage"])
+        stages = Counter(map(stage_of, look.machines))
+        for stage in Stage:
+            by_stage.add_metric([stage], stages[stage])
+        yield by_stage

@@ -1,15 +1,13 @@
 """`/api/look`: what `edgealloc scale` decides by."""
 
-import asyncio
-import time
-
 from edgealloc.core.entities import Server
 from edgealloc.engine.engine import Engine
 from edgealloc.protocol.fields import FieldError
 from edgealloc.scaling.look import Census, Look, Machine, seats_on
 from edgealloc.service.daemon import Daemon
 
-_AT_A_TIME, _SLICE_S = 100, 0.02
+from .pacing import Work
+
 _BEHIND_S = 2.0
 
 
@@ -43,12 +41,8 @@ async def look(daemon: Daemon, engine: Engine, level_name: str) -> Look:
             spec.labels,
         )
 
-    census, pause_at = Census(allocator.model, level, allocator.servers.values(), machine), 0.0
-    users, rooms = list(allocator.users.values()), list(allocator.rooms.values())
-    for start in range(0, max(len(users), len(rooms)), _AT_A_TIME):
-        if time.monotonic() > pause_at:
-            await asyncio.sleep(0)  # events are answered in between
-            pause_at = time.monotonic() + _SLICE_S
-        census.count_users(users[start : start + _AT_A_TIME])
-        census.count_rooms(rooms[start : start + _AT_A_TIME])
+    work, servers = Work(), list(allocator.servers.values())
+    census = Census(allocator.model, level, dict(zip(servers, await work.map(machine, servers), strict=True)))
+    await work.map(census.count_user, list(allocator.users.values()))
+    await work.map(census.count_room, list(allocator.rooms.values()))
     return census.look(doubt or _doubt(daemon, engine))

@@ -66,9 +66,11 @@ class Renter:
 
     def _look(self) -> Iterator[TraceEvent]:
         allocator = self._allocator
-        census = Census(allocator.model, self._level, allocator.servers.values(), self._machine)
-        census.count_users(allocator.users.values())
-        census.count_rooms(allocator.rooms.values())
+        census = Census(allocator.model, self._level, {s: self._machine(s) for s in allocator.servers.values()})
+        for user in allocator.users.values():
+            census.count_user(user)
+        for room in allocator.rooms.values():
+            census.count_room(room)
         for action, machine, _ in self._decider.decide(census.look()):
             self._bill()
             stage = _NEXT_STAGE[action]
