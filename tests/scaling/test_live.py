@@ -141,7 +141,10 @@ async def test_two_at_once_follow_the_users_and_run_each_command_once(fleet):
 @slow
 async def test_killed_at_each_step_the_next_one_finishes_the_work(fleet):
     async def replaced(scaler, stage):
-        await fleet.reaches("a", stage)
+        def signed():
+            return any(state.get("status_by", "").endswith(stage) for state in fleet.peer.heard("servers/a/state"))
+
+        await until(signed, stage, 60)
         scaler.kill()
         return fleet.scale()
 

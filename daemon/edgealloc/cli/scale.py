@@ -53,15 +53,15 @@ def scale(
     http: Http = None,
 ) -> None:
     """Keep only the servers running that the users need: start parked ones, and drain, stop and park spare ones."""
-    from edgealloc.scaling.claims import Channel
-    from edgealloc.scaling.decider import Rules, Stage
-    from edgealloc.scaling.scaler import Scaler
-
     settings, commands = load_settings(config, broker=broker, prefix=prefix, http=http), {}
     if math.isnan(every_s + boot_s + spare):
         raise EdgeallocError("--every-s, --boot-s and --spare must be numbers")
     if not dry_run and (start is not None or stop is not None or not serve):
-        commands = {Stage.STARTING: _words("--start", start), Stage.STOPPING: _words("--stop", stop)}
+        commands = {"start": _words("--start", start), "stop": _words("--stop", stop)}
+    from edgealloc.scaling.claims import Channel
+    from edgealloc.scaling.decider import Rules
+    from edgealloc.scaling.scaler import Scaler
+
     channel = Channel(broker_of(settings), settings.prefix, partial(remote.get, settings))
     scaler = Scaler(channel, level, Rules(boot_s, spare, every_s), commands)
     if dry_run:

@@ -137,7 +137,7 @@ class Flows:
         """A flow may split a room. So pack them whole, with the spare share of rooms, and add what that takes."""
         look, rank = self._look, {server: place for place, server in enumerate(offered)}
         free = [machine.seats + 1e-6 for machine in look.machines]
-        homeless: list[tuple[float, int]] = []
+        homeless: Counter[tuple[float, int]] = Counter()  # by size and reach
         coming: dict[float, float] = {}  # by size, the fraction of a room that is still to come
         placed = [(need, count) for need, count in look.needs if need.seats and (need.room or need.bound)]
         for need, count in sorted(placed, key=lambda pair: not pair[0].bound):
@@ -147,8 +147,9 @@ class Flows:
                 free[need.host] -= staying * need.seats
             if need.room:
                 more, coming[need.seats] = divmod(coming.get(need.seats, 0) + count * self._spare, 1)
-                homeless += [(need.seats, need.reach)] * (count - staying + int(more))
-        for seats, reach in sorted(homeless, reverse=True):
-            if able := [s for s in look.reaches[reach] if free[s] >= seats and (on[s] or s in rank)]:
-                host = min(able, key=lambda s: (0, free[s]) if on[s] else (1, rank[s]))  # the tightest, or the cheapest
-                on[host], free[host] = True, free[host] - seats
+                homeless[need.seats, need.reach] += count - staying + int(more)
+        for (seats, reach), count in sorted((+homeless).items(), reverse=True):
+            able = [s for s in look.reaches[reach] if free[s] >= seats and (on[s] or s in rank)]
+            for host in sorted(able, key=lambda s: (0, free[s]) if on[s] else (1, rank[s])):  # tightest, then cheapest
+                if taken := min(count, int(free[host] / seats)):
+                    on[host], free[host], count = True, free[host] - taken * seats, count - taken

@@ -51,7 +51,7 @@ async def _succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
 class Scaler:
     """Keeps the wanted servers running. Without commands, it only works out which are wanted."""
 
-    def __init__(self, channel: Channel, level: str, rules: Rules, commands: Mapping[Stage, Sequence[str]]) -> None:
+    def __init__(self, channel: Channel, level: str, rules: Rules, commands: Mapping[str, Sequence[str]]) -> None:
         self._channel, self._level, self._rules, self._commands = channel, level, rules, commands
         self._decider = Decider(rules)
         self._latest: Look | None = None
@@ -138,11 +138,12 @@ class Scaler:
 
     async def _run(self, claim: Claim, stage: Stage) -> bool:
         """Run a stage's command, and show other processes meanwhile that this one lives."""
+        name = "start" if stage is Stage.STARTING else "stop"
         async with asyncio.TaskGroup() as group:
-            command = group.create_task(_succeeds(self._commands[stage], claim.server, self._rules.limit_s))
+            command = group.create_task(_succeeds(self._commands[name], claim.server, self._rules.limit_s))
             while not (await asyncio.wait([command], timeout=_RENEW_S))[0]:
                 await claim.sign(stage)
-        self._outcomes["start" if stage is Stage.STARTING else "stop", "ok" if command.result() else "failed"] += 1
+        self._outcomes[name, "ok" if command.result() else "failed"] += 1
         return command.result()
 
     def collect(self) -> Iterable[Metric]:

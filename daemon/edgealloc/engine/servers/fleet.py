@@ -29,6 +29,7 @@ from .rosters import Rosters
 
 log = structlog.get_logger()
 _PLACE = ("lat", "lon", "radius_m")
+_BOOTING_S = 600
 _REMOVED_KEPT = 10_000
 _UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
 
@@ -80,6 +81,13 @@ class Fleet:
     @property
     def draining(self) -> list[str]:
         return list(self._credit)
+
+    @property
+    def booting(self) -> int:
+        """How many of the offline servers a program has only just brought up."""
+        since = self._clock.wall - _BOOTING_S
+        origins = (self.status_origin(name) for name in self._health.offline if self.specs[name].status == "up")
+        return sum(by is not None and at > since for by, at in origins)
 
     def knows(self, server_id: str) -> bool:
         return server_id in self.specs or server_id in self._removed
