@@ -44,7 +44,7 @@ class Flows:
             if need.bound:
                 asked[need.host or 0,] += need.seats * count
         reaches, amounts = [*look.reaches, *asked], np.array([*by_reach, *asked.values()])
-        unit = min(1000, _MOST_FLOW // max(1, amounts.sum()))  # of flow, in a seat
+        unit = min(1000.0, _MOST_FLOW // max(1.0, float(amounts.sum())))  # of flow, in a seat
         self._demand = np.rint(amounts * unit).astype(np.int64)
         seats = np.array([machine.seats for machine in look.machines])
         self._seats = np.minimum(np.rint(seats * unit), _MOST_FLOW).astype(np.int64)
