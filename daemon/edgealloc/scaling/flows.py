@@ -5,7 +5,7 @@ until none helps, and then drop each that the others can do without.
 """
 
 import heapq
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import accumulate, chain
 from typing import NamedTuple
@@ -37,12 +37,12 @@ class Flows:
     def __init__(self, look: Look, spare: float) -> None:
         self._look, self._spare = look, spare
         # Those who are bound need their host. Those who are still to come are like the present ones, but free.
-        asked: Counter[tuple[int, ...]] = Counter()
+        asked: dict[tuple[int, ...], float] = defaultdict(float)
         by_reach = [0.0] * len(look.reaches)
         for need, count in look.needs:
             by_reach[need.reach] += need.seats * count * (spare + (not need.bound))
-            if need.bound:
-                asked[need.host or 0,] += need.seats * count
+            if need.bound and need.host is not None:
+                asked[need.host,] += need.seats * count
         reaches, amounts = [*look.reaches, *asked], np.array([*by_reach, *asked.values()])
         unit = min(1000.0, _MOST_FLOW // max(1.0, float(amounts.sum())))  # of flow, in a seat
         self._demand = np.rint(amounts * unit).astype(np.int64)
