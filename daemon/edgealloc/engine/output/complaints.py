@@ -11,6 +11,8 @@ from edgealloc.protocol.messages import Refusal
 log = structlog.get_logger()
 _SENDERS = 10  # so many can use their whole allowance at once
 _LOGGED_PER_SECOND = 20
+# A server hears these in a clean restart, so they are no fault of its input.
+_PROMPTS = ("not_online", "superseded", "stale_boot")
 
 
 class Complaints:
@@ -47,7 +49,11 @@ class Complaints:
             if refusal.field == "boot":  # two runs can share the topic, and each must know whether it is meant
                 error["boot"] = refusal.number.boot
         self._notices.append((topic, msgspec.json.encode(error)))
-        if self._sent <= _LOGGED_PER_SECOND:
+        if self._sent > _LOGGED_PER_SECOND:
+            return
+        if refusal.code in _PROMPTS:
+            log.info("told a server", topic=topic, said=error["error"])
+        else:
             log.warning("bad input", topic=topic, error=error["error"])
 
     @property
