@@ -7,13 +7,12 @@ from typing import NamedTuple
 import msgspec
 import structlog
 
-from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Resume, Tick
 from edgealloc.core.model import ServerSpec
 from edgealloc.protocol.decode import decode_presence
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.messages import Number, Refusal
-from edgealloc.protocol.server_state import ServerUpdate, decode_server
+from edgealloc.protocol.server_state import decode_server
 from edgealloc.protocol.topics import DOTS, Topics, id_problem
 from edgealloc.settings.schema import Settings
 from edgealloc.store.base import Records
@@ -27,6 +26,7 @@ from .gateways.registry import Gateways
 from .gateways.shared import SharedUsers
 from .output.complaints import Complaints
 from .output.journal import Journal
+from .output.recorder import OverheardAllocator, Recorder
 from .output.repeats import Repeats
 from .reloading import retune
 from .servers.fleet import Fleet
@@ -58,7 +58,7 @@ class Engine:
         self.loaded_rev = 0  # the highest that the store had; no other daemon can rightly have given a higher one
         self._revs_checked = False
         self.topics = Topics(settings.prefix)
-        self.allocator = Allocator(settings.model(), settings.policy, settings.tuning(), passive=passive)
+        self.allocator = OverheardAllocator(settings.model(), settings.policy, settings.tuning(), passive=passive)
         self.outcomes: Counter[tuple[str, str]] = Counter()
         self.allocator.on_failure(self._decision_failed)
         self.meta: dict[str, object] = {}  # records to write with the next batch
@@ -75,10 +75,15 @@ class Engine:
         self.repeats = Repeats(self.owners, self.journal)
         self._slice = host().slice_size
         self._waking = False
+        self._recorder: Recorder | None = None
 
     @property
     def settings(self) -> Settings:
         return self._context.settings
+
+    def start_recorder(self) -> Recorder:
+        self._recorder = Recorder(self.allocator, self.fleet, self.journal, self.shared, self._context)
+        return self._recorder
 
     def handle(self, topic: str, payload: bytes, *, retained: bool = False) -> Work:
         match self.topics.parts(topic):
@@ -165,7 +170,7 @@ class Engine:
             if isinstance(remark, Refusal):
                 self._complain(errors, remark)
         # The operator writes to the same topic, and says nothing but the status.
-        if remarks or isinstance(update, Refusal) or update != ServerUpdate(status=update.status):
+        if remarks or isinstance(update, Refusal) or not update.is_operators:
             self._hear_server(server_id)
         outcome = "refused"
         if not isinstance(update, Refusal):
@@ -273,6 +278,8 @@ class Engine:
         old, self._context.settings = self.settings, settings
         self.journal.tally.undo_s = settings.hold_s
         self.health.reschedule()
+        if self._recorder and old.deciding() != settings.deciding():
+            self._recorder.settings()
         edits = self.fleet.file_edits(servers) if servers is not None else {}
         rows = [
             (self.topics.server(name, "state"), self.fleet.apply_row(name, row, RELOAD)) for name, row in edits.items()
@@ -317,6 +324,8 @@ class Engine:
         assignments = journal.take(changes)
         if assignments:
             self._record_rev()
+        if self._recorder:
+            self._recorder.decided(changes, self.fleet.dirty)
         owners.dirty.update(assignments)
         gateways, ahead = self.gateways.take_records()
         shared, feeds = self.shared.take(owners.dirty)

@@ -14,7 +14,7 @@ LIVE = (
     "radius_m", "cloud_endpoint", "gateway_grace_s", "server_grace_s", "server_hold_s", "drain_rate", "limits",
     "max_in_flight", "publish_rate", "log_level", "log_format", "http_hosts", "http_token", "http_token_file",
     "coverage_margin_m", "rtt_margin_ms", "linger_s", "room_wait_s", "ca_file", "cert_file", "key_file",
-    "target_load",
+    "target_load", "record_days",
 )  # fmt: skip
 
 

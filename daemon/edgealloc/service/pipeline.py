@@ -15,6 +15,7 @@ from .hearing import Hearing
 from .inbox import Inbox, Job
 from .markers import Markers
 from .outbox import Outbox
+from .recording import WRITE_EVERY_S, Recording
 from .timings import Timings
 
 log = structlog.get_logger()
@@ -48,6 +49,7 @@ class Pipeline:
         self._idle_tick_s = min(_IDLE_TICK_S, engine.settings.keepalive_s / 4)  # markers go out at ticks
         self._failing_since: float | None = None
         self._stopping = False
+        self.recording: Recording | None = None
 
     @property
     def problem(self) -> str | None:
@@ -103,11 +105,22 @@ class Pipeline:
         self.wake.set()
 
     async def run(self) -> None:
+        if folder := self.engine.settings.record:
+            self.engine.clock.now, self._idle_tick_s = self._now(), min(self._idle_tick_s, WRITE_EVERY_S)
+            self.recording = Recording(self.engine, folder)
+            self.recording.step()
+        try:
+            await self._take_turns()
+        finally:
+            if self.recording:
+                await self.recording.close()
+
+    async def _take_turns(self) -> None:
         loop = asyncio.get_running_loop()
         while not self._stopping:
             self.wake.clear()
             await self._turn()
-            if self._has_work():
+            if self._has_work() or (self.recording and self.recording.opening):
                 await asyncio.sleep(0)
             elif not self.wake.is_set():
                 pause_s = _TICK_S if self._link and self.engine.pressing else self._idle_tick_s
@@ -134,6 +147,8 @@ class Pipeline:
             self.outbox.uncommitted = ()
         inbox.acknowledge()
         self.outbox.add(batch)
+        if self.recording:
+            self.recording.step()
         if started - self._repeated >= _REPEAT_EVERY_S:  # not in `_tick`, where changes are still uncommitted
             self._repeated = started
             self.outbox.repeat(started)

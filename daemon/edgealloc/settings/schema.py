@@ -2,9 +2,9 @@
 
 from dataclasses import fields
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, to_builtins
 
 from edgealloc.core.model import (
     MAX_AMOUNT,
@@ -138,6 +138,8 @@ class Settings(Struct, frozen=True, kw_only=True):
 
     state: str = "edgealloc-state"
     lease_s: Annotated[float, Meta(ge=1, le=3600)] = 5.0
+    record: str | None = None
+    record_days: Positive = 14.0
 
     http: str = HTTP_ADDRESS
     http_token: Secret | None = None
@@ -161,6 +163,11 @@ class Settings(Struct, frozen=True, kw_only=True):
         given = {each.name: getattr(self, each.name) for each in fields(Tuning)}
         given["rtt_loss"] = self.rtt_loss or usual_rtt_loss(self.model())
         return Tuning(**given)
+
+    def deciding(self) -> dict[str, Any]:
+        """Return, as JSON values, the settings that decide allocations. None is a secret, or points at a broker."""
+        names = ("policy", "drain_rate", "target_load", "cloud_endpoint", "resources", "levels", "qoe", "limits")
+        return {name: to_builtins(getattr(self, name)) for name in (*names, *(each.name for each in fields(Tuning)))}
 
     def model(self) -> Model:
         self._check_names()
