@@ -12,6 +12,7 @@ for _command in (
     traffic.example,
     traffic.generate,
     planning.simulate,
+    planning.report,
     planning.plan,
     traffic.replay,
     research.solve,

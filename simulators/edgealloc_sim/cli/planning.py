@@ -1,10 +1,12 @@
-"""The commands that answer a planner: simulate and plan."""
+"""The commands that answer a planner: simulate, report and plan."""
 
 import json
 import os
+import shlex
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from msgspec.structs import replace
@@ -13,32 +15,38 @@ from edgealloc.cli.common import AsJson, Config, console, named_numbers, table, 
 from edgealloc.core.model import Model
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.inventory import plain
-from edgealloc.files.servers import read_servers, write_servers
-from edgealloc.startup.load import load_settings
+from edgealloc.files.servers import write_servers
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 from edgealloc_sim.offline.rerun import policy_named
 from edgealloc_sim.offline.strain import Strain
 from edgealloc_sim.planning.demand import Demand
 from edgealloc_sim.planning.plan import Plan, Planner
+from edgealloc_sim.planning.recorded import assignments_of, recorded
 from edgealloc_sim.planning.report import report as report_page
-from edgealloc_sim.planning.simulation import simulate_file
-from edgealloc_sim.planning.wording import headline, in_words, percent
+from edgealloc_sim.planning.simulation import Outcome, simulate_traffic
+from edgealloc_sim.planning.wording import RECORDED, about_history, advice, finding, headline, percent, rows_in_words
+from edgealloc_sim.progress import note
+from edgealloc_sim.traces.history import History
 from edgealloc_sim.traces.survey import duration
-from edgealloc_sim.traces.trace import checked_trace, read_trace, servers_beside
+from edgealloc_sim.traces.trace import servers_beside
+from edgealloc_sim.traces.traffic import AS_RUN, Recorded, open_traffic
 
-from .options import Capacity, TraceServers, check_output
+from .options import Capacity, Page, Since, Trace, TraceServers, Until, check_output, stretch
 
 _SMALL_TRACE_BYTES = 500_000  # starting processes would take longer than playing it
 
 
 def simulate(
-    trace: Path,
+    trace: Trace,
     servers: TraceServers = None,
     policy: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A policy, an approach or FILE.py:FUNCTION; repeatable.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A policy, as-run, an approach or FILE.py:FUNCTION; repeatable."),
     ] = None,
-    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page with charts and maps.")] = None,
+    report: Page = None,
+    since: Since = None,
+    until: Until = None,
     demand_factor: Annotated[
         float, typer.Option(metavar="X", min=0.01, max=100, help="True demands are so many times the stated ones.")
     ] = 1,
@@ -52,51 +60,109 @@ def simulate(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Play a trace through the policies on its own clock, with no broker, and compare them."""
-    for name in policy or ():
+    """Play a trace or a history through the policies on its own clock, with no broker, and compare them."""
+    for name in set(policy or ()) - {AS_RUN}:
         policy_named(name)  # so that a slip is told before any long work
-    size, servers = trace.stat().st_size, servers or servers_beside(trace)
-    check_output("--report", report, trace, servers)
-    settings = load_settings(config)
-    specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
-    warn_about(settings)
-    tasks = [(name,) for name in dict.fromkeys(policy or POLICIES)]
+    check_output("--report", report, trace, servers or servers_beside(trace))
+    traffic = open_traffic(trace, servers, config, capacity, stretch(since, until))
+    warn_about(traffic.settings)
+    history, facts = traffic.history if isinstance(traffic, Recorded) else None, list[str]()
+    if AS_RUN in (policy or ()) and not history:
+        raise EdgeallocError(f"--policy {AS_RUN} is for a history, and {trace} is none")
     speeds = named_numbers("--slow", slow or ())
-    if unknown := speeds.keys() - {spec.id for spec in specs}:
-        raise EdgeallocError(f"--slow: {min(unknown)} is not in {servers}")
+    if unknown := speeds.keys() - {spec.id for spec in traffic.servers}:
+        raise EdgeallocError(
+            f"--slow: {min(unknown)} is not in {servers or (trace if history else servers_beside(trace))}"
+        )
     if not all(speed > 0 for speed in (demand_factor, *speeds.values())):
         raise EdgeallocError("--slow and --demand-factor need numbers above 0")
-    if measured_load and demand_factor == 1 and not speeds:
+    if strain := Strain(demand_factor, speeds, measured_load) if demand_factor != 1 or speeds else None:
+        traffic.need_one_model()
+        slow_ones = "".join(f", {name} runs at {speed:g} of its speed" for name, speed in speeds.items())
+        told = "report their load" if measured_load else "report no load"
+        facts.append(f"Demands are {demand_factor:g} times the stated ones{slow_ones}, and servers {told}.")
+    elif measured_load:
         raise EdgeallocError(
             "--measured-load changes nothing while the figures are true; give --demand-factor or --slow"
         )
-    strain = Strain(demand_factor, speeds, measured_load)
-    play = partial(simulate_file, trace, specs, settings, strain=None if strain == Strain() else strain)
-    if size < _SMALL_TRACE_BYTES or len(tasks) == 1:
+    reloaded = [AS_RUN] if history and len(history.policies) > 1 else []
+    tasks = [(name,) for name in dict.fromkeys(policy or (*POLICIES, *reloaded))]
+    play = partial(simulate_traffic, traffic, strain=strain)
+    if len(tasks) == 1 or (history.size if history else trace.stat().st_size) < _SMALL_TRACE_BYTES:
         done = {task: play(task) for task in tasks}
     else:
         done = dict(in_parallel("policies", play, tasks[::-1], os.cpu_count() or 1))
-    results = {str(task[0]): done[task] for task in tasks}
-    if report:
-        report.write_text(report_page(trace.name, specs, results), encoding="utf-8", errors="replace")
+    inputs = {"--servers": servers, "--capacity": capacity, "--config": config, "--from": since, "--to": until}
+    _tell({task[0]: done[task] for task in tasks}, trace, inputs, facts, history, report, as_json=as_json)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a history.")],
+    report: Page = None,
+    since: Since = None,
+    until: Until = None,
+    user: Annotated[str | None, typer.Option(metavar="ID", help="List this user's assignments instead.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say what really happened, from the history that a daemon has recorded."""
+    if user is not None and report:
+        raise EdgeallocError("give --user or --report, not both")
+    check_output("--report", report, folder)
+    history = History(folder, *stretch(since, until), warn=note)
+    if user is None:
+        _tell(
+            {RECORDED: recorded(history)},
+            folder,
+            {"--from": since, "--to": until},
+            [],
+            history,
+            report,
+            as_json=as_json,
+        )
+        return
+    entries = assignments_of(history, user)
+    if as_json:
+        print(json.dumps({"user": user, "assignments": entries}, indent=2))
+        return
+    rows = table("at", "server", "level", "why")
+    for each in entries:
+        why = "; ".join(filter(None, [each["reason"], each["event"], each["because"]]))
+        rows.add_row(each["at"], each["server"] or ("-" if each["left"] else "cloud"), each["level"] or "", why)
+    console.print(rows if entries else f"{user} was not there.", *about_history(history), sep="\n")
+
+
+def _tell(
+    results: Mapping[str, Outcome],
+    path: Path,
+    flags: Mapping[str, Any],
+    facts: list[str],
+    history: History | None,
+    page: Path | None,
+    *,
+    as_json: bool,
+) -> None:
+    """`flags` say what was played, so that the commands in the advice play the same."""
+    inputs = shlex.join([str(path), *(f"{flag}={value}" for flag, value in flags.items() if value is not None)])
+    facts = [headline(next(iter(results.values())).figures), *facts, *(about_history(history) if history else ())]
+    if page:
+        steps = advice(results, inputs, history.policies[-1] if history else None)
+        text = report_page(path.resolve().name, results, steps, facts, history)
+        page.write_text(text, encoding="utf-8", errors="replace")
     if as_json:
         print(json.dumps({name: result.figures for name, result in results.items()}, indent=2))
         return
-    words, rows = [in_words(result.figures) for result in results.values()], table("", *results)
-    for name in words[0]:
-        rows.add_row(name, *(each.get(name, "") for each in words))
-    console.print(headline(done[tasks[0]].figures))
-    if strain != Strain():
-        slow_ones = "".join(f", {name} runs at {speed:g} of its speed" for name, speed in speeds.items())
-        told = "report their load" if measured_load else "report no load"
-        console.print(f"Demands are {demand_factor:g} times the stated ones{slow_ones}, and servers {told}.")
-    console.print(rows)
-    if report:
-        console.print(f"The report is in {report}.")
+    header, *rows = rows_in_words(results)
+    shown = table(*header)
+    for row in rows:
+        shown.add_row(*row)
+    console.print("\n".join([*finding(results), *facts]))
+    console.print(shown)
+    if page:
+        console.print(f"The report is in {page}.")
 
 
 def plan(
-    trace: Path,
+    trace: Trace,
     served: Annotated[
         str, typer.Option(metavar="SHARE", help="Such as 0.99 or 99%, of users' time under some server.")
     ],
@@ -107,25 +173,28 @@ def plan(
     from_nothing: Annotated[
         bool, typer.Option("--from-nothing", help="Keep the sites, and drop their capacity.")
     ] = False,
+    since: Since = None,
+    until: Until = None,
     capacity: Capacity = None,
     config: Config = None,
 ) -> None:
     """Find the least capacity to add for a goal, and prove it by simulation."""
-    settings, share, servers = load_settings(config, policy=policy), _share(served), servers or servers_beside(trace)
-    model = settings.model()
+    share, start = _share(served), servers or (trace if trace.is_dir() else servers_beside(trace))
+    check_output("--out", out, trace, start)
+    traffic = open_traffic(
+        trace, servers, config, 0 if from_nothing else capacity, stretch(since, until), policy=policy
+    )
+    traffic.need_one_model()
+    traffic.fixed_servers = True  # the plan says what they are
+    settings, specs, model = traffic.settings, traffic.servers, traffic.settings.model()
     names = [each.name for each in model.levels]
     if level is not None and level not in names:
         raise EdgeallocError(f"--level: {level} is not one of {', '.join(names)}")
-    check_output("--out", out, trace, servers)
-    events = read_trace(trace)
-    specs = read_servers(servers, settings, any_sites=True, capacity=0 if from_nothing else capacity)
     if from_nothing:
         specs = [replace(spec, capacity=(0,) * len(spec.capacity)) for spec in specs]
     warn_about(settings)
-    demand = Demand(
-        checked_trace(events, specs, model), specs, settings, settings.policy, names.index(level or names[0])
-    )
-    del events
+    goal = names.index(level or names[0])
+    demand = Demand(traffic.sorted_events(settings.policy), specs, settings, settings.policy, goal)
     try:
         found = Planner(demand, specs, share).plan()
         write_servers(out, found.seats.fleet(found.extra), model)
@@ -133,7 +202,7 @@ def plan(
             f"Goal: {share * 100:g}% of users' time under some server "
             f"at {level or names[0]} or better, under {settings.policy}."
         )
-        _show(found, model, "no capacity" if from_nothing else str(servers), out)
+        _show(found, model, "no capacity" if from_nothing else str(start), out)
     finally:
         _show_uncovered(demand)
 

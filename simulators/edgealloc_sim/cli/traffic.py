@@ -7,6 +7,7 @@ from random import Random
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
 from edgealloc.cli.common import AsJson, BrokerUrl, Config, Prefix, console, facts, warn_about, warnings_about
 from edgealloc.core.model import Model, ServerSpec
@@ -17,6 +18,7 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import City, covered_spots, draw_servers, load_city, sized_for, spots_under
 from edgealloc_sim.live import summary
 from edgealloc_sim.live.player import Pace, Target
+from edgealloc_sim.planning.wording import INVENTED
 from edgealloc_sim.traces import columns, scenarios
 from edgealloc_sim.traces.fixes import fix_events, read_fixes
 from edgealloc_sim.traces.intake import Intake
@@ -25,10 +27,11 @@ from edgealloc_sim.traces.placing import place_servers
 from edgealloc_sim.traces.scenarios import Life, Scenario
 from edgealloc_sim.traces.survey import Survey, intake_facts
 from edgealloc_sim.traces.times import TimeOptions
-from edgealloc_sim.traces.trace import TraceEvent, read_trace, servers_beside, write_trace
+from edgealloc_sim.traces.trace import TraceEvent, servers_beside, write_trace
+from edgealloc_sim.traces.traffic import open_traffic
 from edgealloc_sim.traces.visits import read_visits, visit_events
 
-from .options import Capacity, Eua, Seed, TraceServers, check_output
+from .options import Capacity, Eua, Seed, Since, Trace, TraceServers, Until, check_output, stretch
 
 _SITES = 62
 
@@ -143,6 +146,8 @@ def generate(
             events = scenarios.with_round_trips(scenarios.events(life, specs, city.spots, random), specs, random)
         write_trace(out, survey.watch(events))
         origin = f"{scenario}, {f'spread over {servers}' if own else city.name}"
+    if invented:
+        specs = [replace(spec, labels=tuple(sorted([*spec.labels, INVENTED]))) for spec in specs]
     if not (servers and servers.resolve() == servers_beside(out).resolve()):
         write_servers(servers_beside(out), specs, model)
     print(f"{out}: {survey.events} events over {duration:.0f} s ({origin})")
@@ -176,8 +181,10 @@ def _from_files(intake: Intake, gateways: int, gap_s: float | None) -> tuple[flo
 
 
 def replay(
-    trace: Path,
+    trace: Trace,
     servers: TraceServers = None,
+    since: Since = None,
+    until: Until = None,
     speed: Annotated[float | None, typer.Option(metavar="X", min=1e-6, help="A multiple of recorded speed.")] = None,
     rate: Annotated[
         float | None, typer.Option(metavar="N", min=1e-6, help="A fixed number of events a second.")
@@ -194,18 +201,21 @@ def replay(
     config: Config = None,
     as_json: AsJson = False,
 ) -> None:
-    """Play a trace against a running daemon, and audit the result. Exit 1 if the audit fails."""
+    """Play a trace or a history against a running daemon, and audit the result. Exit 1 if the audit fails."""
     from edgealloc_sim.live.replay import replay as run_replay
 
     if (speed is not None) + (rate is not None) + flat_out > 1:
         raise EdgeallocError("give only one of --speed, --rate and --flat-out")
     if (broker or prefix or regions) if own_daemon else policy:
         raise EdgeallocError("--policy goes with --own-daemon, and --broker, --prefix and --regions without it")
-    settings, events = load_settings(config, broker=broker, prefix=prefix, policy=policy), read_trace(trace)
-    specs, first = (
-        read_servers(servers or servers_beside(trace), settings, any_sites=True, capacity=capacity),
-        events[0].t,
+    traffic = open_traffic(
+        trace, servers, config, capacity, stretch(since, until), broker=broker, prefix=prefix, policy=policy
     )
+    traffic.need_one_model()
+    settings, events = traffic.settings, [event for event in traffic.sorted_events("") if event.type != "time"]
+    if not events:
+        raise EdgeallocError(f"{trace}: has no events to send")
+    specs, first = traffic.servers, events[0].t
     pace: Pace = None if flat_out else lambda number, event: number / rate if rate else (event.t - first) / (speed or 1)
     target = None if own_daemon else Target(broker_of(settings), settings.prefix, regions)
     figures = runtime.run(run_replay(target, events, specs, settings, pace, batch, patience))

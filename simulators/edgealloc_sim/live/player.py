@@ -22,7 +22,7 @@ from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
 from edgealloc.regions.routing import Router
 from edgealloc.system.errors import EdgeallocError
-from edgealloc_sim.traces.trace import TraceEvent, changed
+from edgealloc_sim.traces.trace import Described, Reported, TraceEvent, changed
 
 from .audit import Audit, audit
 from .kept_seats import KeptSeats
@@ -40,6 +40,11 @@ class Target:
     broker: Broker
     prefix: str = "edgealloc"
     regions: Path | None = None
+
+
+def joined_together(event: TraceEvent) -> int:
+    """Return how many of a room's joins in one recorded message are left, this one included."""
+    return event.together if isinstance(event, Reported) and not event.opening else 0
 
 
 class Player:
@@ -61,6 +66,7 @@ class Player:
         self.listener = Listener(target.broker, self.prefixes)
         self.listener.on_assignment, self.listener.on_online = self._answered, self._announce_servers
         self.servers = {server.id: server for server in servers}
+        self._stated = self.servers.copy()  # a history's daemon may have used only a share of them
         self.users: dict[str, Where] = {}
         self.terms: dict[str, Terms] = {}
         self._seats = lru_cache(maxsize=1 << 16)(model.limits)
@@ -147,20 +153,24 @@ class Player:
 
     async def play(self, events: Iterable[TraceEvent], pace: Pace) -> None:
         self._started = time.perf_counter()
-        burst = max(20, self._batch * len(self._gateways))
+        burst, together = max(20, self._batch * len(self._gateways)), 0
         for number, event in enumerate(events):
             due = self._started + pace(number, event) if pace else time.perf_counter()
-            if (early := due - time.perf_counter()) > 0:
-                await asyncio.sleep(early)
-            elif not number % burst:
-                await asyncio.sleep(0)
+            # Joins of a room share a message exactly if they did when they were recorded.
+            in_message, together = together > 1, joined_together(event)
+            if not in_message:
+                if (early := due - time.perf_counter()) > 0 or not number % burst:
+                    await asyncio.sleep(early)
+                if together or (isinstance(event, Reported) and event.type == "join" and event.asked.room):
+                    await self._gateways[event.gateway].flush()
             self.events += 1
             await self._send(event, due)
             self.on_step()
 
     async def _send(self, event: TraceEvent, due: float) -> None:
         if event.type == "server":
-            server = self.servers[str(event.server)] = changed(self.servers[str(event.server)], event, self.model)
+            server = self._stated[str(event.server)] = changed(self._stated[str(event.server)], event, self.model)
+            server = self.servers[server.id] = event.usable(server) if isinstance(event, Described) else server
             self._kept_seats.server_changed(server.id)
             self._announce(server)
             return

@@ -8,10 +8,10 @@ from edgealloc.client import Broker
 from edgealloc.core.model import ServerSpec
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.progress import note, progress_bar
-from edgealloc_sim.traces.trace import TraceEvent, checked_trace
+from edgealloc_sim.traces.trace import TraceEvent
 
 from .own_daemon import own_daemon
-from .player import Pace, Player, Target
+from .player import Pace, Player, Target, joined_together
 from .summary import Figures, Peak, figures
 
 
@@ -30,7 +30,7 @@ async def replay(
 ) -> Figures:
     """Without a target, play against a daemon started for the purpose."""
     model = settings.model()
-    events = list(checked_trace(events, servers, model))
+    batch = max([batch, *map(joined_together, events)])
     async with contextlib.AsyncExitStack() as stack:
         if target is None:
             daemon, mqtt = await stack.enter_async_context(own_daemon(settings, servers, usual_ports=False))

@@ -1,65 +1,97 @@
 """A trace through the real core, on the trace's own clock and with no broker."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
+
+from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.coverage import round_trip_ms
-from edgealloc.core.events import Change, Describe, Drain, Event, Leave, Place, Tick
-from edgealloc.core.model import PolicyName, ServerSpec, Terms
+from edgealloc.core.entities import User
+from edgealloc.core.events import Change, Describe, Drain, Event, Gather, Leave, Place, Restore, Retune, Review, Tick
+from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.core.policies import Maker
-from edgealloc.engine.output.tally import Tally
+from edgealloc.engine.output.recorder import waits_for
 from edgealloc.settings.schema import Settings
-from edgealloc_sim.traces.trace import TraceEvent, changed
+from edgealloc_sim.traces.trace import Described, Prompted, Reported, TraceEvent, changed
 
+from .account import Account
 from .problem import Problem, problem_with_terms
 
 
-class Run:
-    """Plays events through an allocator, and sums up the time that users spend at each level."""
+class Run(Account):
+    """Plays events through an allocator, and keeps the account of what it decides."""
 
     def __init__(self, settings: Settings, policy: PolicyName | Maker, servers: Sequence[ServerSpec]) -> None:
+        super().__init__(settings)
         self.allocator = Allocator(settings.model(), policy, settings.tuning())
-        self.tally = Tally(settings.hold_s)
         self.on_change: Callable[[Change], None] = lambda change: None
-        self.now = 0.0
-        self._levels = [level.name for level in self.allocator.model.levels]
-        self._specs = {server.id: server for server in servers}
-        self._drain_s = 1 / settings.drain_rate
-        self._drains: dict[str, float] = {}  # when each draining server moves its next user
-        self._terms: dict[str, Terms] = {}
-        self._counts = self.allocator.counts.copy()
-        self.restart()
-        for server in servers:
-            self.allocator.apply(Describe(server))
-
-    def restart(self) -> None:
-        """Count afresh from here."""
-        self.tally.restart()
-        self.tally.stays = len(self.tally.present)  # those under way count too
-        self._summed = self.now
+        self.specs = {server.id: server for server in servers}  # as they are stated
         self.moves = self.changes = 0  # of users other than an event's own
-        # The time that users have spent present and served, by priority, and at each level.
-        self.present_s: dict[str, float] = defaultdict(float)
-        self.served_s: dict[str, float] = defaultdict(float)
-        self.level_s = [0.0] * len(self._levels)
+        self._policy, self._drain_s = policy, 1 / settings.drain_rate
+        self._levels = list(self.qoe)
+        self._drains: dict[str, float] = {}  # when each draining server moves its next user
+        self._together: list[Reported] = []
+        for server in servers:
+            self.apply(Describe(server))
 
     def play(self, event: TraceEvent) -> None:
         self.wait_until(event.t)
-        allocator, name = self.allocator, str(event.user)
-        reported = allocator.reported(name)
+        name, now = str(event.user), self.now
+        reported = self.allocator.reported(name)
         if event.type == "server":
-            spec = self._specs[str(event.server)] = changed(self._specs[str(event.server)], event, allocator.model)
+            self._describe(event)
+        elif event.type == "leave" and name in self.allocator.users:
+            self.apply(Leave(name, isinstance(event, Reported) and event.at_once, at=now))
+        elif isinstance(event, Prompted):
+            self._follow(event)
+        elif isinstance(event, Reported) and event.together:
+            self._play_together(event)
+        elif event.type in ("join", "move"):
+            self.apply(Place(name, event.where, event.terms_after(reported and reported[1], self._levels), at=now))
+
+    def _describe(self, event: TraceEvent) -> None:
+        spec = self.specs[str(event.server)] = changed(self.specs[str(event.server)], event, self.allocator.model)
+        if isinstance(event, Described):
+            self.apply(Describe(event.usable(spec), resuming=event.resuming, at=self.now))
+            self.rent(spec, on=event.on)
+        else:
             self.apply(Describe(spec, at=self.now))
-        elif event.type != "leave":
-            self.apply(
-                Place(
-                    name, event.where, event.terms_after(reported[1] if reported else None, self._levels), at=self.now
-                )
-            )
-        elif reported:
-            self.apply(Leave(name, at=self.now))
+
+    def _follow(self, prompt: Prompted) -> None:
+        if settings := prompt.settings:
+            self.configure(settings)
+            self._policy, self._drain_s = prompt.policy or self._policy, 1 / settings.drain_rate
+            if (model := settings.model()) != self.allocator.model:  # only at a restart, so an opening follows
+                self.allocator = Allocator(model, self._policy, settings.tuning())
+                self._levels = [level.name for level in model.levels]
+            self.apply(Retune(self._policy, settings.tuning(), at=self.now))  # type: ignore[arg-type]
+            self.apply(Review([name for name, server in self.allocator.servers.items() if server.waiting], at=self.now))
+        elif prompt.event and (not prompt.server or prompt.server in self.allocator.servers):
+            self.apply(prompt.event)
+
+    def _play_together(self, event: Reported) -> None:
+        if self._together and self._together[-1].opening != event.opening:  # a file was cut short among them
+            self._together.clear()
+        self._together.append(event)
+        if event.together > 1:
+            return
+        allocator, events, self._together = self.allocator, self._together, []
+        places = [Place(str(each.user), each.place, each.asked, at=self.now) for each in events]
+        if not event.opening:
+            allocator.apply(Gather(places, at=self.now))
+        elif saved := [each.saved for each in events if each.saved]:
+            for name in list(allocator.users):
+                allocator.apply(Leave(name, at_once=True, at=self.now))
+            allocator.changes()  # they are about to be back
+            allocator.apply(Restore(saved, at=self.now))
+        else:
+            for place in places:
+                if allocator.reported(place.user) != (place.where, place.terms):
+                    allocator.apply(place)
+        self._take_changes(allocator.users[place.user] for place in places)
+        for name in self.tally.present.keys() - allocator.users.keys() if event.opening else ():
+            self.see_off(name)
 
     def wait_until(self, t: float) -> None:
         while (due := min(self.allocator.due, *self._drains.values(), inf)) <= t:
@@ -77,49 +109,38 @@ class Run:
             self.apply(Drain(server_id, at=self.now))
             self._drains[server_id] = self.now + self._drain_s * max(1, size - server.size)
 
-    def sum_up(self) -> None:
-        """Bring the sums of time up to now. It is needed only before something changes, and before they are read."""
-        seconds, self._summed = self.now - self._summed, self.now
-        if seconds:
-            for priority, users in self.tally.users.items():
-                self.present_s[priority] += users * seconds
-                self.served_s[priority] += self.tally.served[priority] * seconds
-            for level, users in enumerate(self._counts):
-                self.level_s[level] += users * seconds
-
     def apply(self, event: Event) -> None:
-        self.allocator.apply(event)
+        if isinstance(event, Describe):
+            self.rent(event.spec)
+            if event.spec.status == "parked":  # which the core does not know
+                event = replace(event, spec=replace(event.spec, status="draining"))
         subject = event.user if isinstance(event, Place | Leave) else None
-        changes, new_terms = (
-            self.allocator.changes(),
-            isinstance(event, Place) and event.terms != self._terms.get(event.user),
-        )
-        if changes or new_terms:
-            self.sum_up()
-            self._counts = self.allocator.counts.copy()
-        for change in changes:
-            user = change.user
+        user = self.allocator.users.get(event.user) if isinstance(event, Place) else None
+        # Its priority, or its place in the cloud, may change while its assignment does not.
+        has_news = user and isinstance(event, Place) and (user.server is None or user.terms != event.terms)
+        self.allocator.apply(event)
+        self._take_changes([user] if user and has_news else (), subject)
+
+    def _take_changes(self, reporters: Iterable[User], subject: str | None = None) -> None:
+        for change in self.allocator.changes():
             if change.left:
-                self.tally.leave(user.id, self.now)
-                del self._terms[user.id]
+                self.see_off(change.user.id)
             else:
-                self._see(user.id)
-            if user.id != subject:
+                self._see(change.user)
+            if change.user.id != subject:
                 self.changes += 1
                 self.moves += change.moved
             self.on_change(change)
-        if new_terms and subject is not None:  # its priority may have changed alone
-            self._see(subject)
+        for user in reporters:
+            self._see(user)
         for server in self.allocator.draining:
             if server.claims:
                 self._drains.setdefault(server.id, self.now + self._drain_s)
 
-    def _see(self, user_id: str) -> None:
-        user = self.allocator.users[user_id]
-        self._terms[user_id] = user.terms
-        self.tally.see(
-            user_id, (user.server.id, self._levels[user.level]) if user.server else None, user.terms.priority, self.now
-        )
+    def _see(self, user: User) -> None:
+        self.see(user.id, (user.server.id, self._levels[user.level]) if user.server else None, user.terms)
+        if reason := user.reason:
+            self.see_wait(user.id, reason, user.where, waits_for(user))
 
     def value(self) -> float:
         """Return the sum of priority x (QoE - the loss at the round trip) over the users who are served."""
@@ -135,4 +156,4 @@ class Run:
         """Return the present users and servers, to be solved from scratch."""
         allocator = self.allocator
         users = {user.id: (user.where, user.terms) for user in allocator.users.values()}
-        return problem_with_terms(allocator.model, allocator.tuning, list(self._specs.values()), users)
+        return problem_with_terms(allocator.model, allocator.tuning, list(self.specs.values()), users)

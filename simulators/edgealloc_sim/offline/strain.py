@@ -60,7 +60,7 @@ class StrainedRun(Run):
         for name, factor in self._factors.items():
             if (server := self.allocator.servers.get(name)) is None:
                 continue
-            booked = self._scale.booked(server, self._specs[name])
+            booked = self._scale.booked(server, self.specs[name])
             load = self._target * factor * booked
             if (late := (load - _ALL_ON_TIME) / (_NONE_ON_TIME - _ALL_ON_TIME)) > 0:
                 qoe = sum(map(mul, server.counts, (level.qoe for level in model.levels)))
@@ -69,4 +69,4 @@ class StrainedRun(Run):
                 before = share.value
                 share.hear(min(load, 1), booked, self._target)  # a busy share, as of the CPU
                 if share.value != before:
-                    self.apply(Describe(self._specs[name], at=self.now))
+                    self.apply(Describe(self.specs[name], at=self.now))

@@ -8,12 +8,13 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from edgealloc.core.events import Resume, Review, Saved
 from edgealloc.core.geometry import Cells
-from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, Model, ServerSpec, Status, Terms, Where, exact
+from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, Model, PolicyName, ServerSpec, Status, Terms, Where, exact
 from edgealloc.protocol import decode
 from edgealloc.protocol.fields import identifier
 from edgealloc.protocol.terms import decode_terms
-from edgealloc.settings.schema import Limits
+from edgealloc.settings.schema import Limits, Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.source import Source
 from edgealloc.system.text import Text
@@ -26,7 +27,7 @@ class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
     """One line of a trace."""
 
     t: Annotated[float, msgspec.Meta(ge=0, le=1e12)]  # seconds
-    type: Literal["join", "move", "leave", "server"]
+    type: Literal["join", "move", "leave", "server", "time"]  # the last only lets time pass
     user: str | int = ""
     gateway: str | int = ""
     lat: float | None = None
@@ -55,8 +56,51 @@ class TraceEvent(msgspec.Struct, omit_defaults=True, gc=False):
         )
 
 
+class Reported(TraceEvent, kw_only=True, gc=False):
+    """A history's join, move or leave, which the daemon has checked."""
+
+    place: Where
+    asked: Terms
+    at_once: bool = False
+    together: int = 0  # those that are decided as one count down to 1: a room's joins, or the users of an opening
+    opening: bool = False  # it was there at the start, or after a gap,
+    saved: Saved | None = None  # and is to have what it had then
+
+    def terms_after(self, before: Terms | None, levels: Sequence[str] = ()) -> Terms:
+        return self.asked
+
+    @property
+    def where(self) -> Where:
+        return self.place
+
+
+class Described(TraceEvent, kw_only=True, gc=False):
+    """A history's news of a server."""
+
+    spec: ServerSpec | None  # None: it stays as the servers file has it
+    shares: tuple[float, ...]  # of each resource, that its measured load allowed
+    resuming: bool
+    on: bool  # it was paid for, whatever its health
+
+    def usable(self, spec: ServerSpec) -> ServerSpec:
+        amounts = zip(spec.capacity, self.shares, strict=True)
+        return msgspec.structs.replace(
+            spec, capacity=tuple(a if share == 1 else round(a * share) for a, share in amounts)
+        )
+
+
+class Prompted(TraceEvent, kw_only=True, gc=False):
+    """What else a history's daemon told its core: new settings, or to look at something again."""
+
+    settings: Settings | None = None
+    policy: PolicyName | None = None  # None: the one that is being tried goes on
+    event: Review | Resume | None = None
+
+
 def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:
-    """Return the server after a trace's event about it."""
+    """Return the server, as it is stated, after an event about it."""
+    if isinstance(event, Described):
+        return msgspec.structs.replace(event.spec or server, status=event.status)
     given = event.capacity or {}
     capacity = tuple(
         exact(given[r]) if r in given else a for r, a in zip(model.resources, server.capacity, strict=True)
@@ -93,7 +137,7 @@ def sighting(
 
 
 def servers_beside(trace: Path) -> Path:
-    return trace.with_suffix(".servers.csv")
+    return trace.parent / f"{trace.stem}.servers.csv"
 
 
 def write_trace(path: Path, events: Iterable[TraceEvent]) -> None:
@@ -122,7 +166,7 @@ def stream_trace(path: Path) -> Iterator[TraceEvent]:
             event = _decode(decoder, line)
             if event.type == "server":
                 event.server = identifier(event.server, "server")
-            else:
+            elif event.type != "time":
                 event.user = checked(event.user, "user")
                 event.gateway = checked("g1" if event.gateway == "" else event.gateway, "gateway")
                 if event.type != "leave":

@@ -1,0 +1,149 @@
+"""What `simulate`, `plan` and `replay` play: a trace with its servers file, or a stretch of a history."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from edgealloc.core.entities import CLOUD, NEVER
+from edgealloc.core.events import Resume, Review, Saved
+from edgealloc.core.model import ServerSpec
+from edgealloc.files.servers import read_servers
+from edgealloc.settings.schema import Settings
+from edgealloc.startup.load import load_settings
+from edgealloc.store.history import Line
+from edgealloc.system.errors import EdgeallocError
+from edgealloc_sim.progress import note
+
+from .history import History, first_line, moment, settings_of, spec_of, terms_of, where_of
+from .trace import Described, Prompted, Reported, TraceEvent, checked_trace, servers_beside, stream_trace
+
+AS_RUN = "as-run"  # in place of a policy: whichever one the history's daemon had at the time
+
+
+@dataclass
+class Traffic:
+    """A trace, with the settings and the servers to play it on."""
+
+    path: Path
+    settings: Settings
+    servers: list[ServerSpec]
+    fixed_servers: bool  # only their statuses and usable shares follow a history
+    levels_changed_at: float | None
+
+    def events(self, policy: str) -> Iterator[TraceEvent]:
+        """Yield the events in the order of the file, for a run under this policy."""
+        return checked_trace(stream_trace(self.path), self.servers, self.settings.model())
+
+    def sorted_events(self, policy: str) -> list[TraceEvent]:
+        return sorted(self.events(policy), key=lambda event: event.t)
+
+    def need_one_model(self) -> None:
+        """Refuse a history whose levels or resources change, for what cannot follow that."""
+        if self.levels_changed_at is not None:
+            raise EdgeallocError(
+                f"{self.path}: the levels or resources changed at {moment(self.levels_changed_at)}; "
+                "keep to one side with --from or --to, or state them in --config"
+            )
+
+
+@dataclass
+class Recorded(Traffic):
+    """A history, which has been read once. Its settings and servers are the latest that it holds."""
+
+    history: History
+    wanted: dict[str, Settings]  # the settings to play with, by the text of those that were recorded
+    late: list[str]  # servers that were not there at the start
+    unparked: bool = False  # as if `scale` had not run
+
+    def events(self, policy: str) -> Iterator[TraceEvent]:
+        history, known = History(self.path, self.history.start, self.history.end), {spec.id for spec in self.servers}
+        settings, levels, as_recorded = None, list[str](), False
+        yield from (TraceEvent(0, "server", server=name, status="removed") for name in self.late if name in known)
+        for line in history.lines():
+            if line.type in ("join", "move", "leave", "present"):
+                yield _reported(line, history, levels if as_recorded else None)
+            elif line.type == "settings":
+                ran = settings_of(line)
+                wanted = replace(self.wanted[str(line.settings)], policy=ran.policy)
+                as_recorded = policy in (AS_RUN, ran.policy) and wanted.deciding() == ran.deciding()
+                as_recorded &= not (self.fixed_servers or self.unparked)
+                if wanted != settings:
+                    settings, levels = wanted, [level.name for level in wanted.levels]
+                    yield Prompted(line.t, "time", settings=wanted, policy=ran.policy if policy == AS_RUN else None)
+            elif line.type == "server" and line.server in known:
+                yield self._described(line, settings or self.settings)
+            elif line.type == "review" and (name := line.server):
+                yield Prompted(line.t, "time", server=name, event=Review([name], pull=True, at=line.t))
+            elif line.type == "resume":
+                yield Prompted(line.t, "time", event=Resume(at=line.t))
+        yield TraceEvent(line.t, "time")
+
+    def _described(self, line: Line, settings: Settings) -> Described:
+        if self.unparked and (line.status == "parked" or line.status_by):
+            line = replace(line, status="up", counts_as="up")
+        return Described(
+            line.t,
+            "server",
+            server=line.server or "",
+            status=line.counts_as or line.status or "up",
+            spec=None if self.fixed_servers else spec_of(line, settings),
+            shares=tuple(line.usable_share if each.measured else 1 for each in settings.resources.values()),
+            resuming=line.resuming,
+            on=line.status not in ("parked", "down", "removed"),
+        )
+
+
+def _reported(line: Line, history: History, levels: list[str] | None) -> Reported:
+    """With `levels`, a user of an opening is to have the seat that it had."""
+    opening, where, terms = line.type == "present", where_of(line), terms_of(line)
+    event = Reported(line.t, "join", line.user, line.gateway or "g1", place=where, asked=terms, opening=opening)
+    event.type = "leave" if line.type == "leave" else "move" if line.type == "move" else "join"
+    event.terms, event.at_once, event.together = line.terms, line.at_once, line.together
+    if opening and levels and (seat := history.users[line.user].seat):
+        level = levels.index(seat.level) if seat.level in levels else CLOUD
+        held_since = NEVER if seat.held_since is None else line.t - (history.end - seat.held_since)
+        event.saved = Saved(line.user, len(history.users) - line.together, where, terms, seat.server, level, held_since)
+    return event
+
+
+def is_history(path: Path) -> bool:
+    return path.is_dir() or first_line(path) is not None
+
+
+def open_traffic(
+    path: Path,
+    servers: Path | None,
+    config: Path | None,
+    capacity: float | None,
+    stretch: tuple[float, float],
+    **flags: object,
+) -> Traffic:
+    if not is_history(path):
+        if stretch != (-inf, inf):
+            raise EdgeallocError(f"--from and --to are for a history, and {path} is none")
+        path.stat()  # so that a missing trace is not told as a missing servers file
+        settings = load_settings(config, **flags)
+        specs = read_servers(servers or servers_beside(path), settings, any_sites=True, capacity=capacity)
+        return Traffic(path, settings, specs, True, None)
+    history, wanted, lines = History(path, *stretch, warn=note), dict[str, Settings](), dict[str, Line]()
+    late, changed_at, settings = list[str](), None, Settings()
+    for line in history.lines():
+        if line.type == "settings":
+            ran, model = settings_of(line), wanted and settings.model()
+            settings = wanted[str(line.settings)] = load_settings(config, ran.deciding(), **flags)
+            changed_at = history.end if model and model != settings.model() else changed_at
+        elif line.type == "server" and line.server:
+            late += [line.server] * (line.t > 0 and line.server not in lines)
+            lines[line.server] = line if line.status != "removed" else lines.get(line.server, line)
+    history.users = {}
+    if servers:
+        specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
+    else:
+        specs = [replace(spec_of(line, settings), status="up") for line in lines.values()]
+    traffic = Recorded(path, settings, specs, bool(servers), changed_at, history, wanted, late)
+    if servers:
+        traffic.need_one_model()
+    return traffic
