@@ -85,10 +85,8 @@ class Channel:
 
     async def _attend(self, link: Link) -> None:
         link.on_message, link.on_writable = self._received, self._confirmed
-        async with link:
-            await link.subscribe([self._resync, self._errors])
-            await self._connection.watch_daemon(link, self._topics)
-            self._connection.link, self._snapshot_due, self._beats = link, True, True
+        async with self._connection.attending(link, [self._resync, self._errors], self._topics):
+            self._snapshot_due = self._beats = True
             self._resumes_at = self._now() + self._resume_s  # users could not be heard while the broker was away
             try:
                 self._pump()
@@ -100,7 +98,7 @@ class Channel:
                         self._pump()
                     self._beat(link)
             finally:
-                self._connection.link = self._parts = None
+                self._parts = None
                 self._pending.clear()
                 if link.lost.done():
                     self._suspect_size(link)

@@ -1,8 +1,9 @@
 """A client's standing connection: the first attempt can fail, and after that it is kept for ever."""
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
@@ -55,11 +56,21 @@ class Connection:
         except TimeoutError:
             raise self._failure or BrokerError(f"no answer from {self._broker} in {timeout:g} s") from None
 
-    def subscribed(self, link: Link) -> None:
-        """A client that only listens gets no other confirmation than that of its subscriptions."""
-        self.link = link
-        self.working()
-        self.progress.set()
+    @contextlib.asynccontextmanager
+    async def attending(self, link: Link, filters: list[str], topics: Topics | None = None) -> AsyncIterator[None]:
+        """Connect and subscribe, and have this as the link while the context lasts. `topics` are those of a daemon."""
+        async with link:
+            await link.subscribe(filters)
+            if topics is None:  # a client that only listens gets no other confirmation
+                self.working()
+            else:
+                await self.watch_daemon(link, topics)
+            self.link = link
+            self.progress.set()
+            try:
+                yield
+            finally:
+                self.link = None
 
     async def watch_daemon(self, link: Link, topics: Topics) -> None:
         """Subscribe to the daemon's status. A daemon that has ever run has left one, so none means a wrong prefix."""

@@ -88,17 +88,17 @@ async def watch(
 
     async def attend(link: Link) -> None:
         link.on_message = hear
-        async with link:
+        follower.resubscribed()
+        async with connection.attending(link, topics):
             # Subscribing again fetches the retained value. NATS can let a change slip between that
             # and the live messages, so it is done again at once, and then now and then.
             for pause_s in chain([0.0, _CACHED_S], repeat(_REFRESH_S)):
-                follower.resubscribed()
-                await link.subscribe(topics)
-                connection.subscribed(link)
                 await link.last(_LINGER_S)
                 follower.drop_unconfirmed()
                 news.set()
                 await link.last(pause_s)
+                follower.resubscribed()
+                await link.subscribe(topics)
 
     await connection.open(attend, timeout)
     last: Assignment | None = None

@@ -163,21 +163,16 @@ class Requests:
     async def attend(self, link: Link) -> None:
         link.on_message, link.on_writable = self._received, self._pump
         self._daemon_online = None
-        async with link:
-            await link.subscribe([self._errors])
-            await link.grants([self._users], 0)  # some brokers refuse in silence, so silence is what is reported
-            await self.connection.watch_daemon(link, self._topics)
-            self.connection.link, self._waiting_since = link, inf
-            self.connection.progress.set()
-            began = self._now()
+        async with self.connection.attending(link, [self._errors], self._topics):
+            self._waiting_since, began = inf, self._now()
             try:
+                await link.grants([self._users], 0)  # some brokers refuse in silence, so silence is what is reported
                 link.publish(self._status, b"online", retain=True)
                 self._start_afresh(link)
                 while True:
                     await link.last(min(self._window_s, _FOLLOW_S) / 2)
                     self._keep_up(link)
             finally:
-                self.connection.link = None
                 self._short_lives = self._short_lives + 1 if self._now() - began < _DEAF_S else 0
                 if self._short_lives == _SHORT_LIVES:
                     self.connection.report("the broker keeps closing the connection; has another gateway this name?")
@@ -211,10 +206,8 @@ class Requests:
                 self.connection.report(self._missing_rights())
             self._has_complained = True
             if not self.has_listing:  # devices' messages arrive without the right to read, and must not pile up
-                for receipt in [
-                    receipt for receipt, each in self._sent.items() if each.event.keys() & {"fix", "device"}
-                ]:
-                    self.on_answer(self._sent.pop(receipt), None)
+                for request in [each for each in self._sent.values() if each.event.keys() & {"fix", "device"}]:
+                    self.on_answer(self._sent.pop(request.receipt), None)
                 self._pump()
 
     def _send_renewals(self, link: Link) -> None:
@@ -224,8 +217,7 @@ class Requests:
 
     def _received(self, message: Message) -> None:
         self.connection.daemon_seen()
-        if (link := self.connection.link) is None and message.topic != self._topics.status:
-            return
+        link = self.connection.link
         with contextlib.suppress(msgspec.MsgspecError, ValueError, KeyError, TypeError):
             if message.topic == self._topics.status:
                 self._daemon_online, self._daemon_is_old = message.payload == ONLINE, False

@@ -105,6 +105,8 @@ class SharedGateway:
 
         With only `terms`, a present user stays where it is. With `if_absent`, it stays as it is.
         """
+        for key in fields.keys() - decode.USER_KEYS:
+            raise FieldError(key, "is not one of lat, lon, servers, anywhere, terms")
         if if_absent and (known := self._seen(user)):
             return known
         event = {"type": "join", **decode.join_json(decode.decode_join(user, fields, _LIMITS))}

@@ -60,17 +60,12 @@ class Subscription:
 
     async def _attend(self, link: Link) -> None:
         link.on_message = lambda message: self._on_message(message.topic, message.payload, message.retained)
-        async with link:
-            await link.subscribe(self._filters)
-            self._since = self._now()
-            self._connection.subscribed(link)
-            try:
-                while True:
-                    await link.wait(self._asked, 3600)
-                    self._asked.clear()
-                    while topics := self._wanted[:_FETCHED_AT_ONCE]:
-                        del self._wanted[:_FETCHED_AT_ONCE]
-                        await link.grants(topics, 0)
-                        await link.unsubscribe(topics)
-            finally:
-                self._connection.link, self._wanted = None, []
+        async with self._connection.attending(link, self._filters):
+            self._since, self._wanted = self._now(), []
+            while True:
+                await link.wait(self._asked, 3600)
+                self._asked.clear()
+                while topics := self._wanted[:_FETCHED_AT_ONCE]:
+                    del self._wanted[:_FETCHED_AT_ONCE]
+                    await link.grants(topics, 0)
+                    await link.unsubscribe(topics)

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from edgealloc.client import EdgeallocError, SharedGateway
 from edgealloc.protocol.fields import FieldError
+from edgealloc.protocol.sharing import NO_SERVER
 from edgealloc.settings.schema import Settings
 from edgealloc.system.http import error_response, has_bearer, host_of, json_response, unauthorized
 from edgealloc.system.net import is_loopback
@@ -24,8 +25,10 @@ _UNKEPT = "the daemon has not confirmed this, and it cannot be written to the fi
 
 
 def _refusal(error: FieldError) -> web.Response:
-    status = _LIMIT_STATUS.get(error.field, 400) if error.code == "over_limit" else 400
-    return json_response({"error": str(error), "code": error.code, "field": error.field}, status)
+    body = {"error": str(error), "code": error.code, "field": error.field}
+    if error.code in NO_SERVER:
+        return json_response(body | {"reason": error.code}, 409)
+    return json_response(body, _LIMIT_STATUS.get(error.field, 400) if error.code == "over_limit" else 400)
 
 
 class Site:

@@ -7,13 +7,12 @@ from aiohttp.http import HttpProcessingError
 from edgealloc.client import Assignment, EdgeallocError, SharedGateway
 from edgealloc.protocol.decode import USER_KEYS
 from edgealloc.protocol.fields import FieldError, Fields, fields_of, identifier, parse, shown
-from edgealloc.protocol.sharing import NO_SERVER
 from edgealloc.system.http import header_value, json_response
 
 from .tickets import Tickets
 
 _USER_BYTES = 65_536
-ROOM_BYTES = 64 << 20  # 10,000 members, who each name 256 servers
+_ROOM_BYTES = 64 << 20  # 10,000 members, who each name 256 servers
 
 
 async def _body(request: web.Request, limit: int, keys: frozenset[str]) -> Fields:
@@ -68,7 +67,7 @@ class Users:
 
     async def put_room(self, request: web.Request) -> web.Response:
         room = identifier(request.match_info["room"], "room")
-        body = await _body(request, ROOM_BYTES, frozenset({"members", "terms"}))
+        body = await _body(request, _ROOM_BYTES, frozenset({"members", "terms"}))
         if body.get("terms") is not None:
             raise FieldError("terms", "belong to each member, not to the room")
         if not isinstance(members := body.get("members"), dict):
@@ -78,12 +77,6 @@ class Users:
             return self._room(room, await self._gateway.join_room(room, members))
         except TimeoutError:
             return json_response({"room": room, "members": {user: self._told(user, None) for user in members}}, 202)
-        except FieldError as error:
-            if error.code not in NO_SERVER:
-                raise
-            return json_response(
-                {"error": str(error), "code": error.code, "field": error.field, "reason": error.code}, 409
-            )
 
     async def get_room(self, request: web.Request) -> web.Response:
         room = identifier(request.match_info["room"], "room")
@@ -96,12 +89,10 @@ class Users:
     async def route(self, request: web.Request) -> web.Response:
         """Whoever cannot be placed now is answered as one in the cloud, so that a proxy still serves it."""
         # A proxy fills these in from its own request, and leaves them empty where that has none.
-        where: Fields = {key: value for key in ("lat", "lon") if (value := request.query.get(key))} or {
-            "anywhere": True
-        }
+        position: Fields = {key: value for key in ("lat", "lon") if (value := request.query.get(key))}
         user, assignment, reason = identifier(request.match_info["user"], "user"), None, "no_answer"
         try:
-            assignment = await self._gateway.join(user, **where, if_absent=True)
+            assignment = await self._gateway.join(user, **position, anywhere=not position, if_absent=True)
         except (TimeoutError, EdgeallocError):
             pass
         except FieldError as error:

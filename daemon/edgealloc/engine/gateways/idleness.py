@@ -1,8 +1,9 @@
 """When each shared user will have been silent for too long."""
 
-import heapq
 from collections.abc import Iterator
 from math import ceil, inf
+
+from sortedcontainers import SortedDict
 
 _STEPS = 20  # timers are looked at in lots, and so run up to a twentieth over
 
@@ -12,12 +13,11 @@ class IdleTimers:
 
     def __init__(self) -> None:
         self.until: dict[str, float] = {}  # by user
-        self._lots: dict[float, dict[str, float]] = {}  # by when they are due: users, each with its idle_s
-        self._dues: list[float] = []  # a heap
+        self._lots: SortedDict[float, dict[str, float]] = SortedDict()  # by when due: users, each with its idle_s
 
     @property
     def due(self) -> float:
-        return self._dues[0] if self._dues else inf
+        return next(iter(self._lots), inf)
 
     def start(self, user_id: str, now: float, idle_s: float) -> None:
         is_in_a_lot = self.until.get(user_id, inf) <= now + idle_s
@@ -28,15 +28,12 @@ class IdleTimers:
     def _put(self, user_id: str, idle_s: float) -> None:
         step_s = idle_s / _STEPS
         due = max(ceil(self.until[user_id] / step_s) * step_s, self.until[user_id])
-        if due not in self._lots:
-            self._lots[due] = {}
-            heapq.heappush(self._dues, due)
-        self._lots[due][user_id] = idle_s
+        self._lots.setdefault(due, {})[user_id] = idle_s
 
     def ended(self, by: float) -> Iterator[str | None]:
         """Yield each user whose time is up, and None for each whose timer has moved or stopped."""
         while self.due <= by:
-            for user_id, idle_s in self._lots.pop(heapq.heappop(self._dues)).items():
+            for user_id, idle_s in self._lots.popitem(0)[1].items():
                 until = self.until.get(user_id)
                 if until is not None and until > by:
                     self._put(user_id, idle_s)

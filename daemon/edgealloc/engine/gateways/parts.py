@@ -30,7 +30,6 @@ class Parts:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._piles: dict[str, _Pile] = {}  # by gateway: its newest snapshot
-        self._size = 0
 
     def add(self, gateway_id: str, part: Snapshot, now: float) -> Snapshot | None:
         """Return the whole snapshot if this part completes it. Raise `FieldError` if it cannot be held."""
@@ -39,20 +38,18 @@ class Parts:
         if pile is not None and pile.number.boot == part.number.boot and pile.number.seq > part.number.seq:
             return None
         if pile is None or pile.number != part.number:
-            self.drop(gateway_id)
             pile = self._piles[gateway_id] = _Pile(part.number, part.parts)
         if part.parts != pile.parts:
             raise FieldError("parts", f"is {part.parts}, but another part of this snapshot said {pile.parts}")
         if part.part not in pile.users:
             size = max(len(part.users), 1)
-            if self._size + size > (limit := self._context.settings.limits.users):
+            if size + sum(each.size for each in self._piles.values()) > (limit := self._context.settings.limits.users):
                 self.drop(gateway_id)
                 raise FieldError(
                     "users", f"unfinished snapshots are over the limit of {limit} (limits.users)", "over_limit"
                 )
             pile.users[part.part] = part.users
             pile.size += size
-            self._size += size
         pile.touched = now
         if len(pile.users) < pile.parts:
             return None
@@ -60,9 +57,7 @@ class Parts:
         return replace(part, users=list(chain.from_iterable(users for _, users in sorted(pile.users.items()))), path="")
 
     def drop(self, gateway_id: str) -> None:
-        if pile := self._piles.pop(gateway_id, None):
-            self._size -= pile.size
+        self._piles.pop(gateway_id, None)
 
     def expire(self, now: float) -> None:
-        for gateway_id in [name for name, pile in self._piles.items() if now - pile.touched > _STALE_S]:
-            self.drop(gateway_id)
+        self._piles = {name: pile for name, pile in self._piles.items() if now - pile.touched <= _STALE_S}
