@@ -97,29 +97,24 @@ async def test_a_server_that_goes_is_emptied(nats, start_daemon, how):
                 proxy.cut() if how == "killed" else proxy.silence()
                 await client.assignment("u", lambda now: now["server"] == "s1")
                 assert "1 offline (s)" in (await run("edgealloc", "status", "--http", daemon.http)).stdout
-                assert json.loads((await daemon.get("/map/attention"))[1]) == [
-                    {"server": "s", "trouble": "offline", "users": 0}
-                ]
+                problems = json.loads((await daemon.get("/map/problems"))[1])["rows"]
+                assert [(row["id"], row["kind"], row["users"]) for row in problems] == [("s", "offline", 0)]
         await client.assignment("u", lambda now: now["server"] == "s1")
 
 
-@pytest.mark.parametrize(("handover_s", "drain_s", "cut_short"), [(0.5, 600, False), (600, 2, True)])
-async def test_a_drained_server_stays_for_devices_that_hear_late(nats, start_daemon, handover_s, drain_s, cut_short):
-    await start_daemon(nats.url)
-    server = Server("s", nats.url, capacity=capacity(99), drain_s=drain_s, handover_s=handover_s)
-    async with peer(nats.url) as client, server:
-        await until(lambda: server._roster.current, "the registration")
-        await client.events(join("u", "s", "s1"))
-        assert await server.admit("u", 30)
-        assert await server.drain(30)
-    assert bool(await server.admit("u")) == cut_short
+async def test_a_drained_server_stays_for_devices_that_hear_late_unless_its_time_is_up(nats, start_daemon):
+    async def is_cut_short(name, **options):
+        server = Server(name, nats.url, capacity=capacity(99), **options)
+        async with peer(nats.url) as client, server:
+            await until(lambda: server._roster.current, "the registration")
+            await client.events(join(name, name, "s1"))
+            assert await server.admit(name, 30)
+            assert await server.drain(30)
+        return bool(await server.admit(name))
 
-
-async def test_what_the_daemon_refuses_reaches_the_caller(nats, start_daemon):
     await start_daemon(nats.url)
-    errors = asyncio.Queue()
-    async with Server("s", nats.url, capacity={"gpu": 1}, on_error=errors.put_nowait):
-        assert "capacity.gpu" in await errors.get()
+    cases = is_cut_short("a", handover_s=0.5, drain_s=600), is_cut_short("b", handover_s=600, drain_s=2)
+    assert await asyncio.gather(*cases) == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -159,38 +154,47 @@ from edgealloc.client import Server
 if sys.argv[2] == "own":
     signal.signal(signal.SIGTERM, lambda *_: print("mine", flush=True))
 async def main():
-    async with Server("s", sys.argv[1], capacity=dict(cpu=99, ram=99, storage=99, bandwidth=99), drain_s=30):
+    async with Server(sys.argv[2], sys.argv[1], capacity=dict(cpu=99, ram=99, storage=99, bandwidth=99), drain_s=30):
         await asyncio.Future()
 asyncio.run(main())
 """
 
 
-@pytest.mark.parametrize("handler", ["none", "own"])
-async def test_sigterm_drains_unless_the_program_has_a_handler(nats, start_daemon, tmp_path, handler):
+async def test_sigterm_drains_unless_the_program_has_a_handler(nats, start_daemon, tmp_path):
     daemon = await start_daemon(nats.url, server_grace_s=600)
-    with Process([sys.executable, "-c", PROGRAM, nats.url, handler], tmp_path / "log") as program:
+    await asyncio.gather(*(terminate(nats, daemon, tmp_path / handler, handler) for handler in ("none", "own")))
+
+
+async def terminate(nats, daemon, log, handler):
+    """The server and its user are named after the handler."""
+    with Process([sys.executable, "-c", PROGRAM, nats.url, handler], log) as program:
         async with peer(nats.url) as client:
             program.spawn()
-            await client.hear("servers/s/roster")
-            await client.events(join("u", "s", "s1"))
-            await client.assignment("u", lambda now: now["server"] == "s")
+            await client.hear(f"servers/{handler}/roster")
+            await client.events(join(handler, handler, "s1"))
+            await client.assignment(handler, lambda now: now["server"] == handler)
             program.child.terminate()
             if handler == "own":
                 await until(lambda: "mine" in program.output, "the handler")
-                assert (program.exit_code, (await details(daemon, "s"))["life"]) == (None, "online")
+                assert (program.exit_code, (await details(daemon, handler))["life"]) == (None, "online")
                 program.kill()
             else:
-                await client.assignment("u", lambda now: now["server"] == "s1")
+                await client.assignment(handler, lambda now: now["server"] == "s1")
                 await until(lambda: program.exit_code is not None, "the end")
 
 
-@pytest.mark.parametrize("ending", ["the old one stops", "the old one is killed", "the new one stops"])
-async def test_two_runs_that_overlap_move_nobody(broker, start_daemon, ending):
+async def test_two_runs_that_overlap_move_nobody(broker, start_daemon):
     daemon = await start_daemon(broker.url, servers=None, server_grace_s=3)
+    endings = "the old one stops", "the old one is killed", "the new one stops"
+    await asyncio.gather(*(overlap(broker, f"s{n}", f"u{n}", ending) for n, ending in enumerate(endings)))
+    assert "crashing" not in daemon.output
+
+
+async def overlap(broker, server, user, ending):
     errors = []
     old, new = (
         Server(
-            "s",
+            server,
             broker.url,
             capacity=capacity(9),
             endpoint=name,
@@ -202,30 +206,32 @@ async def test_two_runs_that_overlap_move_nobody(broker, start_daemon, ending):
     )
 
     def statuses():
-        return [message.payload for message in client.messages if message.topic.endswith("/s/status")]
+        return [message.payload for message in client.messages if message.topic.endswith(f"/{server}/status")]
 
     async with peer(broker.url) as client, old:
-        await client.events(join("u", "s"))
-        await client.assignment("u", lambda assignment: assignment["endpoint"] == "old")
+        await client.events(join(user, server))
+        await client.assignment(user, lambda assignment: assignment["endpoint"] == "old")
         async with new:
-            await until(lambda: len(client.heard("servers/s/errors")) > 5, "the old run to be told")
-            assert client.heard("users/u/assignment")[-1]["endpoint"] == "new"
-            assert (old.users, len(errors)) == ({"u": "W3"}, 1)
+            await until(lambda: len(client.heard(f"servers/{server}/errors")) > 5, "the old run to be told")
+            assert client.heard(f"users/{user}/assignment")[-1]["endpoint"] == "new"
+            assert (old.users, len(errors)) == ({user: "W3"}, 1)
             if ending != "the new one stops":
                 await old.__aexit__()
                 assert b"offline" not in statuses()
                 if ending == "the old one is killed":
-                    await client.send("servers/s/status", b"offline", retain=True)
+                    await client.send(f"servers/{server}/status", b"offline", retain=True)
                     await until(lambda: b"offline" in statuses()[:-1] and statuses()[-1] == b"online", "its answer")
         if ending == "the new one stops":
-            await client.assignment("u", lambda assignment: assignment["endpoint"] == "old")
+            await client.assignment(user, lambda assignment: assignment["endpoint"] == "old")
             await old.__aexit__(RuntimeError)
-        assert {assignment["server"] for assignment in client.heard("users/u/assignment")[1:]} == {"s"}
-    assert "crashing" not in daemon.output
+        assert {assignment["server"] for assignment in client.heard(f"users/{user}/assignment")[1:]} == {server}
 
 
-async def test_a_load_that_cannot_be_had_is_reported_once_and_the_beats_go_on(nats, start_daemon):
+async def test_refusals_and_a_load_that_cannot_be_had_are_reported_once_and_the_beats_go_on(nats, start_daemon):
     await start_daemon(nats.url)
+    refusals = asyncio.Queue()
+    async with Server("s", nats.url, capacity={"gpu": 1}, on_error=refusals.put_nowait):
+        assert "capacity.gpu" in await refusals.get()
     loads, errors = iter([0.25, None, float("nan"), float("nan"), -1, 0.5]), []
     options = {"heartbeat_s": 0.05, "load": lambda: next(loads), "on_error": errors.append}
     async with peer(nats.url) as client, Server("s1", nats.url, **options):

@@ -6,16 +6,19 @@ import json
 import resource
 import shlex
 import socket
+import sqlite3
 import time
 
 import pytest
 
 from edgealloc.client import EdgeallocError, SharedGateway
+from edgealloc.gateway.tickets import Tickets
 from edgealloc_sim.lab.daemon import GatewayProcess
 from edgealloc_sim.lab.process import until
 from tests.config.site import Site
 from tests.gateway.asking import ask, headers_of, host_for
-from tests.support import HERE, capacity, encoded, join, peer, slow
+from tests.gateway.wiring import wired
+from tests.support import HERE, Desk, capacity, encoded, join, peer, slow
 
 
 async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_gateway(
@@ -26,9 +29,12 @@ async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_ga
     assert (await headers_of(a, "/route/u?lat=-37.8142&lon=144.9655"))["Edgealloc-Server"] == "s2"
     await ask(b, "PUT", "/rooms/r", {"members": {"host": {"servers": ["s1"]}}})
     daemon.child.suspend()
-    moving = asyncio.create_task(ask(b, "PUT", "/users/u", {"servers": ["s1", "s2"], "terms": {"room": "r"}}))
-    assert (await ask(a, "PUT", "/rooms/late", {"members": {"v": HERE}}))[0] == (await moving)[0] == 202
-    unknown = await headers_of(a, "/route/new")
+    moving, late, unknown = await asyncio.gather(
+        ask(b, "PUT", "/users/u", {"servers": ["s1", "s2"], "terms": {"room": "r"}}),
+        ask(a, "PUT", "/rooms/late", {"members": {"v": HERE}}),
+        headers_of(a, "/route/new"),
+    )
+    assert moving[0] == late[0] == 202
     assert (unknown["Edgealloc-Reason"], unknown["Edgealloc-Endpoint"]) == ("no_answer", "cloud:1")
     asyncio.get_running_loop().call_later(0.5, daemon.child.resume)
     assert (await ask(a, "PUT", "/users/u", {"servers": ["s3"]}))[1]["server"] == "s3"
@@ -178,6 +184,8 @@ async def test_the_python_client_does_the_same(nats, start_daemon):
         await b.leave_room("r")
         assert (await a.join("u", anywhere=True)).room is None
         assert await a.get("v") is None
+        with pytest.raises(ValueError, match="term: is not one of"):
+            await a.join("u", anywhere=True, term={})
     with contextlib.suppress(TimeoutError):
         await a.leave("u")
         pytest.fail("without a daemon or a file, it cannot promise a leave")
@@ -220,3 +228,28 @@ async def test_a_leave_that_is_made_before_the_first_feed_counts_though_another_
         await gateway.leave("u")
         async with gateway:
             await client.cleared("u")
+
+
+async def test_the_file_of_release_0_3_answers_at_once_and_its_users_are_told_once(tmp_path):
+    path, desk = tmp_path / "g.sqlite3", Desk()
+    had = encoded({"user": "é", "server": "old", "endpoint": None, "level": "W1", "qoe": 1.6, "rev": 1})
+    rows = [
+        ("é", "T1", encoded({"servers": {"s": None}, "terms": {"max_level": "W1"}}), had),
+        ("unanswered", "T2", encoded(HERE), None),
+        ("deleted", "T3", encoded(HERE), None),
+    ]
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        db.execute("CREATE TABLE users (user TEXT PRIMARY KEY, ticket, place BLOB, assignment BLOB) WITHOUT ROWID")
+        db.executemany("INSERT INTO users VALUES (?, ?, ?, ?)", rows)
+    desk.server("s", capacity=capacity(9))
+    desk.events({"type": "leave", "user": "deleted", "stamp_us": int(time.time() * 1e6)}, "another")
+    assert Tickets(path, None, "p").user("T2") == "unanswered"
+    gateway = wired(desk, state=path)
+    assert (await gateway.get("é")).server == "old"
+    assert await gateway.get("deleted") is None
+    assert ((now := await gateway.get("é")).server, now.level, [*desk.users]) == ("s", "W1", ["unanswered", "é"])
+    gateway._notebook.close()
+    assert Tickets(path, None, "p").user("T1") == "é"
+    again = SharedGateway("g", state=path)
+    assert (await again.get("é"), again.status()["unanswered"]) == (now, 0)
+    again._notebook.close()

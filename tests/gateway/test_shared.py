@@ -223,6 +223,14 @@ def test_a_refused_request_changes_nothing(request_, code):
     assert (batch.records, batch.assignments, desk.take("errors")[0][1]["code"]) == ({}, {}, code)
 
 
+def test_a_whole_room_outranks_plain_users_under_steady():
+    desk = desk_with({"a": 4}, policy="steady")
+    desk.events([join(f"plain{number}", "a") for number in range(4)])
+    members = [{"user": user, "servers": ["a"], "terms": {"priority": 100}} for user in "uvw"]
+    desk.events(room("r", {}, users=members))
+    assert [desk.held[user]["server"] for user in "uvw"] == ["a"] * 3
+
+
 @pytest.mark.parametrize("extra", [{}, {"idle_s": 10}])
 @pytest.mark.parametrize("order", [1, -1])
 def test_joins_of_a_room_in_one_array_choose_together(extra, order):
