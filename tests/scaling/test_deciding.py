@@ -73,9 +73,18 @@ def test_a_server_that_boots_is_not_ordered_twice_nor_relied_on_and_one_that_nev
     assert rig.looks() == ["start b"]
     rig.events({"type": "leave", "user": "u0"})
     assert rig.looks(3 * PATIENCE) == []
+    assert rig.engine.fleet.booting == 1
     rig.come(1, "abc")
     rig.wait(200)
     assert rig.looks() == ["abandon b", "start c"]
+
+
+@pytest.mark.parametrize(("price", "left"), [(1, "b"), (1.9, "a")])
+def test_a_dear_server_is_swapped_for_one_that_is_much_cheaper(price, left):
+    rig = Rig({"a": 2}, {"b": price})
+    rig.come(5, "ab")
+    assert rig.settled() == left
+    assert {user.server.id for user in rig.users.values()} == {left}
 
 
 def test_a_failed_server_is_tried_again_after_a_rest_if_no_other_would_do():

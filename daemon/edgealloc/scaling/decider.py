@@ -6,6 +6,7 @@ next can finish what a killed process began.
     stopped ─▶ starting ─▶ booting ─▶ running ◀─▶ draining ─▶ stopping ─▶ stopped, or failed
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from typing import Literal, NamedTuple
@@ -19,6 +20,7 @@ PATIENCE = 10  # looks in a row that must agree before anything is stopped
 LEFT_ALONE = 6 * PATIENCE  # looks, after a drain that could not finish
 LEASE_S = 5.0  # whoever runs a command signs the status again well within this
 _SHUNNED = 10  # for so many times `limit_s`, a server that has failed comes after all others
+_WORTH_A_SWAP = 0.8  # the most that other servers may cost, as a share, to be started in place of running ones
 
 
 class Stage(StrEnum):
@@ -44,6 +46,10 @@ def stage_of(machine: Machine) -> Stage | None:
     """Return None if someone else set its status."""
     author, _, word = (machine.status_by or "").rpartition(": ")
     return next((s for s in Stage if s == word and s.status == machine.status and author.startswith("scale ")), None)
+
+
+def cost_of(machines: Iterable[Machine]) -> float:
+    return sum(machine.cost_per_hour for machine in machines)
 
 
 @dataclass(frozen=True)
@@ -97,17 +103,22 @@ class Decider:
         coming = [n for n in booting if machines[n].status_age_s <= self._rules.limit_s]
         coming += [n for n, stage in enumerate(stages) if stage is Stage.STARTING]
         draining = [n for n, stage in enumerate(stages) if stage is Stage.DRAINING and not machines[n].offline]
-        added = flows.cheapest(serving + coming, draining, *self._startable(machines, stages))
-        for n in sorted(added):
-            steps[n] = Step("keep" if n in draining else "start", machines[n], "users within its reach lack seats")
+        parked, failed = self._startable(machines, stages)
+        added, why = flows.cheapest(serving + coming, draining, parked, failed), "users within its reach lack seats"
 
         # Only servers that are online count here, so that no user is moved towards one that never comes.
-        self._note_spare(flows, machines, [] if look.doubt else serving, bound)
-        spare = {n for n in serving if self._spare_for.get(machines[n].id, 0) >= patience}
-        steps |= {
-            n: Step("drain", machines[n], "the others have seats for all within its reach") for n in sorted(spare)
-        }
-        self.wanted = [machines[n] for n in {*serving, *coming, *added} - spare]
+        fixed = [n for n in serving if n in bound or self._is_kept(machines[n])]
+        self._spare_for = {} if look.doubt else self._spare(flows, machines, serving, fixed)
+        spare = [n for n in serving if self._spare_for.get(machines[n].id, 0) >= patience]
+        at_rest = not (added or coming or draining or self._spare_for or look.doubt)
+        if at_rest and self._looks % patience == 0:
+            best = flows.cheapest(fixed, [n for n in serving + parked if n not in fixed])
+            if cost_of(machines[n] for n in {*fixed, *best}) < _WORTH_A_SWAP * cost_of(machines[n] for n in serving):
+                added, why = best.difference(serving), "with it, dearer servers can be stopped"
+
+        steps |= {n: Step("keep" if n in draining else "start", machines[n], why) for n in sorted(added)}
+        steps |= {n: Step("drain", machines[n], "the others have seats for all within its reach") for n in spare}
+        self.wanted = [machines[n] for n in {*serving, *coming, *added}.difference(spare)]
         return [step for step in steps.values() if self._looks >= patience or step.action in ("start", "keep")]
 
     def _follow(self, machine: Machine, stage: Stage | None, bound: bool) -> Step | None:
@@ -142,13 +153,13 @@ class Decider:
                 sound.append(n)
         return sound, failed
 
-    def _note_spare(self, flows: Flows, machines: list[Machine], serving: list[int], bound: set[int | None]) -> None:
+    def _is_kept(self, machine: Machine) -> bool:
+        return machine.id in self._left_alone or not machine.cost_per_hour
+
+    def _spare(self, flows: Flows, machines: list[Machine], serving: list[int], fixed: list[int]) -> dict[str, int]:
         """Each look's spare servers can all go together. So those that ten looks share can, in any of the ten."""
         looks = {n: self._spare_for.get(machines[n].id, 0) for n in serving}
-        fixed = {
-            n for n in serving if n in bound or machines[n].id in self._left_alone or not machines[n].cost_per_hour
-        }
         # Keep first those that were needed the last time, so that the same ones stay spare; and then the fullest.
         others = sorted(looks.keys() - fixed, key=lambda n: (looks[n], -machines[n].users, n))
-        kept = flows.cheapest(list(fixed), [n for n in others if not looks[n]], [n for n in others if looks[n]])
-        self._spare_for = {machines[n].id: looks[n] + 1 for n in others if n not in kept}
+        kept = flows.cheapest(fixed, [n for n in others if not looks[n]], [n for n in others if looks[n]])
+        return {machines[n].id: looks[n] + 1 for n in others if n not in kept}

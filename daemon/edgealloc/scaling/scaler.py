@@ -17,7 +17,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from edgealloc.system.errors import EdgeallocError
 
 from .claims import Channel, Claim
-from .decider import LEASE_S, PATIENCE, Decider, Rules, Stage, Step, stage_of
+from .decider import LEASE_S, PATIENCE, Decider, Rules, Stage, Step, cost_of, stage_of
 from .look import Look
 
 log = structlog.get_logger()
@@ -70,7 +70,7 @@ class Scaler:
         if look.doubt:
             return [*lines, f"Nothing would be stopped for now: {look.doubt}."]
         running, wanted = [machine for machine in look.machines if machine.open], self._decider.wanted
-        now, then = (f"{len(some)}, at {sum(m.cost_per_hour for m in some):g} an hour" for some in (running, wanted))
+        now, then = (f"{len(some)}, at {cost_of(some):g} an hour" for some in (running, wanted))
         return [*lines, f"Servers taking users: {now}. Wanted: {then}. A drain waits until {PATIENCE} looks agree."]
 
     async def run(self) -> None:
