@@ -12,18 +12,19 @@ from tests.support import ROOT, Desk, capacity, join
 
 
 def documented(heading):
-    """Return the table under a heading, whose last column reads `input` → `state`, ..."""
+    """Return each state in the table under a heading, with what it becomes in time."""
     section = (ROOT / "docs" / "lives.md").read_text().partition(f"## {heading}\n")[2].partition("\n#")[0]
-    rows = re.findall(r"^\| `(\w+)` \|.*\| (.*) \|$", section, re.MULTILINE)
-    return {(state, cause): new for state, cell in rows for cause, new in re.findall(r"(\w+) → `(\w+)`", cell)}
+    return dict(re.findall(r"^\| `(\w+)` \|.*?(?:`(\w+)` )?\|$", section, re.MULTILINE))
 
 
 def walk(life, heading, step):
-    table = documented(heading)
+    in_time = {}
     for state, happening in itertools.product(life.State, life.Input):
-        wanted = table.pop((state.name.lower(), happening.name.lower()), state.name.lower())
-        assert step(state, happening).name.lower() == wanted, (state, happening)
-    assert not table
+        reached = step(state, happening)
+        assert reached is life.TRANSITIONS[state].get(happening, state), (state, happening)
+        if happening is life.Input.TIME_UP:
+            in_time[state.name.lower()] = "" if reached is state else reached.name.lower()
+    assert in_time == documented(heading)
 
 
 def test_a_server_goes_from_each_state_by_each_input_as_documented():
