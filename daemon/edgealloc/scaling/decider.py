@@ -9,12 +9,14 @@ next can finish what a killed process began.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum, auto
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from edgealloc.core.model import Status
 
-from .flows import Flows
 from .look import Look, Machine
+
+if TYPE_CHECKING:
+    from .flows import Flows
 
 PATIENCE = 10  # looks in a row that must agree before anything is stopped
 LEFT_ALONE = 6 * PATIENCE  # looks, after a drain that could not finish
@@ -90,6 +92,8 @@ class Decider:
         self._looks, self._spare_for, self._stalled, self.wanted = 0, {}, {}, []
 
     def decide(self, look: Look, patience: int = PATIENCE) -> list[Step]:
+        from .flows import Flows  # SciPy is slow to load, and every command of the simulators imports this file
+
         machines, flows, stages = look.machines, Flows(look, self._rules.spare), list(map(stage_of, look.machines))
         if look.doubt:
             self.forget()
@@ -156,7 +160,7 @@ class Decider:
     def _is_kept(self, machine: Machine) -> bool:
         return machine.id in self._left_alone or not machine.cost_per_hour
 
-    def _spare(self, flows: Flows, machines: list[Machine], serving: list[int], fixed: list[int]) -> dict[str, int]:
+    def _spare(self, flows: "Flows", machines: list[Machine], serving: list[int], fixed: list[int]) -> dict[str, int]:
         """Each look's spare servers can all go together. So those that ten looks share can, in any of the ten."""
         looks = {n: self._spare_for.get(machines[n].id, 0) for n in serving}
         # Keep first those that were needed the last time, so that the same ones stay spare; and then the fullest.
