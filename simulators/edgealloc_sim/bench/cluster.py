@@ -1,108 +1,83 @@
 """PostgreSQL and three NATS nodes under load: rates, what devices cost the broker, and two regions beside one."""
 
 import asyncio
-import contextlib
+import resource
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 
 from edgealloc.client import Broker
-from edgealloc.core.model import PAPER_MODEL, PolicyName
-from edgealloc.files.servers import write_servers
 from edgealloc.protocol.topics import Topics
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes
-from edgealloc_sim.lab.crowd import connected_devices
-from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess
-from edgealloc_sim.lab.process import Process, until
-from edgealloc_sim.progress import note
+from edgealloc_sim.lab.process import until
 
-from .driver import Driver, driving
-from .population import BASE_USERS, Population, city_servers, coverage_of
-from .sheet import Sheet
-from .stalls import republished
+from .population import BASE_USERS
+from .rig import RATE, Load, Rig, republished
+from .sheet import Trial
 
-CONNECTIONS = 16
-Region = tuple[Driver, Population]
+_AT_ONCE = 50  # devices that connect
 
 
-async def start_cluster(stack: contextlib.AsyncExitStack, folder: Path) -> tuple[PostgresProcess, list[BrokerProcess]]:
-    database = stack.enter_context(PostgresProcess())
-    nodes = [stack.enter_context(node) for node in cluster_nodes(folder)]
+async def start_cluster(rig: Rig) -> tuple[PostgresProcess, list[BrokerProcess], dict[str, Any]]:
+    """Return the database, the nodes, and the settings of a daemon on them."""
+    database = rig.enter_context(PostgresProcess())
+    nodes = [rig.enter_context(node) for node in cluster_nodes(rig.folder())]
     await asyncio.gather(database.start(), *(node.start() for node in nodes))
     for node in nodes:
         await until(partial(carries_messages, Broker(node.url)), "the cluster to form", 120)
-    return database, nodes
+    rig.url, admin = ",".join(node.url for node in nodes), ",".join(node.admin_url for node in nodes)
+    return database, nodes, {"state": database.url, "nats_admin": admin, "publish_connections": 16}
 
 
-async def _rate(regions: Sequence[Region], events: int) -> float:
-    floods = [driver.flood(driver.encode(people.steps(events // len(regions)))) for driver, people in regions]
-    return events / max(await asyncio.gather(*floods))
+async def measure(trial: Trial, rig: Rig) -> None:
+    scale, events, devices, idle_s = (1, 500, 50, 1) if trial.quick else (100, 10_000, 10_000, 10)
+    _, nodes, settings = await start_cluster(rig)
+    regions: list[Load] = []
 
+    async def rate_with(prefix: str, size: int) -> float:
+        """Add a region, and return the events a second of all together."""
+        daemon, load = await rig.city(trial, prefix, scale=size, **settings)
+        await republished(daemon)
+        regions.append(load)
+        floods = [await asyncio.gather(*(each.rate(events // len(regions)) for each in regions)) for _ in range(3)]
+        return len(regions) * median(map(min, floods))
 
-async def measure(sheet: Sheet, policy: PolicyName, folder: Path, *, quick: bool) -> None:
-    note(f"cluster: {policy}")
-    scale, events, devices = (1, 500, 50) if quick else (100, 10_000, 10_000)
-    async with contextlib.AsyncExitStack() as stack:
-        database, nodes = await start_cluster(stack, folder)
-        url, admin = ",".join(node.url for node in nodes), ",".join(node.admin_url for node in nodes)
-
-        async def region(prefix: str, size: int) -> Region:
-            servers = city_servers(size)
-            write_servers(folder / f"{prefix}.csv", servers, PAPER_MODEL)
-            flags = "--broker", url, "--state", database.url, "--prefix", prefix, "--policy", policy
-            daemon = DaemonProcess(
-                folder / prefix,
-                *flags,
-                "--servers",
-                folder / f"{prefix}.csv",
-                nats_admin=admin,
-                publish_connections=CONNECTIONS,
-            )
-            await stack.enter_context(daemon).start(300)
-            driver = await stack.enter_async_context(driving(nodes[1].url, prefix, "g"))
-            people = Population(BASE_USERS * size, size, coverage_of(servers))
-            await driver.flood(driver.encode(people.steps(BASE_USERS * size), 100))
-            await republished(daemon)
-            return driver, people
-
-        first = driver, people = await region("one", scale)
-        alone = median([await _rate([first], events) for _ in range(3)])
-        sheet.add(f"Events/s on the cluster, {BASE_USERS * scale:,} users", policy, alone)
-        delays = np.percentile(await driver.paced(list(people.steps(events // 5)), 300), [50, 99]) * 1000
-        for name, delay in zip(("p50", "p99"), delays.tolist(), strict=True):
-            sheet.add(f"Join to assignment there at 300 events/s, {name} (ms)", policy, delay)
-        regions = [first, await region("two", max(1, scale // 10))]
-        sheet.add(
-            "Events/s of two regions together / one",
-            policy,
-            median([await _rate(regions, events) for _ in range(3)]) / alone,
+    trial.add(f"Events/s on the cluster, {BASE_USERS * scale:,} users", alone := await rate_with("one", scale))
+    delays = await regions[0].delays_ms(events // 5)
+    for percent in (50, 99):
+        trial.add(
+            f"Join to assignment there at {RATE} events/s, p{percent} (ms)", np.percentile(delays, percent).item()
         )
-        await _devices(sheet, policy, nodes, devices, 1 if quick else 10)
+    trial.add("Events/s of two regions together / one", await rate_with("two", max(1, scale // 10)) / alone)
+    await _devices(trial, rig, nodes, devices, idle_s)
 
 
-def _used(processes: Sequence[Process]) -> tuple[float, float]:
-    children = [process.child for process in processes]
-    return sum(child.memory_info().rss for child in children), sum(sum(child.cpu_times()[:2]) for child in children)
+async def _devices(trial: Trial, rig: Rig, nodes: Sequence[BrokerProcess], count: int, idle_s: float) -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= most < count + 200:
+        raise EdgeallocError(f"{count} devices need more open files than the limit of {most}; raise it")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
+    def used() -> tuple[int, float]:
+        return sum(node.resident for node in nodes), sum(node.cpu_s for node in nodes)
 
-async def _devices(sheet: Sheet, column: str, nodes: Sequence[BrokerProcess], count: int, idle_s: float) -> None:
-    async def idle_share() -> float:
-        before = _used(nodes)[1]
+    async def idle_percent() -> float:
+        before = used()[1]
         await asyncio.sleep(idle_s)
-        return (_used(nodes)[1] - before) / idle_s
+        return 100 * (used()[1] - before) / idle_s
 
-    without, (memory, cpu_s) = await idle_share(), _used(nodes)
-    topics = [Topics("one").assignment(f"device-{number}") for number in range(count)]
-    async with connected_devices([node.port for node in nodes], topics):
-        now = _used(nodes)
-        sheet.add(f"Broker memory for each of {count:,} devices (kB)", column, (now[0] - memory) / count / 1000)
-        sheet.add("Broker CPU to connect one (ms)", column, (now[1] - cpu_s) / count * 1000)
-        sheet.add(
-            "Broker CPU while they idle, over that without them (% of a core)",
-            column,
-            100 * (await idle_share() - without),
-        )
+    async def connect(number: int) -> None:
+        link = await rig.link(nodes[number % len(nodes)].url, keepalive_s=600)
+        await link.subscribe([Topics("one").assignment(f"device-{number}")])
+
+    without, (memory, cpu_s) = await idle_percent(), used()
+    for start in range(0, count, _AT_ONCE):
+        await asyncio.gather(*map(connect, range(start, start + _AT_ONCE)))
+    trial.add(f"Broker memory for each of {count:,} devices (kB)", (used()[0] - memory) / count / 1000)
+    trial.add("Broker CPU to connect one (ms)", (used()[1] - cpu_s) / count * 1000)
+    trial.add("Broker CPU while they idle, over that without them (% of a core)", await idle_percent() - without)

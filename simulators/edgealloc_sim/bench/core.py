@@ -16,7 +16,7 @@ from edgealloc_sim.offline.qoeua import qoeua
 from edgealloc_sim.traces.scenarios import mixed_terms
 
 from .population import BASE_USERS, Population, city_servers
-from .sheet import Sheet, Target
+from .sheet import Trial
 
 _SIZES = {True: (2, 300, 3), False: (100, 3000, 11)}  # by --quick: the large city's scale, events a turn, turns
 _STAY_S = 600
@@ -114,15 +114,14 @@ def _rounds(task: tuple[PolicyName, bool]) -> Result:
     }
 
 
-def measure(sheet: Sheet, policy: PolicyName, *, quick: bool) -> None:
-    [(_, result)] = in_parallel(f"core: {policy}", _rounds, [(policy, quick)], 1)
-    large, times, rounds = _SIZES[quick][0], 2 if quick else 10, result["rounds"]
-    sheet.add("Core time for one event, base city (us)", policy, median(r[0] for r in rounds) * 1e6)
-    sheet.add("The same with mixed users (us)", policy, median(r[1] for r in rounds) * 1e6)
-    sheet.add("A move that changes nothing (us)", policy, median(r[-2] for r in rounds) * 1e6)
-    sheet.add("A join in a room of 1,000 / in one of 10", policy, median(result["rooms"]), Target(1))
-    sheet.add("QoEUA from scratch, base city (us)", policy, median(r[-1] for r in rounds) * 1e6)
-    sheet.add(f"In a city {large} times as large / base", policy, median(r[2] / r[0] for r in rounds))
-    sheet.add(f"Mixed, with {times} times the users, most waiting / base", policy, median(r[3] / r[1] for r in rounds))
-    name = f"Mixed, with {times} times the capacity and users / base"
-    sheet.add(name, policy, median(r[4] / r[1] for r in rounds), Target(5))
+def measure(trial: Trial) -> None:
+    [(_, result)] = in_parallel(f"core: {trial.policy}", _rounds, [(trial.policy, trial.quick)], 1)
+    large, times, rounds = _SIZES[trial.quick][0], 2 if trial.quick else 10, result["rounds"]
+    trial.add("Core time for one event, base city (us)", median(r[0] for r in rounds) * 1e6)
+    trial.add("The same with mixed users (us)", median(r[1] for r in rounds) * 1e6)
+    trial.add("A move that changes nothing (us)", median(r[-2] for r in rounds) * 1e6)
+    trial.add("A join in a room of 1,000 / in one of 10", median(result["rooms"]), most=1)
+    trial.add("QoEUA from scratch, base city (us)", median(r[-1] for r in rounds) * 1e6)
+    trial.add(f"In a city {large} times as large / base", median(r[2] / r[0] for r in rounds))
+    trial.add(f"Mixed, with {times} times the users, most waiting / base", median(r[3] / r[1] for r in rounds))
+    trial.add(f"Mixed, with {times} times the capacity and users / base", median(r[4] / r[1] for r in rounds), most=5)

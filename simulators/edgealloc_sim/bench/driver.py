@@ -1,17 +1,14 @@
 """A light load driver, so that on a small machine it leaves the cores to what is measured."""
 
 import asyncio
-import contextlib
 import itertools
-import secrets
 import time
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import msgspec
 
-from edgealloc.client import Broker
 from edgealloc.mqtt.link import Link
-from edgealloc.mqtt.wire import Identity, Message
+from edgealloc.mqtt.wire import Message
 from edgealloc.protocol.topics import Topics
 
 from .population import Step, event
@@ -44,11 +41,14 @@ class Driver:
         parts = (events[i] if batch == 1 else events[i : i + batch] for i in range(0, len(events), batch))
         return list(map(msgspec.json.encode, parts))
 
+    def describe(self, server: str, **state: object) -> None:
+        self.link.publish(self.topics.server(server, "state"), msgspec.json.encode(state))
+
     def snapshot(self, steps: Iterable[Step]) -> bytes:
         users = [{"user": user, "lat": spot[0], "lon": spot[1]} for user, spot in steps if spot]
         return msgspec.json.encode({"type": "snapshot", "users": users, "boot": "bench", "seq": next(self._seq)})
 
-    async def flood(self, payloads: Sequence[bytes]) -> float:
+    async def flood(self, payloads: Sequence[bytes] = ()) -> float:
         """Return the seconds until a marker sent after the payloads has been answered."""
         marker = f"marker-{self._gateway}-{next(self._markers)}"
         await self.link.subscribe([self.topics.assignment(marker)])
@@ -77,11 +77,3 @@ class Driver:
                 answers[user] = time.perf_counter(), self._expect(user)
             self.link.publish(self._events, payload)
         return [await asyncio.wait_for(answer, _PATIENCE_S) - sent for sent, answer in answers.values()]
-
-
-@contextlib.asynccontextmanager
-async def driving(url: str, prefix: str, gateway: str) -> AsyncIterator[Driver]:
-    broker = Broker(url, keepalive_s=120)
-    async with Link(broker, broker._nodes[0], Identity(f"bench-{secrets.token_hex(6)}", busy=True)) as link:
-        yield Driver(link, prefix, gateway)
-        await link.flush()

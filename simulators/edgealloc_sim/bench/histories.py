@@ -2,13 +2,14 @@
 
 import os
 from collections import Counter
+from dataclasses import replace
+from statistics import median_high
 
-from edgealloc_sim.experiments.runner import Result, in_parallel
-from edgealloc_sim.histories.history import HEALING_S, run_history
+from edgealloc_sim.experiments.runner import in_parallel
+from edgealloc_sim.histories.history import HEALING_S, Outcome, run_history
 
-from .sheet import Sheet, Target
+from .sheet import Trial
 
-_LOT = 50
 _KINDS = (
     "lost user",
     "ghost",
@@ -24,30 +25,22 @@ _KINDS = (
 _STORIES = 3
 
 
-def _run(seeds: tuple[int, ...]) -> Result:
-    outcomes = [run_history(seed) for seed in seeds]
+def _run(task: tuple[int]) -> Outcome:
+    outcome = run_history(*task)
+    return outcome if outcome.failures else replace(outcome, story=[])
+
+
+def measure(trial: Trial, seeds: range) -> None:
+    results = sorted(in_parallel("histories", _run, [(seed,) for seed in seeds], os.cpu_count() or 1))
+    outcomes = [outcome for _, outcome in results]
     failed = [outcome for outcome in outcomes if outcome.failures]
-    return {
-        "healing_s": [outcome.healing_s for outcome in outcomes if not outcome.failures],
-        "faults": [fault for outcome in outcomes for fault in outcome.setup.faults],
-        "failures": [(outcome.seed, outcome.failures[0], outcome.report()) for outcome in failed],
-    }
-
-
-def measure(first_seed: int, count: int) -> Sheet:
-    sheet, column = Sheet(f"{count:,} simulated histories, from seed {first_seed}"), "histories"
-    seeds = range(first_seed, first_seed + count)
-    lots = [tuple(seeds[start : start + _LOT]) for start in range(0, count, _LOT)]
-    results = [result for _, result in in_parallel("histories", _run, lots, os.cpu_count() or 1)]
-    failures = sorted(failure for result in results for failure in result["failures"])
-    for fault, histories in sorted(Counter(fault for result in results for fault in result["faults"]).items()):
-        sheet.add(f"With the fault: {fault.replace('_', ' ')}", column, histories)
-    found = Counter(next((kind for kind in _KINDS if text.startswith(kind)), "other") for _, text, _ in failures)
+    for fault, count in sorted(Counter(fault for outcome in outcomes for fault in outcome.setup.faults).items()):
+        trial.add(f"With the fault: {fault.replace('_', ' ')}", count)
+    found = Counter(next(filter(outcome.failures[0].startswith, _KINDS), "other") for outcome in failed)
     for kind in (*_KINDS, "other"):
-        sheet.add(f"Failed: {kind}", column, found[kind], Target(0))
-    if times := sorted(seconds for result in results for seconds in result["healing_s"]):
-        sheet.add("From the last fault to the truth, median (s)", column, times[len(times) // 2])
-        sheet.add("From the last fault to the truth, worst (s)", column, times[-1], Target(HEALING_S))
-    sheet.failures += [report for _, _, report in failures[:_STORIES]]
-    sheet.failures += [f"seed {seed}: {text}" for seed, text, _ in failures[_STORIES:]]
-    return sheet
+        trial.add(f"Failed: {kind}", found[kind], most=0)
+    if times := [outcome.healing_s for outcome in outcomes if not outcome.failures]:
+        trial.add("From the last fault to the truth, median (s)", median_high(times))
+        trial.add("From the last fault to the truth, worst (s)", max(times), most=HEALING_S)
+    for number, outcome in enumerate(failed):
+        trial.fail(outcome.report() if number < _STORIES else f"seed {outcome.seed}: {outcome.failures[0]}")

@@ -5,19 +5,18 @@ import itertools
 import logging
 import math
 import time
-from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from random import Random
 
-from edgealloc.core.model import PAPER_MODEL, ServerSpec, Status
+from edgealloc.client import Broker
+from edgealloc.core.model import PAPER_MODEL, Status
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
 from edgealloc_sim.live.listener import read_retained
 from edgealloc_sim.live.player import Player, Target
 from edgealloc_sim.traces.scenarios import Life, Scenario, events
 from edgealloc_sim.traces.trace import TraceEvent
 
-from .sheet import Sheet
-from .sheet import Target as Bound
+from .sheet import Trial
 
 GATEWAYS = [f"g{i + 1}" for i in range(4)]
 _RATE = 500
@@ -25,21 +24,17 @@ _ROUND_EVENTS = 250
 _COUNTS = ("Lost users", "Ghosts", "Constraint breaks", "Revs going back")
 
 
-def ordeal_servers(random: Random) -> list[ServerSpec]:
-    return draw_servers(synthetic_city(), random, 62, 35, PAPER_MODEL)
-
-
 class Ordeal:
     """Keeps traffic going through faults, and audits the result of each."""
 
-    def __init__(self, target: Target, servers: Sequence[ServerSpec], random: Random, patience_s: float = 20) -> None:
-        self._target, self._random, self._patience_s = target, random, patience_s
+    def __init__(self, trial: Trial, broker: Broker, random: Random, patience_s: float = 20) -> None:
+        self._trial, self._broker, self._random, self._patience_s = trial, broker, random, patience_s
         logging.getLogger("edgealloc.client").setLevel(logging.ERROR)  # lost connections are the point here
-        self.player = Player(target, servers, PAPER_MODEL)
+        servers = draw_servers(synthetic_city(), random, 62, 35, PAPER_MODEL)
+        self.player = Player(Target(broker), servers, PAPER_MODEL)
         life = Life(Scenario.commute, 400, math.inf, 10, len(GATEWAYS))
         self._life = events(life, servers, covered_spots(synthetic_city(), servers), random)
-        self.counts = Counter(dict.fromkeys(_COUNTS, 0))
-        self.failures: list[str] = []
+        self._counts = dict.fromkeys(_COUNTS, 0)
 
     async def round(self, name: str, fault: Callable[[], Awaitable[object]]) -> None:
         player, random = self.player, self._random
@@ -57,20 +52,19 @@ class Ordeal:
         # What the devices heard is right. So must be what a device that connects now would hear.
         deadline = time.monotonic() + self._patience_s if result.passed else 0
         while time.monotonic() < deadline:
-            result = player.judge(await read_retained(self._target.broker, player.prefixes))
+            result = player.judge(await read_retained(self._broker, player.prefixes))
             if result.passed:
                 break
         else:
             name += ", as retained" if deadline else ", as heard"
         found = dict(zip(_COUNTS, (result.lost, result.ghosts, result.broken, player.listener.revs_back), strict=True))
         for kind, cases in found.items():
-            self.counts[kind] += len(cases)
+            self._counts[kind] += len(cases)
             if cases:
-                self.failures.append(f"{name}: {kind.lower()}: {'; '.join(cases[:3])}")
+                self._trial.fail(f"{self._trial.column}, {name}: {kind.lower()}: {'; '.join(cases[:3])}")
         player.listener.revs_back = []
 
-    def report(self, sheet: Sheet, column: str) -> None:
-        sheet.add("Events", column, self.player.events)
-        for kind, count in self.counts.items():
-            sheet.add(kind, column, count, Bound(0))
-        sheet.failures += [f"{column}, {failure}" for failure in self.failures]
+    def report(self) -> None:
+        self._trial.add("Events", self.player.events)
+        for kind, count in self._counts.items():
+            self._trial.add(kind, count, most=0)

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from random import Random
 
 from msgspec.structs import replace
@@ -24,9 +25,10 @@ def city_servers(scale: int, capacity_factor: int = 1) -> list[ServerSpec]:
     ]
 
 
-def coverage_of(servers: list[ServerSpec]) -> Callable[[float, float], object]:
+@lru_cache(maxsize=2)
+def _coverage(scale: int) -> Callable[[float, float], object]:
     allocator = Allocator(PAPER_MODEL)
-    for server in servers:
+    for server in city_servers(scale):
         allocator.apply(Describe(server))
     return allocator.coverage.servers.covering
 
@@ -34,11 +36,17 @@ def coverage_of(servers: list[ServerSpec]) -> Callable[[float, float], object]:
 class Population:
     """Users join at covered positions until there are enough; then one at random leaves for each join."""
 
-    def __init__(self, users: int, scale: int, covered: Callable[[float, float], object], name: str = "user") -> None:
-        self._users, self._sites, self._covered, self._name = users, BASE_SITES * scale, covered, name
+    def __init__(
+        self, users: int, scale: int, covered: Callable[[float, float], object] | None = None, name: str = "user"
+    ) -> None:
+        self.users, self._sites, self._name = users, BASE_SITES * scale, name
+        self._covered = covered or _coverage(scale)
         self._random = Random(name)
         self._present = array("q")
         self._joined = 0
+
+    def _id(self, number: int) -> str:
+        return f"{self._name}-{number:08}"
 
     def spot(self) -> Spot:
         while not self._covered(*(spot := random_spot(self._random, self._sites))):
@@ -48,14 +56,14 @@ class Population:
     def steps(self, count: int) -> Iterator[Step]:
         present = self._present
         for _ in range(count):
-            if len(present) < self._users:
+            if len(present) < self.users:
                 self._joined += 1
                 present.append(self._joined)
-                yield f"{self._name}-{self._joined:08}", self.spot()
+                yield self._id(self._joined), self.spot()
             else:
                 pick = self._random.randrange(len(present))
                 present[pick], present[-1] = present[-1], present[pick]
-                yield f"{self._name}-{present.pop():08}", None
+                yield self._id(present.pop()), None
 
 
 def event(step: Step, seq: int) -> dict[str, object]:

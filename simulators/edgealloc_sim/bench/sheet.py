@@ -2,46 +2,44 @@
 
 import os
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from math import inf
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
 from edgealloc.cli.common import console, table
+from edgealloc.core.model import PolicyName
 from edgealloc_sim.progress import note
 
 
-class Target(NamedTuple):
-    """A bound that a measured value should keep."""
+class _Target(NamedTuple):
+    """The bounds that a measured value should keep. One of them is given, or none."""
 
-    bound: float
-    at_least: bool = False
-
-    def met(self, value: float) -> bool:
-        return value >= self.bound if self.at_least else value <= self.bound
+    most: float = inf
+    least: float = -inf
 
     def __str__(self) -> str:
-        return f"at {'least' if self.at_least else 'most'} {self.bound:g}"
+        return f"at most {self.most:g}" if self.most < inf else f"at least {self.least:g}" if self.least > -inf else ""
+
+    def cell(self, value: float) -> str:
+        text = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return text if self.least <= value <= self.most else f"{text} MISSED"
 
 
 @dataclass
 class Sheet:
     """The results of one run of benchmarks."""
 
-    title: str
+    title: str = ""
     rows: dict[str, dict[str, float]] = field(default_factory=dict)
-    targets: dict[str, Target] = field(default_factory=dict)
+    targets: dict[str, _Target] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)  # of correctness; a missed target is only shown
-
-    def add(self, measure: str, column: str, value: float, target: Target | None = None) -> None:
-        self.rows.setdefault(measure, {})[column] = value
-        if target is not None:
-            self.targets[measure] = target
-        note(f"  {measure}, {column}: {_cell(value, target)}")  # the table may be an hour away
 
     def as_json(self) -> dict[str, Any]:
         rows = [
-            {"measure": measure, "target": str(self.targets.get(measure, "")), "values": values}
+            {"measure": measure, "target": str(self.targets[measure]), "values": values}
             for measure, values in self.rows.items()
         ]
         return {"title": self.title, "machine": _machine(), "rows": rows, "failures": self.failures}
@@ -50,18 +48,36 @@ class Sheet:
         columns = list(dict.fromkeys(column for values in self.rows.values() for column in values))
         shown = table("measure", "target", *columns)
         for measure, values in self.rows.items():
-            target = self.targets.get(measure)
-            cells = [_cell(values[column], target) if column in values else "" for column in columns]
-            shown.add_row(measure, str(target or ""), *cells)
+            target = self.targets[measure]
+            cells = [target.cell(values[column]) if column in values else "" for column in columns]
+            shown.add_row(measure, str(target), *cells)
         console.print(f"{self.title} ({_machine()})")
         console.print(shown)
         for failure in self.failures:
             console.print(f"FAILED: {failure}")
 
 
-def _cell(value: float, target: Target | None) -> str:
-    text = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-    return text if target is None or target.met(value) else f"{text} MISSED"
+@dataclass(frozen=True)
+class Trial:
+    """What one run of a benchmark is asked for, and the column that takes its figures."""
+
+    sheet: Sheet
+    quick: bool
+    policy: PolicyName = "qoeua"
+    other: Path | None = None  # a folder into which another version is installed
+    column: str = ""  # by default the policy
+
+    def under(self, column: str) -> "Trial":
+        return replace(self, column=column)
+
+    def add(self, measure: str, value: float, *, most: float = inf, least: float = -inf) -> None:
+        column, target = self.column or self.policy, _Target(most, least)
+        self.sheet.rows.setdefault(measure, {})[column] = value
+        self.sheet.targets[measure] = target
+        note(f"  {measure}, {column}: {target.cell(value)}")  # the table may be an hour away
+
+    def fail(self, text: str) -> None:
+        self.sheet.failures.append(text)
 
 
 def _machine() -> str:

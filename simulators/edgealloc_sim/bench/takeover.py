@@ -5,7 +5,7 @@ import contextlib
 import time
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
+from math import inf
 from random import Random
 from statistics import median
 
@@ -16,20 +16,18 @@ from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.postgres import PostgresProcess
 from edgealloc_sim.lab.process import until
-from edgealloc_sim.live.player import Target
 from edgealloc_sim.progress import note
 
-from .cluster import CONNECTIONS, start_cluster
-from .ordeal import GATEWAYS, Ordeal, ordeal_servers
-from .sheet import Sheet
-from .sheet import Target as Bound
+from .cluster import start_cluster
+from .ordeal import GATEWAYS, Ordeal
+from .rig import Rig
+from .sheet import Trial
 
-_BOUNDS = {"kill -9 of the leader": Bound(2), "SIGSTOP of the leader": Bound(7), "SIGTERM of the leader": Bound(2)}
+_BOUNDS = {"kill -9 of the leader": 2, "SIGSTOP of the leader": 7, "SIGTERM of the leader": 2}  # seconds
 _PATIENCE_S = 90
-_COLUMN = "measured"
 
 
-class _Trial:
+class _Pair:
     """Two daemons on one database, with the faults that make them hand over."""
 
     def __init__(self, broker: Broker, database: PostgresProcess, daemons: list[DaemonProcess]) -> None:
@@ -104,48 +102,35 @@ async def _whole(admin: str, broker: Broker) -> bool:
     return False
 
 
-async def measure(sheet: Sheet, rounds: int, seed: int, folder: Path) -> None:
-    random = Random(seed)
-    async with contextlib.AsyncExitStack() as stack:
-        database, nodes = await start_cluster(stack, folder)
-        url = ",".join(node.url for node in nodes)
-        flags, admin = ("--broker", url, "--state", database.url), ",".join(node.admin_url for node in nodes)
-        daemons = [
-            stack.enter_context(DaemonProcess(folder / name, *flags, nats_admin=admin, publish_connections=CONNECTIONS))
-            for name in "ab"
-        ]
-        for daemon in daemons:
-            daemon.spawn()
-        trial = _Trial(Broker(url), database, daemons)
-        await trial.leader()
-        ordeal = Ordeal(Target(trial.broker), ordeal_servers(random), random, patience_s=90)
-        player = await stack.enter_async_context(ordeal.player)
-        await player.connect(GATEWAYS, 60)
-        moved = 0
-        for number in range(1, rounds + 1):
-            note(f"takeover: round {number} of {rounds}")
-            for name in _BOUNDS:
-                await ordeal.round(name, partial(trial.lose_leader, name))
-            # Once more with no traffic, so that any change is the takeover's own.
-            before = player.assignments()
-            await trial.lose_leader("kill -9 of the leader")
-            await player.settle(90)
-            moved += len(set(before) - set(player.assignments()))
-            await ordeal.round("PostgreSQL restart", trial.restart_database)
-            for node in nodes:
-                await until(partial(_whole, admin, trial.broker), "the cluster to be fully replicated", 120)
-                await ordeal.round("loss of a broker node", partial(trial.lose_node, node))
-                await node.start()
-                await until(partial(carries_messages, Broker(node.url)), "the node to rejoin", 120)
-    for name, times in trial.seconds.items():
-        sheet.add(f"Answered after {name}, median (s)", _COLUMN, median(times))
-        sheet.add(
-            f"Answered after {name}, worst of {len(times)} (s)",
-            _COLUMN,
-            max(times),
-            _BOUNDS.get(name, Bound(6) if "node" in name else None),
-        )
-    sheet.add("Assignments changed by a takeover", _COLUMN, moved, Bound(0))
+async def measure(trial: Trial, rig: Rig, rounds: int, seed: int) -> None:
+    database, nodes, settings = await start_cluster(rig)
+    pair, moved = _Pair(Broker(rig.url), database, [rig.daemon(**settings) for _ in range(2)]), 0
+    for daemon in pair.daemons:
+        daemon.spawn()
+    await pair.leader()
+    ordeal = Ordeal(trial, pair.broker, Random(seed), _PATIENCE_S)
+    player = await rig.enter_async_context(ordeal.player)
+    await player.connect(GATEWAYS, 60)
+    for number in range(1, rounds + 1):
+        note(f"takeover: round {number} of {rounds}")
+        for name in _BOUNDS:
+            await ordeal.round(name, partial(pair.lose_leader, name))
+        # Once more with no traffic, so that any change is the takeover's own.
+        before = player.assignments()
+        await pair.lose_leader("kill -9 of the leader")
+        await player.settle(_PATIENCE_S)
+        moved += len(set(before) - set(player.assignments()))
+        await ordeal.round("PostgreSQL restart", pair.restart_database)
+        for node in nodes:
+            await until(partial(_whole, settings["nats_admin"], pair.broker), "the cluster to be fully replicated", 120)
+            await ordeal.round("loss of a broker node", partial(pair.lose_node, node))
+            await node.start()
+            await until(partial(carries_messages, Broker(node.url)), "the node to rejoin", 120)
+    for name, times in pair.seconds.items():
+        trial.add(f"Answered after {name}, median (s)", median(times))
+        bound = _BOUNDS.get(name, 6 if "node" in name else inf)
+        trial.add(f"Answered after {name}, worst of {len(times)} (s)", max(times), most=bound)
+    trial.add("Assignments changed by a takeover", moved, most=0)
     if moved:
-        sheet.failures.append(f"takeovers changed {moved} assignments")
-    ordeal.report(sheet, _COLUMN)
+        trial.fail(f"takeovers changed {moved} assignments")
+    ordeal.report()

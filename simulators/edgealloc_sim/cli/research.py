@@ -214,22 +214,32 @@ def bench(
     service compares balancers in front of a running service, and needs nginx.
     faults, takeover and histories exit 1 if anything was lost.
     """
-    from edgealloc_sim.bench import suite
+    from edgealloc_sim.bench import faults, histories, service, suite, takeover
+    from edgealloc_sim.bench.sheet import Sheet, Trial
     from edgealloc_sim.lab.brokers import KINDS
 
     if unknown := {*(policy or ())} - {*POLICIES} or {*(on or ())} - {*KINDS}:
         raise EdgeallocError(f"{min(unknown)} is not a choice; see edgealloc-sim bench --help")
+    trial = Trial(sheet := Sheet(), quick, other=beside and beside.resolve())
     if which == Bench.faults:
-        sheet = suite.faults(on or KINDS, rounds or (5 if quick else 100), seed)
+        rounds = rounds or (5 if quick else 100)
+        sheet.title = f"{rounds} rounds of faults, seed {seed}"
+        for kind in on or KINDS:
+            suite.run(faults.measure, trial.under(kind), kind, rounds, seed)
     elif which == Bench.histories:
-        sheet = suite.histories(seed, rounds or (100 if quick else 10_000))
+        rounds = rounds or (100 if quick else 10_000)
+        sheet.title = f"{rounds:,} simulated histories, from seed {seed}"
+        histories.measure(trial.under("histories"), range(seed, seed + rounds))
     elif which == Bench.service:
         check_output("--chart", chart)
-        sheet = suite.service(case or (), chart, seed, quick=quick)
+        sheet.title = f"A service behind nginx, seed {seed}" + ", for the few seconds of --quick" * quick
+        service.measure(trial, case or (), chart, seed)
     elif which == Bench.takeover:
-        sheet = suite.takeover(rounds or (1 if quick else 5), seed)
+        sheet.title = f"Standby, PostgreSQL and a NATS cluster, seed {seed}"
+        suite.run(takeover.measure, trial.under("measured"), rounds or (1 if quick else 5), seed)
     else:
-        sheet = suite.speed(which.value, [p for p in POLICIES if p in (policy or POLICIES)], beside, quick=quick)
+        sheet.title = "Speed and scale" + ", at the small sizes of --quick" * quick
+        suite.speed(trial, which.value, [p for p in POLICIES if p in (policy or POLICIES)])
     print(json.dumps(sheet.as_json(), indent=2)) if as_json else sheet.show()
     if sheet.failures:
         raise typer.Exit(1)

@@ -2,7 +2,6 @@
 
 import asyncio
 import getpass
-import os
 import shutil
 from pathlib import Path
 
@@ -11,11 +10,10 @@ from edgealloc.mqtt.embedded import nats_config, nats_server
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import once
 from edgealloc.mqtt.wire import Identity
-from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.net import Address
 
 from .ports import free_port
-from .process import Process, listening, until
+from .process import Process, find_program, needed
 
 KINDS = ("mosquitto", "stock-mosquitto", "nats")
 # The same lines as in config/mosquitto.conf.
@@ -30,7 +28,7 @@ autosave_interval 10
 
 
 def find_mosquitto() -> str | None:
-    return shutil.which("mosquitto", path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"]))
+    return find_program("mosquitto")
 
 
 class BrokerProcess(Process):
@@ -45,19 +43,16 @@ class BrokerProcess(Process):
         if kind == "nats":
             program, self.config = nats_server(), nats_config(Address("127.0.0.1", self.port), self.data)
         else:
-            program = find_mosquitto() or ""
-            if not program:
-                raise EdgeallocError("this needs Mosquitto; install the package mosquitto")
+            program = needed(find_mosquitto(), "Mosquitto")
             tuning = f"user {getpass.getuser()}\n{MOSQUITTO_TUNING}persistence_location {self.data}/\n"
             stock = f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
             self.config = stock if kind == "stock-mosquitto" else tuning + stock
         super().__init__([program, "-c", self._file], folder / f"{kind}.log")
 
-    async def start(self) -> None:
+    def spawn(self) -> None:
         self.data.mkdir(parents=True, exist_ok=True)
         self._file.write_text(self.config)
-        self.spawn()
-        await until(lambda: self.check() and listening(self.port), f"{self.kind} to listen")
+        super().spawn()
 
     def wipe(self) -> None:
         shutil.rmtree(self.data)

@@ -10,7 +10,7 @@ import aiohttp
 from edgealloc.system.net import Address
 
 from .ports import free_port
-from .process import Process, until
+from .process import Process
 
 
 class DaemonProcess(Process):
@@ -26,10 +26,6 @@ class DaemonProcess(Process):
         super().__init__(
             command, folder / self._log_name, {f"EDGEALLOC_{k.upper()}": str(v) for k, v in settings.items()}
         )
-
-    async def start(self, timeout: float = 60) -> None:
-        self.spawn()
-        await until(self.ready, "the daemon to be ready", timeout)
 
     async def get(self, path: str) -> tuple[int, bytes]:
         try:
@@ -48,6 +44,9 @@ class DaemonProcess(Process):
         """Return the value of a series, written with its labels as in the exposition; 0 if it is absent."""
         lines = (await self.get("/metrics"))[1].decode().splitlines()
         return next((float(line.split()[-1]) for line in lines if line.startswith(f"{name} ")), 0.0)
+
+    async def commits(self) -> float:
+        return await self.metric("edgealloc_commit_seconds_count")
 
 
 class GatewayProcess(DaemonProcess):

@@ -9,11 +9,10 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-
-from edgealloc.system.errors import EdgeallocError
+from typing import Self
 
 from .ports import free_port
-from .process import Process, until
+from .process import Process, needed, until
 
 # PostgreSQL refuses to run as root. The change of user happens in the process itself, so signals reach it.
 _AS_NOBODY = "import os, sys; os.setgid(65534); os.setuid(65534); os.execv(sys.argv[1], sys.argv[1:])"
@@ -28,11 +27,10 @@ def find_postgres() -> Path | None:
 class PostgresProcess(Process):
     """PostgreSQL on a free loopback port, with its data in a temporary folder."""
 
+    says = "ready to accept connections"
+
     def __init__(self) -> None:
-        programs = find_postgres()
-        if programs is None:
-            raise EdgeallocError("this needs a PostgreSQL server; install the package postgresql")
-        self._programs, self.port = programs, free_port()
+        self._programs, self.port = needed(find_postgres(), "PostgreSQL"), free_port()
         self.url = f"postgresql://edgealloc@127.0.0.1:{self.port}/postgres"
         self._folder = Path(tempfile.mkdtemp(prefix="edgealloc-postgres-"))
         self._as_user = []
@@ -40,19 +38,18 @@ class PostgresProcess(Process):
             os.chown(self._folder, 65534, 65534)
             self._as_user = [sys.executable, "-I", "-S", "-c", _AS_NOBODY]
         options = ["-D", self._folder / "data", "-p", self.port, "-h", "127.0.0.1", "-k", ""]
-        super().__init__([*self._as_user, programs / "postgres", *options], self._folder / "postgres.log")
+        super().__init__([*self._as_user, self._programs / "postgres", *options], self._folder / "postgres.log")
 
     def __exit__(self, *_: object) -> None:
         if self._tether is not None and self.exit_code is None:
             self.crash()
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    async def start(self) -> None:
+    async def start(self, timeout: float = 60) -> Self:
         if not (self._folder / "data").exists():
             options = ["-D", "data", "-U", "edgealloc", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
             await self._call(self._programs / "initdb", *options)
-        self.spawn()
-        await until(lambda: self.check() and "ready to accept connections" in self.output, "PostgreSQL to start")
+        return await super().start(timeout)
 
     async def copy_of(self, primary: "PostgresProcess") -> None:
         """Become a replica of the primary as it is now, which follows it no further."""

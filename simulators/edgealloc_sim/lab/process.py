@@ -4,17 +4,20 @@ import asyncio
 import contextlib
 import inspect
 import os
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import psutil
 
 from edgealloc.mqtt.embedded import TETHER
 from edgealloc.system.errors import EdgeallocError
+
+T = TypeVar("T")
 
 
 async def until(condition: Callable[[], object | Awaitable[object]], what: str, timeout: float = 30) -> None:
@@ -37,8 +40,23 @@ async def listening(port: int) -> bool:
     return True
 
 
+def find_program(name: str) -> str | None:
+    """Look also where Debian puts servers, and beside Python, where `make example` puts an nginx."""
+    folders = os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin", str(Path(sys.executable).parent)
+    return shutil.which(name, path=os.pathsep.join(folders))
+
+
+def needed(found: T | None, package: str) -> T:
+    if found is None:
+        raise EdgeallocError(f"this needs {package}; install the package {package.lower()}")
+    return found
+
+
 class Process:
     """A child process whose output goes to a file."""
+
+    says = ""  # it is ready once it has written this
+    port = 0  # or, without such words, once this is open
 
     def __init__(self, command: Sequence[object], log: Path, variables: Mapping[str, str] | None = None) -> None:
         self.command, self._log = list(map(str, command)), log
@@ -67,6 +85,14 @@ class Process:
                 start_new_session=os.name == "posix",
             )
 
+    async def start(self, timeout: float = 60) -> Self:
+        self.spawn()
+        await until(self.ready, f"{self._log.stem} to be ready", timeout)
+        return self
+
+    async def ready(self) -> bool:
+        return self.check() and (self.says in self.output if self.says else await listening(self.port))
+
     @property
     def output(self) -> str:
         """What it has written since it was last started."""
@@ -91,6 +117,15 @@ class Process:
                 break
             time.sleep(0.001)
         return children[0]
+
+    @property
+    def cpu_s(self) -> float:
+        return float(sum(self.child.cpu_times()[:2]))
+
+    @property
+    def resident(self) -> int:
+        """Its memory, in bytes."""
+        return int(self.child.memory_info().rss)
 
     def kill(self) -> None:
         self.child.kill()

@@ -2,11 +2,10 @@
 
 import shutil
 from pathlib import Path
-
-from edgealloc.system.errors import EdgeallocError
+from typing import Self
 
 from .ports import free_port
-from .process import Process, listening, until
+from .process import Process, needed
 
 
 def find_rabbitmq() -> Path | None:
@@ -18,17 +17,19 @@ def find_rabbitmq() -> Path | None:
 class RabbitProcess(Process):
     """RabbitMQ with its MQTT plugin, on free loopback ports."""
 
+    says = "startup complete"
+
     def __init__(self, folder: Path) -> None:
         """Change `config` before the start to run another configuration."""
-        if (program := find_rabbitmq()) is None:
-            raise EdgeallocError("this needs RabbitMQ; install the package rabbitmq-server")
-        self.port, self._mapper_port, self._folder = free_port(), free_port(), folder
+        program = needed(find_rabbitmq(), "rabbitmq-server")
+        self.port, mapper_port, self._folder = free_port(), free_port(), folder
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.config = f"listeners.tcp = none\nmqtt.listeners.tcp.default = 127.0.0.1:{self.port}\n"
-        self._mapper = Process(["epmd", "-address", "127.0.0.1", "-port", self._mapper_port], folder / "epmd.log")
+        self._mapper = Process(["epmd", "-address", "127.0.0.1", "-port", mapper_port], folder / "epmd.log")
+        self._mapper.port = mapper_port
         variables = {
             "HOME": folder,
-            "ERL_EPMD_PORT": self._mapper_port,
+            "ERL_EPMD_PORT": mapper_port,
             "RABBITMQ_NODENAME": f"lab{self.port}@localhost",
             "RABBITMQ_DIST_PORT": free_port(),
             "RABBITMQ_CONF_ENV_FILE": folder / "none",
@@ -48,10 +49,8 @@ class RabbitProcess(Process):
             self.kill()
         self._mapper.stop()
 
-    async def start(self) -> None:
-        self._mapper.spawn()
+    async def start(self, timeout: float = 180) -> Self:
+        await self._mapper.start()
         (self._folder / "plugins").write_text("[rabbitmq_mqtt].\n")
         (self._folder / "rabbitmq.conf").write_text(self.config)
-        await until(lambda: self._mapper.check() and listening(self._mapper_port), "Erlang's port mapper")
-        self.spawn()
-        await until(lambda: self.check() and "startup complete" in self.output, "RabbitMQ to start", 180)
+        return await super().start(timeout)

@@ -1,15 +1,10 @@
 """nginx and Caddy, on a configuration whose ports are swapped for free ones."""
 
-import os
 import re
-import shutil
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-from edgealloc.system.errors import EdgeallocError
-
-from .process import Process, listening, until
+from .process import Process, find_program, needed
 
 # What Debian's nginx.conf provides around conf.d, for a user who is not root.
 _NGINX_MAIN = """\
@@ -28,10 +23,7 @@ http {
 _CADDY_MAIN = "{\n\tadmin off\n\tdefault_bind 127.0.0.1\n}\nimport site.conf\n"
 
 
-def find_proxy(kind: str) -> str | None:
-    """`make example` puts an nginx beside Python if the machine has none."""
-    folders = os.environ.get("PATH", ""), "/usr/sbin", str(Path(sys.executable).parent)
-    return shutil.which(kind, path=os.pathsep.join(folders))
+find_proxy = find_program
 
 
 class WebProxyProcess(Process):
@@ -39,8 +31,7 @@ class WebProxyProcess(Process):
 
     def __init__(self, kind: str, folder: Path, site: str, ports: Mapping[int, int]) -> None:
         """`ports` maps those in the configuration to their stand-ins. The first is the one that it listens on."""
-        if not (program := find_proxy(kind)):
-            raise EdgeallocError(f"this needs {kind}; install the package {kind}")
+        program = needed(find_program(kind), kind)
         self.port = next(iter(ports.values()))
         site = re.sub(r"\b\d{4}\b", lambda port: str(ports.get(int(port[0]), port[0])), site)
         folder.mkdir(parents=True, exist_ok=True)
@@ -49,7 +40,3 @@ class WebProxyProcess(Process):
         flags = ("-p", folder, "-c", main) if kind == "nginx" else ("run", "--adapter", "caddyfile", "--config", main)
         homes = dict.fromkeys(("XDG_CONFIG_HOME", "XDG_DATA_HOME"), str(folder))
         super().__init__([program, *flags], folder / f"{kind}.log", homes)
-
-    async def start(self) -> None:
-        self.spawn()
-        await until(lambda: self.check() and listening(self.port), "the proxy to listen")

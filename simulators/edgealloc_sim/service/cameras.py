@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from edgealloc_sim.lab.plain_http import PlainHttp
+
 FRAME_EVERY_S = 0.5
 DEADLINE_S = 0.5
 _GIVE_UP_S = 2.0
@@ -50,12 +52,11 @@ def crowd(name: str, users: int, start: float, end: float, stay_s: float, ramp_s
     return stays
 
 
-class Cameras:
-    """Sends to one proxy. It speaks HTTP over plain sockets, which leaves the machine's time to what is measured."""
+class Cameras(PlainHttp):
+    """Sends frames to one proxy, and keeps what came of them."""
 
     def __init__(self, port: int) -> None:
-        self._port = port
-        self._idle: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
+        super().__init__(port)
         self.answers: list[Answer] = []
 
     async def play(self, stays: Iterable[Stay], zero: float) -> None:
@@ -68,39 +69,19 @@ class Cameras:
                 group.create_task(self.send(stay.user, due))
                 due += FRAME_EVERY_S * random.uniform(0.9, 1.1)
 
-        try:
+        with contextlib.closing(self):
             async with asyncio.TaskGroup() as group:
                 for stay in stays:
                     group.create_task(film(stay))
-        finally:
-            self.close()
-
-    def close(self) -> None:
-        for _, writer in self._idle:
-            writer.close()
 
     async def send(self, user: str, sent: float) -> None:
         started, said = time.monotonic(), dict[str, str]()
         with contextlib.suppress(OSError, asyncio.IncompleteReadError):
             async with asyncio.timeout(_GIVE_UP_S):
-                said = await self._ask(user)
+                status, body = await self.ask("POST /frame", _FRAME, f"X-User: {user}\r\n")
+            said = msgspec.json.decode(body) if status == 200 else {}
         level = None if said.get("server") == "cloud" else said.get("level")
         self.answers.append(Answer(user, sent, time.monotonic() - started, said.get("server"), level))
-
-    async def _ask(self, user: str) -> dict[str, str]:
-        while self._idle and self._idle[-1][0].at_eof():
-            self._idle.pop()[1].close()
-        reader, writer = self._idle.pop() if self._idle else await asyncio.open_connection("127.0.0.1", self._port)
-        head = f"POST /frame HTTP/1.1\r\nHost: cameras\r\nX-User: {user}\r\nContent-Length: {len(_FRAME)}\r\n\r\n"
-        with contextlib.ExitStack() as closing:
-            closing.callback(writer.close)
-            writer.write(head.encode() + _FRAME)
-            reply = await reader.readuntil(b"\r\n\r\n")
-            body = await reader.readexactly(int(reply.partition(b"Content-Length: ")[2].split()[0]))
-            if b"Connection: close" not in reply:
-                closing.pop_all()
-                self._idle.append((reader, writer))
-        return dict(msgspec.json.decode(body)) if reply.startswith(b"HTTP/1.1 200") else {}
 
 
 class Figures(NamedTuple):

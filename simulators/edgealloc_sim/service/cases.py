@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from random import Random
 
@@ -48,28 +48,28 @@ CASES = {
     "hung service": Case((Trouble(range(1), 0.2, 0.8, speed=0),)),
     "rush of users": Case(rush=USERS),
 }
-Tell = Callable[[Mapping[str, float]], Awaitable[None]]
+Tell = Callable[[Mapping[str, float]], None]
 
 
 async def cause(trouble: Trouble, all_boxes: Boxes, zero: float, seconds: float, tell: Tell | None = None) -> None:
     """`tell` hears what each box can carry at `target_load`, the moment that changes."""
     boxes = [box for number, box in enumerate(all_boxes) if number in trouble.boxes]
 
-    async def become(speed: float, neighbour: float) -> None:
+    def become(speed: float, neighbour: float) -> None:
         for box in boxes:
             box.speed = speed or 1
             box.awake.set() if speed else box.awake.clear()
         if tell:
-            await tell({box.name: WORKERS * (TARGET - neighbour) * speed for box in boxes})
+            tell({box.name: WORKERS * (TARGET - neighbour) * speed for box in boxes})
 
     await asyncio.sleep(zero + trouble.start * seconds - time.monotonic())
-    await become(trouble.speed, trouble.neighbour)
+    become(trouble.speed, trouble.neighbour)
     due = time.monotonic()
     while (due := due + _NEIGHBOUR_EVERY_S) < zero + trouble.end * seconds:
         await asyncio.sleep(due - time.monotonic())
         for box in boxes if trouble.neighbour else ():
             box.work(WORKERS * trouble.neighbour * _NEIGHBOUR_EVERY_S)
-    await become(1, 0)
+    become(1, 0)
 
 
 async def lateness_ms(seconds: float) -> float:

@@ -8,7 +8,7 @@ from edgealloc.system.runtime import stop_signal
 
 from .cameras import DEADLINE_S, Cameras, figures
 from .cases import MOST_LATENESS_MS, USERS, Case, Trouble, cause, lateness_ms
-from .stacks import BOXES, level_qoe, open_yard
+from .stacks import BOXES, Yard, level_qoe
 
 _PACE, _LINE_S = 8, 3.0
 _STORY = {
@@ -19,7 +19,7 @@ _STORY = {
 
 async def example(seconds: float) -> None:
     stop, qoe = stop_signal(), level_qoe()
-    async with open_yard() as yard:
+    async with Yard() as yard:
         ours, theirs = await yard.boxes(), await yard.boxes()
         service = await yard.edgealloc(ours, measured=True, pace=_PACE)
         sides = {"nginx alone": Cameras(await yard.least_conn(theirs, "high")), "with edgealloc": Cameras(service.port)}

@@ -1,25 +1,21 @@
 """Boxes, and what can stand in front of them: nginx alone, or nginx with edgealloc."""
 
-import contextlib
+import asyncio
 import json
-import tempfile
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from edgealloc.client import Broker
 from edgealloc.mqtt.link import Link
-from edgealloc.mqtt.reconnect import once
-from edgealloc.mqtt.wire import Identity
 from edgealloc.protocol.topics import Topics
 from edgealloc.settings.schema import Settings
 from edgealloc.startup.load import load_settings
 from edgealloc.system.http import listening
 from edgealloc.system.net import Address
-from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.daemon import AgentProcess, DaemonProcess, GatewayProcess
+from edgealloc_sim.lab.lab import Lab
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.web_proxies import WebProxyProcess
@@ -57,50 +53,40 @@ class Edgealloc:
     """A running daemon with its gateway, agents and nginx."""
 
     daemon: DaemonProcess
-    gateway: GatewayProcess
-    broker: str
+    gateway: DaemonProcess
+    link: Link
     prefix: str
     port: int  # of nginx
 
     async def servers(self) -> dict[str, dict[str, Any]]:
         return {server["id"]: server for server in json.loads((await self.daemon.get("/api/servers"))[1])}
 
-    async def tell(self, capacities: Mapping[str, float]) -> None:
-        async def publish(link: Link) -> None:
-            async with link:
-                for name, workers in capacities.items():
-                    state = json.dumps({"capacity": {"workers": round(workers, 3)}})
-                    link.publish(Topics(self.prefix).server(name, "state"), state.encode())
-                await link.flush()
-
-        await once(Broker(self.broker), Identity(f"teller-{self.prefix}"), publish)
+    def tell(self, capacities: Mapping[str, float]) -> None:
+        for name, workers in capacities.items():
+            state = json.dumps({"capacity": {"workers": round(workers, 3)}})
+            self.link.publish(Topics(self.prefix).server(name, "state"), state.encode())
 
 
-class Yard:
-    """Starts boxes and what stands in front of them, on loopback, and stops them with its exit stack."""
+class Yard(Lab):
+    """A lab with a cloud, in which boxes and what stands in front of them are started."""
 
-    def __init__(self, stack: contextlib.AsyncExitStack, folder: Path) -> None:
-        self._stack, self._folder, self._numbers = stack, folder, count(1)
-        self._broker, self._cloud = stack.enter_context(BrokerProcess("nats", folder)), 0
-
-    async def open(self) -> None:
-        await self._broker.start()
-        self._cloud = await self._serve(Box("cloud", workers=1000))
+    async def __aenter__(self) -> Self:
+        await self.broker("nats")
+        self._cloud, self._numbers = await self._serve(Box("cloud", workers=1000)), count(1)
+        return self
 
     async def _serve(self, box: Box) -> int:
         address = Address("127.0.0.1", free_port())
-        await self._stack.enter_async_context(listening(box.application(), address, "try again"))
-        self._stack.callback(box.awake.set)
+        await self.enter_async_context(listening(box.application(), address, "try again"))
+        self.callback(box.awake.set)
         return address.port
 
     async def boxes(self) -> Boxes:
         return {box: await self._serve(box) for box in (Box(f"box{n + 1}") for n in range(BOXES))}
 
     async def _nginx(self, site: str, ports: Mapping[int, int]) -> int:
-        folder = self._folder / f"nginx{next(self._numbers)}"
-        nginx = self._stack.enter_context(WebProxyProcess("nginx", folder, site, {8080: free_port(), **ports}))
-        await nginx.start()
-        return nginx.port
+        nginx = self.enter_context(WebProxyProcess("nginx", self.folder(), site, {8080: free_port(), **ports}))
+        return (await nginx.start()).port
 
     async def least_conn(self, boxes: Boxes, level: str) -> int:
         """Return the port of a plain balancer, which bounds each box's queue and passes over one that fails."""
@@ -112,37 +98,23 @@ class Yard:
     async def edgealloc(self, boxes: Boxes, *, measured: bool, pace: float, idle_s: float = _IDLE_S) -> Edgealloc:
         """Its beats, holds and grace times are `pace` times as fast as by default. The agents state no capacity."""
         prefix, usual = f"service{next(self._numbers)}", Settings()
-        folder, enter = self._folder / prefix, self._stack.enter_context
-        flags = "--broker", self._broker.url, "--prefix", prefix
         times: dict[str, Any] = {"hold_s": usual.hold_s / pace, "server_grace_s": usual.server_grace_s / pace}
-        daemon = enter(DaemonProcess(folder, *flags, "--config", SETTINGS, **times))
-        await daemon.start()
-        gateway = enter(GatewayProcess(folder, "g1", *flags, "--idle-s", idle_s))
+        daemon = await self.daemon("--prefix", prefix, "--config", SETTINGS, **times).start()
+        parts = [gateway := self.daemon("g1", "--prefix", prefix, "--idle-s", idle_s, kind=GatewayProcess)]
         ports = {8484: gateway.http.port, 8485: gateway.http.port, 8099: self._cloud}
         nginx = await self._nginx(_SHIPPED_NGINX.read_text(), ports)
-        service, parts = Edgealloc(daemon, gateway, self._broker.url, prefix, nginx), list[DaemonProcess]([gateway])
-        await service.tell({box.name: TARGET * WORKERS for box in boxes})
+        service = Edgealloc(daemon, gateway, await self.link(), prefix, nginx)
+        service.tell({box.name: TARGET * WORKERS for box in boxes})
         for box, port in boxes.items():
             url, own = f"http://127.0.0.1:{port}", ["--endpoint", f"127.0.0.1:{port}", "--heartbeat-s", 5 / pace]
             if measured:
                 own += ["--probe", f"{url}/healthz", "--load-from", f"{url}/metrics"]
                 own += ["--load-metric", "busy_seconds_total", "--load-full", WORKERS]
-            parts.append(enter(AgentProcess(folder / box.name, box.name, *flags, *own, "--drain-s", 0)))
-        for part in parts:
-            part.spawn()
-        for part in parts:
-            await until(part.ready, "the gateway and the agents to be ready", 60)
+            parts.append(self.daemon(box.name, "--prefix", prefix, *own, "--drain-s", 0, kind=AgentProcess))
+        await asyncio.gather(*(part.start() for part in parts))
 
         async def all_up() -> bool:
             return all(server["life"] == "online" for server in (await service.servers()).values())
 
         await until(all_up, "the servers to be online")
         return service
-
-
-@contextlib.asynccontextmanager
-async def open_yard() -> AsyncIterator[Yard]:
-    async with contextlib.AsyncExitStack() as stack:
-        yard = Yard(stack, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="edgealloc-service-"))))
-        await yard.open()
-        yield yard
