@@ -1,11 +1,13 @@
-"""A progress bar on standard error, or a line now and then where that is no terminal."""
+"""Tables; and a progress bar on standard error, or a line now and then where that is no terminal."""
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+
+from edgealloc.cli.common import console, table
 
 _console = Console(stderr=True, markup=False, highlight=False)
 _LINE_EVERY_S = 15
@@ -13,6 +15,13 @@ _LINE_EVERY_S = 15
 
 def note(text: str) -> None:
     _console.print(text, soft_wrap=True)
+
+
+def print_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    shown = table(*header)
+    for row in rows:
+        shown.add_row(*map(str, row))
+    console.print(shown)
 
 
 @contextlib.contextmanager

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from edgealloc.cli.common import console, table
+from edgealloc.cli.common import console
 from edgealloc.core.model import PolicyName
-from edgealloc_sim.progress import note
+from edgealloc_sim.progress import note, print_table
 
 
 class _Target(NamedTuple):
@@ -46,13 +46,12 @@ class Sheet:
 
     def show(self) -> None:
         columns = list(dict.fromkeys(column for values in self.rows.values() for column in values))
-        shown = table("measure", "target", *columns)
-        for measure, values in self.rows.items():
-            target = self.targets[measure]
-            cells = [target.cell(values[column]) if column in values else "" for column in columns]
-            shown.add_row(measure, str(target), *cells)
         console.print(f"{self.title} ({_machine()})")
-        console.print(shown)
+        rows = (
+            [name, target, *(target.cell(values[column]) if column in values else "" for column in columns)]
+            for (name, values), target in zip(self.rows.items(), self.targets.values(), strict=True)
+        )
+        print_table(["measure", "target", *columns], rows)
         for failure in self.failures:
             console.print(f"FAILED: {failure}")
 

@@ -3,12 +3,13 @@
 import json
 import os
 from enum import StrEnum
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from edgealloc.cli.common import AsJson, Config, console, table
+from edgealloc.cli.common import AsJson, Config, console
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.table import write_table
 from edgealloc.startup.load import load_settings
@@ -16,6 +17,7 @@ from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import load_city
 from edgealloc_sim.offline import approaches
 from edgealloc_sim.offline.problem import Problem, Solution, load_problem
+from edgealloc_sim.progress import print_table
 
 from .options import Eua, Seed, check_output
 
@@ -52,6 +54,12 @@ def _result(problem: Problem, name: str, solution: Solution) -> dict[str, Any]:
     }
 
 
+def _cells(r: dict[str, Any]) -> list[object]:
+    proof = "" if r["proven"] is None else "proven" if r["proven"] else f"not proven, gap {r['gap']:.2%}"
+    totals = f"{r['total_qoe']:.2f}", f"{r['value']:.2f}", f"{r['served']} ({r['served'] / r['users']:.1%})"
+    return [r["approach"], *totals, *r["levels"].values(), f"{r['cpu_s'] * 1000:.1f} ms", proof]
+
+
 def solve(
     servers: Annotated[Path, typer.Option(metavar="CSV", help="Servers file.")],
     users: Annotated[Path, typer.Option(metavar="CSV", help="Users file.")],
@@ -66,8 +74,7 @@ def solve(
     names = _approaches(approach or ["qoeua"])
     if out and len(names) > 1:
         raise EdgeallocError("--out takes the assignments of one approach; name just one")
-    if out and out.resolve() in (servers.resolve(), users.resolve()):
-        raise EdgeallocError(f"--out {out} would overwrite an input; choose another name")
+    check_output("--out", out, servers, users)
     problem = load_problem(servers, users, config)
     results = [_result(problem, n, approaches.solve(problem, n, seed=seed, time_limit=time_limit)) for n in names]
     if out:
@@ -76,21 +83,7 @@ def solve(
         for result in results:
             print(json.dumps(result))
         return
-    rows = table("approach", "total QoE", "value", "served", *problem.levels, "CPU", "exact")
-    for r in results:
-        proof = "" if r["proven"] is None else "proven" if r["proven"] else f"not proven, gap {r['gap']:.2%}"
-        served = f"{r['served']} ({r['served'] / r['users']:.1%})"
-        cpu = f"{r['cpu_s'] * 1000:.1f} ms"
-        rows.add_row(
-            r["approach"],
-            f"{r['total_qoe']:.2f}",
-            f"{r['value']:.2f}",
-            served,
-            *map(str, r["levels"].values()),
-            cpu,
-            proof,
-        )
-    console.print(rows)
+    print_table(["approach", "total QoE", "value", "served", *problem.levels, "CPU", "exact"], map(_cells, results))
 
 
 class Experiment(StrEnum):
@@ -128,31 +121,19 @@ def experiment(
     regions: what splitting the city costs. steadiness: value and changes a stay, for users who differ.
     services: the same on services drawn at random, and for users who move. rooms: how many are served whole.
     """
-    from edgealloc_sim.experiments import online, paper, quality, regions, rooms, services, steadiness
+    from edgealloc_sim.experiments import online, paper
     from edgealloc_sim.experiments.runner import Setup
 
     setup = Setup(load_city(eua), load_settings(config), seed, time_limit, out, jobs or os.cpu_count() or 1)
     out.mkdir(parents=True, exist_ok=True)
     console.print(f"Data: {trace or setup.city.name}." + ("" if eua or trace else " Give --eua DIR for the paper's."))
     if which == Experiment.paper:
-        paper.run(
-            setup,
-            sets or [1, 2, 3],
-            _approaches(approach or [name for name in approaches.APPROACHES if name != "steady"]),
-            draws or 100,
-            slow_draws,
-        )
+        names = _approaches(approach or [name for name in approaches.APPROACHES if name != "steady"])
+        paper.run(setup, sets or [1, 2, 3], names, draws or 100, slow_draws)
     elif which == Experiment.online:
         online.run(setup, trace)
     else:
-        others = {
-            "quality": quality,
-            "regions": regions,
-            "steadiness": steadiness,
-            "services": services,
-            "rooms": rooms,
-        }
-        others[which.value].run(setup, draws or 10)
+        import_module(f"edgealloc_sim.experiments.{which}").run(setup, draws or 10)
     console.print(f"Results are in {out}.")
 
 

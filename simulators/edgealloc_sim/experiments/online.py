@@ -1,24 +1,25 @@
 """One trace through the policies, sampled over time against the exact optimum."""
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 
-from edgealloc.cli.common import console, table
+from edgealloc.cli.common import console
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.servers import read_servers
-from edgealloc.files.table import write_table
-from edgealloc_sim.cities import covered_spots, draw_servers
 from edgealloc_sim.offline.approaches import solve
 from edgealloc_sim.offline.problem import Problem
 from edgealloc_sim.offline.run import Run
+from edgealloc_sim.progress import print_table
 from edgealloc_sim.traces import scenarios
 from edgealloc_sim.traces.trace import checked_trace, read_trace, servers_beside
 
 from . import plots
-from .runner import Result, Setup, in_parallel
+from .runner import Result, Setup, in_parallel, stretches
 
 _SAMPLES = 60
+_STORY = "churn and commuters; a crowd arrives at 100 s; 6 of 62 servers are down until 200 s"
 
 
 def _optimum(time_limit: float, task: tuple[float, Problem]) -> Result:
@@ -39,22 +40,17 @@ def run(setup: Setup, trace: Path | None) -> None:
         events = list(checked_trace(events, servers, model))
         title = trace.name
     else:
-        servers = draw_servers(setup.city, random, 62, 35, model)
+        servers, spots = setup.city_servers(random, 62)
         life = scenarios.Life(scenarios.Scenario.mixed, 500, 300, 60, 1)
-        events = list(scenarios.events(life, servers, covered_spots(setup.city, servers), random))
-        title = (
-            f"{setup.city.name}: churn and commuters; a crowd arrives at 100 s; 6 of 62 servers are down until 200 s"
-        )
+        events = list(scenarios.events(life, servers, spots, random))
+        title = f"{setup.city.name}: {_STORY}"
     runs = {policy: Run(setup.settings, policy, servers) for policy in POLICIES}
-    rows, problems, done = [], [], 0
-    for sample in range(1, _SAMPLES + 1):
-        t, first = events[0].t + (events[-1].t - events[0].t) * sample / _SAMPLES, done
-        while done < len(events) and (events[done].t <= t or sample == _SAMPLES):
-            for each in runs.values():
-                each.play(events[done])
-            done += 1
+    rows, problems, first, last = [], [], events[0].t, events[-1].t
+    for t, stretch in stretches(events, [*(first + (last - first) * n / _SAMPLES for n in range(1, _SAMPLES)), last]):
+        for each, event in product(runs.values(), stretch):
+            each.play(event)
         for policy, each in runs.items():
-            now, moves = each.allocator, each.moves / max(1, done - first)
+            now, moves = each.allocator, each.moves / max(1, len(stretch))
             rows.append(_row(t, policy, len(now.users), now.total_qoe, now.served, moves) | {"proven": None})
             each.moves = 0
         problems.append((t, runs["qoeua"].problem()))
@@ -64,14 +60,14 @@ def run(setup: Setup, trace: Path | None) -> None:
     for row in rows:
         best = optima[row["t"]]["total_qoe"]
         row["of_optimum"] = row["total_qoe"] / best if best else None
-    write_table(setup.out / "online.csv", rows[0], (row.values() for row in rows))
+    setup.write("online", rows)
     plots.online(setup.out / "online.png", title, rows)
-    shown = table("mean over time", "QoE / optimum", "served share", "moves per event")
-    for name in ("optimal", *POLICIES):
-        columns = (
-            [row[measure] for row in rows if row["policy"] == name and row[measure] is not None]
-            for measure in ("of_optimum", "served_share", "moves_per_event")
-        )
-        shown.add_row(name, *(f"{fmean(values):.4f}" if values else "" for values in columns))
-    console.print(shown)
+
+    def mean(name: str, measure: str) -> str:
+        values = [row[measure] for row in rows if row["policy"] == name and row[measure] is not None]
+        return f"{fmean(values):.4f}" if values else ""
+
+    measures = {"of_optimum": "QoE / optimum", "served_share": "served share", "moves_per_event": "moves per event"}
+    lines = ([name, *(mean(name, measure) for measure in measures)] for name in ("optimal", *POLICIES))
+    print_table(["mean over time", *measures.values()], lines)
     console.print(f"The optimum is proven at {sum(row['proven'] for row in optima.values())} of {len(optima)} times.")

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from statistics import fmean, median
 from typing import NamedTuple
 
-from edgealloc.cli.common import console, table
-from edgealloc.files.table import write_table
+from edgealloc.cli.common import console
 from edgealloc_sim.cities import draw_problem
 from edgealloc_sim.offline.approaches import solve
 from edgealloc_sim.offline.problem import Problem, Solution
+from edgealloc_sim.progress import print_table
 
 from . import plots
 from .runner import Result, Setup, run_draws
@@ -78,11 +78,10 @@ def run(setup: Setup, sets: Sequence[int], approaches: Sequence[str], draws: int
     for number in sets:
         axis, label, points = SETS[number]
         rows = [_summary(point, approach, grouped[point, approach]) for point in points for approach in approaches]
-        write_table(setup.out / f"set{number}.csv", ["data", *rows[0]], ([setup.city.name, *r.values()] for r in rows))
-        shown = table(label, *approaches)
-        for point in points:
-            cells = [f"{r['total_qoe']:.0f}, {r['served_share']:.0%}" for r in rows if r[axis] == getattr(point, axis)]
-            shown.add_row(str(getattr(point, axis)), *cells)
-        console.print(f"\nSet {number}: total QoE, served share", shown)
+        setup.write(f"set{number}", [{"data": setup.city.name} | row for row in rows])
+        cells = {(row[axis], row["approach"]): f"{row['total_qoe']:.0f}, {row['served_share']:.0%}" for row in rows}
+        console.print(f"\nSet {number}: total QoE, served share")
+        xs = [getattr(point, axis) for point in points]
+        print_table([label, *approaches], ([x, *(cells[x, name] for name in approaches)] for x in xs))
         levels = [level.name for level in setup.settings.model().levels]
         plots.paper_set(setup.out / f"set{number}.png", f"Set {number}, {setup.city.name}", axis, label, rows, levels)

@@ -1,16 +1,12 @@
 """The live policies after 5,000 joins and leaves, against QoEUA from scratch and the optimum."""
 
-from statistics import fmean
-
-from edgealloc.cli.common import console, table
 from edgealloc.core.events import Leave, Place
 from edgealloc.core.policies import POLICIES
-from edgealloc.files.table import write_table
-from edgealloc_sim.cities import covered_spots, draw_servers
 from edgealloc_sim.offline.approaches import solve
 from edgealloc_sim.offline.run import Run
 
 from .runner import Result, Setup, run_draws
+from .statistics import means
 
 SETTINGS = ((200, 62), (500, 62), (1000, 62), (500, 125), (1000, 125))
 EVENTS = 5_000
@@ -20,8 +16,8 @@ _STAY_S = 600  # which only a policy that knows time can tell
 def draw(setup: Setup, task: tuple[int, int, int]) -> Result:
     users, sites, _ = task
     random = setup.random(*task)
-    servers = draw_servers(setup.city, random, sites, 35, setup.settings.model())
-    spots, runs = covered_spots(setup.city, servers), {p: Run(setup.settings, p, servers) for p in POLICIES}
+    servers, spots = setup.city_servers(random, sites)
+    runs = {p: Run(setup.settings, p, servers) for p in POLICIES}
     present: list[str] = []
     for step in range(-users, EVENTS):
         joining = len(present) < users
@@ -51,14 +47,10 @@ def draw(setup: Setup, task: tuple[int, int, int]) -> Result:
 
 def run(setup: Setup, draws: int) -> None:
     results = run_draws("quality", setup, draw, [(*setting, n) for setting in SETTINGS for n in range(draws)])
-    rows = []
-    for policy in POLICIES:
-        for users, sites in SETTINGS:
-            own = [results[users, sites, n][policy] for n in range(draws)]
-            means = {measure: round(fmean(each[measure] for each in own), 4) for measure in own[0]}
-            rows.append({"policy": policy, "users": users, "servers": sites, **means})
-    write_table(setup.out / "quality.csv", ["data", *rows[0]], ([setup.city.name, *row.values()] for row in rows))
-    shown = table(*(name.replace("_", " ") for name in rows[0]))
-    for row in rows:
-        shown.add_row(*map(str, row.values()))
-    console.print(shown)
+    rows = [
+        {"policy": policy, "users": users, "servers": sites}
+        | means([results[users, sites, n][policy] for n in range(draws)])
+        for policy in POLICIES
+        for users, sites in SETTINGS
+    ]
+    setup.report("quality", rows)

@@ -6,17 +6,16 @@ from statistics import fmean
 
 from msgspec.structs import replace
 
-from edgealloc.cli.common import console, table
 from edgealloc.core.events import Change
 from edgealloc.core.model import Model, PolicyName, ServerSpec, Tuning
-from edgealloc.files.table import write_table
 from edgealloc_sim.cities import covered_spots, draw_servers, sized_for
 from edgealloc_sim.offline.program import Program
 from edgealloc_sim.offline.run import Run
 from edgealloc_sim.traces.scenarios import Life, Scenario, events
 from edgealloc_sim.traces.trace import TraceEvent
 
-from .runner import Result, Setup, run_draws
+from .runner import Result, Setup, run_draws, stretches
+from .statistics import means
 
 Task = tuple[str, float, int]  # the size, the load and the draw
 SIZES = {"large": (20, 72), "small": (4, 40)}  # servers, and the seats of each; only a small one has its optimum
@@ -103,14 +102,13 @@ def draw(setup: Setup, task: Task) -> Result:
     servers = sized_for(draw_servers(setup.city, random, count, None, model), count * seats, model)
     life = Life(Scenario.matches, round(load * count * seats), DURATION_S, STAY_S, 1)
     trace = list(events(life, servers, covered_spots(setup.city, servers), random))
-    result, optima = {}, dict[tuple[int, int], float]()
+    result, optima = {}, dict[tuple[float, int], float]()
     for name, (policy, least_loaded) in VARIANTS.items():
-        play, done = _Play(Run(setup.settings, policy, servers), least_loaded=least_loaded), 0
+        play = _Play(Run(setup.settings, policy, servers), least_loaded=least_loaded)
         value = users = best = best_as_many = 0.0
-        for moment in MOMENTS_S:
-            while done < len(trace) and trace[done].t <= moment:
-                play.play(trace[done])
-                done += 1
+        for moment, stretch in stretches(trace, MOMENTS_S):
+            for event in stretch:
+                play.play(event)
             value, users, served = value + play.run.value(), users + len(play.present), play.run.allocator.served
             for least in (0, served) if size == "small" else ():
                 if (moment, least) not in optima:
@@ -127,13 +125,9 @@ def draw(setup: Setup, task: Task) -> Result:
 def run(setup: Setup, draws: int) -> None:
     cases = [(size, load) for size in SIZES for load in LOADS]
     results = run_draws("rooms", setup, draw, [(*case, n) for case in cases for n in range(draws)])
-    header, rows = ["size", "load", "policy", *MEASURES], []
-    for size, load in cases:
-        for name in VARIANTS:
-            columns = zip(*(results[size, load, n][name].values() for n in range(draws)), strict=True)
-            rows.append([size, load, name, *("" if None in each else round(fmean(each), 4) for each in columns)])
-    write_table(setup.out / "rooms.csv", header, rows)
-    shown = table(*(name.replace("_", " ") for name in header))
-    for row in rows:
-        shown.add_row(*map(str, row))
-    console.print(shown)
+    rows = [
+        {"size": size, "load": load, "policy": name} | means([results[size, load, n][name] for n in range(draws)])
+        for size, load in cases
+        for name in VARIANTS
+    ]
+    setup.report("rooms", rows, name_city=False)

@@ -5,17 +5,14 @@ from collections.abc import Iterator
 from itertools import accumulate
 from random import Random
 from statistics import fmean
-from typing import Any
 
 from msgspec.structs import replace
 
-from edgealloc.cli.common import console, table
 from edgealloc.core.geometry import Point, distance_m, point
 from edgealloc.core.model import PolicyName, ServerSpec
-from edgealloc.files.table import write_table
 from edgealloc.settings.schema import LevelSettings, Resource, Settings
-from edgealloc_sim.cities import covered_spots, draw_servers
 from edgealloc_sim.planning.simulation import simulate
+from edgealloc_sim.progress import print_table
 from edgealloc_sim.traces.scenarios import DRIVING_M_S, GPS_ERROR_M, WALKING_M_S, Life, Motion, Scenario, events
 from edgealloc_sim.traces.trace import TraceEvent
 
@@ -92,9 +89,9 @@ def draw(setup: Setup, task: Task) -> Result:
         servers, trace = _sitting(settings, LOADS[case], random)
     else:
         settings, variants = setup.settings, MOVING
-        servers = draw_servers(setup.city, random, MOVING_SITES, 35, settings.model())
+        servers, spots = setup.city_servers(random, MOVING_SITES)
         life = Life(Scenario.walk, MOVING_USERS, MOVING_S, STAY_S, 1, motion=MOTIONS[case])
-        trace = list(events(life, servers, covered_spots(setup.city, servers), random))
+        trace = list(events(life, servers, spots, random))
     results = {
         name: simulate(trace, servers, replace(settings, **changes), policy).figures
         for name, (policy, changes) in variants.items()
@@ -110,21 +107,19 @@ def draw(setup: Setup, task: Task) -> Result:
 def run(setup: Setup, draws: int) -> None:
     tasks = [(case, n) for case in MOTIONS for n in range(min(draws, MOVING_DRAWS))]
     results = run_draws("services", setup, draw, [*tasks, *((case, n) for case in LOADS for n in range(draws))])
-    rows: list[list[Any]] = [
-        [case, number, name, *figures.values()]
+    rows = [
+        {"case": case, "draw": number, "policy": name} | figures
         for (case, number), result in results.items()
         for name, figures in result.items()
     ]
-    write_table(setup.out / "services.csv", ["case", "draw", "policy", *MEASURES, "events_sent"], rows)
-    together: dict[tuple[str, str], list[Any]] = defaultdict(list)
-    for case, _, name, *figures in rows:
+    setup.write("services", rows)
+    together, lines = defaultdict(list), []
+    for case, _, name, *figures in map(dict.values, rows):
         together["drawn services" if case in LOADS else case, name].append(figures)
-    shown = table(
-        "case", "policy", "QoE / bound", "at worst", "mean QoE", "served", "changes a stay", "at worst", "sent"
-    )
     for (case, name), each in together.items():
         shares, qoe, served, changes, _, sent = zip(*each, strict=True)
         mean_qoe = f"{fmean(qoe):.2f}" if case in MOTIONS else ""  # each drawn service has its own scale
         cells = f"{fmean(shares):.3f}", f"{min(shares):.3f}", mean_qoe, f"{fmean(served):.0%}"
-        shown.add_row(case, name, *cells, f"{fmean(changes):.2f}", f"{max(changes):.2f}", f"{fmean(sent):.0%}")
-    console.print(shown)
+        lines.append((case, name, *cells, f"{fmean(changes):.2f}", f"{max(changes):.2f}", f"{fmean(sent):.0%}"))
+    header = "case", "policy", "QoE / bound", "at worst", "mean QoE", "served", "changes a stay", "at worst", "sent"
+    print_table(header, lines)

@@ -1,7 +1,7 @@
 """Means with 95% confidence intervals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import fmean, stdev
 
 _Z = 1.959964
@@ -17,6 +17,12 @@ def student(freedom: int) -> float:
         (3 * _Z**7 + 19 * _Z**5 + 17 * _Z**3 - 15 * _Z) / 384,
     )
     return _FEW.get(freedom) or sum(term / freedom**power for power, term in enumerate(terms))
+
+
+def means(draws: Sequence[Mapping[str, float | None]]) -> dict[str, float | str]:
+    """Return the mean of each measure. One that a draw lacks is left empty."""
+    columns = {name: [draw.get(name) for draw in draws] for name in draws[0]}
+    return {name: "" if None in each else round(fmean(x or 0 for x in each), 4) for name, each in columns.items()}
 
 
 def interval(values: Sequence[float]) -> tuple[float, float]:
