@@ -5,15 +5,20 @@ acknowledged again after a reconnect. As NATS, it drops nothing, sends again aft
 message for which a session with several subscriptions has no room.
 """
 
+from __future__ import annotations
+
 import asyncio
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from random import Random
-from typing import Protocol
+from typing import TYPE_CHECKING
 
-from edgealloc.mqtt.wire import REFUSED, Identity, Message
+from edgealloc.mqtt.wire import REFUSED, Message
+
+if TYPE_CHECKING:
+    from .network import ModelWire
 
 ACK_WAIT_S = 2.0
 
@@ -26,16 +31,6 @@ class Habits:
     window: int = 20
     queue: int = 1000
     packet_bytes: int = 1 << 24
-
-
-class Client(Protocol):
-    """What the broker needs of a connection."""
-
-    identity: Identity
-
-    def deliver(self, message: Message) -> None: ...
-
-    def hang_up(self) -> None: ...
 
 
 @dataclass
@@ -67,14 +62,14 @@ class ModelBroker:
         self._loop = asyncio.get_running_loop()
         self.retained: dict[str, bytes] = {}
         self.sessions: dict[str, Session] = {}
-        self.clients: dict[str, Client] = {}
+        self.clients: dict[str, ModelWire] = {}
         self.up = True
         self.overflowed: Counter[str] = Counter()  # by topic, the messages that met a full queue
         self.mischief = 0.0  # the chance that a message for a durable session is lost, doubled or late
-        self.unreadable: Callable[[Client, str], bool] = lambda client, topic: False  # the access rules
-        self.on_publish: Callable[[Client, str, bytes], None] = lambda client, topic, payload: None
+        self.unreadable: Callable[[ModelWire, str], bool] = lambda client, topic: False  # the access rules
+        self.on_publish: Callable[[ModelWire, str, bytes], None] = lambda client, topic, payload: None
 
-    def connect(self, client: Client) -> None:
+    def connect(self, client: ModelWire) -> None:
         name = client.identity.client_id
         if name in self.clients:
             self.drop(self.clients[name])
@@ -86,10 +81,10 @@ class ModelBroker:
             client.deliver(message._replace(redelivered=True))
         self._pump(name)
 
-    def holds(self, client: Client) -> bool:
+    def holds(self, client: ModelWire) -> bool:
         return self.clients.get(client.identity.client_id) is client
 
-    def drop(self, client: Client, *, polite: bool = False) -> None:
+    def drop(self, client: ModelWire, *, polite: bool = False) -> None:
         if self.holds(client):
             identity = client.identity
             del self.clients[identity.client_id]
@@ -99,7 +94,7 @@ class ModelBroker:
             if identity.will and not polite:
                 self._route(*identity.will, retain=True)
 
-    def subscribe(self, client: Client, pattern: str, qos: int) -> int:
+    def subscribe(self, client: ModelWire, pattern: str, qos: int) -> int:
         if self.habits.nats and " " in pattern:
             return REFUSED
         name = client.identity.client_id
@@ -108,7 +103,7 @@ class ModelBroker:
             self._offer(name, Message(topic, self.retained[topic], True, 0, False), qos)
         return qos
 
-    def publish(self, client: Client, topic: str, payload: bytes, retain: bool) -> bool:
+    def publish(self, client: ModelWire, topic: str, payload: bytes, retain: bool) -> bool:
         if len(topic) + len(payload) > self.habits.packet_bytes:
             self.drop(client)
             return False
@@ -175,7 +170,7 @@ class ModelBroker:
         if self.habits.nats:
             self._loop.call_later(ACK_WAIT_S + message.packet % 1000 * 2e-6, again)
 
-    def acknowledge(self, client: Client, packet: int) -> None:
+    def acknowledge(self, client: ModelWire, packet: int) -> None:
         self.sessions[client.identity.client_id].in_flight.pop(packet, None)
         self._pump(client.identity.client_id)
 

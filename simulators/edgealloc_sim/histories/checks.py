@@ -14,7 +14,6 @@ from edgealloc.store.records import ClearRecord, RoomRecord, ServerRecord, UserR
 from edgealloc_sim.live.audit import audit, may_serve
 
 from .actors import Actor, DeviceActor
-from .broker import Client
 from .disk import Disk
 from .laws import Priority
 from .network import ModelWire
@@ -33,9 +32,9 @@ class Checks:
         self._demands = {level.name: level.demand for level in self._model.levels}
         self._published: dict[str, Assignment] = {}
         self._committed: set[tuple[str, int]] = set()  # users and revs
-        self._rosters: dict[tuple[Client, str | None], dict[str, str | None]] = {}  # as sent on each connection
+        self._rosters: dict[tuple[ModelWire, str | None], dict[str, str | None]] = {}  # as sent on each connection
         self._ever_listed: set[tuple[str | None, str, str | None]] = set()  # server, user and level
-        self._main: dict[object, Client] = {}  # for each daemon's process, the connection that has its rosters
+        self._main: dict[object, ModelWire] = {}  # for each daemon's process, the connection that has its rosters
         self.muzzled: set[str] = set()  # processes that must assign nobody
         self._priority = Priority(world)
         world.broker.on_publish = self._after_publish
@@ -78,10 +77,10 @@ class Checks:
     def _usable(self, server: ServerRecord) -> tuple[int, ...]:
         return tuple(round(server.fields.capacity.get(name, 0) * server.usable_share) for name in self._model.resources)
 
-    def _after_publish(self, client: Client, topic: str, payload: bytes) -> None:
+    def _after_publish(self, client: ModelWire, topic: str, payload: bytes) -> None:
         world = self._world
         world.digest.update(b"%f %b %b" % (world.loop.time(), topic.encode(), payload))
-        if topic == "edgealloc/status" and isinstance(client, ModelWire):
+        if topic == "edgealloc/status":
             self._main[client.process] = client
         if topic.endswith("/roster"):
             roster, key = msgspec.json.decode(payload), (client, topic.split("/")[2])
@@ -90,7 +89,6 @@ class Checks:
                 self._rosters[key] = ({} if roster.get("full") else self._rosters[key]) | roster["users"]
         if not (topic.endswith("/assignment") and payload):
             return
-        assert isinstance(client, ModelWire)
         now, before = _decode(payload), self._published.get(topic)
         self._published[topic], user = now, now.user[:4]
         if client.process.name in self.muzzled:

@@ -7,11 +7,11 @@ from edgealloc.service.backup import as_restored
 from edgealloc.store.memory import MemoryStore
 
 from .actors import Actor, DaemonActor, Daemons, PlainGatewayActor
-from .broker import Client, Saved
+from .broker import Saved
 from .checks import Checks
 from .disk import Disk
 from .load_faults import LoadFaults
-from .network import KEEPALIVE_S, ModelWire
+from .network import KEEPALIVE_S
 from .processes import DISK_S
 from .traffic import Traffic
 from .world import GRACE_S, SERVER_FAULTS, World
@@ -187,13 +187,9 @@ class Faults(LoadFaults):
         """The access rules let daemons write, but no longer read: anything, or just the events."""
         world, hidden = self._world, self._random.choice(("", "/events"))
         daemons = [each.name for each in self._daemons]
-
-        def unreadable(client: Client, topic: str) -> bool:
-            return isinstance(client, ModelWire) and client.process.name in daemons and topic.endswith(hidden)
-
         async with self._broker_turn:
             alone = self._alone("deafness")
-            world.broker.unreadable = unreadable
+            world.broker.unreadable = lambda client, topic: client.process.name in daemons and topic.endswith(hidden)
             await asyncio.sleep(2 * KEEPALIVE_S)
             had = self._checks.retained()
             await self._pause(4 * GRACE_S)

@@ -74,13 +74,12 @@ async def carries_messages(broker: Broker) -> bool:
     """Return whether a message goes round. A cluster listens well before that."""
 
     async def echo(link: Link) -> None:
-        heard = asyncio.get_running_loop().create_future()
-        link.on_message = lambda _: None if heard.done() else heard.set_result(None)
+        heard = asyncio.Event()
+        link.on_message = lambda _: heard.set()
         async with link:
             await link.subscribe(["lab/echo"])
             link.publish("lab/echo", b"?")
-            await link.race(heard, 3)
-            if not heard.done():
+            if not await link.wait(heard, 3):
                 raise BrokerError("no echo")
 
     try:

@@ -1,7 +1,5 @@
 """Listens to every user's topic, as their devices would."""
 
-import asyncio
-import contextlib
 import secrets
 import time
 from collections.abc import Callable, Sequence
@@ -112,22 +110,16 @@ def _identity() -> Identity:
 
 async def read_retained(broker: Broker, prefixes: Sequence[str]) -> list[Assignment]:
     """Return what a device that connects now would be told, for all users."""
-    found: dict[str, bytes] = {}
+    heard: list[Message] = []
 
     async def read(link: Link) -> None:
-        heard = asyncio.Event()
-
-        def hear(message: Message) -> None:
-            found[message.topic] = message.payload
-            heard.set()
-
-        link.on_message = hear
+        link.on_message, count = heard.append, -1
         async with link:
             await link.subscribe([Topics(prefix).assignment("+") for prefix in prefixes])
-            with contextlib.suppress(TimeoutError):
-                while True:  # MQTT has no sign for the last retained message
-                    await asyncio.wait_for(heard.wait(), 0.25)
-                    heard.clear()
+            while count < len(heard):  # MQTT has no sign for the last retained message
+                count = len(heard)
+                await link.last(0.25)
 
     await once(broker, _identity(), read)
-    return [_decode(payload) for payload in found.values() if payload]
+    latest = {message.topic: message.payload for message in heard}
+    return [_decode(payload) for payload in latest.values() if payload]

@@ -1,13 +1,14 @@
 """The paper's heuristic baselines. docs/research.md says where we had to choose a reading."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import add, le, sub
 from random import Random
 
 from .problem import Placement, Problem
 
 _TENANCY_BASE = 0.95
+Choose = Callable[[list[int]], int]
 
 
 class _Spare:
@@ -20,9 +21,6 @@ class _Spare:
     def fits(self, server: int, level: int) -> bool:
         return all(map(le, self._demand[level], self.free[server]))
 
-    def levels(self, server: int, top: int) -> list[int]:
-        return [level for level in range(top + 1) if self.fits(server, level)]
-
     def take(self, server: int, level: int) -> Placement:
         self.free[server] = tuple(map(sub, self.free[server], self._demand[level]))
         return server, level
@@ -31,26 +29,23 @@ class _Spare:
         self.free[server] = tuple(map(add, self.free[server], self._demand[level]))
 
 
-def at_random(problem: Problem, random: Random) -> list[Placement]:
-    spare, placements = _Spare(problem), list[Placement]()
+def _one_pass(problem: Problem, spare: _Spare, choose_server: Choose, choose_level: Choose) -> list[Placement]:
+    placements: list[Placement] = [None] * len(problem.users)
     for user, covering in enumerate(problem.covering):
-        candidates = [server for server in covering if spare.fits(server, 0)]
-        server = random.choice(candidates) if candidates else None
-        placements.append(
-            None if server is None else spare.take(server, random.choice(spare.levels(server, problem.kind(user).top)))
-        )
+        if candidates := [server for server in covering if spare.fits(server, 0)]:
+            server = choose_server(candidates)
+            levels = [level for level in range(problem.kind(user).top + 1) if spare.fits(server, level)]
+            placements[user] = spare.take(server, choose_level(levels))
     return placements
+
+
+def at_random(problem: Problem, random: Random) -> list[Placement]:
+    return _one_pass(problem, _Spare(problem), random.choice, random.choice)
 
 
 def icsoc19(problem: Problem) -> list[Placement]:
-    spare, placements = _Spare(problem), list[Placement]()
-    for user, covering in enumerate(problem.covering):
-        candidates = [server for server in covering if spare.fits(server, 0)]
-        server = max(candidates, key=lambda s: problem.model.volume(spare.free[s]), default=None)
-        placements.append(
-            None if server is None else spare.take(server, spare.levels(server, problem.kind(user).top)[-1])
-        )
-    return placements
+    spare, volume = _Spare(problem), problem.model.volume
+    return _one_pass(problem, spare, lambda servers: max(servers, key=lambda s: volume(spare.free[s])), max)
 
 
 def tpds20(problem: Problem, levels: Sequence[int], random: Random) -> list[Placement]:

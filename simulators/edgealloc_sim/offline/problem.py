@@ -14,7 +14,7 @@ from edgealloc.files.inventory import read_positions
 from edgealloc.files.servers import read_servers
 from edgealloc.startup.load import load_settings
 
-Placement = tuple[int, int] | None
+Placement = tuple[int, int] | None  # indexes of server and level, or the cloud
 
 
 class _Numbered:

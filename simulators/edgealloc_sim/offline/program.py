@@ -41,7 +41,7 @@ class Program:
     def row(self, terms: Mapping[int, float], low: float = -math.inf, high: float = math.inf) -> None:
         self._rows.append((terms, low, high))
 
-    def _load(self) -> Any:
+    def _load(self, prices: Mapping[int, float]) -> Any:
         solver: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in (("output_flag", False), ("threads", 1), ("mip_rel_gap", 0.0), ("mip_abs_gap", 1e-6)):
             solver.setOptionValue(option, value)
@@ -53,14 +53,14 @@ class Program:
         solver.addRows(
             len(terms), np.array(low, float), np.array(high, float), starts[-1], starts[:-1], indexes, values
         )
+        solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
         return solver
 
     def maximise(self, prices: Mapping[int, float], time_limit: float, start: list[int] | None = None) -> Outcome:
         """Return the best values found in time. All zeros, or `start`, must be feasible."""
         if not self._upper:
             return Outcome([], True, 0.0, 0.0)
-        solver, whole = self._load(), _indexes(self._whole)
-        solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
+        solver, whole = self._load(prices), _indexes(self._whole)
         solver.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
         solver.setOptionValue("time_limit", float(time_limit))
         if start is not None:
@@ -82,8 +82,7 @@ class Program:
         """Return the maximum and its values when none need be whole, or None if the rows cannot all hold."""
         if not self._rows:
             return 0.0, [0.0] * len(self._upper)
-        solver = self._load()
-        solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
+        solver = self._load(prices)
         solver.run()
         if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
@@ -92,9 +91,8 @@ class Program:
     def _vertex(self, values: Any, prices: Mapping[int, float]) -> list[int]:
         """Keep the whole variables, and find whole flows for them."""
         if np.abs(values - np.rint(values)).max() > 1e-6:
-            solver, whole = self._load(), _indexes(self._whole)
+            solver, whole = self._load(prices), _indexes(self._whole)
             solver.changeColsBounds(len(whole), whole, np.rint(values[whole]), np.rint(values[whole]))
-            solver.changeColsCost(len(prices), _indexes(prices), -np.array(list(prices.values()), dtype=float))
             solver.setOptionValue("solver", "simplex")
             solver.run()
             values = np.array(solver.getSolution().col_value)

@@ -6,7 +6,7 @@ from operator import add, le, sub
 from edgealloc.core.entities import CLOUD, Kind
 from edgealloc.core.model import Amounts, Model
 
-Placement = tuple[int, int] | None  # indexes of server and level, or the cloud
+from .problem import Placement
 
 
 def qoeua(
