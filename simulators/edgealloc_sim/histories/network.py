@@ -8,7 +8,7 @@ from typing import Any
 
 from edgealloc.mqtt.address import Node
 from edgealloc.mqtt.broker import Broker
-from edgealloc.mqtt.wire import BrokerError, Identity, Listener, Message, Wire
+from edgealloc.mqtt.wire import BrokerClosedError, BrokerError, Identity, Listener, Message, Wire
 
 from .broker import ModelBroker
 from .processes import CURRENT, Process
@@ -123,7 +123,7 @@ class ModelWire:
         self._carry("down", len(message.topic) + len(message.payload), self._link.received, message)
 
     def hang_up(self) -> None:
-        self._carry("down", 0, self._link.lose, "the connection was closed")
+        self._carry("down", 0, self._link.lose, "the connection was closed", BrokerClosedError)
 
     # Faults
 
