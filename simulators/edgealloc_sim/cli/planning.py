@@ -11,11 +11,12 @@ from typing import Annotated, Any
 import typer
 from msgspec.structs import replace
 
-from edgealloc.cli.common import AsJson, Config, console, named_numbers, table, warn_about
+from edgealloc.cli.common import AsJson, Config, console, named_numbers, seconds, table, warn_about
 from edgealloc.core.model import Model
 from edgealloc.core.policies import POLICIES
 from edgealloc.files.inventory import plain
 from edgealloc.files.servers import write_servers
+from edgealloc.scaling.decider import Rules
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.experiments.runner import in_parallel
 from edgealloc_sim.offline.rerun import policy_named
@@ -23,6 +24,7 @@ from edgealloc_sim.offline.strain import Strain
 from edgealloc_sim.planning.demand import Demand
 from edgealloc_sim.planning.plan import Plan, Planner
 from edgealloc_sim.planning.recorded import assignments_of, recorded
+from edgealloc_sim.planning.renting import scaling_for
 from edgealloc_sim.planning.report import report as report_page
 from edgealloc_sim.planning.simulation import Outcome, simulate_traffic
 from edgealloc_sim.planning.wording import RECORDED, about_history, advice, finding, headline, percent, rows_in_words
@@ -56,6 +58,10 @@ def simulate(
     measured_load: Annotated[
         bool, typer.Option("--measured-load", help="With those two: servers report their load.")
     ] = False,
+    scale: Annotated[bool, typer.Option("--scale", help="Start and stop servers as edgealloc scale would.")] = False,
+    level: Annotated[str | None, typer.Option(metavar="NAME", help="With --scale: the level to keep.")] = None,
+    boot_s: Annotated[float, seconds("With --scale: how long a server takes to boot.")] = Rules.boot_s,
+    spare: Annotated[float, typer.Option(metavar="SHARE", min=0, max=10, help="With --scale.")] = Rules.spare,
     capacity: Capacity = None,
     config: Config = None,
     as_json: AsJson = False,
@@ -85,9 +91,12 @@ def simulate(
         raise EdgeallocError(
             "--measured-load changes nothing while the figures are true; give --demand-factor or --slow"
         )
+    scaling = scaling_for(traffic, level, Rules(boot_s, spare)) if scale else None
+    if not scale and (level or Rules(boot_s, spare) != Rules()):
+        raise EdgeallocError("--level, --boot-s and --spare go with --scale")
     reloaded = [AS_RUN] if history and len(history.policies) > 1 else []
     tasks = [(name,) for name in dict.fromkeys(policy or (*POLICIES, *reloaded))]
-    play = partial(simulate_traffic, traffic, strain=strain)
+    play = partial(simulate_traffic, traffic, strain=strain, scaling=scaling)
     if len(tasks) == 1 or (history.size if history else trace.stat().st_size) < _SMALL_TRACE_BYTES:
         done = {task: play(task) for task in tasks}
     else:
@@ -251,7 +260,7 @@ def _show_uncovered(demand: Demand) -> None:
         f"No capacity can help {percent(total_s / demand.present_s)} of users' time, "
         "which no server covers. Most of it is near:"
     )
-    for place, seconds in sorted(demand.uncovered.items(), key=lambda pair: -pair[1])[:5]:
+    for place, spent_s in sorted(demand.uncovered.items(), key=lambda pair: -pair[1])[:5]:
         console.print(
-            f"  {f'{place[0]:.3f}, {place[1]:.3f}' if place else 'users who name no known server'}: {duration(seconds)}"
+            f"  {f'{place[0]:.3f}, {place[1]:.3f}' if place else 'users who name no known server'}: {duration(spent_s)}"
         )

@@ -56,9 +56,9 @@ class Timeline:
         return f"{100 * (wall - self._start) / self._span:.2f}"
 
     def _ticks(self) -> Iterable[tuple[float, str]]:
-        step = next((s for s in _TICKS_S if 4 * s >= self._span), 86_400 * math.ceil(self._span / 86_400 / 4))
+        step = next((s for s in _TICKS_S if 5 * s >= self._span), 86_400 * math.ceil(self._span / 86_400 / 5))
         unit, size = next(pair for pair in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)) if step >= pair[1])
-        form = "%d %b" if unit == "d" else "%H:%M:%S" if unit == "s" else "%a %H:%M" if step > 21_600 else "%H:%M"
+        form = "%d %b" if unit == "d" else "%H:%M:%S" if unit == "s" else "%a %H:%M" if self._span > 90_000 else "%H:%M"
         offset = datetime.fromtimestamp(self._start).astimezone().utcoffset() if self._history else None
         first = 0 if offset is None else -(self._start + offset.total_seconds()) % step
         for after in (first + n * step for n in range(int((self._span - first) // step) + 1)):

@@ -1,5 +1,6 @@
 """One page that needs nothing else: no script, no font, no request. Users' text enters only through `escape`."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from itertools import cycle
@@ -10,7 +11,7 @@ from edgealloc_sim.traces.survey import duration
 
 from .charts import Series, Timeline, key, waits_map
 from .simulation import Outcome
-from .wording import POLICIES, REASONS, RECORDED, finding, pick, rows_in_words
+from .wording import REASONS, RECORDED, WHAT_POLICIES_DO, Step, finding, pick, rows_in_words
 
 _INK = "#39434f"
 _POLICY_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#7b3fbf", _INK, "#e69f00", "#56b4e9", "#cc79a7")
@@ -25,7 +26,8 @@ table { border-collapse: collapse } tr { border-bottom: 1px solid #e3e7ec }
 th, td { padding: 3px 0 3px 22px; text-align: right }
 tbody th { text-align: left; padding-left: 0; font-weight: normal }
 @media (max-width: 640px) {
-  table { width: 100% } tr { display: flex; flex-wrap: wrap } tr > * { flex: 1; padding-left: 4px; font-size: 14px }
+  table { width: 100% } tr { display: flex; flex-wrap: wrap } tr > * { flex: auto; padding-left: 4px; font-size: 14px }
+  .wide tr > * { flex: 1; font-size: 13px }
   .wide tr > :first-child { flex-basis: 100%; color: #5b6675 }
 }
 .key { margin: 2px 0; font-size: 14px } .key span { margin-right: 12px; display: inline-block }
@@ -37,19 +39,14 @@ tbody th { text-align: left; padding-left: 0; font-weight: normal }
 
 
 def report(
-    title: str,
-    results: Mapping[str, Outcome],
-    steps: Sequence[tuple[str, str]],
-    facts: Iterable[str],
-    history: History | None,
+    title: str, results: Mapping[str, Outcome], steps: Sequence[Step], facts: Iterable[str], history: History | None
 ) -> str:
     """`steps` say what to do, and `facts` what was played."""
     picked, (header, *rows) = pick(results), rows_in_words(results)
     under = f", under {escape(picked)}" if len(results) > 1 else ""
     todo = "".join(f"<li>{escape(text)}{command and _tags('code', [command])}</li>" for text, command in steps)
     body = "".join(f"<tr>{_tags('th', row[:1])}{_tags('td', row[1:])}</tr>" for row in rows)
-    known = [f"{name} {POLICIES[name]}." for name in results if name in POLICIES]
-    policies = f"<p>A policy is the rule by which the daemon shares out the servers.</p><ul>{_tags('li', known)}</ul>"
+    known = [f"{name} {WHAT_POLICIES_DO[name]}." for name in results if name in WHAT_POLICIES_DO]
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
@@ -59,7 +56,7 @@ def report(
 {todo and f"<h2>What to do</h2><ol>{todo}</ol>"}
 <h2>Over time{under}</h2>{_tags("p", facts)}{_charts(results, results[picked], history)}
 <h2>Who waited{under}</h2>{_waits(results[picked])}
-<h2>All figures</h2>{policies if known else ""}
+<h2>All figures</h2><ul>{_tags("li", known)}</ul>
 <table class="{"wide" * (len(results) > 1)}"><thead><tr>{_tags("th", header)}</tr></thead><tbody>{body}</tbody></table>
 <p>A stay is a user's time from coming to leaving. A user without a server waits in the cloud, your central fallback.
 QoE is quality of experience, as the settings state it for each level, and 0 in the cloud. A change is a new server or
@@ -98,6 +95,7 @@ def _charts(results: Mapping[str, Outcome], picked: Outcome, history: History | 
     waiting = [Series(REASONS[r][0], _REASON_COLOURS[r], course, _part("cloud_s", r)) for r in cloud if cloud[r]]
     return "".join(
         [
+            key([("a gap in the record", "#bbb")]) if history and history.gaps else "",
             line("Users", lambda sample: sample.present_s),
             chart("Users served, by level", at_levels, stacked=True),
             chart("Users waiting, by cause", waiting, stacked=True) if waiting else "",
@@ -111,7 +109,7 @@ def _charts(results: Mapping[str, Outcome], picked: Outcome, history: History | 
 
 
 def _waits(result: Outcome) -> str:
-    cloud = {reason: seconds for reason, seconds in result.course[-1].cloud_s.items() if seconds}
+    cloud = dict((+Counter(result.course[-1].cloud_s)).most_common())
     said = [f"Users waited {duration(seconds)} in all because {REASONS[why][1]}." for why, seconds in cloud.items()]
     if wanted := sorted(result.wanted.items(), key=lambda pair: -pair[1])[:5]:
         said.append(f"Most waited for: {', '.join(f'{name} ({duration(seconds)})' for name, seconds in wanted)}.")

@@ -16,6 +16,7 @@ from edgealloc_sim.traces.trace import TraceEvent
 from edgealloc_sim.traces.traffic import AS_RUN, Traffic
 
 from .bound import Bound
+from .renting import Renter, Scaling
 
 T = TypeVar("T")
 
@@ -51,11 +52,13 @@ def simulate(
     settings: Settings,
     policy: PolicyName | Maker,
     strain: Strain | None = None,
+    scaling: Scaling | None = None,
 ) -> Outcome:
     """The events are in order of time."""
     run = StrainedRun(settings, policy, servers, strain) if strain else Run(settings, policy, servers)
     bound, allocator = Bound(run.allocator), run.allocator
-    for number, event in enumerate(events):
+    renter = scaling and Renter(run, scaling)
+    for number, event in enumerate(renter.among(events) if renter else events):
         if not number:  # a trace may start in any year
             run.now = event.t
             run.restart()
@@ -69,6 +72,7 @@ def simulate(
         bound.pass_time(run.now, run.now + 1)
         run.wait_until(run.now + 1)
     outcome = outcome_of(run)
+    outcome.figures.update(renter.figures() if renter else {})
     if isinstance(run, StrainedRun):  # the bound knows only what is booked, so it says nothing here
         present_s, delivered = outcome.course[-1].present_s, max(run.qoe_s - run.late_qoe_s, 0)
         outcome.figures["delivered_qoe"] = round(delivered / present_s, 6) if present_s else None
@@ -77,13 +81,16 @@ def simulate(
     return outcome
 
 
-def simulate_traffic(traffic: Traffic, task: tuple[str], strain: Strain | None = None) -> Outcome:
+def simulate_traffic(
+    traffic: Traffic, task: tuple[str], strain: Strain | None = None, scaling: Scaling | None = None
+) -> Outcome:
     """A history, or a trace that is in order, is never held in memory."""
     name = task[0]
     policy = traffic.settings.policy if name == AS_RUN else policy_named(name)
 
     def play(events: Iterable[TraceEvent]) -> Outcome:
-        return simulate(with_progress(name, "events", events), traffic.servers, traffic.settings, policy, strain)
+        shown = with_progress(name, "events", events)
+        return simulate(shown, traffic.servers, traffic.settings, policy, strain, scaling)
 
     try:
         return play(traffic.events(name))

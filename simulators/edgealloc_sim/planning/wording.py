@@ -2,43 +2,45 @@
 
 import shlex
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from edgealloc.core.policies import POLICIES
 from edgealloc_sim.traces.history import History, moment
 from edgealloc_sim.traces.survey import duration
+from edgealloc_sim.traces.traffic import AS_RUN
 
 from .simulation import Outcome
 
 RECORDED = "recorded"
 INVENTED = "origin", "invented"  # the label of the servers that `generate` makes up
-POLICIES = {
+WHAT_POLICIES_DO = {
     "steady": "aims for the best experience, and changes a user's server or quality only when that is worth it",
     "qoeua": "is the default. It serves as many users as it easily can, and changes their quality freely",
     "max-qoe": "aims for the highest total quality at each moment, however many changes that takes",
     "max-served": "serves as many users as possible, however many changes that takes",
-    "as-run": "is whichever policy the daemon had at the time",
+    AS_RUN: "is whichever policy the daemon had at the time",
 }
-REASONS = {  # each with its name in a key, its cause, and what helps
-    "no_capacity": ("lack of capacity", "the servers in their reach were full or off", "Add capacity{at}."),
-    "room_full": ("a full room", "their room's server was full", "Rent larger servers{at}: a room must fit on one."),
-    "no_coverage": (
-        "lack of coverage",
-        "no server was in their reach",
-        "Add sites: more capacity would not reach them.",
-    ),
-    "no_match": (
-        "their terms",
-        "no server had the labels or the round trip that they asked for",
-        "Add servers that meet those terms, or relax them.",
-    ),
-    "room_elsewhere": (
-        "a room that is elsewhere",
-        "their room was on a server out of their reach",
-        "Form rooms of users who are near the same server.",
-    ),
+REASONS = {  # for the cloud, each as a name and as a clause
+    "no_capacity": ("lack of capacity", "the servers in their reach were full or off"),
+    "room_full": ("a full room", "their room's server was full"),
+    "no_coverage": ("lack of coverage", "no server was in their reach"),
+    "no_match": ("their terms", "no server had the labels or the round trip that they asked for"),
+    "room_elsewhere": ("a room that is elsewhere", "their room was on a server out of their reach"),
+}
+_REMEDIES = {  # where capacity does not help
+    "no_coverage": "Add sites where no server reaches the users.",
+    "no_match": "Add servers with the labels and round trips that users ask for, or let them ask for less.",
+    "room_elsewhere": "Form rooms of users who are near the same server.",
 }
 _AS_GOOD = 0.95  # of the best QoE; within this, the policy with the fewest changes is picked
 _WORTH_ADVICE = 0.001  # of the users' time
+
+
+class Step(NamedTuple):
+    """Something to do."""
+
+    text: str
+    command: str = ""
 
 
 def percent(share: float | None) -> str:
@@ -66,6 +68,8 @@ def in_words(figures: Mapping[str, Any]) -> dict[str, str]:
         "changes a stay that are soon undone": f"{figures['undone_per_stay']:.3f}",
         "cost of the servers": f"{figures['cost']:,.2f}",
     }
+    if "starts" in figures:
+        rows |= {"cost with all on": f"{figures['cost_all_on']:,.2f}", "starts": f"{figures['starts']:,}"}
     if "rooms" in figures:
         rows |= {
             "cloud, as their room is full": percent(cloud["room_full"]),
@@ -92,7 +96,7 @@ def counted(number: int, noun: str) -> str:
 
 def headline(figures: Mapping[str, Any]) -> str:
     busiest = figures["busiest"]
-    peak = f" At the busiest moment there were {counted(busiest['users'], 'user')}." if busiest["users"] > 1 else ""
+    peak = f" The busiest moment had {counted(busiest['users'], 'user')}." if busiest["users"] else ""
     stays = counted(figures["stays"], "stay")
     return f"{stays} over {duration(figures['duration_s'])}.{peak} Shares are of the users' time."
 
@@ -112,6 +116,7 @@ def about_history(history: History) -> list[str]:
 
 def pick(results: Mapping[str, Outcome]) -> str:
     """Return the policy to run: the steadiest of those whose quality is about the best."""
+    results = {name: each for name, each in results.items() if name != AS_RUN} or results
     qoe = {name: each.figures.get("delivered_qoe", each.figures["mean_qoe"]) or 0 for name, each in results.items()}
     good = [name for name in results if qoe[name] >= _AS_GOOD * max(qoe.values())]
     return min(good, key=lambda name: (results[name].figures["changes_per_stay"], -qoe[name]))
@@ -125,49 +130,65 @@ def finding(results: Mapping[str, Outcome]) -> list[str]:
         return ["There were no users in this time."]
     top, at_top = [*figures["level_shares"].items()][-1]
     had = "Users had" if name == RECORDED else f"With the policy {name}, users would have had"
-    said = [f"{had} a server for {percent(figures['served_share'])} of their time, and the best quality ({top}) for "]
-    said[0] += f"{percent(at_top)}."
+    served = percent(figures["served_share"])
+    said = [f"{had} a server for {served} of their time, and the best quality ({top}) for {percent(at_top)}."]
     if cloud[worst := max(cloud, key=cloud.get)]:
-        mostly = "mostly " * (sum(map(bool, cloud.values())) > 1)
-        said.append(f"For the rest they fell back on the cloud, {mostly}because {REASONS[worst][1]}.")
+        mostly, away = "mostly " * (sum(map(bool, cloud.values())) > 1), percent(sum(cloud.values()))
+        said.append(f"For {away} they had to fall back on the cloud, {mostly}because {REASONS[worst][1]}.")
+    if "starts" in figures:
+        said.append(f"Scaled, the servers cost {figures['cost']:,.2f}; always on, {figures['cost_all_on']:,.2f}.")
     if (delivered := figures.get("delivered_qoe")) is not None and delivered < figures["mean_qoe"]:
         said.append(f"Overloaded servers delivered {percent(1 - delivered / figures['mean_qoe'])} of it too late.")
-    if any(INVENTED in server.labels for server in result.servers):
-        said.append("These servers were invented by generate, so this says nothing yet about yours.")
+    if _is_invented(result):
+        said.append("These servers and their capacities were invented, so this says nothing yet about yours.")
     return said
 
 
-def advice(results: Mapping[str, Outcome], inputs: str, ran: str | None) -> list[tuple[str, str]]:
-    """Return what to do, each with a command or none. `inputs` are the arguments that name what was played."""
+def advice(results: Mapping[str, Outcome], inputs: str, ran: str | None) -> list[Step]:
+    """Return what to do. `inputs` are the arguments that name what was played, and `ran` is the policy that ran."""
     result = results[name := pick(results)]
-    figures, steps = result.figures, list[tuple[str, str]]()
+    figures, steps = result.figures, list[Step]()
     if figures["served_share"] is None:
         return []
-    if name == RECORDED:
-        steps.append(("See whether another policy would have done better.", f"edgealloc-sim simulate {inputs}"))
-    elif len(results) > 1:
-        served = max(results, key=lambda each: results[each].figures["served_share"])
-        text = (
-            f"{'Keep' if name == ran else 'Run'} the policy {name}{f' in place of {ran}' * (ran not in (None, name))}"
-        )
-        text += ": its quality is about the best, and no other that good changes users' server or quality less often."
-        if (most := results[served].figures["served_share"]) > figures["served_share"] + 0.01:
-            text += f" If serving the most users counts more, {served} serves {percent(most)}."
-        steps.append((text, ""))
-    if any(INVENTED in server.labels for server in result.servers):
-        steps.append(("Give your own servers with --servers.", ""))
+    if _is_invented(result):
+        steps.append(Step("Give your own servers with --servers, and run this again."))
+    if len(results) > 1:
+        steps.append(Step(_which_policy(results, name, ran)))
     if figures.get("delivered_qoe", figures["mean_qoe"]) < 0.99 * figures["mean_qoe"]:
-        steps.append(("Have the servers report their measured load, or correct the stated figures.", ""))
+        steps.append(Step("Have the servers report their measured load, or correct the stated figures."))
+    if "starts" in figures:  # with servers switched off, a wait does not show that there are too few
+        text = "To shorten waits, raise --spare. This tells whether you have enough servers at all:"
+        return [*steps, Step(text, f"edgealloc-sim simulate {inputs}")]
     cloud, top = figures["cloud_shares"], [*figures["level_shares"]][-1]
-    at = ", ".join(sorted(result.wanted, key=result.wanted.__getitem__, reverse=True)[:3])
-    plan = f"edgealloc-sim plan {inputs}{f' --policy {name}' * (name in POLICIES and name != 'as-run')} --out plan.csv"
-    for reason in sorted((each for each in cloud if cloud[each] >= _WORTH_ADVICE), key=cloud.get, reverse=True):
-        text = f"{REASONS[reason][2].format(at=at and f', first at {at}')} That concerns {percent(cloud[reason])}"
-        command = f"{plan} --served 99.9%" if reason in ("no_capacity", "room_full") else ""
-        steps.append((f"{text} of users' time.{' This says how much, and where:' * bool(command)}", command))
-    if cloud["no_capacity"] + cloud.get("room_full", 0) < _WORTH_ADVICE:
-        text = (
-            "No more capacity is needed to serve everyone in reach. This finds the least that gives the best quality:"
-        )
-        steps.append((text, f"{plan} --served 99% --level {shlex.quote(top)} --from-nothing"))
+    plan = f"edgealloc-sim plan {inputs}{f' --policy {name}' * (name in POLICIES)} --out plan.csv"
+    if (lack := cloud["no_capacity"] + cloud.get("room_full", 0)) >= _WORTH_ADVICE:
+        at = ", ".join(sorted(result.wanted, key=result.wanted.__getitem__, reverse=True)[:3])
+        text = f"Add capacity{at and f', first at {at}'}: it lacked for {percent(lack)} of users' time."
+        steps.append(Step(f"{text} This says how much, and where:", f"{plan} --served {99 if lack > 0.02 else 100}%"))
+    else:
+        text = "Add no capacity for the sake of serving more. This finds the least that gives the best quality:"
+        steps.append(Step(text, f"{plan} --served 99% --level {shlex.quote(top)} --from-nothing"))
+        text = "See what it would save to switch servers off while they are not needed:"
+        steps.append(Step(text, f"edgealloc-sim simulate {inputs} --scale --level {shlex.quote(top)}"))
+    for reason, remedy in _REMEDIES.items():
+        if cloud.get(reason, 0) >= _WORTH_ADVICE:
+            steps.append(Step(f"{remedy} That concerns {percent(cloud[reason])} of users' time."))
+    if name == RECORDED:
+        steps.append(Step("See whether another policy would have done better:", f"edgealloc-sim simulate {inputs}"))
     return steps
+
+
+def _which_policy(results: Mapping[str, Outcome], name: str, ran: str | None) -> str:
+    text = f"{'Keep' if name == ran else 'Run'} the policy {name}" + f" in place of {ran}" * (ran not in (None, name))
+    text += (
+        ". A policy is the rule by which the servers are shared out. Of those with about the best quality, this one "
+        f"changes a user's server or quality least often: {results[name].figures['changes_per_stay']:.1f} times a stay."
+    )
+    shares = {each: result.figures["served_share"] for each, result in results.items()}
+    if shares[most := max(shares, key=shares.__getitem__)] > shares[name] + 0.01:
+        text += f" If serving the most users counts more, {most} serves them for {percent(shares[most])} of their time."
+    return text
+
+
+def _is_invented(result: Outcome) -> bool:
+    return any(INVENTED in server.labels for server in result.servers)
