@@ -132,7 +132,7 @@ def open_traffic(
     late, changed_at, settings = list[str](), None, Settings()
     for line in history.lines():
         if line.type == "settings":
-            ran, model = settings_of(line), wanted and settings.model()
+            ran, model = settings_of(line), settings.model() if wanted else None
             settings = wanted[str(line.settings)] = load_settings(config, ran.deciding(), **flags)
             changed_at = history.end if model and model != settings.model() else changed_at
         elif line.type == "server" and line.server:
