@@ -5,10 +5,9 @@ import contextlib
 import hashlib
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from importlib import resources
-from typing import TypeVar
 from urllib.parse import unquote
 
 import msgspec
@@ -37,7 +36,6 @@ from .frame import frame
 from .listing import LISTS, page
 from .pacing import SharedAnswers, Work
 
-T = TypeVar("T")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -52,11 +50,6 @@ _PROBES: dict[str, tuple[str, Callable[[Daemon], str | None]]] = {
     "/fitz": ("fit", Daemon.unfit),
 }
 _SAMPLES = 300  # one a second, for the charts
-
-
-async def _long_list(items: Iterable[T], shown: Callable[[T], object]) -> web.Response:
-    parts = await Work().map(lambda item: msgspec.json.encode(shown(item)), items)
-    return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
 
 
 class Site:
@@ -86,12 +79,8 @@ class Site:
             ("/static/{name}", self._file),
             ("/metrics", self._metrics),
             ("/api/status", self._status),
-            ("/api/users/{id:[^/]+}", self._user),
-            ("/api/users", self._user),
-            ("/api/servers/{id:[^/]+}", self._server),
-            ("/api/servers", self._servers),
-            ("/api/rooms/{id:[^/]+}", self._room),
-            ("/api/rooms", self._rooms),
+            ("/api/{kind:user|server|room}s/{id:[^/]+}", self._one),
+            ("/api/{kind:user|server|room}s", self._all),
             ("/map/status", self._overview),
             ("/map/frame", self._frame),
             (f"/map/{{name:{'|'.join(LISTS)}}}", self._listing),
@@ -164,42 +153,31 @@ class Site:
     async def _status(self, _: web.Request) -> web.Response:
         return json_response(views.status(self._daemon))
 
-    @staticmethod
-    def _id(request: web.Request) -> str:
+    async def _one(self, request: web.Request) -> web.Response:
         # The query form is for the ids . and .., which a browser takes for steps of a path.
-        return request.match_info.get("id") or request.query.get("id", "")
-
-    async def _user(self, request: web.Request) -> web.Response:
-        engine, name = self._engine(), self._id(request)
-        if name not in engine.allocator.users:
-            fate = "has left" if name in engine.journal.clears else "is not known: no gateway has it now"
-            raise web.HTTPNotFound(text=f"user {name!r} {fate}")
-        return json_response(explanation(engine, engine.allocator.users[name]))
-
-    async def _server(self, request: web.Request) -> web.Response:
-        allocator, name = self._engine().allocator, self._id(request)
-        if name not in allocator.servers:
-            raise web.HTTPNotFound(text=f"server {name!r} is not known")
-        return json_response(await views.server_details(self._engine(), allocator.servers[name]))
-
-    async def _servers(self, request: web.Request) -> web.Response:
-        if "id" in request.query:
-            return await self._server(request)
+        kind, name = request.match_info["kind"], request.match_info.get("id") or request.query.get("id", "")
         engine = self._engine()
-        servers = sorted(engine.allocator.servers.values(), key=by_number)
-        return await _long_list(servers, partial(views.server_summary, engine))
+        if kind == "user" and (user := engine.allocator.users.get(name)):
+            return json_response(explanation(engine, user))
+        if kind == "server" and (server := engine.allocator.servers.get(name)):
+            return json_response(await views.server_details(engine, server))
+        if kind == "room" and (room := engine.allocator.rooms.get(name)):
+            return json_response(views.room_details(engine, room))
+        gone = "has left" if name in engine.journal.clears else "is not known: no gateway has it now"
+        fate = {"user": gone, "server": "is not known", "room": "has no members now"}[kind]
+        raise web.HTTPNotFound(text=f"{kind} {name!r} {fate}")
 
-    async def _room(self, request: web.Request) -> web.Response:
-        engine, name = self._engine(), self._id(request)
-        if name not in engine.allocator.rooms:
-            raise web.HTTPNotFound(text=f"room {name!r} has no members now")
-        return json_response(views.room_details(engine, engine.allocator.rooms[name]))
-
-    async def _rooms(self, request: web.Request) -> web.Response:
-        if "id" in request.query:
-            return await self._room(request)
-        engine = self._engine()
-        return await _long_list(list(engine.allocator.rooms.values()), partial(views.room_summary, engine))
+    async def _all(self, request: web.Request) -> web.Response:
+        engine, kind, encode = self._engine(), request.match_info["kind"], msgspec.json.encode
+        if kind == "user" or "id" in request.query:
+            return await self._one(request)
+        if kind == "server":
+            servers = sorted(engine.allocator.servers.values(), key=by_number)
+            parts = await Work().map(lambda server: encode(views.server_summary(engine, server)), servers)
+        else:
+            rooms = list(engine.allocator.rooms.values())
+            parts = await Work().map(lambda room: encode(views.room_summary(engine, room)), rooms)
+        return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
 
     # The map's own routes. A standby answers each with 503, so that a proxy can try the next daemon.
 

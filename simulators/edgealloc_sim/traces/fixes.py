@@ -10,7 +10,6 @@ from operator import attrgetter
 import numpy as np
 
 from edgealloc.core.model import NO_TERMS, Terms
-from edgealloc.files.inventory import read_terms, settle_term_columns
 from edgealloc.files.table import Row
 from edgealloc.protocol.terms import terms_json
 
@@ -20,7 +19,6 @@ from .plausible import SAMPLE, Sighting, check_gap, check_ids, check_names
 from .times import Clock
 from .trace import TraceEvent, sighting
 from .units import check_positions, check_seconds, check_times
-from .visits import has_terms
 
 _NEAR_S = 1800
 _LONG_PAUSE_S = 900
@@ -37,16 +35,11 @@ class Track:
 
 def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
     intake.open(FIXES, ("time", "lat", "lon"))
-    for table, _ in intake.tables:
-        settle_term_columns(table, intake.levels)
-    clock, tracks = Clock(intake, ("time",), intake.times), defaultdict[str, Track](Track)
-    with_terms = {table for table, _ in intake.tables if has_terms(table)}
-    intake.dated, sample = clock.dated, list[Sighting]()
+    clock, tracks, sample = intake.clock("time"), defaultdict[str, Track](Track), list[Sighting]()
 
     def use(row: Row, of_file: str) -> None:
         spot, (first, second), user = spot_of(row), clock.moment(row, "time"), user_of(row, of_file)
-        terms = read_terms(row, intake.levels) if row.table in with_terms else NO_TERMS
-        track = tracks[user]
+        terms, track = intake.terms(row), tracks[user]
         if len(sample) < SAMPLE:
             sample.append(Sighting(first, spot, user, row))
         if first != second:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
+from edgealloc.core.model import NO_TERMS, Terms
+from edgealloc.files.inventory import TERM_COLUMNS, read_terms, settle_term_columns
 from edgealloc.files.sheets import Sheet
 from edgealloc.files.table import LAT_NAMES, Columns, Row, RowError, Table, squash
 from edgealloc.protocol.topics import escape_id, id_problem
@@ -15,7 +17,7 @@ from edgealloc.system.source import Source, is_clutter
 from edgealloc_sim.progress import ticker
 
 from .formats import any_sheets, not_known
-from .times import TimeOptions
+from .times import Clock, TimeOptions
 
 _ROUTE = re.compile(r"\w*polyline$|\[\s*\[|(multi)?linestring\s*\(", re.IGNORECASE)
 _FIRST_LINES = 3
@@ -42,6 +44,7 @@ class Intake:
     first_skipped: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     tables: list[tuple[Table, str]] = field(default_factory=list)  # each with its user, should it have no ids
     _first_errors: dict[str, RowError] = field(default_factory=dict)
+    _with_terms: set[Table] = field(default_factory=set)
 
     def __iter__(self) -> Iterator[Row]:
         """Yield every row of every file that has been opened, for what only the whole can settle."""
@@ -60,9 +63,20 @@ class Intake:
                 table.require(name, f"name it with --column {name}=HEADER or --column {name}=NUMBER")
             if self.one_user:
                 table.index.pop("id", None)
+            settle_term_columns(table, self.levels)
+            if any(name in TERM_COLUMNS or name.startswith("label:") for name in table.index):
+                self._with_terms.add(table)
             self.tables.append((table, user or source.name.rpartition(".")[0] or source.name))
         if not self.tables:
             raise EdgeallocError(f"{self.path}: there is no table in this folder")
+
+    def clock(self, *fields: str) -> Clock:
+        clock = Clock(self, fields, self.times)
+        self.dated = clock.dated
+        return clock
+
+    def terms(self, row: Row) -> Terms:
+        return read_terms(row, self.levels) if row.table in self._with_terms else NO_TERMS
 
     def _files(self) -> list[tuple[Path, str]]:
         if not self.path.is_dir():

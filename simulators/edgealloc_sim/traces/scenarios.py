@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import partial
+from operator import attrgetter
 from random import Random
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from edgealloc.core.geometry import distance_m, point
 from edgealloc.core.model import ServerSpec
@@ -17,6 +18,7 @@ from edgealloc_sim.cities import Spot, offset
 from .matches import matches
 from .trace import TraceEvent, sighting
 
+T = TypeVar("T")
 WALKING_M_S, DRIVING_M_S = 1.4, 12.0
 GPS_ERROR_M = 8.0
 _ERROR_KEPT = 0.8  # from one fix to the next, since a receiver's error drifts
@@ -67,32 +69,31 @@ def mixed_terms(levels: Sequence[str], random: Random) -> dict[str, object]:
     return terms
 
 
-def events(life: Life, servers: Sequence[ServerSpec], spots: Sequence[Spot], random: Random) -> Iterator[TraceEvent]:
-    due: list[tuple[float, int, TraceEvent, Iterator[TraceEvent]]] = []
+def interleaved(stories: Iterable[tuple[float, Iterator[T]]], time_of: Callable[[T], float]) -> Iterator[T]:
+    """Yield the steps of all stories in order of time. They come with their starts, in order, and may never end."""
+    due: list[tuple[float, int, T, Iterator[T]]] = []
     order = itertools.count()
 
-    def follow(story: Iterator[TraceEvent]) -> None:
-        if event := next(story, None):
-            heapq.heappush(due, (event.t, next(order), event, story))
+    def follow(story: Iterator[T]) -> None:
+        if step := next(story, None):
+            heapq.heappush(due, (time_of(step), next(order), step, story))
 
-    def until(t: float) -> Iterator[TraceEvent]:
-        while due and due[0][0] <= t:
-            *_, event, story = heapq.heappop(due)
+    for start, new in itertools.chain(stories, [(math.inf, iter(()))]):
+        while due and due[0][0] <= start:
+            *_, step, story = heapq.heappop(due)
             follow(story)
-            yield event
+            yield step
+        follow(new)
 
-    if life.scenario in (Scenario.outage, Scenario.mixed):
-        follow(_outage(life, servers, random.choice(spots)))
+
+def events(life: Life, servers: Sequence[ServerSpec], spots: Sequence[Spot], random: Random) -> Iterator[TraceEvent]:
     stories = _visits(life, spots, random)
     if life.scenario == Scenario.matches:
         own_terms = partial(mixed_terms, life.levels, random) if life.levels else dict
         stories = matches(life.users, life.stay_s, life.gateways, servers, spots, own_terms, random)
-    for t, story in stories:
-        if t > life.duration_s:
-            break
-        yield from until(t)
-        follow(story)
-    yield from until(life.duration_s)
+    elif life.scenario in (Scenario.outage, Scenario.mixed):
+        stories = itertools.chain([(0.0, _outage(life, servers, random.choice(spots)))], stories)
+    return itertools.takewhile(lambda event: event.t <= life.duration_s, interleaved(stories, attrgetter("t")))
 
 
 def _visits(life: Life, spots: Sequence[Spot], random: Random) -> Iterator[tuple[float, Iterator[TraceEvent]]]:

@@ -1,23 +1,22 @@
 """A trace from a table of visits or trips. The visits are held, and their events made as they are asked for."""
 
-import heapq
 from collections import Counter
 from collections.abc import Iterator
 from math import inf
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from edgealloc.core.model import NO_TERMS, Terms
-from edgealloc.files.inventory import TERM_COLUMNS, read_terms, settle_term_columns
-from edgealloc.files.table import Row, Table
+from edgealloc.files.table import Row
 from edgealloc.protocol.terms import terms_json
 from edgealloc_sim.cities import Spot
 
 from .columns import VISITS
 from .intake import Intake, spot_of, user_of
 from .plausible import check_overlaps
-from .scenarios import between
+from .scenarios import between, interleaved
 from .times import Clock, duration_s
 from .trace import TraceEvent, sighting
 from .units import check_positions, check_seconds, check_times
@@ -38,14 +37,9 @@ class Visit(NamedTuple):
     terms: Terms
 
 
-def has_terms(table: Table) -> bool:
-    return any(field in TERM_COLUMNS or field.startswith("label:") for field in table.index)
-
-
 def read_visits(intake: Intake) -> list[Visit]:
     intake.open(VISITS, ("start", "lat", "lon"))
     for table, _ in intake.tables:
-        settle_term_columns(table, intake.levels)
         if "duration" not in table.index:
             table.require("end", "name it with --column end=HEADER or --column end=NUMBER, or give --column duration=")
         elif "end" in table.index:  # one of the two is enough
@@ -55,16 +49,13 @@ def read_visits(intake: Intake) -> list[Visit]:
         if "end_lat" in table.index or "end_lon" in table.index:
             for field in ("end_lat", "end_lon"):
                 table.require(field, f"name it with --column {field}=HEADER")
-    clock, visits, in_folder = Clock(intake, ("start", "end"), intake.times), [], intake.path.is_dir()
-    with_terms = {table for table, _ in intake.tables if has_terms(table)}
-    intake.dated = clock.dated
+    clock, visits, in_folder = intake.clock("start", "end"), [], intake.path.is_dir()
 
     def use(row: Row, of_file: str) -> None:
         spot = spot_of(row)
         goal = spot_of(row, "end_") if row.cell("end_lat") or row.cell("end_lon") or row.cell("end_position") else spot
         user = user_of(row, of_file) if in_folder or "id" in row.table.index else ""
-        terms = read_terms(row, intake.levels) if row.table in with_terms else NO_TERMS
-        visits.append(Visit(*_span(clock, row), user, spot, goal, terms))
+        visits.append(Visit(*_span(clock, row), user, spot, goal, intake.terms(row)))
 
     intake.read(use)
     visits.sort(key=lambda visit: visit[:5])
@@ -109,25 +100,12 @@ def _steps(number: int, visit: Visit) -> Iterator[tuple[float, int, int, Spot]]:
         yield end, number, -1, goal
 
 
-def _in_order(visits: list[Visit]) -> Iterator[tuple[float, int, int, Spot]]:
-    under_way: list[tuple[tuple[float, int, int, Spot], Iterator[tuple[float, int, int, Spot]]]] = []
-    for number in range(len(visits) + 1):
-        until = visits[number].start if number < len(visits) else inf
-        while under_way and under_way[0][0][0] <= until:
-            step, rest = heapq.heappop(under_way)
-            yield step
-            if following := next(rest, None):
-                heapq.heappush(under_way, (following, rest))
-        if number < len(visits):
-            steps = _steps(number, visits[number])
-            heapq.heappush(under_way, (next(steps), steps))
-
-
 def visit_events(visits: list[Visit], gateways: int) -> Iterator[TraceEvent]:
     """Yield the events from time 0. A user whose visits overlap stays until the last one ends."""
     first, open_visits = visits[0].start, Counter[str]()
     owners: dict[str, str | int] = {}
-    for t, number, step, spot in _in_order(visits):
+    stories = ((visit.start, _steps(number, visit)) for number, visit in enumerate(visits))
+    for t, number, step, spot in interleaved(stories, itemgetter(0)):
         user, terms = visits[number].user or f"v{number + 1}", visits[number].terms
         open_visits[user] += step
         if step >= 0:
