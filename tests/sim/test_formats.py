@@ -4,7 +4,8 @@ import gzip
 import json
 import unicodedata
 import zipfile
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import openpyxl
 import pytest
@@ -62,7 +63,37 @@ POINTS = [
     for user, t, a, o in FIXES
 ]
 NUMBERED = {"id": "1", "time": "2", "lat": "3", "lon": "4"}
+
+
+def nmea(degrees, digits):
+    return f"{int(degrees):0{digits}}{degrees % 1 * 60:07.4f}"
+
+
+def feed(user, t, lat, lon):
+    """A snapshot of GTFS-realtime, whose entities are numbered anew each time."""
+    vehicle = {"position": {"latitude": lat, "longitude": lon}, "vehicle": {"id": user, "label": "7"}}
+    entities = [{"id": "0", "trip_update": {"delay": 5}}, {"id": str(t), "vehicle": vehicle}]
+    return json.dumps(
+        {"header": {"gtfs_realtime_version": "2.0", "timestamp": START + t}, "entity": entities}, indent=1
+    )
+
+
+def packet(user, t, lat, lon):
+    """What Meshtastic publishes: a position, and then a text."""
+    head = {"id": 1000 + t, "from": user, "timestamp": int(START + t)}
+    spot = {"latitude_i": round(lat * 1e7), "longitude_i": round(lon * 1e7), "time": 0}
+    return "\n".join(json.dumps(head | {"payload": payload}) for payload in (spot, {"text": "hello"}))
+
+
 TEXTS = {
+    "gtfs-realtime": (lines("", feed), {}),
+    "meshtastic": (lines("", packet), {}),
+    "records": (
+        json.dumps([{"user": u, "at": {"t": t}, "lat": a, "lng": o} for u, t, a, o in FIXES]),
+        {"time": "at.t"},
+    ),
+    "e7": (lines("id,time,latitude_i,longitude_i", lambda u, t, a, o: f"{u},{t},{a * 1e7:.0f},{o * 1e7:.0f}"), {}),
+    "nmea": (lines("id,time,lat,ns,lon,ew", lambda u, t, a, o: f"{u},{t},{nmea(a, 2)},N,{nmea(o, 3)},E"), {}),
     "gpx": (GPX, {}),
     "fcd": (FCD, {}),
     "geojson": (json.dumps({"type": "FeatureCollection", "features": POINTS}), {}),
@@ -146,10 +177,16 @@ def test_in_a_folder_a_user_is_a_file_or_the_first_subfolder(file, tmp_path, pla
         (gzip.compress(CSV.encode())[:-20], "damaged or cut short"),
         (gzip.compress(b"\n" * (70 << 20), 9), "unpacks to over 64 MiB"),
         (b"PAR1....", "Parquet"),
+        (b"\n\r\n\x032.0\x10\x00\x18\x01", "GTFS-realtime as Protocol Buffers"),
+        (feed(*FIXES[0])[:-9], "is not whole JSON"),
+        ("id,time,lat,lon\na,1,3748.816,14457.786\n", "as NMEA writes them"),
+        ("id,time,lat,lon\na,1,-378136000,1449631000\n", "latitudeE7"),
+        ("id,time,lat,lon\na,1,5812911,320704\n", "metres of a grid"),
+        ("id,time,lat,ns,lon,ew\na,1,3778.816,S,14457.786,E\n", r"\(lat\): 78.816 is not between 0 and 60"),
         (json.dumps({"type": "FeatureCollection", "crs": "EPSG:3857", "features": POINTS}), "WGS 84"),
         ("id,date,time,lat,lon\na,2026-05-04,1130,1.5,2\n", r"\(time\): 1130 beside a date could be"),
     ],
-    ids=range(11),
+    ids=range(17),
 )
 def test_a_refusal_names_the_true_cause(file, content, cause):
     with pytest.raises(EdgeallocError, match=cause):
@@ -165,6 +202,24 @@ def test_bad_rows_are_counted_by_cause_and_too_many_or_strict_refuse_the_file(fi
         read(file(CSV + bad), strict=True)
     with pytest.raises(EdgeallocError, match="6 of 10 rows are bad"):
         read(file(CSV + bad * 2))
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "spot"),
+    [
+        ("lat,ns,lon,ew", "3748.816,S,14457.786,E", (-37.8136, 144.9631)),
+        ("lat,ns,lon,ew", "5130.6,N,7.5,W", (51.51, -0.125)),  # a spreadsheet has dropped the zeros of 00007.5
+        ("lat,ns,lon,ew", "13.2,S,7830.0,W", (-0.22, -78.5)),
+        ("lat,ns,lon,ew", "37.8136,S,144.9631,W", (-37.8136, -144.9631)),
+        ("lat,lon", "3748.816S,14457.786E", (-37.8136, 144.9631)),
+        ("lat,lon", "S 37.8136,144.9631° E", (-37.8136, 144.9631)),
+        ("lat,lon", "37°48'48.96''S,-0° 7.5'", (-37.8136, -0.125)),
+        ("lat,lon,heading", "37.5,12.5,W", (37.5, 12.5)),
+        ("position", "37.5°S 12.5°W", (-37.5, -12.5)),
+    ],
+)
+def test_positions_with_minutes_or_hemispheres(file, header, cells, spot):
+    assert read(file(f"id,time,{header}\na,1,{cells}\n"))[0][2:] == pytest.approx(spot)
 
 
 def test_ids_are_one_however_their_accents_are_spelt(file):
@@ -184,6 +239,16 @@ def test_ids_are_one_however_their_accents_are_spelt(file):
 def test_fixes_in_the_repeated_hour(file, clock, seconds):
     text = "id,time,lat,lon\n" + "".join(f"a,2026-10-25 {time},1.5,2\n" for time in clock.split())
     assert [t for _, t, *_ in read(file(text), zone="Europe/Berlin")] == seconds
+
+
+@pytest.mark.parametrize("every_min", [4, 25, 30, 40, 60])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_drive_through_the_repeated_hour(file, every_min, direction):
+    midnight, seconds = datetime(2026, 10, 24, 23, 30, tzinfo=UTC), range(0, 12_000, 60 * every_min)
+    local = [(midnight + timedelta(seconds=t)).astimezone(ZoneInfo("Europe/Berlin")) for t in seconds]
+    rows = [f"a,{time:%F %T},{50 + t / 1e4:.4f},8\n" for t, time in zip(seconds, local, strict=True)]
+    found = read(file("id,time,lat,lon\n" + "".join(rows[::direction])), zone="Europe/Berlin")
+    assert found == [("a", t, round(50 + t / 1e4, 4), 8) for t in seconds]
 
 
 def test_a_visit_in_the_repeated_hour_is_read_right_or_refused_by_name(file):

@@ -149,11 +149,11 @@ async def test_the_first_questions_are_answered_on_a_phone(troubled, browser):
     follow(browser, "parked 1")
     await until(lambda: rows(browser) == ["off"], "only the parked one")
     for view, expected in (
-        ("Problems 2", "sick is unhealthy: its agent lives, but its service fails. gone is set to down. 1 user waits"),
-        ("Rooms 1", "r s10 1 of 2 0 1"),
-        ("Waiting 1", "off (parked) and gone (down) are closed to new users."),
+        ("Problems", "sick is unhealthy: its agent lives, but its service fails. gone is set to down. 1 user waits"),
+        ("Rooms", "r s10 1 of 2 0 1"),
+        ("Waiting", "off (parked) and gone (down) are closed to new users."),
     ):
-        follow(browser, view)
+        browser.find_element("id", "tabs").find_element("partial link text", view).click()
         await until(lambda: expected in " ".join(text(browser, "list").split()), expected)  # noqa: B023
         assert browser.execute_script("return document.documentElement.scrollWidth") == 360
     browser.find_element("id", "query").send_keys("w\n")

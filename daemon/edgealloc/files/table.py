@@ -41,6 +41,10 @@ _GROUPED = re.compile(r"[+-]?\d{1,3}(?:([., '\u2019])\d{3})(?:\1\d{3})*(?:(?!\1)
 _DECIMAL = re.compile(r"[+-]?\d+[.,]\d+")
 _WKT = re.compile(r"(?:SRID=4326;)?\s*POINT\s*Z?M?\s*\(\s*(\S+)\s+([^\s)]+)[^)]*\)", re.IGNORECASE)
 _PAIR = re.compile(r"[(\[]?\s*([^\s;]+?)\s*(?:;\s*|,\s+|\s+)([^\s;]+?)\s*[)\]]?|[(\[]?([^\s,]+),([^\s,]+?)[)\]]?")
+_ANGLE = re.compile(r"""([\d.,]+)\s*[°º]\s*([\d.,]+)\s*['\u2032\u2019]?\s*(?:([\d.,]+)\s*["'\u2033\u201d]*)?""")
+_NMEA = re.compile(r"(\d{0,3}?)(\d\d?(?:[.,]\d+)?)")  # degrees, and then minutes
+_IN_E7 = re.compile(r"(e7|itudei)$")  # the end of a header whose numbers are ten-millionths of a degree
+_AXES = {"lat": (90, ("N", "S")), "lon": (180, ("E", "W"))}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -161,7 +165,7 @@ class Table:
     @property
     def ignored(self) -> dict[int, str]:
         """The headers of the columns that no field is read from."""
-        used = set(self.index.values())
+        used = {*self.index.values(), *self.hemispheres.values()}
         return {index: name for index, name in enumerate(self.header) if name and index not in used}
 
     def column(self, field: str) -> str:
@@ -174,6 +178,27 @@ class Table:
             if any(cells) and cells != header:
                 apart = spaced and len(cells) > len(header)
                 yield Row(self, line, rejoin_times(cells, keep_places=not header) if apart else cells)
+
+    @cached_property
+    def hemispheres(self) -> dict[str, int]:
+        """The columns that give N or S, and E or W, if one follows the latitude and another the longitude."""
+        rows, after = list(islice(self, 200)), {axis: self.index[axis] + 1 for axis in _AXES if axis in self.index}
+        found = [set() < {row.at(i) for row in rows} - {""} <= {*_AXES[axis][1]} for axis, i in after.items()]
+        return after if found == [True, True] else {}
+
+    @cached_property
+    def is_nmea(self) -> bool:
+        """Whether degrees and minutes run together, as in 3748.816 S. Degrees alone have fewer digits."""
+        forms = [
+            bool(re.match(r"\d{3}", lat) or re.match(r"\d{4}", row.cell("lon")))
+            for row in islice(self, 200)
+            if (lat := row.cell("lat")) and (self.hemispheres or lat.endswith(_AXES["lat"][1]))
+        ]
+        return 2 * sum(forms) > len(forms)
+
+    @cached_property
+    def in_e7(self) -> set[str]:
+        return {field for field, i in self.index.items() if self.header and _IN_E7.search(squash(self.header[i]))}
 
     @cached_property
     def decimal_mark(self) -> str:
@@ -250,14 +275,31 @@ class Row:
             raise self.error(field, f"{cell!r} is not a number")
         value = float(spelt)
         if not low <= value <= high:
-            swapped = "; are latitude and longitude swapped?" if high == 90 and abs(value) <= 180 else ""
-            raise self.error(field, f"{cell} is not between {low:g} and {high:g}{swapped}", "out of range")
+            hint = _other_form(abs(value), high) if low in (-90, -180) else ""
+            raise self.error(field, f"{cell} is not between {low:g} and {high:g}{hint}", "out of range")
         return value
+
+    def _degrees(self, field: str, axis: str, cell: str) -> float:
+        """Read a latitude or a longitude. A letter for its hemisphere may stand in place of its sign."""
+        table, (limit, letters) = self.table, _AXES[axis]
+        if field in table.in_e7:
+            return self.number(field, -limit * 1e7, limit * 1e7, cell) / 1e7
+        letter = next(filter(letters.__contains__, (cell[:1], cell[-1:])), "")
+        cell = cell.strip(f"{letter} ")
+        if not letter and field in table.hemispheres:
+            letter = self.at(table.hemispheres[field])
+        if found := _ANGLE.fullmatch(cell.removeprefix("-")) or (letter and table.is_nmea and _NMEA.fullmatch(cell)):
+            degrees, *parts = (part or "0" for part in found.groups())
+            fraction = sum(self.number(field, 0, 60, part) / 60**n for n, part in enumerate(parts, start=1))
+            cell = f"{'-' * cell.startswith('-')}{self.number(field, 0, limit, degrees) + fraction:.8f}"
+        value = self.number(field, -limit, limit, cell)
+        return -abs(value) if letter == letters[1] else value
 
     def position(self, prefix: str = "") -> tuple[float, float]:
         """Return the position in the fields lat and lon, or position, with this before their names."""
-        if f"{prefix}lat" in self.table.index:
-            return self.number(f"{prefix}lat", -90, 90), self.number(f"{prefix}lon", -180, 180)
+        lat, lon = f"{prefix}lat", f"{prefix}lon"
+        if lat in self.table.index:
+            return self._degrees(lat, "lat", self.text(lat)), self._degrees(lon, "lon", self.text(lon))
         field = f"{prefix}position"
         cell, name = self.text(field), squash(self.table.column(field))
         if found := _WKT.fullmatch(cell):
@@ -270,7 +312,20 @@ class Row:
                 raise self.doubt(field, f"{cell} could be in either order; call the column latlon or lonlat")
         else:
             raise self.error(field, f"{cell!r} is not a position such as '47.2, 15.3' or 'POINT (15.3 47.2)'")
-        return self.number(field, -90, 90, lat), self.number(field, -180, 180, lon)
+        return self._degrees(field, "lat", lat), self._degrees(field, "lon", lon)
+
+
+def _other_form(size: float, limit: float) -> str:
+    """Return a hint at what a latitude or a longitude may be, if it is too large for degrees."""
+    if size <= 180:
+        return "; are latitude and longitude swapped?"
+    if limit == 180 and size <= 360:
+        return "; subtract 360 from those over 180"
+    if size <= 100 * limit and size % 100 < 60:
+        return "; degrees and minutes as NMEA writes them (ddmm.mm) need N or S, and E or W, after each"
+    if 1e7 < size <= 1e7 * limit:
+        return "; if it is in ten-millionths of a degree, call the columns latitudeE7 and longitudeE7"
+    return "; positions must be in degrees (WGS 84), and not in the metres of a grid"
 
 
 def write_table(path: Path, header: Collection[str], rows: Iterable[Iterable[object]]) -> None:

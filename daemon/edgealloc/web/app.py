@@ -195,8 +195,8 @@ class Site:
         return json_response(views.status(self._daemon) | {"samples": list(self._samples)})
 
     async def _shared(self, request: web.Request, make: Callable[[Work], Awaitable[bytes]], kind: str) -> web.Response:
-        answer = await self._answers.latest(request.path_qs, make)
-        return web.Response(body=answer.body, content_type=kind, headers={"Edgealloc-Pause": f"{answer.pause_s:.2f}"})
+        body, pause_s = await self._answers.latest(request.path_qs, make)
+        return web.Response(body=body, content_type=kind, headers={"Edgealloc-Pause": f"{pause_s:.2f}"})
 
     async def _frame(self, request: web.Request) -> web.Response:
         return await self._shared(request, partial(frame, self._engine()), "application/octet-stream")

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -13,30 +13,22 @@ _LEAST_PAUSE_S = 0.5
 
 
 class Work:
-    """Does a job in slices, between which the state may change, and adds up the time that they take."""
+    """Does a job in slices, between which the state may change, and adds up the CPU time that they take."""
 
     spent_s = 0.0
 
     async def map(self, function: Callable[[T], R | None], items: Iterable[T]) -> list[R]:
         """Return the results other than None."""
-        results, started = [], time.perf_counter()
+        results, began_s, until = [], time.thread_time(), time.perf_counter() + _SLICE_S
         for item in items:
             if (result := function(item)) is not None:
                 results.append(result)
-            if (slice_s := time.perf_counter() - started) > _SLICE_S:
-                self.spent_s += slice_s
+            if time.perf_counter() > until:
+                self.spent_s += time.thread_time() - began_s
                 await asyncio.sleep(0)
-                started = time.perf_counter()
-        self.spent_s += time.perf_counter() - started
+                began_s, until = time.thread_time(), time.perf_counter() + _SLICE_S
+        self.spent_s += time.thread_time() - began_s
         return results
-
-
-class Answer(NamedTuple):
-    """A body, and how long until it is worth making again."""
-
-    body: bytes
-    pause_s: float
-    made_at: float
 
 
 class SharedAnswers:
@@ -44,13 +36,14 @@ class SharedAnswers:
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
-        self._kept: dict[str, Answer] = {}
+        self._kept: dict[str, tuple[bytes, float]] = {}  # each with the time until which it is kept
 
-    async def latest(self, key: str, make: Callable[[Work], Awaitable[bytes]]) -> Answer:
+    async def latest(self, key: str, make: Callable[[Work], Awaitable[bytes]]) -> tuple[bytes, float]:
+        """Return the answer, and the seconds until it is worth asking again."""
         async with self._lock:
-            now = time.monotonic()
-            self._kept = {name: kept for name, kept in self._kept.items() if now < kept.made_at + 0.9 * kept.pause_s}
+            self._kept = {name: kept for name, kept in self._kept.items() if time.monotonic() < kept[1]}
             if key not in self._kept:
                 body = await make(work := Work())
-                self._kept[key] = Answer(body, max(_LEAST_PAUSE_S, work.spent_s / _SHARE_OF_TIME), time.monotonic())
-            return self._kept[key]
+                self._kept[key] = body, time.monotonic() + max(_LEAST_PAUSE_S, work.spent_s / _SHARE_OF_TIME)
+            body, until = self._kept[key]
+            return body, until - time.monotonic()

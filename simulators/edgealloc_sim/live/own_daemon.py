@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import tempfile
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import fields
@@ -12,7 +13,8 @@ import msgspec
 from edgealloc.core.model import ServerSpec, Tuning
 from edgealloc.files.servers import write_servers
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
-from edgealloc.system.net import Address, bind_problem, parse_address
+from edgealloc.system.errors import EdgeallocError
+from edgealloc.system.net import Address, bind_problem, is_loopback, parse_address
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.ports import free_port
 
@@ -33,8 +35,11 @@ def _toml(value: object) -> str:
     )
 
 
-def _address(usual: str, wanted: bool) -> Address:
-    address = parse_address(usual, "address")
+def _address(variable: str, usual: str, *, wanted: bool) -> Address:
+    """A settings file may be that of a real deployment, so only a variable can name the address."""
+    address = parse_address(usual, variable)
+    if wanted and variable in os.environ:
+        return parse_address(os.environ[variable], variable)
     return address if wanted and not bind_problem(address) else Address(address.host, free_port())
 
 
@@ -43,7 +48,11 @@ async def own_daemon(
     settings: Settings, servers: Sequence[ServerSpec], *, usual_ports: bool
 ) -> AsyncIterator[tuple[DaemonProcess, Address]]:
     """Yield the daemon and its broker's address."""
-    mqtt, http = _address(EMBEDDED_ADDRESS, usual_ports), _address(HTTP_ADDRESS, usual_ports)
+    mqtt = _address("EDGEALLOC_LISTEN", EMBEDDED_ADDRESS, wanted=usual_ports)
+    http = _address("EDGEALLOC_HTTP", HTTP_ADDRESS, wanted=usual_ports)
+    if not is_loopback(mqtt.host):
+        raise EdgeallocError(f"EDGEALLOC_LISTEN: this broker has no login, so give a loopback address, not {mqtt}")
+    token = {} if is_loopback(http.host) or not settings.http_token else {"http_token": settings.http_token.text}
     with tempfile.TemporaryDirectory(prefix="edgealloc-") as name:
         folder = Path(name)
         write_servers(folder / "servers.csv", servers, settings.model())
@@ -51,6 +60,6 @@ async def own_daemon(
         lines = (f"{key} = {_toml(value)}\n" for key, value in values.items() if value is not None)
         (folder / "settings.toml").write_text("".join(lines), encoding="utf-8")
         flags = "--listen", mqtt, "--servers", "servers.csv", "--config", "settings.toml"
-        with DaemonProcess(folder, *flags, http=http) as daemon:
+        with DaemonProcess(folder, *flags, http=http, **token) as daemon:
             await daemon.start()
             yield daemon, mqtt

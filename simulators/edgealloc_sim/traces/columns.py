@@ -16,6 +16,9 @@ _END = "end ended stop dropoff departure departed depart checkout to finish unti
 _DURATIONS = ("duration", "trip duration", "session duration", "session length")
 _UNITS = ("s", "sec", "secs", "seconds", "ms", "min", "mins", "minutes", "h", "hours", "")
 _IDS = ("user id", "user", "device id", "device", "visitor id", "visitor", "vehicle id", "taxi id", "uid", "id")
+# As GTFS-realtime, Meshtastic and others name them, with dots between the levels of JSON.
+_FEED_TIMES = ("vehicle.timestamp", "header.timestamp", "payload.time", "tst")
+_FEED_AXES = ("vehicle.position.{}", "position.{}", "payload.{}_i", "{}_i", "{}E7")
 VISITS = {
     "id": ("|", *_IDS, "visit id", "trip id", "ride id"),
     "start": (*_variants(_START, _TIMES[1:]), "|", *_variants(_START, ("", "date")), "tpep pickup datetime"),
@@ -31,11 +34,23 @@ VISITS = {
     **TERM_COLUMNS,
 }
 FIXES = {
-    "id": ("|", *_IDS, "track id", "name"),
-    "time": ("time", "timestamp", "datetime", "|", "recorded at", "time utc", "ts", "t", "epoch", "unix time"),
+    "id": ("|", "vehicle.vehicle.id", *_IDS, "track id", "name"),
+    "time": (
+        "time",
+        "timestamp",
+        "datetime",
+        "|",
+        "recorded at",
+        "time utc",
+        "ts",
+        "t",
+        "epoch",
+        "unix time",
+        *_FEED_TIMES,
+    ),
     "date": ("date", "day"),
-    "lat": LAT_NAMES,
-    "lon": LON_NAMES,
+    "lat": (*LAT_NAMES, "|", *(form.format("latitude") for form in _FEED_AXES), "lat E7"),
+    "lon": (*LON_NAMES, "|", *(form.format("longitude") for form in _FEED_AXES), "lon E7", "lng E7"),
     "position": ("|", *POSITION_NAMES),
     **TERM_COLUMNS,
 }

@@ -40,16 +40,16 @@ def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
     def use(row: Row, of_file: str) -> None:
         spot, (first, second), user = spot_of(row), clock.moment(row, "time"), user_of(row, of_file)
         terms, track = intake.terms(row), tracks[user]
-        if len(sample) < SAMPLE:
-            sample.append(Sighting(first, spot, user, row))
-        if first != second:
+        if first != second:  # no check can use its time until all are read
             track.repeated[len(track.fixes)] = second, row
+        elif len(sample) < SAMPLE:
+            sample.append(Sighting(first, spot, user, row))
         track.fixes.extend((first, *spot))
         if terms != NO_TERMS:
             track.terms = terms
 
     intake.read(use)
-    _check(intake, clock, tracks.values(), sample, gap_s)
+    check_ids(intake, sample)
     for track in tracks.values():
         nights = defaultdict[int, list[int]](list)
         for index in track.repeated:
@@ -57,11 +57,11 @@ def read_fixes(intake: Intake, gap_s: float) -> dict[str, Track]:
         for indexes in nights.values():
             for index in _in_second_hour(clock, track, indexes):
                 track.fixes[index] = track.repeated[index][0]
+    _check(intake, clock, tracks.values(), sample, gap_s)
     return tracks
 
 
 def _check(intake: Intake, clock: Clock, tracks: Collection[Track], sample: list[Sighting], gap_s: float) -> None:
-    check_ids(intake, sample)
     check_names(intake, sample)
     # The start of each track will do, and bounds the memory that this takes.
     each = 3 * max(10 * SAMPLE // len(tracks), 10)
@@ -77,18 +77,28 @@ def _check(intake: Intake, clock: Clock, tracks: Collection[Track], sample: list
 
 def _in_second_hour(clock: Clock, track: Track, indexes: list[int]) -> list[int]:
     """Return which fixes of a repeated hour came after the clocks were set back."""
-    times, readings = track.fixes, []
-    # In a file that is in order, either way round, the time jumps back exactly once.
-    for order in (indexes, indexes[::-1]):
-        jumps = [n for n, (a, b) in enumerate(pairwise(order), start=1) if times[b] < times[a]]
-        if len(jumps) == 1 and times[order[jumps[0] - 1]] - times[order[jumps[0]]] > _NEAR_S:
-            readings.append(order[jumps[0] :])
+    times = track.fixes
+    around = [times[index] for index in (indexes[0] - 3, indexes[-1] + 3) if 0 <= index < len(times)]
+    earliest, latest = min(times[i] for i in indexes), max(track.repeated[i][0] for i in indexes)
+    passes_through = len(around) == 2 and min(around) < earliest and latest < max(around)
+    # In a file that is in order, either way round, the time falls back once. A late upload does so by less.
+    readings = []
+    for order in [indexes if around[0] < around[1] else indexes[::-1]] if passes_through else [indexes, indexes[::-1]]:
+        steps = enumerate(pairwise(order), start=1)
+        falls = {
+            n: times[a] - times[b]
+            for n, (a, b) in steps
+            if times[b] <= times[a] and times[a : a + 3] != times[b : b + 3]
+        }
+        far = [n for n, seconds in falls.items() if seconds > _NEAR_S]
+        if passes_through and len(turns := far or list(falls)) == 1:
+            return order[turns[0] :]
+        if len(far) == sum(map(bool, falls.values())) == 1:
+            readings.append(order[far[0] :])
     if len(readings) == 1:
         return readings[0]
     # Otherwise the fixes belong with the neighbour that they are close to.
-    others = [times[index] for index in (indexes[0] - 3, indexes[-1] + 3) if 0 <= index < len(times)]
-    before = any(0 <= min(times[i] for i in indexes) - t < _NEAR_S for t in others)
-    after = any(0 <= t - max(track.repeated[i][0] for i in indexes) < _NEAR_S for t in others)
+    before, after = any(0 <= earliest - t < _NEAR_S for t in around), any(0 <= t - latest < _NEAR_S for t in around)
     second = after if before != after else clock.choose(track.repeated[indexes[0]][1], "time")
     return indexes if second else []
 

@@ -1,4 +1,4 @@
-"""GPX, SUMO's FCD, GeoJSON and GeoLife's .plt, each laid out as a table of id, time, lat and lon."""
+"""GPX, SUMO's FCD, GeoLife's .plt, GeoJSON and other JSON, each laid out as a table."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -19,6 +19,8 @@ from edgealloc.system.text import Text
 
 _FIELDS = ["id", "time", "lat", "lon"]
 _PLT_ROW = re.compile(r"[^,]*,[^,]*,[^,]*,[^,]*,[^,]*,\d{4}-\d\d-\d\d,\d\d:\d\d:\d\d")
+_AXIS = re.compile(r"(lat|latitude|lon|lng|long|longitude)$", re.IGNORECASE)
+_LATITUDE = re.compile(r"(?i:(\b|_)lat|latitude)(\b|_|E7|I$)|Lat$")
 _LONGEST_TEXT = 10_000
 _LONGEST_TAG = 16 << 20
 _DEEPEST = 100
@@ -30,13 +32,14 @@ _UNKNOWN = {  # common formats that would otherwise be taken for a table with od
     "Google's location history": rb'\A[{\[][\s{]*"(timelineObjects|semanticSegments|rawSignals)"|"latitudeE7":',
     "an ns-2 movement file": rb"(?m)^\$(node_\(\d+\) set|ns_ at) ",
     "an NMEA log": rb"\A[$!](G[A-Z]{4}|AIVDM),",
+    "GTFS-realtime as Protocol Buffers": rb"\A.?\n?\x03[12]\.0",
 }
 
 
 def not_known(source: Source, cause: str) -> EdgeallocError:
     return EdgeallocError(
         f"{source.path}: {cause}, which is not a known format; convert it to a table (CSV, Excel or ODS) with one "
-        "position in each row, or to GPX, GeoJSON, GeoLife's .plt or SUMO's FCD"
+        "position in each row, or to GPX, GeoJSON, JSON with lat and lon in each record, GeoLife's .plt or SUMO's FCD"
     )
 
 
@@ -51,7 +54,7 @@ def any_sheets(source: Source, encoding: str | None) -> list[Sheet]:
     if re.match(rb"<(\?xml|!--|!DOCTYPE|gpx|fcd-export|kml|html)", start, re.IGNORECASE):
         return [_laid_out(_FIELDS, partial(_xml, source))]
     if re.match(rb"\{\s*\"|\[\s*\{", start):
-        return [_geojson(source)]
+        return [_json(source)]
     lines = start.decode("latin-1").splitlines()
     if source.name.lower().endswith(".plt") or (len(lines) > 6 and "WGS 84" in lines[1] and _PLT_ROW.match(lines[6])):
         return [_laid_out(_FIELDS[1:], partial(_plt, Text(source, encoding)))]
@@ -168,52 +171,74 @@ def _refuse_a_grid(source: Source) -> None:
 
 
 class _Document(msgspec.Struct):
-    """A GeoJSON file, with its features still unread."""
+    """A JSON object. It may be a collection, of GeoJSON or of GTFS-realtime, whose records are still unread."""
 
-    type: str
     features: list[msgspec.Raw] = []
     crs: Any = None
+    entity: list[msgspec.Raw] = []
+    header: Any = None
 
 
-def _geojson(source: Source) -> Sheet:
+def _json(source: Source) -> Sheet:
     data = bytearray()
     for piece in Text(source).pieces():
         data += piece.encode()
         if len(data) > _LARGEST_JSON:
-            raise EdgeallocError(f"{source.path}: is over 1 GiB, which is the limit for GeoJSON; save it as CSV")
-    try:
-        document = msgspec.json.decode(data, type=_Document)
-        features = [msgspec.Raw(data)] if document.type == "Feature" else document.features
-        names = dict.fromkeys(
-            name for feature in islice(features, 1000) for row in _feature_rows(feature) for name in row
-        )
-    except (msgspec.MsgspecError, RecursionError) as error:
-        if b'"Feature' not in data:
-            raise not_known(source, "is JSON other than GeoJSON") from None
-        raise EdgeallocError(f"{source.path}: is not a whole GeoJSON FeatureCollection ({error})") from None
-    if document.crs and not re.search("4326|CRS84", str(document.crs)):
-        raise EdgeallocError(f"{source.path}: its crs is not longitude and latitude; export it in WGS 84 (EPSG:4326)")
-    if not names:
-        raise EdgeallocError(f"{source.path}: has no features")
+            raise EdgeallocError(f"{source.path}: is over 1 GiB, which is the limit for JSON; save it as CSV")
 
-    def rows() -> Iterator[Line]:
-        for number, feature in enumerate(features, start=1):
-            for row in _feature_rows(feature):
-                yield number, [row.get(name, "") for name in names]
+    def records() -> Iterator[tuple[int, dict[str, str]]]:
+        try:
+            for number, record in enumerate(_records(source, data), start=1):
+                yield from ((number, row) for row in _rows(record))
+        except (msgspec.MsgspecError, RecursionError) as error:
+            raise EdgeallocError(f"{source.path}: is not whole JSON ({error})") from None
 
-    return _laid_out(list(names), rows, "feature")
+    names = list(dict.fromkeys(name for _, row in islice(records(), 1000) for name in row))
+    if not names and not re.search(rb'"FeatureCollection"|"gtfs_?[rR]ealtime', data):  # those may be empty
+        raise not_known(source, "is JSON without a latitude in its records")
+    return _laid_out(
+        names or _FIELDS, lambda: ((n, [row.get(name, "") for name in names]) for n, row in records()), "record"
+    )
 
 
-def _feature_rows(raw: msgspec.Raw) -> Iterator[dict[str, str]]:
+def _records(source: Source, data: bytearray) -> Iterator[Any]:
+    """Yield those of an array, of a collection, or of several of either, one after another."""
+    for document in msgspec.json.Decoder(msgspec.Raw).decode_lines(data):
+        found = msgspec.json.decode(document, type=_Document | list[msgspec.Raw])
+        if isinstance(found, list):
+            found = _Document(features=found)
+        if found.crs and not re.search("4326|CRS84", str(found.crs)):
+            raise EdgeallocError(
+                f"{source.path}: its crs is not longitude and latitude; export it in WGS 84 (EPSG:4326)"
+            )
+        for record in map(msgspec.json.decode, found.features or found.entity or [document]):
+            yield record | {"header": found.header} if isinstance(record, dict) and found.entity else record
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        elif not isinstance(value, list):
+            yield prefix + key, "" if value is None else str(value)
+
+
+def _rows(record: object) -> Iterator[dict[str, str]]:
+    """A feed has records of other things too, such as delays or text messages. Those without a latitude give none."""
+    if not isinstance(record, dict):
+        return
+    if "geometry" in record or record.get("type") == "Feature":
+        yield from _feature_rows(record)
+    elif any(map(_LATITUDE.search, row := dict(_flat(record)))):
+        yield row | {"device id": row["from"]} if "payload" in record and "from" in row else row  # Meshtastic's sender
+
+
+def _feature_rows(feature: dict[str, Any]) -> Iterator[dict[str, str]]:
     """A point is one row. A line with a time for each point is a row for each; any other is a trip from end to end."""
-    feature = msgspec.json.decode(raw)
     properties, geometry = _member(feature, "properties"), _member(feature, "geometry")
-    row = {
-        key: "" if value is None else str(value)
-        for key, value in properties.items()
-        if not isinstance(value, list | dict) and not _is_axis(key)
-    }
-    if isinstance(feature, dict) and "id" in feature:
+    # The geometry says where a feature is, so a property that says so too would only clash.
+    row = {key: value for key, value in _flat(properties) if not _AXIS.search(key)}
+    if "id" in feature:
         row["feature id"] = str(feature["id"])
     points = geometry.get("coordinates")
     if geometry.get("type") != "LineString" or not isinstance(points, list) or not points:
@@ -230,14 +255,8 @@ def _feature_rows(raw: msgspec.Raw) -> Iterator[dict[str, str]]:
         yield row | _spot(points[0]) | _spot(points[-1], "end_")
 
 
-def _member(feature: object, key: str) -> dict[str, Any]:
-    member = feature.get(key) if isinstance(feature, dict) else None
-    return member if isinstance(member, dict) else {}
-
-
-def _is_axis(name: str) -> bool:
-    """The geometry says where a feature is, so a property that says so too would only clash."""
-    return bool(re.search(r"(lat|latitude|lon|lng|long|longitude)$", name.lower()))
+def _member(feature: dict[str, Any], key: str) -> dict[str, Any]:
+    return member if isinstance(member := feature.get(key), dict) else {}
 
 
 def _spot(point: object, prefix: str = "") -> dict[str, str]:

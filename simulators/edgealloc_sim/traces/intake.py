@@ -22,7 +22,22 @@ from .times import Clock, TimeOptions
 _ROUTE = re.compile(r"\w*polyline$|\[\s*\[|(multi)?linestring\s*\(", re.IGNORECASE)
 _FIRST_LINES = 3
 _PACKED = (".gz", ".bz2", ".xz", ".zip")
-_DATA = (".csv", ".tsv", ".txt", ".dat", ".plt", ".gpx", ".geojson", ".json", ".xml", ".xlsx", ".xls", ".ods", "")
+_DATA = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+    ".plt",
+    ".gpx",
+    ".geojson",
+    ".json",
+    ".ndjson",
+    ".xml",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    "",
+)
 
 
 @dataclass

@@ -32,5 +32,5 @@ export async function list(name, query) {
 export async function frame() {
   const [bytes, pauseMs] = await get("map/frame", {}, "arrayBuffer"), numbers = new Int32Array(bytes);
   const [serverCount, stride] = numbers, usersStart = 2 + 4 * serverCount;
-  return { servers: numbers.subarray(2, usersStart), users: numbers.subarray(usersStart), stride, pauseMs };
+  return { servers: numbers.subarray(2, usersStart), users: numbers.subarray(usersStart), stride, pauseMs: Math.max(500, pauseMs) };
 }

@@ -105,7 +105,8 @@ export function listPanel(name, query, answer) {
     filters(list, answer.kinds, query),
     pager(answer),
     element("div", { class: "rows" }, element("table", head, element("tbody", rows))),
-    element("p", { class: "hint" }, rows.length ? list.note : query.only ? "There is none of that kind now." : list.empty),
+    element("p", { class: "hint" }, rows.length ? list.note : query.only ? "There is none of that kind now." : list.empty,
+      answer.pauseMs > 3000 && ` To spare the daemon, this list is next refreshed at ${new Date(Date.now() + answer.pauseMs).toLocaleTimeString()}.`),
   ];
 }
 

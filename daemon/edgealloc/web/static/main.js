@@ -60,7 +60,7 @@ function legend({ levels, level_names: names, level_qoe: qoe, cloud }) {
       ["●", colourOf(i, names.length), `${name} (${rank(i)}QoE ${+qoe[name].toFixed(2)}): ${count(levels[name])}`]
     )).toReversed()],
     [`A cross is a user who waits in the cloud (${count(cloud)} now):`, [
-      ["✕", colourOf(-1), "no server covers it, or has a seat"],
+      ["✕", colourOf(-1), "no server in reach has a seat"],
       ["✕", colourOf(-2), "its terms or its room rule them out"],
     ]],
     ["A square is a server, which fills as its seats are taken:",
@@ -91,7 +91,7 @@ function showOverview() {
   const tabs = { map: null, problems: problems.count, servers: status.servers, waiting: status.cloud, rooms: status.rooms };
   const brief = new Intl.NumberFormat("en", { notation: "compact" });
   render(byId("tabs"), Object.entries(tabs).map(([name, n]) => {
-    const title = name[0].toUpperCase() + name.slice(1) + (n === null ? "" : ` ${brief.format(n)}`);
+    const title = [name[0].toUpperCase() + name.slice(1), n !== null && [" ", element("span", brief.format(n))]];
     return anchor(name, address.ofView(name), title, { "aria-current": name === shown });
   }));
   render(byId("attention"), attentionPanel(status, problems, narrow.matches ? 2 : 5));
@@ -102,6 +102,7 @@ const refreshStatus = poll(async () => {
   const answer = await api.status().catch(lost);
   if (!answer) return;
   status = { ...answer, at: new Date() };
+  if (document.body.classList.contains("stale")) [refreshProblems, refreshView].forEach((refresh) => refresh());
   warn(status.ready ? "" : `The daemon is not ready: ${status.problem}`, false);
   render(byId("identity"), `${status.prefix} · ${status.policy}`);
   const cost = status.cost_per_hour.toLocaleString("en", { maximumFractionDigits: 2 });
@@ -123,6 +124,8 @@ const refreshProblems = poll(async () => {
 const refreshView = poll(async (overtaken) => {
   const name = view();
   if (LISTS[name]) {
+    if (byId("list").dataset.name !== name) render(byId("list"), "Loading…");
+    byId("list").dataset.name = name;
     const query = queryOf(name), answer = await api.list(name, query), asked = JSON.stringify([name, query]);
     if (overtaken()) return;
     render(byId("list"), listPanel(name, query, answer));

@@ -122,7 +122,9 @@ export class CityMap {
     if (serverShapes) this.#drawCoverage(pen, t, servers);
     if (!serverShapes || !userShapes) this.#drawPixels(pen, t, userShapes ? [] : users, serverShapes ? [] : servers);
     if (userShapes) this.#drawUsers(pen, t, users, this.levels - 1, 0);
-    if (serverShapes) this.#drawGauges(pen, t, servers);
+    // Among many, those in trouble still get a shape, so that the crowd does not hide them.
+    const inTrouble = (i) => ![0, PARKED].includes(this.servers.raw[4 * i + 3] >> 10);
+    this.#drawGauges(pen, t, serverShapes ? servers : servers.filter(inTrouble).subarray(0, MOST_SERVER_SHAPES));
     if (userShapes) this.#drawUsers(pen, t, users, -1, -2); // last, so that nothing hides those who wait
     this.#drawSelection(pen, t);
     this.#drawScale(pen, t);
