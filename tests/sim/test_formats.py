@@ -177,6 +177,7 @@ def test_in_a_folder_a_user_is_a_file_or_the_first_subfolder(file, tmp_path, pla
         (gzip.compress(CSV.encode())[:-20], "damaged or cut short"),
         (gzip.compress(b"\n" * (70 << 20), 9), "unpacks to over 64 MiB"),
         (b"PAR1....", "Parquet"),
+        ("id,time,lat,lon\na,1,NaN,2\n", "'NaN' is not a number"),
         (b"\n\r\n\x032.0\x10\x00\x18\x01", "GTFS-realtime as Protocol Buffers"),
         (feed(*FIXES[0])[:-9], "is not whole JSON"),
         ("id,time,lat,lon\na,1,3748.816,14457.786\n", "as NMEA writes them"),
@@ -186,7 +187,7 @@ def test_in_a_folder_a_user_is_a_file_or_the_first_subfolder(file, tmp_path, pla
         (json.dumps({"type": "FeatureCollection", "crs": "EPSG:3857", "features": POINTS}), "WGS 84"),
         ("id,date,time,lat,lon\na,2026-05-04,1130,1.5,2\n", r"\(time\): 1130 beside a date could be"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_a_refusal_names_the_true_cause(file, content, cause):
     with pytest.raises(EdgeallocError, match=cause):

@@ -285,8 +285,9 @@ class Row:
         if field in table.in_e7:
             return self.number(field, -limit * 1e7, limit * 1e7, cell) / 1e7
         letter = next(filter(letters.__contains__, (cell[:1], cell[-1:])), "")
-        cell = cell.strip(f"{letter} ")
-        if not letter and field in table.hemispheres:
+        if letter and any(map(str.isdigit, cell)):
+            cell = cell.replace(letter, "", 1).strip()
+        elif field in table.hemispheres:
             letter = self.at(table.hemispheres[field])
         if found := _ANGLE.fullmatch(cell.removeprefix("-")) or (letter and table.is_nmea and _NMEA.fullmatch(cell)):
             degrees, *parts = (part or "0" for part in found.groups())

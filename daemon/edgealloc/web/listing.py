@@ -74,6 +74,12 @@ def _waiter(engine: Engine, user: User) -> Json:
     }
 
 
+def _wholeness(_: Engine, room: Room) -> str | None:
+    if not room.served:
+        return "unplaced" if room.members else None
+    return "whole" if len(room.served) == len(room.members) else "split"
+
+
 LISTS = {
     "problems": Listing(
         lambda engine: (*engine.gateways.known.values(), *engine.allocator.servers.values()),
@@ -85,7 +91,7 @@ LISTS = {
     ),
     "servers": Listing(
         lambda engine: engine.allocator.servers.values(),
-        condition,
+        lambda engine, server: condition(engine, server) if server.id in engine.fleet.specs else None,
         lambda engine, server: server_state(engine, server) | {"mean_qoe": _mean_qoe(engine, server)},
         {
             "id": _by_id,
@@ -107,7 +113,7 @@ LISTS = {
     ),
     "rooms": Listing(
         lambda engine: engine.allocator.rooms.values(),
-        lambda _, room: "whole" if len(room.served) == len(room.members) else "split" if room.served else "unplaced",
+        _wholeness,
         room_summary,
         {
             "waiting": lambda _, room: len(room.members) - len(room.served),

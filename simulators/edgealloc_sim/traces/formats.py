@@ -220,7 +220,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")
         elif not isinstance(value, list):
-            yield prefix + key, "" if value is None else str(value)
+            yield prefix + key, "" if value is None else str(value).strip()
 
 
 def _rows(record: object) -> Iterator[dict[str, str]]:
