@@ -34,6 +34,7 @@ from . import metrics, views
 from .explain import explanation
 from .frame import frame
 from .listing import LISTS, page
+from .look import look
 from .pacing import SharedAnswers, Work
 
 _HEADERS = {
@@ -81,6 +82,7 @@ class Site:
             ("/api/status", self._status),
             ("/api/{kind:user|server|room}s/{id:[^/]+}", self._one),
             ("/api/{kind:user|server|room}s", self._all),
+            ("/api/look", self._look),
             ("/map/status", self._overview),
             ("/map/frame", self._frame),
             (f"/map/{{name:{'|'.join(LISTS)}}}", self._listing),
@@ -178,6 +180,9 @@ class Site:
             rooms = list(engine.allocator.rooms.values())
             parts = await Work().map(lambda room: encode(views.room_summary(engine, room)), rooms)
         return web.Response(body=b"[%b]" % b",".join(parts), content_type="application/json")
+
+    async def _look(self, request: web.Request) -> web.Response:
+        return json_response(await look(self._daemon, self._engine(), request.query.get("level", "")))
 
     # The map's own routes. A standby answers each with 503, so that a proxy can try the next daemon.
 

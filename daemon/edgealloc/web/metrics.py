@@ -66,6 +66,7 @@ def _families(pipeline: Pipeline, left_out_by_reason: Counter[str]) -> Iterable[
         ("servers_offline", "Servers that say, or show by silence, that they are offline.", len(engine.health.offline)),
         ("servers_held", "Offline servers whose users stay because many went together.", engine.health.held),
         ("servers_unlisted", "Servers past limits.server_series.", max(0, len(allocator.servers) - limit)),
+        ("servers_booting", "Of the offline ones, those that `scale` has just started.", engine.fleet.booting),
         ("servers_parked", "Servers that are switched off on purpose.", fleet["parked"]),
         ("cost_per_hour", "Of the servers that are not parked.", fleet["cost_per_hour"]),
         ("demand_factor", "By how much demands look understated, or 1.", engine.fleet.loads.understatement() or 1),
