@@ -54,7 +54,7 @@ groups:
         annotations:
           summary: Many servers went offline together. Their users stay for server_hold_s. Check the network.
       - alert: EdgeallocServerOffline
-        expr: edgealloc_servers_offline > 0
+        expr: edgealloc_servers_offline > edgealloc_servers_booting
         for: 5m
         labels: { severity: ticket }
         annotations:

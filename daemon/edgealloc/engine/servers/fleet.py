@@ -85,9 +85,11 @@ class Fleet:
     @property
     def booting(self) -> int:
         """How many of the offline servers a program has only just brought up."""
-        since = self._clock.wall - _BOOTING_S
-        origins = (self.status_origin(name) for name in self._health.offline if self.specs[name].status == "up")
-        return sum(by is not None and at > since for by, at in origins)
+        return sum(map(self.is_booting, self._health.offline))
+
+    def is_booting(self, offline_id: str) -> bool:
+        by, at = self.status_origin(offline_id)
+        return self.specs[offline_id].status == "up" and by is not None and at > self._clock.wall - _BOOTING_S
 
     def knows(self, server_id: str) -> bool:
         return server_id in self.specs or server_id in self._removed
