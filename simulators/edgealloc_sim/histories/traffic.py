@@ -10,7 +10,7 @@ from .actors import GatewayActor, OperatorActor, PlainGatewayActor, ServerActor
 from .world import World
 
 _GPU = (("gpu", "a10"),)
-_STATUSES: tuple[Status, ...] = ("up", "up", "up", "cordoned", "draining", "down")
+_STATUSES: tuple[Status, ...] = ("up", "up", "up", "cordoned", "draining", "down", "parked")
 
 
 class Traffic:
