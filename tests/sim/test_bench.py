@@ -36,6 +36,7 @@ def test_takeovers_a_database_restart_and_the_loss_of_each_node_lose_nothing(tmp
     assert rows["Assignments changed by a takeover"] == rows["Lost users"] == rows["Ghosts"] == {"measured": 0}
 
 
+@slow
 def test_takeovers_name_the_missing_extra(tmp_path):
     require(find_postgres(), "PostgreSQL")
     (tmp_path / "psycopg.py").write_text("raise ImportError")

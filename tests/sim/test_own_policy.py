@@ -2,10 +2,10 @@ import json
 
 import pytest
 
+from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.offline.rerun import policy_named
 from tests.core.door import city, ladder
-from tests.sim.test_rooms import sim
-from tests.support import command, one_line
+from tests.sim.here import sim
 
 MINE = """
 def first_fit(problem, random):
@@ -76,6 +76,8 @@ def test_it_is_rerun_when_the_only_user_of_a_server_leaves(name):
     ],
 )
 def test_what_goes_wrong_is_named(folder, name, words):
-    said = one_line(command("edgealloc_sim", "simulate", "trace.jsonl", "--policy", name, cwd=folder))
+    with pytest.raises(EdgeallocError) as error:
+        sim(folder, "simulate", "trace.jsonl", "--policy", name)
+    [said] = str(error.value).splitlines()
     assert words in said
     assert (", at t=" in said) == name.endswith(("greedy", "broken", "silent"))

@@ -12,6 +12,7 @@ from edgealloc_sim.cities import draw_problem, load_city, synthetic_city
 from edgealloc_sim.offline.exact import icsoc18
 from edgealloc_sim.offline.problem import make_problem
 from edgealloc_sim.offline.program import Program
+from tests.sim.here import sim
 from tests.support import CONFIG, EUA, command, needs_eua, one_line
 
 FRACTIONS = make_model({"a": 1, "b": 2}, [("low", (0.7, 1.1), 1.0), ("high", (2.1, 3.3), 3.4)], Curve())
@@ -115,13 +116,11 @@ def test_the_reference_figures_of_an_independent_implementation(approach, qoe, s
 def test_the_command_prints_json_in_the_files_order_a_table_and_csv(tmp_path):
     (tmp_path / "u.csv").write_text("id,lat,lon\n=far,0,0\n01,-37.8136,144.9631\n")
     flags = "solve", "--servers", CONFIG / "servers.csv", "--users", tmp_path / "u.csv", "--approach"
-    result = json.loads(command("edgealloc_sim", *flags, "optimal", "--json", "--out", tmp_path / "a.csv").stdout)
+    result = json.loads(sim(tmp_path, *flags, "optimal", "--json", "--out", "a.csv"))
     assert (result["served"], result["proven"], result["total_qoe"]) == (1, True, pytest.approx(4.98764, abs=1e-5))
     assert [(a["user"], a["level"]) for a in result["assignments"]] == [("=far", None), ("01", "W3")]
     assert [row[0] for row in csv.reader((tmp_path / "a.csv").read_text().splitlines())] == ["user", "'=far", "01"]
-    assert [line.split()[0] for line in command("edgealloc_sim", *flags, "all").stdout.splitlines()[1:]] == [
-        *APPROACHES
-    ]
+    assert [line.split()[0] for line in sim(tmp_path, *flags, "all").splitlines()[1:]] == [*APPROACHES]
     assert "did you mean optimal?" in one_line(command("edgealloc_sim", *flags, "optimum"))
     assert load_problem(CONFIG / "servers.csv", tmp_path / "u.csv").users == ("=far", "01")
 
