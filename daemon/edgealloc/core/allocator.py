@@ -9,24 +9,8 @@ from collections.abc import Callable, Iterator
 from math import inf
 from operator import attrgetter
 
-from . import hosts
+from . import events, hosts
 from .entities import Obstacle, Reason, Room, Server, User
-from .events import (
-    Announce,
-    Change,
-    Describe,
-    Drain,
-    Event,
-    Gather,
-    Leave,
-    Place,
-    Restore,
-    Resume,
-    Retune,
-    Review,
-    SavedRoom,
-    Tick,
-)
 from .model import Model, PolicyName, Terms, Tuning, Where
 from .plan import Plan
 from .policies import Maker, make_policy
@@ -86,10 +70,10 @@ class Allocator:
     def room_moves(self) -> int:
         return self._state.room_moves
 
-    def saved_room(self, room_id: str) -> SavedRoom | None:
+    def saved_room(self, room_id: str) -> events.SavedRoom | None:
         if (room := self.rooms.get(room_id)) is None:
             return None
-        return SavedRoom(room.id, room.server.id if room.server else None, room.size, room.opened, room.kept)
+        return events.SavedRoom(room.id, room.server.id if room.server else None, room.size, room.opened, room.kept)
 
     def reported(self, user_id: str) -> tuple[Where, Terms] | None:
         """Return where the user last said it was, and on what terms, even if it lingers. None: it has left."""
@@ -97,7 +81,7 @@ class Allocator:
         if user is None:
             return None
         if deferred := self.lingering.get(user):
-            return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, Place) else None
+            return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, events.Place) else None
         return user.where, user.terms
 
     def obstacles(self, user: User) -> dict[Server, Obstacle | None]:
@@ -121,7 +105,7 @@ class Allocator:
     def room_can_drain(self, room: Room) -> bool:
         return bool(room.server and room in room.server.claims) or bool(hosts.alternatives(self._state, room))
 
-    def refusal(self, event: Gather) -> Reason | None:
+    def refusal(self, event: events.Gather) -> Reason | None:
         """Return why no server could serve these members beside the room's served ones, or None if one could."""
         way = hosts.way_for(self._state, self._scheduler.policy, event.members)
         return None if isinstance(way, Plan) else way
@@ -139,10 +123,10 @@ class Allocator:
         since = next(iter(self.lingering.values())).since if self.lingering else inf
         return min(since + self.tuning.linger_s, self._users.openings.due + self.tuning.room_wait_s)
 
-    def is_due(self, tick: Tick) -> bool:
+    def is_due(self, tick: events.Tick) -> bool:
         return self._scheduler.due <= tick.at or self.deadline <= min(tick.at, tick.heard_until)
 
-    def _tick(self, tick: Tick) -> Steps:
+    def _tick(self, tick: events.Tick) -> Steps:
         """Run the timers in the order of their times, so that none can keep another from its turn."""
         users = self._users
         while self.is_due(tick):
@@ -161,11 +145,11 @@ class Allocator:
 
     # The door
 
-    def apply(self, event: Event) -> None:
+    def apply(self, event: events.Event) -> None:
         """Apply an event whole."""
         self._state.now = self._state.last_event_at = max(self._state.now, event.at)
         try:
-            if isinstance(event, Place | Leave):
+            if isinstance(event, events.Place | events.Leave):
                 self._users.report(event)
             else:
                 for _ in self._steps(event):
@@ -173,7 +157,7 @@ class Allocator:
         finally:
             self._users.settle(event.cause)
 
-    def slices(self, event: Event, size: int) -> Iterator[None]:
+    def slices(self, event: events.Event, size: int) -> Iterator[None]:
         """Apply an event other than a user's own, with a pause after about so many users."""
         self._state.now = self._state.last_event_at = max(self._state.now, event.at)
         done = 0
@@ -188,35 +172,35 @@ class Allocator:
             raise
         self._users.settle(event.cause)
 
-    def changes(self) -> list[Change]:
+    def changes(self) -> list[events.Change]:
         """Return the users whose assignment differs from the last call, those that free capacity first."""
         return self._state.ledger.take()
 
-    def _steps(self, event: Event) -> Steps:
+    def _steps(self, event: events.Event) -> Steps:
         state, scheduler = self._state, self._scheduler
         match event:
-            case Describe():
+            case events.Describe():
                 yield from self._servers.describe(event)
-            case Gather():
+            case events.Gather():
                 scheduler.make_way(event.members)
                 self._users.place(list({member.user: member for member in event.members}.values()))
                 users = [self.users[member.user] for member in event.members]
                 scheduler.gather(self.rooms[users[0].terms.room or ""], users, min(u.terms.priority for u in users))
-            case Tick():
+            case events.Tick():
                 yield from self._tick(event)
-            case Resume():
+            case events.Resume():
                 for deferred in self.lingering.values():
                     deferred.since = state.now
-            case Drain():
+            case events.Drain():
                 scheduler.drain(self.servers[event.server])
-            case Announce():
+            case events.Announce():
                 for user in event.users:
                     state.ledger.announce(user, event.cause)
-            case Restore():
+            case events.Restore():
                 restore(state, self._users, scheduler, event)
-            case Retune():
+            case events.Retune():
                 yield from self._retune(event)
-            case Review():
+            case events.Review():
                 for server in map(self.servers.__getitem__, event.servers):
                     if event.relevel:
                         state.unsettled[server] = None
@@ -224,7 +208,7 @@ class Allocator:
                     if server.waiting or event.relevel or moves:
                         yield from scheduler.refill(server, moves)
 
-    def _retune(self, event: Retune) -> Steps:
+    def _retune(self, event: events.Retune) -> Steps:
         state, scheduler = self._state, self._scheduler
         before = _shaping_choices(self.tuning), scheduler.policy.weighs_round_trips
         self.tuning = state.tuning = event.tuning

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from .entities import Server, User, by_number
 from .geometry import chord, distance_m, point
 from .grids import ServerGrid, UserGrid
-from .model import ANYWHERE, EVERY_SERVER, ServerSpec, Where
+from .model import ANYWHERE, ServerSpec, Where
 
 
 def distance_to(where: Where, server: ServerSpec) -> float:
@@ -54,11 +54,10 @@ class Coverage:
 
     def _known(self, names: Mapping[str, object] | list[str]) -> tuple[Server, ...]:
         known = [server for server in map(self._servers.get, names) if server and server.spec.status != "removed"]
-        known.sort(key=by_number)
-        return tuple(known)
+        return tuple(sorted(known, key=by_number))
 
     def covered_by(self, server: Server) -> Iterator[User]:
-        yield from self.users.naming(server.id) + self.users.naming(EVERY_SERVER)
+        yield from self.users.naming(server.id)
         if server.spec.disc is not None:
             yield from self.users.within(server.spec.disc)
 
@@ -75,7 +74,7 @@ class Coverage:
 
         def concerned() -> Iterator[User]:
             if matters:
-                yield from self.users.naming(server.id) + self.users.naming(EVERY_SERVER)
+                yield from self.users.naming(server.id)
             if was != now or matters:
                 for disc in filter(None, dict.fromkeys((was, now))):
                     yield from self.users.within(disc)

@@ -3,23 +3,15 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 from .entities import User, by_number
 from .geometry import Cells, Point, chord, point
-from .model import Disc
+from .model import EVERY_SERVER, Disc
 
 _SERVER_SIDE_M = 200.0
 _USER_SIDE_M = 400.0
-
-
-class Numbered(Protocol):
-    """Anything that can stand for a server in a grid."""
-
-    number: int
-
-
-S = TypeVar("S", bound=Numbered)
+S = TypeVar("S")  # a server, or anything with its `number`
 
 
 class ServerGrid(Generic[S]):
@@ -56,8 +48,7 @@ class ServerGrid(Generic[S]):
             for server, centre, reach in grid.get(cells.at(lat, lon), ()):
                 if math.dist(here, centre) <= reach:
                     found.append(server)
-        found.sort(key=by_number)
-        return tuple(found)
+        return tuple(sorted(found, key=by_number))
 
 
 class UserGrid:
@@ -94,7 +85,7 @@ class UserGrid:
         return server_id in self._lots
 
     def naming(self, server_id: str) -> list[User]:
-        return list(self._lots.get(server_id, ()))
+        return [*self._lots.get(server_id, ()), *self._lots.get(EVERY_SERVER, ())]
 
     def within(self, disc: Disc) -> Iterator[User]:
         """Yield the users under a disc. The grid may change between two of them."""

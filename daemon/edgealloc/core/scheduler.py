@@ -137,8 +137,7 @@ class Scheduler:
         while server.excess > 0 and (self.drain(server) or self._move_off(server)):
             pass
         for user in _first_to_go(server):
-            self._state.ledger.touch(user, "overload")
-            self._state.lift(user)
+            self._state.lift(user, "overload")
             self.place(user, must=True)
         self.place_all()
         while for_gain and self._decide("overload", lambda policy: policy.shed(server)):

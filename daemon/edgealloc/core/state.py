@@ -71,18 +71,18 @@ class State:
         if plan.reservation:
             self.reserve(*plan.reservation)
         for user, (server, level) in plan.places.items():
-            displaced = server is None and user.server is not None
-            self.ledger.touch(user, "displaced" if displaced and user.party is user else motive)
             if server is None:
-                self.lift(user)
+                displaced = user.server is not None
+                self.lift(user, "displaced" if displaced and user.party is user else motive)
                 if displaced:  # its wait begins now
                     self.arrivals = user.arrival = self.arrivals + 1
                     self.changed |= {other: None for other in user.group.servers if other.free_seats}
                 self.enqueue(user)
             elif server is not user.server:
-                self.lift(user)
+                self.lift(user, motive)
                 self.put(user, server, level)
             elif level is not None:
+                self.ledger.touch(user, motive)
                 self._take_level(user, server)
                 self._give_level(user, server, level)
                 self._note_change(server)
@@ -180,9 +180,9 @@ class State:
             room.served[user] = self.changed_rooms[room] = None
             room.pinned += group.binding is PINNED
 
-    def lift(self, user: User) -> None:
+    def lift(self, user: User, motive: Motive | None = None) -> None:
         """Take a user off its server and out of any queue. It is then nowhere, and remembers its level."""
-        self.ledger.touch(user)
+        self.ledger.touch(user, motive)
         server, group = user.server, user.group
         if server is None or group.binding is DRAINING:
             self._dequeue(user)
