@@ -1,6 +1,7 @@
 """Things to look at again, each at its time."""
 
 from heapq import heappop, heappush
+from itertools import count
 from math import inf
 from typing import Generic, TypeVar
 
@@ -13,14 +14,13 @@ class Alarms(Generic[T]):
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, T]] = []
         self.times: dict[T, float] = {}  # entries of the heap with another time have been overtaken
-        self._count = 0  # of equal times, the first set goes first
+        self._count = count()  # of equal times, the first set goes first
         self.due = inf
 
     def set(self, at: float, subject: T) -> None:
         if at < self.times.get(subject, inf):
             self.times[subject] = at
-            self._count += 1
-            heappush(self._heap, (at, self._count, subject))
+            heappush(self._heap, (at, next(self._count), subject))
             self.due = self._heap[0][0]
 
     def cancel(self, subject: T) -> None:

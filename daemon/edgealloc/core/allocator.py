@@ -78,11 +78,8 @@ class Allocator:
     def reported(self, user_id: str) -> tuple[Where, Terms] | None:
         """Return where the user last said it was, and on what terms, even if it lingers. None: it has left."""
         user = self.users.get(user_id)
-        if user is None:
-            return None
-        if deferred := self.lingering.get(user):
-            return (deferred.report.where, deferred.report.terms) if isinstance(deferred.report, events.Place) else None
-        return user.where, user.terms
+        latest = self.lingering[user].report if user and user in self.lingering else user
+        return None if latest is None or isinstance(latest, events.Leave) else (latest.where, latest.terms)
 
     def obstacles(self, user: User) -> dict[Server, Obstacle | None]:
         """Return why a user in the cloud was not given each of the servers that cover it and meet its terms."""

@@ -33,13 +33,10 @@ class ServerGrid(Generic[S]):
             grid.setdefault(cell, []).append(entry)
 
     def remove(self, server: S, disc: Disc) -> None:
-        tier = self._tier(disc)
-        cells, grid = self._tiers[tier]
+        cells, grid = self._tiers[self._tier(disc)]
         for cell in cells.under(disc):
             if others := [entry for entry in grid.pop(cell) if entry[0] is not server]:
                 grid[cell] = others
-        if not grid:
-            del self._tiers[tier]
 
     def covering(self, lat: float, lon: float) -> tuple[S, ...]:
         """Return the servers that cover a position, by number."""
@@ -89,8 +86,6 @@ class UserGrid:
 
     def within(self, disc: Disc) -> Iterator[User]:
         """Yield the users under a disc. The grid may change between two of them."""
-        if not self._lots:
-            return
         # A wide disc over a sparse map has more cells than there are occupied ones.
         cells = list(islice(self._cells.under(disc), len(self._lots) + 1))
         if len(cells) > len(self._lots):

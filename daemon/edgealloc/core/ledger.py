@@ -2,25 +2,17 @@
 
 from operator import attrgetter
 
-from msgspec import Struct
-
 from .entities import Server, User
 from .events import Change, Order
 from .plan import Motive
 
-
-class Told(Struct, gc=False):
-    """All that an assignment says."""
-
-    server: Server | None
-    level: int
-    detail: str | None  # the endpoint, or the reason for the cloud
-    room: str | None
+# All that an assignment says: the server, the level, the endpoint or the reason for the cloud, and the room.
+Told = tuple[Server | None, int, str | None, str | None]
 
 
 def _told(user: User) -> Told:
     server = user.server
-    return Told(server, user.level, user.reason if server is None else server.spec.endpoint, user.terms.room)
+    return server, user.level, user.reason if server is None else server.spec.endpoint, user.terms.room
 
 
 class Ledger:
@@ -70,12 +62,12 @@ class Ledger:
         changes = [Change(Order.LEFT, user, left=True) for user in self._departed.values()]
         for user, (before, cause, motive) in self._pending.items():
             if before != _told(user):
-                server, had = user.server, before and before.server
-                relevelled = before is not None and server is had and user.level != before.level
+                server, (had, level) = user.server, before[:2] if before else (None, user.level)
                 if server is None or had not in (None, server):
                     order = Order.MOVED if server else Order.TO_CLOUD
                 else:
-                    order = Order.LOWERED if before and user.level < before.level else Order.SEATED_OR_RAISED
+                    order = Order.LOWERED if user.level < level else Order.SEATED_OR_RAISED
+                relevelled = server is had and user.level != level
                 changes.append(Change(order, user, False, order is Order.MOVED, relevelled, cause, motive))
         self._pending, self._departed, self._unreported = {}, {}, set()
         return sorted(changes, key=attrgetter("order"))

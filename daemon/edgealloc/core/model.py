@@ -34,8 +34,6 @@ STATUSES: tuple[Status, ...] = get_args(Status)
 @lru_cache(maxsize=4096)  # equal amounts then share one object
 def exact(amount: float) -> int:
     """Return the amount in millionths, from its decimal spelling rather than its binary value."""
-    if amount == int(amount):
-        return int(amount) * UNIT
     return round(Decimal(str(amount)) * UNIT)
 
 

@@ -155,11 +155,9 @@ class Scheduler:
 
     def drain(self, server: Server) -> bool:
         """Move the first party that has claimed seats elsewhere. Return whether there is one."""
-        return any(self._drain(party, server) for party in list(islice(server.claims, 1)))
-
-    def _drain(self, party: Party, server: Server) -> bool:
-        if claimed := server.claims.get(party):
-            self.reserve(party, claimed, 0)
+        if (party := next(iter(server.claims), None)) is None:
+            return False
+        self.reserve(party, server.claims[party], 0)
         if isinstance(party, Room):
             return self._take_off(party, "drain")
         return bool(self._seat("drain", party, list(filter(_by_free_seats, party.group.servers))))

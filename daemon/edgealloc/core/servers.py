@@ -61,7 +61,8 @@ class Servers:
         yield from self._scheduler.refill(server, moves=server.limits[0] if pulls and server.open else 0)
         if spec.status == "removed":
             self._scheduler.alarms.cancel(server)
-            state.forget(server)
+            state.spare_index.forget(server)
+            del state.servers[server.id]
 
     def _follow(self, server: Server, concerned: Iterable[User]) -> Steps:
         """Bring the users' choices up to date, and find new places for those who cannot stay on their server."""

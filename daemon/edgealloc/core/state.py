@@ -11,24 +11,7 @@ from operator import neg
 from typing import TypeVar
 
 from .coverage import Coverage
-from .entities import (
-    CLOUD,
-    DRAIN,
-    DRAINING,
-    FREE,
-    MEMBER,
-    NEVER,
-    PINNED,
-    Choices,
-    Entry,
-    Group,
-    Party,
-    Room,
-    Server,
-    User,
-    by_arrival,
-    in_turn,
-)
+from .entities import CLOUD, DRAIN, DRAINING, NEVER, PINNED, Choices, Entry, Group, Party, Room, Server, User, in_turn
 from .events import Deferred
 from .ledger import Ledger
 from .model import Amounts, Model, Tuning, exact
@@ -137,7 +120,7 @@ class State:
             group.waiting = []
             for server, seats, entry in _entries(group):
                 self._wait_for(server, seats, entry)
-        insort(group.waiting, user, key=by_arrival)
+        insort(group.waiting, user, key=in_turn)
         self.news[group] = None
 
     def _dequeue(self, user: User) -> None:
@@ -218,7 +201,7 @@ class State:
         server.size += step
         server.tops[group.kind.top] += step
         _add(server.kinds, group.kind, step)
-        if _add(server.groups, group, step) and group.binding in (FREE, MEMBER):
+        if _add(server.groups, group, step) and group.binding not in (DRAINING, PINNED):
             targets = server.room_targets if group.binding else server.targets
             for other in group.servers:
                 if other is not server and _add(targets, other, step):
@@ -302,11 +285,6 @@ class State:
                 break
             level += 1
         return level
-
-    def forget(self, server: Server) -> None:
-        """Drop a server that has no users and covers none."""
-        self.spare_index.forget(server)
-        del self.servers[server.id]
 
 
 def _add(counts: dict[K, int], key: K, step: int) -> bool:

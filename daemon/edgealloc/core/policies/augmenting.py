@@ -1,17 +1,16 @@
 """The policies `max-qoe` and `max-served`: short augmenting paths between servers.
 
-A server's best QoE depends only on how many users it holds, and how high each may go (see `knapsack`). Its gain
-is what one more user adds to the concave envelope of that function, and its loss what its last user adds; negated,
-that is its relief. A path
-shifts one user along each step, so only the servers at its two ends change size. `max-served` adds to both a
-bonus that outweighs any QoE.
+A server's best QoE depends only on how many users it holds, and how high each may go (see `knapsack`). Its gain is
+what one more user adds to the concave envelope of that function, and its relief what one user less adds. A path shifts
+one user along each step, so only the servers at its two ends change size. `max-served` counts for each user a bonus
+that outweighs any QoE.
 
-Where some users have a `max_level`, gain and loss are plain differences, and a path takes the users that it shifts
+Where some users have a `max_level`, gain and relief are plain differences, and a path takes the users that it shifts
 to have none. The levels are exact all the same.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
+from itertools import compress, count, pairwise
 from math import inf
 from operator import attrgetter
 
@@ -53,7 +52,7 @@ class Augmenting(Counting):
         self._bonus = 1e5 * (top + move_cost) if serve_all else 0.0
         self._ceiling = top + self._bonus
         self._knapsack = Knapsack(state.model)
-        self._gain, self._relief = _Memo(self._gain_of), _Memo(lambda server: -self._loss_of(server))
+        self._gain, self._relief = _Memo(self._gain_of), _Memo(self._relief_of)
 
     # What a user is worth to a server
 
@@ -62,32 +61,27 @@ class Augmenting(Counting):
             self._gain.pop(each, None)
             self._relief.pop(each, None)
 
-    def _best(self, server: Server, top: int = 0, more: int = 0) -> float:
-        """Return the server's best QoE, with so many more users whose highest level is `top`."""
-        tops = server.tops.copy()
-        tops[top] += more
-        return self._knapsack.best(server.capacity, eligible(tops))[0]
+    def _added(self, server: Server, top: int, step: int) -> float:
+        """Return what a user with this highest level adds: a further one if `step` is 1, or if -1 one who is there."""
+        knapsack, tops = self._knapsack, server.tops.copy()
+        if not server.capped and top == len(tops) - 1:
+            return knapsack.gain(server.capacity, server.size + min(step, 0)) + self._bonus
+        tops[top] += step
+        after, before = (knapsack.best(server.capacity, eligible(each))[0] for each in (tops, server.tops))
+        return step * (after - before) + self._bonus
 
     def _gain_of(self, server: Server, top: int = -1) -> float:
-        if not server.free_seats:
-            return -inf
-        if not server.capped and top in (-1, len(server.tops) - 1):
-            gain = self._knapsack.gain(server.capacity, server.size) + self._bonus
-        else:
-            gain = self._best(server, top, 1) - self._best(server) + self._bonus
-        if gain <= EPSILON:  # the envelope passes over a seat that harms nobody
+        gain = self._added(server, top % len(server.tops), 1) if server.free_seats else -inf
+        if -inf < gain <= EPSILON:  # the envelope passes over a seat that harms nobody
             lowest, *higher = self._counts(server)
             if self._state.model.fits([lowest + 1, *higher], server.capacity):
                 return 2 * EPSILON
         return gain
 
-    def _loss_of(self, server: Server) -> float:
+    def _relief_of(self, server: Server) -> float:
         if not 0 < server.size <= server.limits[0]:
-            return -inf if server.size else inf
-        if not server.capped:
-            return self._knapsack.gain(server.capacity, server.size - 1) + self._bonus
-        highest = max(top for top, count in enumerate(server.tops) if count)
-        return self._best(server) - self._best(server, highest, -1) + self._bonus
+            return inf if server.size else -inf
+        return -self._added(server, max(compress(count(), server.tops)), -1)
 
     def _counts(self, server: Server) -> Sequence[int]:
         return self._knapsack.levels(server.capacity, eligible(server.tops), server.counts)

@@ -10,7 +10,7 @@ reach with one user more, is above the levels that everyone reaches at home.
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise
-from operator import attrgetter
+from operator import attrgetter, sub
 
 from edgealloc.core.entities import Server, User, by_spare
 from edgealloc.core.model import Amounts
@@ -28,10 +28,7 @@ class Qoeua(Counting):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._steps = [
-            [(r, high - low) for r, (low, high) in enumerate(zip(a.demand, b.demand, strict=True)) if high > low]
-            for a, b in pairwise(state.model.levels)
-        ]
+        self._extras = [tuple(map(sub, high.demand, low.demand)) for low, high in pairwise(state.model.levels)]
         self._passes = lru_cache(maxsize=1 << 12)(self._run_passes)  # a server keeps returning to the same few sizes
 
     def admit(self, user: User, servers: Sequence[Server], *, must: bool) -> Plan | None:
@@ -55,22 +52,13 @@ class Qoeua(Counting):
         return None
 
     def _counts(self, server: Server) -> Sequence[int]:
-        if server.capped:
-            return self._run_passes(server.capacity, server.size, 0, eligible(server.tops))
-        return self._passes(server.capacity, server.size, server.levels_reached - 1)
+        return self._passes(server.capacity, eligible(server.tops))
 
-    def _run_passes(self, capacity: Amounts, rising: int, start: int, may: Sequence[int] = ()) -> Sequence[int]:
-        """Return the users at each level, if all reach `start`. `may` says how many may have each level or more."""
-        counts = [0] * len(self._state.model.levels)
-        demand = self._state.model.levels[start].demand
-        free = [have - rising * need for have, need in zip(capacity, demand, strict=True)]
-        for level, step in enumerate(self._steps[start:], start):
-            risen = min(rising, may[level + 1]) if may else rising
-            for resource, extra in step:
-                if free[resource] < risen * extra:
-                    risen = free[resource] // extra
-            for resource, extra in step:
-                free[resource] -= risen * extra
-            counts[level], rising = rising - risen, risen
-        counts[-1] = rising
+    def _run_passes(self, capacity: Amounts, may: Sequence[int]) -> Sequence[int]:
+        """Return the users at each level. `may` says how many may have each level or more."""
+        counts = [may[0]]
+        for extra, most in zip(self._extras, may[1:], strict=True):
+            free = map(sub, capacity, self._state.model.used(counts))
+            risen = min(counts[-1], most, *[have // need for have, need in zip(free, extra, strict=True) if need])
+            counts[-1:] = counts[-1] - risen, risen
         return counts

@@ -37,9 +37,7 @@ class Search:
 
     def _risk(self, user: User, server: Server | None) -> float:
         """Return the cost of the handover that a moving user will need, the more the sooner."""
-        if server is None or user not in self._tracks.of:
-            return 0.0
-        return RISK * self._prices.move_cost * self._tracks.risk(user, server)
+        return RISK * self._prices.move_cost * self._tracks.risk(user, server) if server else 0.0
 
     def _drawback(self, user: User, server: Server) -> float:
         group = user.group

@@ -184,12 +184,9 @@ class Steady(Policy):
             self._put_off[server] = PutOff(put_off.since, now, gain, missed)
             # Costs fall as holds end, so it may look again sooner, but ever more rarely.
             self.reviews.set(min(now + patience_s * min(to_go + SOONEST, max(age, LONGEST_WAIT)), last_call), server)
-        elif server.free_seats and server.waiting and self._bars_anyone(server):
+        elif server.free_seats and any(self._tracks.barred_until(user, server) for user in self.in_line(server)):
             self.reviews.set(now + REVIEW_DELAY * self._unit_s, server)
         return None
-
-    def _bars_anyone(self, server: Server) -> bool:
-        return any(self._tracks.barred_until(user, server) for user in self.in_line(server))
 
     def _age_needed(self, plan: Trial, server: Server) -> float:
         """Return for how long a plan's gain must have been on offer, in units of patience."""
