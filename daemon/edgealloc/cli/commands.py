@@ -18,7 +18,7 @@ from edgealloc.system.errors import EdgeallocError
 
 from . import remote, report
 from .agent import agent
-from .common import AsJson, BrokerUrl, Config, Http, Prefix, console, make_app, run_app, warn_about
+from .common import AsJson, BrokerUrl, Config, Http, Prefix, console, counted, make_app, run_app, warn_about
 from .gateway import gateway
 from .scale import scale
 
@@ -157,7 +157,13 @@ def server(
     if wait and action not in (Action.drain, Action.park):
         raise EdgeallocError("--wait goes with drain or park")
     if wait and not as_json:
-        print(f"{server}: draining {remote.get(settings, 'servers', id=server)['users']} users", flush=True)
+        print(f"{server}: draining {counted(remote.get(settings, 'servers', id=server)['users'], 'user')}", flush=True)
+    if action == Action.remove and settings.http != "off":  # the daemon passes over an unknown one in silence
+        try:
+            with contextlib.suppress(remote.AwayError):
+                remote.get(settings, "servers", id=server)
+        except EdgeallocError as error:
+            print(f"warning: {error}", file=sys.stderr)
     if action is not None:
         word = {"cordon": "cordoned", "drain": "draining", "park": "parked", "remove": "removed"}.get(action, action)
         runtime.run(remote.set_status(settings, server, word))

@@ -81,6 +81,10 @@ def named_numbers(flag: str, pairs: Iterable[str]) -> dict[str, float]:
         raise EdgeallocError(f"{flag}: {error}") from None
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def table(*headers: str) -> Table:
     result = Table(box=None, pad_edge=False, show_header=any(headers))
     for header in headers:

@@ -10,7 +10,7 @@ from edgealloc.files.inventory import plain, read_positions
 from edgealloc.files.servers import Inventory
 from edgealloc.settings.schema import Settings
 
-from .common import console, facts, table, warnings_about
+from .common import console, counted, facts, table, warnings_about
 
 Json = dict[str, Any]
 
@@ -46,10 +46,10 @@ def checked(settings: Settings, inventory: Inventory | None, users: Path | None)
         if inventory.ignored_columns:
             rows["ignored columns"] = ", ".join(inventory.ignored_columns)
         if unplaced := sum(server.disc is None for server in servers):
-            rows["without a position"] = f"{unplaced} servers, which serve only users whose gateway names them"
+            rows["without a position"] = f"{counted(unplaced, 'server')}, only for users whose gateway names them"
         totals = (plain(sum(column)) for column in zip(*(server.capacity for server in servers), strict=True))
         rows["servers"] = f"{len(servers)}, with {_amounts(dict(zip(model.resources, totals, strict=True)))}"
-        rows["seats"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} users fit at {model.levels[0].name}"
+        rows["seats"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} at {model.levels[0].name}"
     if users is not None:
         rows["users"] = len(read_positions(users, settings.encoding, levels=[level.name for level in model.levels]))
     if not settings.rtt_ms_per_km:
@@ -78,11 +78,13 @@ def status(summary: Json) -> None:
             shares = {f"{name}:": f"{each['served'] / each['users']:.1%}" for name, each in priorities.items()}
             rows["served by priority"] = _amounts(shares)
         if summary.get("rooms"):
-            rows["rooms"] = f"{summary['rooms']}, with {summary['kept_seats']} seats kept"
+            rows["rooms"] = f"{summary['rooms']}, with {counted(summary['kept_seats'], 'seat')} kept"
         rows["total QoE"] = f"{summary['total_qoe']:.1f}"
         if summary.get("mean_qoe") is not None:
             rows["mean QoE"] = f"{summary['mean_qoe']:.2f}, of {summary['best_qoe']:.2f} at the best level"
         rows |= {key: summary[key] for key in ("servers", "gateways", "events", "moves", "backlog")}
+        if summary.get("parked"):
+            rows["parked"] = f"{summary['parked']}; the others cost {summary['cost_per_hour']:g} an hour"
         if any((health := summary.get("health", {})).values()):
             names = f" ({', '.join(summary['offline'][:10])})" if health["offline"] else ""
             held = f"; {health['held']} went together, and their users are held" if health["held"] else ""
@@ -140,9 +142,9 @@ def explanation(answer: Json) -> None:
         )
         console.print(f"Its terms: {'; '.join(stated)}.")
     if room := answer.get("room"):
-        served = f"{room['served']} of {room['members']} members served"
+        served = f"{room['served']} of {counted(room['members'], 'member')} served"
         if room["kept_seats"]:
-            served += f", and {room['kept_seats']} seats kept for another {max(1, room['kept_for_s']):.0f} s"
+            served += f", and {counted(room['kept_seats'], 'seat')} kept for another {max(1, room['kept_for_s']):.0f} s"
         console.print(f"Its room is on {room['server'] or 'no server'}, with {served}.")
     console.print(answer["why"])
     if answer["covering"]:
@@ -184,7 +186,7 @@ def server(details: Json) -> None:
     if details.get("endpoint"):
         rows["endpoint"] = details["endpoint"]
     if details.get("rooms"):
-        rows["rooms"] = f"{details['rooms']}, with {details['kept_seats']} seats kept"
+        rows["rooms"] = f"{details['rooms']}, with {counted(details['kept_seats'], 'seat')} kept"
     if details.get("labels"):
         rows["labels"] = _amounts(details["labels"])
     if details.get("empties_in_s") is not None:

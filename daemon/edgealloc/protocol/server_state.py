@@ -39,6 +39,7 @@ class ServerUpdate(Struct, omit_defaults=True):
     cost_per_hour: float | None = None
     status_by: str | None = None  # the program that sets `status`; an operator gives none
     status_at: float = 0.0  # when it was set, in Unix time; only stored, and never sent
+    parked: bool = False  # only stored: then `status` is draining, so that a release without `parked` can open it
     if_status_at: float | None = None  # `status` counts only if nobody has set one since then; never stored
 
     @property

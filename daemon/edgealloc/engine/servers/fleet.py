@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Drain, Review
-from edgealloc.core.model import Disc, ServerSpec, exact
+from edgealloc.core.model import Disc, ServerSpec, Status, exact
 from edgealloc.engine.context import RESTART, Cause, Context
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.server_state import ServerUpdate
@@ -108,7 +108,8 @@ class Fleet:
         if fields.lat is not None and fields.lon is not None and fields.radius_m is not None:
             disc = Disc(fields.lat, fields.lon, fields.radius_m)
         capacity = tuple([fields.capacity.get(name, _UNSTATED) for name in self._resources])
-        status, cost = fields.status or "up", 1.0 if fields.cost_per_hour is None else fields.cost_per_hour
+        status: Status = "parked" if fields.parked else fields.status or "up"
+        cost = 1.0 if fields.cost_per_hour is None else fields.cost_per_hour
         return ServerSpec(server_id, capacity, disc, fields.endpoint or None, status, fields.labels or (), cost)
 
     def record(self, server_id: str) -> ServerRecord | None:
@@ -125,6 +126,8 @@ class Fleet:
         fields.status_by, fields.status_at = self.status_origin(server_id)
         number, unfinished = server.number if server and spec else 0, server_id in self.unfinished
         in_file = self._fields(row) if row else None
+        for each in filter(None, (fields, in_file)):
+            each.status, each.parked = ("draining", True) if each.status == "parked" else (each.status, False)
         return ServerRecord(number, fields, in_file, reports.retired, unfinished, self.loads.share(server_id))
 
     # Reports
@@ -171,6 +174,8 @@ class Fleet:
         # A server that repeats its status with every beat sets nothing.
         if update.status and (update.is_operators or update.status_by or update.status != (old or spec).status):
             self._sign(server_id, update.status_by)
+        if update.status_by and old and (old.status, spec.status) == ("draining", "parked"):
+            self._health.switched_off(server_id)
         reports = self._reports.get(server_id)
         was_unhealthy = self._health.healthy(server_id) is False
         if update.boot is not None and update.boot != (reports and reports.boot):

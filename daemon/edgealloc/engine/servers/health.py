@@ -142,6 +142,11 @@ class Health:
                 life.booted, life.short_links, life.short_runs = -inf, 0, 0
             self._index(server_id)
 
+    def switched_off(self, server_id: str) -> None:
+        """Do not wait for its silence, or it could be started again and given users while it still seemed online."""
+        if (life := self.of.get(server_id)) and life.heartbeat_s:
+            self._feed(server_id, Input.OFFLINE)
+
     def forget(self, server_id: str) -> None:
         if self.of.pop(server_id, None):
             self._reporting.discard(server_id)
