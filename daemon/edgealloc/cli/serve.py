@@ -13,7 +13,7 @@ from edgealloc.service.reloader import Reloader, Sources
 from edgealloc.settings.schema import Settings
 from edgealloc.startup.load import broker_of, http_address
 from edgealloc.store.opening import open_store
-from edgealloc.system.runtime import hangup_signal, keep_collecting, stop_signal, tell_systemd
+from edgealloc.system.runtime import hangup_signal, keep_collecting, keep_systemd_told, stop_signal, tell_systemd
 from edgealloc.web.app import serving
 
 log = structlog.get_logger()
@@ -35,17 +35,6 @@ async def _reload_on(hung_up: asyncio.Event, reloader: Reloader) -> None:
         await reloader.reload()
 
 
-async def _keep_systemd_told(daemon: Daemon) -> None:
-    told = ""
-    while True:
-        problem = daemon.problem()
-        # A standby has done all that it can, so whatever waits for this unit may go on.
-        news = f"STATUS={problem or 'ready'}" + "\nREADY=1" * (problem is None or daemon.standing_by)
-        if news != told:
-            tell_systemd(told := news)
-        await asyncio.sleep(0.25)
-
-
 async def serve(settings: Settings, servers: Sequence[ServerSpec] | None, sources: Sources) -> None:
     stopping, hung_up = asyncio.create_task(stop_signal().wait()), hangup_signal()
     daemon = Daemon(settings, servers, open_store(settings), broker_of(settings))
@@ -60,7 +49,7 @@ async def serve(settings: Settings, servers: Sequence[ServerSpec] | None, source
 
             _beside(stack, look_after(settings.nats_admin, daemon.broker, daemon.distrust_broker))
         _beside(stack, _reload_on(hung_up, reloader))
-        _beside(stack, _keep_systemd_told(daemon))
+        _beside(stack, keep_systemd_told(daemon.problem, lambda: daemon.standing_by))
         _beside(stack, keep_collecting())
         running = asyncio.create_task(daemon.run())
         await asyncio.wait([running, stopping], return_when=asyncio.FIRST_COMPLETED)

@@ -6,12 +6,12 @@ directions, keeps the balanced cut with the least overlap, and then lets single 
 
 import math
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from edgealloc.core.geometry import point
 from edgealloc.core.model import Model, ServerSpec
@@ -41,23 +41,13 @@ def _lens(a: float, b: float, distance: float) -> float:
 
 def _overlaps(points: Floats, radii: list[float]) -> tuple[Indexes, Floats]:
     """Return the pairs of discs that overlap, and their shared areas."""
-    places = points.tolist()
-    pairs, areas = [], []
-    # From small to large, each disc looks for smaller ones in cubes as wide as they can be far.
-    side, cubes = 0.0, dict[tuple[int, ...], list[int]]()
-    order = sorted(range(len(radii)), key=radii.__getitem__)
-    for done, i in enumerate(order):
-        if 2 * radii[i] >= side:
-            side, cubes = 3 * radii[i] + 1, {}
-            for j in order[:done]:
-                cubes.setdefault(tuple(int(x // side) for x in places[j]), []).append(j)
-        cube = tuple(int(x // side) for x in places[i])
-        for near in product(*((c - 1, c, c + 1) for c in cube)):
-            for j in cubes.get(near, ()):
-                if (distance := math.dist(places[i], places[j])) < radii[i] + radii[j]:
-                    pairs.append((i, j))
-                    areas.append(_lens(radii[i], radii[j], distance))
-        cubes.setdefault(cube, []).append(i)
+    places, pairs, areas = points.tolist(), [], []
+    # The larger of two discs finds the other, whose centre is then within twice its own radius.
+    for i, near in enumerate(KDTree(points).query_ball_point(points, 2 * np.array(radii))):
+        for j in near:
+            if (radii[j], j) < (radii[i], i) and (distance := math.dist(places[i], places[j])) < radii[i] + radii[j]:
+                pairs.append((i, j))
+                areas.append(_lens(radii[i], radii[j], distance))
     return np.array(pairs, dtype=np.intp).reshape(-1, 2), np.array(areas)
 
 

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from math import inf
 
 from edgealloc.mqtt.broker import Broker
+from edgealloc.mqtt.limits import echoes
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import once
-from edgealloc.mqtt.wire import BrokerError, Identity, Message
+from edgealloc.mqtt.wire import BrokerError, Identity
 from edgealloc.protocol.messages import marker
 from edgealloc.protocol.topics import SELF, Topics
 from edgealloc.system.host import host
@@ -34,24 +35,10 @@ class Hearing:
 
     async def prove(self, link: Link, topics: Collection[str]) -> None:
         """Send a marker through each of these. Raise `BrokerError` if one that has worked before does not return."""
-        payload, missing, all_back = marker(host().token()), dict.fromkeys(sorted(topics)), asyncio.Event()
-
-        def hear(message: Message) -> None:
-            if message.payload == payload and message.topic in missing:
-                del missing[message.topic]
-                self.proved.add(message.topic)
-                if not missing:
-                    all_back.set()
-
-        if missing:
-            link.on_message = hear
-            await link.grants(list(missing), 0)
-            for topic in list(missing):
-                link.publish(topic, payload)
-            await link.flush()
-            await link.wait(all_back, _ECHO_S)
-        if lost := [topic for topic in missing if topic in self.proved]:
-            raise BrokerError(self.complaint(lost[0]))
+        back = await echoes(link, sorted(topics), marker(host().token()), _ECHO_S) if topics else set()
+        self.proved |= back
+        if lost := self.proved.intersection(topics) - back:
+            raise BrokerError(self.complaint(min(lost)))
 
 
 class Contact:

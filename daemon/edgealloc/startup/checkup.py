@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 from edgealloc.mqtt.address import Node
 from edgealloc.mqtt.broker import Broker
-from edgealloc.mqtt.limits import dropped_over, echo, turns_dots_into_levels
+from edgealloc.mqtt.limits import ALLOW_QOS_1, ALLOW_RETAIN, dropped_over, echoes, turns_dots_into_levels
 from edgealloc.mqtt.link import Link, Quota
 from edgealloc.mqtt.wire import BrokerError, Identity, Message
 from edgealloc.protocol.messages import marker
@@ -84,21 +84,13 @@ class _Probes:
             subject = "TLS" if "certificate" in str(error) else "login" if "password" in str(error) else "connection"
             yield Finding("FAULT", subject, str(error))
             return
-        yield (
-            Finding("ok", "TLS", "its certificate is trusted")
-            if node.tls
-            else Finding(
-                "note",
-                "TLS",
-                "none, so passwords and positions travel in the clear; beyond loopback use mqtts:// or wss://",
-            )
-        )
+        if node.tls:
+            yield Finding("ok", "TLS", "its certificate is trusted")
+        else:
+            remedy = "beyond loopback use mqtts:// or wss://"
+            yield Finding("note", "TLS", f"none, so passwords and positions travel in the clear; {remedy}")
         if await self._drops(b""):
-            yield Finding(
-                "FAULT",
-                "QoS 1",
-                "a publish ends the connection; allow QoS 1 (max_qos in Mosquitto), and check the access rules",
-            )
+            yield Finding("FAULT", "QoS 1", f"a publish ends the connection; {ALLOW_QOS_1}")
             return
         yield Finding("ok", "QoS 1", "publishes are confirmed")
         async with self._link() as link:
@@ -123,17 +115,10 @@ class _Probes:
     async def _access(self, link: Link) -> Finding:
         topics = self._topics
         # Markers are what a running daemon sends itself, so it passes them over.
-        tried = [
-            self._own,
-            topics.gateway(SELF, "events"),
-            topics.server(SELF, "state"),
-            topics.assignment(self._token),
-        ]
-        for topic in tried:
-            if await echo(link, topic, marker(self._token), _WAIT_S) is None:
-                return Finding(
-                    "FAULT", "access rules", f"{topic} is refused; let this user read and write {topics.prefix}/#"
-                )
+        tried = self._own, topics.gateway(SELF, "events"), topics.server(SELF, "state"), topics.assignment(self._token)
+        if refused := set(tried) - await echoes(link, tried, marker(self._token), _WAIT_S):
+            remedy = f"let this user read and write {topics.prefix}/#"
+            return Finding("FAULT", "access rules", f"{min(refused, key=tried.index)} is refused; {remedy}")
         return Finding("ok", "access rules", "this user can read and write the daemon's topics")
 
     async def _round_trip(self, link: Link) -> Finding:
@@ -147,15 +132,12 @@ class _Probes:
             await link.wait(heard, _WAIT_S)
             times.append((time.perf_counter() - started) * 1000)
         if (ms := median(times)) > _SLOW_MS:
-            return Finding(
-                "note",
-                "round trip",
-                f"{ms:.0f} ms, which every join pays twice; on Mosquitto, set set_tcp_nodelay true",
-            )
+            remedy = "on Mosquitto, set set_tcp_nodelay true"
+            return Finding("note", "round trip", f"{ms:.0f} ms, which every join pays twice; {remedy}")
         return Finding("ok", "round trip", f"{ms:.1f} ms")
 
     async def _retain(self, link: Link) -> Finding:
-        fault = Finding("FAULT", "retain", "retained messages are not kept; allow them (retain_available in Mosquitto)")
+        fault = Finding("FAULT", "retain", f"retained messages are not kept; {ALLOW_RETAIN}")
         if await self._drops(b"", retain=True):
             return fault
         heard, topic = asyncio.Event(), f"{self._own}/retained"
@@ -211,7 +193,7 @@ class _Probes:
         for size in _SIZES:
             with contextlib.suppress(BrokerError):
                 async with self._link() as link:
-                    if await echo(link, self._own, b"." * size, _WAIT_S + size / 100_000):
+                    if await echoes(link, [self._own], b"." * size, _WAIT_S + size / 100_000):
                         continue
             if size == needed:
                 return Finding("FAULT", "largest message", f"under {needed:,} bytes, which a roster can need; {remedy}")

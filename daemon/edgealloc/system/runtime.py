@@ -10,7 +10,7 @@ import signal
 import socket
 import sys
 import time
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 import structlog
@@ -139,3 +139,13 @@ def tell_systemd(news: str) -> None:
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
             channel.setblocking(False)
             channel.sendto(news.encode(errors="replace"), "\0" + path[1:] if path.startswith("@") else path)
+
+
+async def keep_systemd_told(problem: Callable[[], str | None], standing_by: Callable[[], bool] = lambda: False) -> None:
+    """A standby has done all that it can, so whatever waits for its unit may go on too."""
+    told = ""
+    while True:
+        now = problem()
+        if (news := f"STATUS={now or 'ready'}" + "\nREADY=1" * (now is None or standing_by())) != told:
+            tell_systemd(told := news)
+        await asyncio.sleep(0.25)
