@@ -130,7 +130,7 @@ class Daemon:
 
     def reload(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
         """Take settings that differ only in what can change live, and the servers file."""
-        self.settings = settings
-        self.standby.expect(settings, servers)
+        self.settings = self.standby.settings = settings
+        self.standby.servers = servers
         if self._term is not None:
             self._term.reload(settings, servers)

@@ -34,17 +34,13 @@ class Standby:
     ) -> None:
         self._contact = contact
         self._store, self._worker, self._now = store, worker, host().monotonic
-        self.settings, self.servers = settings, servers
+        self.settings, self.servers = settings, servers  # with which this daemon would lead
         self._mirror: Mirror | None = None
         self._number = 0
         self._dropped = 0  # users in the last copy, whose memory the next should not come on top of
         self._current_at = self._compared_at = 0.0
         self._trouble: str | None = "it has not loaded the state yet"
         self._logged: str | None = self._trouble
-
-    def expect(self, settings: Settings, servers: Sequence[ServerSpec] | None) -> None:
-        """Say what this daemon would lead with."""
-        self.settings, self.servers = settings, servers
 
     @property
     def lag_s(self) -> float | None:
