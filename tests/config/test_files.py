@@ -18,7 +18,7 @@ def test_benchmarks_use_the_shipped_mosquitto_tuning():
     assert set(MOSQUITTO_TUNING.splitlines()) <= set((CONFIG / "mosquitto.conf").read_text().splitlines())
 
 
-@pytest.mark.parametrize("name", ["edgealloc.service", "edgealloc-agent@.service"])
+@pytest.mark.parametrize("name", sorted(unit.name for unit in CONFIG.glob("*.service")))
 def test_systemd_accepts_the_unit(name, tmp_path):
     program = require(shutil.which("systemd-analyze"), "systemd-analyze")
     unit = tmp_path / name

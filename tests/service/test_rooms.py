@@ -59,4 +59,4 @@ async def test_a_room_and_its_kept_seats_outlast_the_daemon(nats, postgres, star
         room = json.loads((await other.get("/api/rooms/<m7>"))[1])
         assert (room["served"], room["members"], room["kept_seats"]) == (2, 3, 1)
         assert await other.metric('edgealloc_members_left_out{reason="no_match"}') == 1
-        assert "1 seats kept" in (await run("edgealloc", "explain", "second", "--http", other.http)).stdout
+        assert "1 seat kept" in (await run("edgealloc", "explain", "second", "--http", other.http)).stdout
