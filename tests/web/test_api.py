@@ -4,9 +4,11 @@ from urllib.parse import quote
 
 import aiohttp
 import pytest
+from yarl import URL
 
+from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
-from tests.support import capacity, join, leave, one_line, peer, run
+from tests.support import capacity, join, leave, one_line, peer, run, slow
 
 ODD = "<b>{x}[red]?&%41"
 
@@ -114,6 +116,22 @@ async def test_the_site_is_read_only_and_checks_host_and_token(nats, start_daemo
                 assert response.status == expected, (method, path, headers)
     assert "EDGEALLOC_HTTP_TOKEN" in one_line(await run("edgealloc", "status", "--http", daemon.http))
     assert (await run("edgealloc", "status", "--http", daemon.http, EDGEALLOC_HTTP_TOKEN="sesame")).returncode == 0
+
+
+async def test_a_token_may_be_pasted_into_the_address_or_escaped(nats, start_daemon):
+    daemon = await start_daemon(nats.url, http_token="a+b/c&d%41=")
+    for query, expected in (("a+b/c&d%41=", 303), ("a%2Bb%2Fc%26d%2541%3D", 303), ("a+b/c", 401)):
+        address = URL(f"http://{daemon.http}/?token={query}", encoded=True)
+        async with aiohttp.request("GET", address, allow_redirects=False) as response:
+            assert response.status == expected, query
+
+
+@slow
+async def test_the_demo_takes_its_addresses_from_the_variables():
+    listen, http = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    flags = "demo", "--duration", 0.1, "--users", 5
+    said = (await run("edgealloc_sim", *flags, EDGEALLOC_LISTEN=listen, EDGEALLOC_HTTP=http)).stdout
+    assert (f"broker at mqtt://{listen}." in said, f"http://{http}/" in said, "Summary" in said) == (True, True, True)
 
 
 async def test_http_is_spoken_as_proxies_expect_and_no_token_reaches_the_log(nats, start_daemon):

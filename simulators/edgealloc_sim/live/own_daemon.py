@@ -5,24 +5,15 @@ import json
 import os
 import tempfile
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import fields
 from pathlib import Path
 
-import msgspec
-
-from edgealloc.core.model import ServerSpec, Tuning
+from edgealloc.core.model import ServerSpec
 from edgealloc.files.servers import write_servers
 from edgealloc.settings.schema import EMBEDDED_ADDRESS, HTTP_ADDRESS, Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc.system.net import Address, bind_problem, is_loopback, parse_address
 from edgealloc_sim.lab.daemon import DaemonProcess
 from edgealloc_sim.lab.ports import free_port
-
-# What decides allocations. Nothing that points at a real broker or state is passed on.
-_PASSED_ON = (
-    *(each.name for each in fields(Tuning)),
-    *("policy", "drain_rate", "cloud_endpoint", "resources", "levels", "qoe", "limits"),
-)
 
 
 def _toml(value: object) -> str:
@@ -56,8 +47,7 @@ async def own_daemon(
     with tempfile.TemporaryDirectory(prefix="edgealloc-") as name:
         folder = Path(name)
         write_servers(folder / "servers.csv", servers, settings.model())
-        values = {key: msgspec.to_builtins(getattr(settings, key)) for key in _PASSED_ON}
-        lines = (f"{key} = {_toml(value)}\n" for key, value in values.items() if value is not None)
+        lines = (f"{key} = {_toml(value)}\n" for key, value in settings.deciding().items() if value is not None)
         (folder / "settings.toml").write_text("".join(lines), encoding="utf-8")
         flags = "--listen", mqtt, "--servers", "servers.csv", "--config", "settings.toml"
         with DaemonProcess(folder, *flags, http=http, **token) as daemon:
