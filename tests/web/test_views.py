@@ -65,6 +65,9 @@ async def test_problems_come_gravest_first_and_a_parked_server_is_none():
     [parked] = (await listed(desk, "servers", only="parked"))["rows"]
     assert (parked["id"], parked["cost_per_hour"]) == ("off", 4)
     assert views.rented(desk.engine) == {"parked": 1, "cost_per_hour": 6}
+    desk.server("off", status="up", status_by="scale")
+    assert [row["id"] for row in (await listed(desk, "servers", only="booting"))["rows"]] == ["off"]
+    assert (await listed(desk, "problems"))["count"] == len(problems)
 
 
 async def test_pages_hold_everyone_once_and_in_order():

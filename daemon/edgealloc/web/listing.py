@@ -50,7 +50,7 @@ def _trouble(engine: Engine, item: Server | Gateway) -> str | None:
         return state
     if item in engine.allocator.draining and item.size and not item.claims:
         return "stuck"
-    return "full" if item.open and waiting_for(item) else None
+    return "full" if item.open and not item.free_seats and waiting_for(item) else None
 
 
 def _gravity(engine: Engine, item: Server | Gateway) -> tuple[int, int]:

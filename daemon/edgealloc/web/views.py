@@ -23,17 +23,8 @@ Json = dict[str, Any]
 _LISTED_USERS = 1000
 _LISTED_SERVERS = 100
 _PICKED, _PICKED_WITHIN_M = 20, 25
-CONDITIONS = (
-    "up",
-    "slow",
-    "cordoned",
-    "draining",
-    "parked",
-    "down",
-    "offline",
-    "unhealthy",
-    "crashing",
-)  # as in map.js
+# map.js has their colours, in this order.
+CONDITIONS = ("up", "slow", "cordoned", "draining", "booting", "parked", "down", "offline", "unhealthy", "crashing")
 
 
 def status(daemon: Daemon) -> Json:
@@ -137,6 +128,8 @@ def condition(engine: Engine, server: Server) -> str:
     if life in (State.CRASHING, State.ON_TRIAL):
         return "crashing"
     if server.id in engine.health.offline:
+        if engine.fleet.is_booting(server.id) and not server.size:
+            return "booting"
         return "unhealthy" if engine.health.healthy(server.id) is False else "offline"
     if not server.open:
         return "draining" if stated == "draining" or life in ANNOUNCED else "cordoned"

@@ -102,10 +102,7 @@ class _Points(ContentHandler):
         elif name == "timestep":
             self._time = attrs.get("time", "")
         elif self._path[-2:-1] == ["timestep"] and name in ("vehicle", "person", "container"):
-            x, y = attrs.get("x", ""), attrs.get("y", "")
-            if _in_metres(x, y):
-                raise self._refusal(f"x={x} and y={y} are metres, not degrees; run SUMO with --fcd-output.geo")
-            self.rows.append((self.line(), [attrs.get("id", ""), self._time, y, x]))
+            self.rows.append((self.line(), [attrs.get("id", ""), self._time, attrs.get("y", ""), attrs.get("x", "")]))
 
     def characters(self, content: str) -> None:
         self._text = (self._text + content)[:_LONGEST_TEXT]
@@ -122,13 +119,6 @@ class _Points(ContentHandler):
 
     def _refusal(self, cause: str) -> EdgeallocError:
         return EdgeallocError(f"{self._source.path}, line {self.line()}: {cause}")
-
-
-def _in_metres(x: str, y: str) -> bool:
-    try:
-        return abs(float(x)) > 180 or abs(float(y)) > 90
-    except ValueError:
-        return False
 
 
 def _xml(source: Source) -> Iterator[Line]:
@@ -165,8 +155,8 @@ def _refuse_a_grid(source: Source) -> None:
     """A small network in metres has numbers that could be degrees. SUMO's own header or its two decimals tell."""
     head = next(source.chunks(), b"")
     if b"<fcd-export" in head and not re.search(rb'geo value="(true|1)"', head):
-        numbers = re.findall(rb' [xy]="-?\d+\.?(\d*)"', head)
-        if numbers and max(map(len, numbers)) <= 2:
+        numbers = re.findall(rb' [xy]="-?(\d{1,9})\.?(\d*)"', head)
+        if numbers and (any(int(whole) > 180 for whole, _ in numbers) or all(len(rest) <= 2 for _, rest in numbers)):
             raise EdgeallocError(f"{source.path}: its x and y are metres, not degrees; run SUMO with --fcd-output.geo")
 
 

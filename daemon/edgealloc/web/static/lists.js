@@ -2,11 +2,11 @@
 
 import { changed, current, ofView } from "./address.js";
 import { anchor, element, link } from "./dom.js";
-import { count, duration, percent, plural, REASONS, seats, standing, trouble } from "./words.js";
+import { count, duration, percent, plural, REASONS, seats, standing, trouble, unbroken } from "./words.js";
 
 const prose = (text) => element("span", { class: "prose" }, text);
 const tone = (condition) => (
-  { up: "", parked: "hint", slow: "doubtful", cordoned: "doubtful", draining: "doubtful" }[condition] ?? "bad"
+  { up: "", parked: "hint", booting: "hint", slow: "doubtful", cordoned: "doubtful", draining: "doubtful" }[condition] ?? "bad"
 );
 const subject = ({ kind, id }) => (kind === "gateway" ? `Gateway ${id}` : link("server", id));
 const BY_NAME = ["id", "server"]; // these orders start from the lowest, and the others from the highest
@@ -17,7 +17,7 @@ export const LISTS = {
     kinds: { gateway: "gateway offline", stuck: "stuck in a drain" },
     columns: [["Where", null, subject], ["What is wrong", null, (row) => prose(trouble(row))]],
     empty: "No server or gateway is in trouble.",
-    note: "The gravest come first. A parked server is off on purpose, and is no problem.",
+    note: "The gravest come first. A server that is parked or booting is no problem.",
   },
   servers: {
     order: "id",
@@ -43,7 +43,7 @@ export const LISTS = {
     columns: [
       ["User", "id", ({ id }) => link("user", id)],
       ["Waited", "waited", ({ waited_s: seconds }) => duration(seconds)],
-      ["Why", null, ({ why }) => prose(why)],
+      ["Why", null, ({ why }) => prose(unbroken(why))],
       ["Room", null, ({ room }) => (room ? link("room", room) : "–")],
       ["Priority", "priority", ({ priority }) => priority],
     ],

@@ -60,7 +60,7 @@ function legend({ levels, level_names: names, level_qoe: qoe, cloud }) {
       ["●", colourOf(i, names.length), `${name} (${rank(i)}QoE ${+qoe[name].toFixed(2)}): ${count(levels[name])}`]
     )).toReversed()],
     [`A cross is a user who waits in the cloud (${count(cloud)} now):`, [
-      ["✕", colourOf(-1), "no server in reach has a seat"],
+      ["✕", colourOf(-1), "no server covers it, or gives it a seat"],
       ["✕", colourOf(-2), "its terms or its room rule them out"],
     ]],
     ["A square is a server, which fills as its seats are taken:",
@@ -188,7 +188,7 @@ function select(matches, nothing) {
 
 async function pick(spot) {
   const matches = spot ? await api.picked(spot) : [];
-  centres = !matches.length;
+  centres = !matches.length || narrow.matches; // there the panel takes room from the map
   select(matches, spot && "That user has just moved or left.");
 }
 

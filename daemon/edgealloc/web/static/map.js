@@ -7,8 +7,8 @@ const NO_MATCH = [190, 60, 170];
 const RAMP = [[240, 178, 20], [38, 166, 130], [44, 72, 186]];
 // In the order of CONDITIONS in views.py.
 export const CONDITION_COLOURS = {
-  up: "#39434f", slow: "#e07b00", cordoned: "#0089a8", draining: "#9334e6", parked: "#b4bcc6",
-  down: "#7a4a21", offline: "#8c1d18", unhealthy: "#f0282d", crashing: "#e0409a",
+  up: "#39434f", slow: "#e07b00", cordoned: "#0089a8", draining: "#9334e6", booting: "#3f9b3f",
+  parked: "#b4bcc6", down: "#7a4a21", offline: "#8c1d18", unhealthy: "#f0282d", crashing: "#e0409a",
 };
 const SERVER_COLOURS = Object.values(CONDITION_COLOURS);
 const PARKED = Object.keys(CONDITION_COLOURS).indexOf("parked");

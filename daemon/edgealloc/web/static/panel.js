@@ -1,7 +1,7 @@
 // The details of a user, a server or a room.
 
 import { element, link } from "./dom.js";
-import { amounts, count, duration, percent, plural, REASONS, seats, standing } from "./words.js";
+import { amounts, count, duration, percent, plural, REASONS, seats, standing, unbroken } from "./words.js";
 
 const MOST_ROWS = 100;
 
@@ -55,7 +55,7 @@ function userPanel(details) {
     : ["On ", link("server", assignment.server), ` at ${assignment.level}, QoE ${assignment.qoe}`];
   return [
     element("p", where, `, through gateway ${gateway}.`, anywhere && " It can use any server."),
-    element("p", element("b", why)),
+    element("p", element("b", unbroken(why))),
     Object.keys(terms).length > 0 && element("p", `Terms: ${termsText(terms)}.`),
     room && element("p", "In room ", link("room", room.id), `, with ${roomState(room)}.`),
     namedServers(details),

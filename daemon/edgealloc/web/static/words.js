@@ -4,6 +4,7 @@ export const count = (value) => Math.round(value).toLocaleString("en");
 export const plural = (n, one, many = `${one}s`) => `${count(n)} ${n === 1 ? one : many}`;
 export const percent = (share) => `${Math.round(100 * share)}%`;
 export const amounts = (values) => Object.entries(values).map(([name, amount]) => `${name}\u00a0${amount}`).join(", ");
+export const unbroken = (text) => text.replace(/(\d) s\b/g, "$1\u00a0s"); // a number stays with its unit
 
 export function duration(seconds) {
   const [unit, size] = [["days", 86400], ["h", 3600], ["min", 60]].find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
@@ -44,7 +45,7 @@ const TROUBLES = {
   slow: ({ usable_share: share, measured_load: load }) => (
     `is slow: only ${percent(share)} of its capacity is usable${load === null ? "" : `, at a load of ${load.toFixed(2)}`}.`
   ),
-  full: () => "has no seat to give.",
+  full: () => "has no free seat.",
 };
 
 // What follows the name of a server or gateway in the list of problems.
