@@ -70,6 +70,7 @@ def _families(pipeline: Pipeline, left_out_by_reason: Counter[str]) -> Iterable[
         ("servers_parked", "Servers that are switched off on purpose.", fleet["parked"]),
         ("cost_per_hour", "Of the servers that are not parked.", fleet["cost_per_hour"]),
         ("demand_factor", "By how much demands look understated, or 1.", engine.fleet.loads.understatement() or 1),
+        ("history_failing", "1 while the history cannot be written.", bool((r := pipeline.recording) and r.problem)),
         ("rooms", "Rooms.", len(allocator.rooms)),
         ("kept_seats", "Seats kept for expected members of rooms.", allocator.kept_seats),
         ("gateways", "Known gateways.", len(engine.gateways.known)),

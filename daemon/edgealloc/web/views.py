@@ -78,6 +78,7 @@ def status(daemon: Daemon) -> Json:
         "moves": engine.journal.moves,
         "backlog": len(pipeline.inbox),
         "delay_s": round(pipeline.markers.delay_s, 3),
+        "history_problem": pipeline.recording and pipeline.recording.problem,
         "unpublished": len(pipeline.outbox),
         "republishing": pipeline.outbox.republishing,
     }

@@ -111,10 +111,12 @@ export function listPanel(name, query, answer) {
 }
 
 // The gravest problems, and what is wrong with the service as a whole.
-export function attentionPanel({ cloud, users, servers, demands_understated_by: factor, delay_s: delay }, problems, most) {
+export function attentionPanel(status, problems, most) {
+  const { cloud, users, servers, demands_understated_by: factor, delay_s: delay, history_problem: unrecorded } = status;
   const more = problems.count - most;
   const items = [
     delay > 2 && `The daemon is behind: events wait ${duration(delay)} for their turn.`,
+    unrecorded && `The history cannot be written: ${unrecorded}.`,
     !servers && "No server has registered yet.",
     factor && `Demands look understated ${factor.toFixed(1)} times on nearly all busy servers.`,
     cloud && [anchor("waiting", ofView("waiting"), plural(cloud, "user waits", "users wait")), ` in the cloud, of ${count(users)}.`],

@@ -50,7 +50,7 @@ function warn(text, stale) {
 function lost(error) {
   if (!(error instanceof api.Failure)) throw error;
   const age = status ? ` This page is from ${status.at.toLocaleTimeString()}.` : "";
-  warn(`Lost the daemon (${error.message}).${age} Trying again…`, true);
+  warn(`${status ? "Lost the daemon" : "Nothing to show yet"} (${error.message}).${age} Trying again…`, true);
 }
 
 function legend({ levels, level_names: names, level_qoe: qoe, cloud }) {
