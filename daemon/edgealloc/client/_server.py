@@ -235,11 +235,7 @@ class Server:
 
     async def _attend(self, link: Link) -> None:
         link.on_message, link.on_writable = self._received, self._connection.working
-        async with link:
-            await link.subscribe([self._roster_topic, self._errors])
-            await self._connection.watch_daemon(link, self._topics)
-            self._connection.link = link
-            self._connection.progress.set()
+        async with self._connection.attending(link, [self._roster_topic, self._errors], self._topics):
             try:
                 self._greet()
                 while True:
@@ -250,7 +246,7 @@ class Server:
                     elif self._now() >= self._report_at:
                         self._report()
             finally:
-                self._connection.link, self._roster.current = None, False
+                self._roster.current = False
 
     def _greet(self) -> None:
         if (link := self._connection.link) and not self._closed:
