@@ -30,6 +30,7 @@ elif [ ! -e "$name.pids" ] && [ ! -e "dud-$name" ]; then
         --probe "http://127.0.0.1:$PORT/healthz" >> "$name.log" 2>&1 &
     echo $! >> "$name.pids"
 fi
+while [ -e "linger-$1-$name" ]; do sleep 0.05; done
 """
 
 
@@ -90,7 +91,7 @@ class Fleet:
             await asyncio.sleep(0.1)
 
     def switch_off(self):
-        for path in self.folder.glob("hang-*"):
+        for path in (*self.folder.glob("hang-*"), *self.folder.glob("linger-*")):
             path.unlink()
         for path in self.folder.glob("*.pids"):
             for pid in path.read_text().split():
@@ -148,20 +149,22 @@ async def test_killed_at_each_step_the_next_one_finishes_the_work(fleet):
         scaler.kill()
         return fleet.scale()
 
-    (fleet.folder / "hang-start-a").touch()
+    (fleet.folder / "linger-start-a").touch()
     (fleet.folder / "hang-stop-a").touch()
     await fleet.peer.events(users(1))
     scaler = fleet.scale()
-    await fleet.ran("start a")
-    scaler.kill()
-    (fleet.folder / "hang-start-a").unlink()  # its command goes on without it, and leaves a parked server running
+    await until(lambda: fleet.running and len((fleet.folder / "a.pids").read_text().split()) == 2, "a to run", 60)
+    scaler.kill()  # which leaves a parked server running
+    (fleet.folder / "linger-start-a").unlink()
     scaler = await replaced(fleet.scale(), "booting")
     await fleet.reaches("a", "running")
     await fleet.serves("u1", "a")
     await fleet.peer.events(leave("u1"))
     scaler = await replaced(scaler, "draining")
     await fleet.ran("stop a")
+    hanging = scaler.child.children()[0].children()[0]
     scaler.kill()
+    await until(lambda: not hanging.is_running(), "its command to end with it")
     (fleet.folder / "hang-stop-a").unlink()
     await fleet.peer.events(users(2))  # who must not get the server that is being stopped
     fleet.scale()

@@ -152,7 +152,7 @@ class Decider:
         sound, failed, limit_s = [], [], self._rules.limit_s
         for n, (machine, stage) in enumerate(zip(machines, stages, strict=True)):
             if stage is Stage.FAILED and machine.status_age_s < _SHUNNED * limit_s:
-                failed += [n] * (machine.status_age_s > limit_s)  # till then, a killed process's --stop may still run
+                failed += [n] * (machine.status_age_s > limit_s)  # till then, another's --stop may still be at work
             elif machine.status == "parked" and stage is not Stage.STARTING:
                 sound.append(n)
         return sound, failed

@@ -14,6 +14,7 @@ import msgspec
 import structlog
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from edgealloc.mqtt.embedded import TETHER
 from edgealloc.system.errors import EdgeallocError
 
 from .claims import Channel, Claim
@@ -27,11 +28,14 @@ _AT_ONCE = 16  # starts, and as many stops
 
 
 async def _succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
-    """Run a command. If it takes too long, or we are told to end, kill it with whatever it has started."""
+    """Run a command. If it takes too long, or we are told to end, kill it with whatever it has started.
+
+    The tether ends it if we are killed, so that it cannot stop a server long after another process has taken over.
+    """
     variables = os.environ | {"EDGEALLOC_SCALE_SERVER": server}
     try:
         process = await asyncio.create_subprocess_exec(
-            *words, env=variables, stdin=subprocess.DEVNULL, start_new_session=True
+            sys.executable, "-I", "-S", TETHER, *words, env=variables, stdin=subprocess.PIPE, start_new_session=True
         )
     except OSError as error:
         log.error(f"{words[0]} cannot be run: {error.strerror}", server=server)
@@ -60,7 +64,10 @@ class Scaler:
         self._outcomes = Counter({(name, end): 0 for name in ("start", "stop") for end in ("ok", "failed")})
 
     async def look(self) -> Look:
-        return msgspec.convert(await self._channel.ask("look", level=self._level), Look)
+        try:
+            return msgspec.convert(await self._channel.ask("look", level=self._level), Look)
+        except msgspec.ValidationError as error:
+            raise EdgeallocError(f"--http: this is no daemon of the same release ({error})") from None
 
     async def dry_run(self) -> list[str]:
         """Return what would be done if the next looks were all like this one."""
