@@ -7,9 +7,9 @@ from math import inf
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import Server, User
 from edgealloc.core.events import Tick
-from edgealloc.core.model import NO_TERMS, Disc, ServerSpec, Where
+from edgealloc.core.model import NO_TERMS, Disc, ServerSpec
 from edgealloc.store.base import Records
-from edgealloc.store.records import RoomRecord, ServerRecord, UserRecord
+from edgealloc.store.records import RoomRecord, ServerRecord, UserRecord, read_place
 from edgealloc_sim.live.audit import may_serve
 
 from .world import World
@@ -53,7 +53,7 @@ class Priority:
                     elsewhere = isinstance(room, RoomRecord) and room.server not in (None, seated.server)
                     if own.priority <= terms.priority or elsewhere or own.room in commit.get("room", ()):
                         continue
-                    if may_serve(_spec(seated.server, server), _where(waiter), own):
+                    if may_serve(_spec(seated.server, server), read_place(waiter), own):
                         world.fail(f"passed over: {other[:4]} waits, and {name[:4]} got a seat on {seated.server}")
 
 
@@ -61,11 +61,6 @@ def _spec(name: str, record: ServerRecord) -> ServerSpec:
     lat, lon, radius_m = record.fields.lat, record.fields.lon, record.fields.radius_m
     disc = None if lat is None or lon is None or radius_m is None else Disc(lat, lon, radius_m)
     return ServerSpec(name, (), disc, labels=record.fields.labels or ())
-
-
-def _where(record: UserRecord) -> Where:
-    named = list(record.named or ())
-    return record.position or (dict(zip(named, record.round_trips, strict=True)) if record.round_trips else named)
 
 
 def unrest(allocator: Allocator, now: float) -> Iterator[str]:
