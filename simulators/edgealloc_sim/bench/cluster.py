@@ -1,7 +1,6 @@
 """PostgreSQL and three NATS nodes under load: rates, what devices cost the broker, and two regions beside one."""
 
 import asyncio
-import resource
 from collections.abc import Sequence
 from functools import partial
 from statistics import median
@@ -11,16 +10,14 @@ import numpy as np
 
 from edgealloc.client import Broker
 from edgealloc.protocol.topics import Topics
-from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.lab.brokers import BrokerProcess, carries_messages, cluster_nodes
+from edgealloc_sim.lab.crowd import connected_devices
 from edgealloc_sim.lab.postgres import PostgresProcess
 from edgealloc_sim.lab.process import until
 
 from .population import BASE_USERS
 from .rig import RATE, Load, Rig, republished
 from .sheet import Trial
-
-_AT_ONCE = 50  # devices that connect
 
 
 async def start_cluster(rig: Rig) -> tuple[PostgresProcess, list[BrokerProcess], dict[str, Any]]:
@@ -58,11 +55,6 @@ async def measure(trial: Trial, rig: Rig) -> None:
 
 
 async def _devices(trial: Trial, rig: Rig, nodes: Sequence[BrokerProcess], count: int, idle_s: float) -> None:
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 <= most < count + 200:
-        raise EdgeallocError(f"{count} devices need more open files than the limit of {most}; raise it")
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
     def used() -> tuple[int, float]:
         return sum(node.resident for node in nodes), sum(node.cpu_s for node in nodes)
 
@@ -71,13 +63,9 @@ async def _devices(trial: Trial, rig: Rig, nodes: Sequence[BrokerProcess], count
         await asyncio.sleep(idle_s)
         return 100 * (used()[1] - before) / idle_s
 
-    async def connect(number: int) -> None:
-        link = await rig.link(nodes[number % len(nodes)].url, keepalive_s=600)
-        await link.subscribe([Topics("one").assignment(f"device-{number}")])
-
     without, (memory, cpu_s) = await idle_percent(), used()
-    for start in range(0, count, _AT_ONCE):
-        await asyncio.gather(*map(connect, range(start, start + _AT_ONCE)))
+    topics = [Topics("one").assignment(f"device-{number}") for number in range(count)]
+    await rig.enter_async_context(connected_devices([node.port for node in nodes], topics))
     trial.add(f"Broker memory for each of {count:,} devices (kB)", (used()[0] - memory) / count / 1000)
     trial.add("Broker CPU to connect one (ms)", (used()[1] - cpu_s) / count * 1000)
     trial.add("Broker CPU while they idle, over that without them (% of a core)", await idle_percent() - without)

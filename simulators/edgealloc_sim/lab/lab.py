@@ -51,7 +51,7 @@ class Lab(contextlib.AsyncExitStack):
         process.variables |= {"PYTHONPATH": str(version)} if version else {}
         return process
 
-    async def link(self, url: str | None = None, keepalive_s: int = 120) -> Link:
-        broker = Broker(url or self.url, keepalive_s=keepalive_s)
+    async def link(self) -> Link:
+        broker = Broker(self.url, keepalive_s=120)
         identity = Identity(f"lab-{secrets.token_hex(6)}", busy=True)
         return await self.enter_async_context(Link(broker, broker._nodes[0], identity))
