@@ -1,4 +1,4 @@
-"""The base city's events/s when one thing differs: the store, a standby, rosters, or another version of the daemon."""
+"""The base city's events/s when one thing differs: the store, a standby, rosters, recording, or the version."""
 
 import asyncio
 import itertools
@@ -19,6 +19,7 @@ _RATIOS = {  # each with the least that it should be
     "Events/s on PostgreSQL / on SQLite": ("postgres", "plain", 0.7),
     "Events/s with a warm standby / without": ("followed", "postgres", 0.9),
     "Events/s with every roster / with none": ("rosters", "plain", -inf),
+    "Events/s while recording a history / without": ("recording", "plain", 0.95),
     "Events/s / the other version's": ("plain", "other", 1),
 }
 
@@ -28,6 +29,7 @@ async def measure(trial: Trial, rig: Rig) -> None:
     _, database = await asyncio.gather(rig.broker(), rig.enter_context(PostgresProcess()).start())
     sides = {name: await rig.city(trial, name) for name in ("plain", "rosters")}
     sides |= {name: await rig.city(trial, name, state=database.url) for name in ("postgres", "followed")}
+    sides["recording"] = await rig.city(trial, "recording", record="history")
     if trial.other:
         sides["other"] = await rig.city(trial, "other", version=trial.other)
     standby = rig.daemon("--policy", trial.policy, "--prefix", "followed", servers=city_servers(1), state=database.url)
