@@ -24,7 +24,7 @@ def recorded(history: History) -> Outcome:
             account.rent(spec_of(line, settings))
         elif kind == "settings":
             account.configure(settings := settings_of(line))
-        elif kind in ("assignment", "present", "move") and (user := history.users.get(line.user)) and user.seat:
+        elif kind in ("assignment", "present", "join", "move") and (user := history.users.get(line.user)) and user.seat:
             told, seat = user.told, user.seat
             account.see(line.user, (seat.server, seat.level or "") if seat.server else None, terms_of(told))
             if not seat.server:

@@ -1,6 +1,6 @@
 """What the core is told and what it decides, as lines of a history."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from edgealloc.core.allocator import Allocator
@@ -20,18 +20,18 @@ _terms_json = lru_cache(maxsize=4096)(terms_json)
 
 
 class OverheardAllocator(Allocator):
-    """Shows each event to a listener before it applies it."""
+    """Keeps the events that it is given, for a recorder to take with each batch."""
 
-    listener: Callable[[Event], None] | None = None
+    overheard: list[Event] | None = None
 
     def apply(self, event: Event) -> None:
-        if self.listener:
-            self.listener(event)
+        if self.overheard is not None:
+            self.overheard.append(event)
         super().apply(event)
 
     def slices(self, event: Event, size: int) -> Iterator[None]:
-        if self.listener:
-            self.listener(event)
+        if self.overheard is not None:
+            self.overheard.append(event)
         yield from super().slices(event, size)
 
 
@@ -54,6 +54,12 @@ def _placed(line: Line, where: Where, terms: Terms) -> Line:
     return line
 
 
+def _report(event: Place, now: float, together: int) -> Line:
+    kind, _, gateway = event.cause if isinstance(event.cause, Cause) else Cause("join")
+    line = Line(now, "move" if kind == "move" else "join", event.user, gateway, together=together)
+    return _placed(line, event.where, event.terms)
+
+
 class Recorder:
     """Collects the lines. Timers and the steps of drains are left out, since the settings imply them."""
 
@@ -64,32 +70,25 @@ class Recorder:
         self._context, self._levels = context, [level.name for level in allocator.model.levels]
         self._servers: dict[str, object] = {}  # what was last written of each
         self.lines: list[Line] = []
-        allocator.listener = self._told
+        self._events = allocator.overheard = list[Event]()
 
     @property
     def now(self) -> float:
         return round(self._context.clock.wall * 1000) / 1000
 
-    def _told(self, event: Event) -> None:
+    def _note(self, event: Event, now: float) -> None:
         if isinstance(event, Place):
-            self._place(event, 0)
+            self.lines.append(_report(event, now, 0))
         elif isinstance(event, Leave):
-            self.lines.append(Line(self.now, "leave", event.user, at_once=event.at_once))
+            self.lines.append(Line(now, "leave", event.user, at_once=event.at_once))
         elif isinstance(event, Gather):
-            for index, member in enumerate(event.members):
-                self._place(member, len(event.members) - index)
+            self.lines += [_report(each, now, len(event.members) - index) for index, each in enumerate(event.members)]
         elif isinstance(event, Describe):
             self._server(event.spec, resuming=event.resuming)
         elif isinstance(event, Review) and event.pull:
-            self.lines += [Line(self.now, "review", server=name) for name in event.servers]
+            self.lines += [Line(now, "review", server=name) for name in event.servers]
         elif isinstance(event, Resume):
-            self.lines.append(Line(self.now, "resume"))
-
-    def _place(self, event: Place, together: int) -> None:
-        kind = "move" if event.user in self._allocator.users else "join"
-        gateway = event.cause.gateway if isinstance(event.cause, Cause) else None
-        line = Line(self.now, kind, event.user, gateway, together=together)
-        self.lines.append(_placed(line, event.where, event.terms))
+            self.lines.append(Line(now, "resume"))
 
     def _server(self, shown: ServerSpec, *, resuming: bool = False) -> None:
         """`shown` is the server as the core sees it."""
@@ -117,8 +116,11 @@ class Recorder:
         return line
 
     def decided(self, changes: list[Change], servers: Iterable[str]) -> None:
-        """Note a batch's changes, and any news of these servers that the core was not told."""
+        """Note a batch's events and changes, and any news of these servers that the core was not told."""
         now = self.now
+        for event in self._events:
+            self._note(event, now)
+        self._events.clear()
         for change in changes:
             if change.left:
                 self.lines.append(Line(now, "gone", change.user.id))
