@@ -153,9 +153,12 @@ class History:
         self.path.stat()  # to say so if it is missing
         found, files, terms = [], list[tuple[Line, Path]](), list[str | None]()
         for path in sorted(self.path.iterdir()) if self.path.is_dir() else [self.path]:
-            if (head := first_line(path)) is None:
-                self._pass_over(path, "since it cannot be read as a file of a history")
-            elif head.version != VERSION:
+            try:
+                head = _first_line(path)
+            except _DAMAGE as error:
+                self._pass_over(path, f"since it cannot be read as a file of a history: {error}")
+                continue
+            if head.version != VERSION:
                 self._pass_over(path, f"since it has version {head.version}; upgrade edgealloc")
             else:
                 found.append((head, path))
@@ -254,10 +257,15 @@ def _raw_lines(path: Path) -> Iterator[bytes]:
                 yield raw.removeprefix(b"\xef\xbb\xbf")
 
 
-def first_line(path: Path) -> Line | None:
-    """Return the line that makes a file part of a history, if it has one."""
+def _first_line(path: Path) -> Line:
+    if path.is_file() and (line := _decode(next(_raw_lines(path), b""))).type == "history":
+        return line
+    raise ValueError("it does not begin as one")
+
+
+def is_history(path: Path) -> bool:
+    """Return whether it is a folder, or one file of a history."""
     try:
-        line = _decode(next(_raw_lines(path), b"")) if path.is_file() else None
+        return path.is_dir() or bool(_first_line(path))
     except _DAMAGE:
-        return None
-    return line if line and line.type == "history" else None
+        return False

@@ -17,7 +17,7 @@ from edgealloc.store.history import Line
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.progress import note
 
-from .history import History, first_line, moment, settings_of, spec_of, terms_of, where_of
+from .history import History, is_history, moment, settings_of, spec_of, terms_of, where_of
 from .trace import Described, Prompted, Reported, TraceEvent, checked_trace, servers_beside, stream_trace
 
 AS_RUN = "as-run"  # in place of a policy: whichever one the history's daemon had at the time
@@ -107,10 +107,6 @@ def _reported(line: Line, history: History, levels: list[str] | None) -> Reporte
         held_since = NEVER if seat.held_since is None else line.t - (history.end - seat.held_since)
         event.saved = Saved(line.user, len(history.users) - line.together, where, terms, seat.server, level, held_since)
     return event
-
-
-def is_history(path: Path) -> bool:
-    return path.is_dir() or first_line(path) is not None
 
 
 def open_traffic(
