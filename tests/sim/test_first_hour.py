@@ -13,8 +13,8 @@ from edgealloc_sim.traces.fixes import fix_events, read_fixes
 from edgealloc_sim.traces.intake import Intake
 from edgealloc_sim.traces.trace import read_trace
 from edgealloc_sim.traces.visits import read_visits, visit_events
+from tests.sim.here import sim
 from tests.sim.test_experiments import rows
-from tests.sim.test_rooms import sim
 from tests.support import CONFIG, command, one_line
 
 AMOUNTS = "cpu,ram,storage,bandwidth"
