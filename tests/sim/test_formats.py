@@ -223,6 +223,13 @@ def test_positions_with_minutes_or_hemispheres(file, header, cells, spot):
     assert read(file(f"id,time,{header}\na,1,{cells}\n"))[0][2:] == pytest.approx(spot)
 
 
+def test_a_hemisphere_is_never_lost_in_silence(file):
+    rows = ["a,0,,,,"] * 2 + [f"a,{t},37.5,s,12.5,W" for t in range(1, 9)] + ["a,9,37.5,,12.5,W"]
+    assert [fix[2:] for fix in read(file("\n".join(["id,time,lat,ns,lon,ew", *rows])))] == [(-37.5, -12.5)] * 8
+    trip = file("start,end,lat,a,lon,b,end_lat,c,end_lon,d\n0,9,3730,S,1230,W,3736,S,1236,W\n")
+    assert read_visits(Intake(trip))[0][3:5] == ((-37.5, -12.5), (-37.6, -12.6))
+
+
 def test_ids_are_one_however_their_accents_are_spelt(file):
     text = CSV.replace("oak", unicodedata.normalize("NFD", "chêne"), 1).replace("oak", "chêne")
     assert {user for user, *_ in read(file(text))} == {"chêne", "yew"}

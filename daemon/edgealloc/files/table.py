@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -179,22 +179,22 @@ class Table:
                 apart = spaced and len(cells) > len(header)
                 yield Row(self, line, rejoin_times(cells, keep_places=not header) if apart else cells)
 
+    def _mostly(self, holds: Callable[["Row"], object]) -> bool:
+        """Return whether most of the first rows with a latitude are like this. A receiver starts without one."""
+        rows = list(islice((row for row in self if row.cell("lat")), 200)) if "lat" in self.index else []
+        return 2 * sum(bool(holds(row)) for row in rows) > len(rows)
+
     @cached_property
     def hemispheres(self) -> dict[str, int]:
-        """The columns that give N or S, and E or W, if one follows the latitude and another the longitude."""
-        rows, after = list(islice(self, 200)), {axis: self.index[axis] + 1 for axis in _AXES if axis in self.index}
-        found = [set() < {row.at(i) for row in rows} - {""} <= {*_AXES[axis][1]} for axis, i in after.items()]
-        return after if found == [True, True] else {}
+        """The columns that give N or S, and E or W, if one follows each latitude and each longitude."""
+        after = {field: i + 1 for field, i in self.index.items() if field.removeprefix("end_") in _AXES}
+        found = self._mostly(lambda row: all(row.at(after.get(a, 0)).upper() in _AXES[a][1] for a in _AXES))
+        return after if found else {}
 
     @cached_property
     def is_nmea(self) -> bool:
         """Whether degrees and minutes run together, as in 3748.816 S. Degrees alone have fewer digits."""
-        forms = [
-            bool(re.match(r"\d{3}", lat) or re.match(r"\d{4}", row.cell("lon")))
-            for row in islice(self, 200)
-            if (lat := row.cell("lat")) and (self.hemispheres or lat.endswith(_AXES["lat"][1]))
-        ]
-        return 2 * sum(forms) > len(forms)
+        return self._mostly(lambda row: re.match(r"\d{3}", row.cell("lat")) or re.match(r"\d{4}", row.cell("lon")))
 
     @cached_property
     def in_e7(self) -> set[str]:
@@ -287,8 +287,10 @@ class Row:
         letter = next(filter(letters.__contains__, (cell[:1], cell[-1:])), "")
         if letter and any(map(str.isdigit, cell)):
             cell = cell.replace(letter, "", 1).strip()
-        elif field in table.hemispheres:
-            letter = self.at(table.hemispheres[field])
+        elif (
+            cell and field in table.hemispheres and (letter := self.at(table.hemispheres[field]).upper()) not in letters
+        ):
+            raise self.error(field, f"the next cell must be {' or '.join(letters)}, as in the other rows")
         if found := _ANGLE.fullmatch(cell.removeprefix("-")) or (letter and table.is_nmea and _NMEA.fullmatch(cell)):
             degrees, *parts = (part or "0" for part in found.groups())
             fraction = sum(self.number(field, 0, 60, part) / 60**n for n, part in enumerate(parts, start=1))
