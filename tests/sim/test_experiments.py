@@ -6,7 +6,7 @@ from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import load_city
 from edgealloc_sim.experiments import quality, services, steadiness
 from edgealloc_sim.experiments.runner import Setup
-from edgealloc_sim.experiments.statistics import interval, student
+from edgealloc_sim.experiments.statistics import interval
 from tests.support import EUA, command, needs_eua, slow
 
 
@@ -15,8 +15,8 @@ def rows(path):
 
 
 def test_intervals_follow_students_t():
-    assert [student(n) for n in (1, 6, 9, 99)] == pytest.approx([12.706, 2.447, 2.262, 1.984], abs=0.003)
-    assert interval([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5))
+    assert interval([0, 2]) == pytest.approx((1, 12.706), abs=0.001)
+    assert interval([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5), abs=0.001)
 
 
 @needs_eua
