@@ -95,9 +95,9 @@ def test_the_store_grows_with_the_users_present_and_keeps_unconfirmed_clears(sta
         desk.events(join(str(number)))
         desk.events(leave(str(number)))
     journal = desk.engine.journal
-    desk.engine.owners.dirty.update(journal.expire_clears({"40"}))
+    desk.engine.expire_clears({"40"})
     assert next(iter(journal.clears)) == "40"
-    desk.engine.owners.dirty.update(journal.expire_clears(set()))
+    desk.engine.expire_clears(set())
     desk.take_batch()
     assert [key for key, _ in desk.store.load("user")] == ["95", "96", "97", "98", "99"]
 

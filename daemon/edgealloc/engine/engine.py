@@ -1,4 +1,10 @@
-"""The daemon's whole state, and the door to it: `handle`, `tick` and `reload` change it; `take_batch` tells how."""
+"""The daemon's whole state. It does no I/O, and these are all the ways in which the service changes it:
+
+- `handle`, `tick` and `reload` bring messages, time and settings. The service sets `clock` first.
+- `reconnected`, `refuse_dots`, `swept`, `revs_checked` and `expire_clears` say what the broker has or has lost.
+- `take_revs` and `start_recorder` are for the start.
+- `take_batch` hands over what has changed, and `repeats` what must be published again.
+"""
 
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
@@ -301,6 +307,10 @@ class Engine:
         self.journal.unknown_users += unknown_users
         self.sweep_due = False
         self._record_rev()
+
+    def expire_clears(self, unconfirmed: set[str]) -> None:
+        """Forget the old clears, but for those users whose clear the broker has yet to confirm."""
+        self.owners.dirty.update(self.journal.expire_clears(unconfirmed))
 
     def take_revs(self, stored: RevRecord) -> None:
         self.journal.rev = max(int(self.clock.wall * 1e6), stored.rev)

@@ -164,7 +164,7 @@ class Pipeline:
         self._ticked = now
         if now - self._expired >= 0.5 and not self.outbox.republishing:
             self._expired = now
-            engine.owners.dirty.update(engine.journal.expire_clears(self.outbox.unconfirmed()))
+            engine.expire_clears(self.outbox.unconfirmed())
 
     async def commit(self, records: Records) -> None:
         rev = self.engine.journal.rev if "rev" in records.get("meta", ()) else self.committed_rev

@@ -64,7 +64,7 @@ def fill(task: Filled) -> list[int]:
                 engine.clock.now += _BATCH * between_s
                 for _, work in engine.tick(0, engine.clock.now, may_ask=False):
                     list(work)
-                engine.owners.dirty.update(engine.journal.expire_clears(set()))
+                engine.expire_clears(set())
                 store.commit(engine.take_batch().records)
             return int(psutil.Process().memory_info().rss)
 
