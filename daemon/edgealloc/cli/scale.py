@@ -64,6 +64,7 @@ def scale(
 
     channel = Channel(broker_of(settings), settings.prefix, partial(remote.get, settings))
     scaler = Scaler(channel, level, Rules(boot_s, spare, every_s), commands)
+    runtime.bound_collections()  # a large look is a million small objects
     if dry_run:
         for line in runtime.run(scaler.dry_run()):
             console.print(line, soft_wrap=True)

@@ -1,5 +1,7 @@
 """`/api/look`: what `edgealloc scale` decides by."""
 
+import asyncio
+
 from edgealloc.core.entities import Server
 from edgealloc.engine.engine import Engine
 from edgealloc.protocol.fields import FieldError
@@ -45,4 +47,7 @@ async def look(daemon: Daemon, engine: Engine, level_name: str) -> Look:
     census = Census(allocator.model, level, dict(zip(servers, await work.map(machine, servers), strict=True)))
     await work.map(census.count_user, list(allocator.users.values()))
     await work.map(census.count_room, list(allocator.rooms.values()))
-    return census.look(doubt or _doubt(daemon, engine))
+    taken = census.look(doubt or _doubt(daemon, engine))
+    del census
+    await asyncio.sleep(0)  # freeing a large census is one slice, and encoding the look another
+    return taken
