@@ -10,8 +10,9 @@ from statistics import fmean
 from msgspec.structs import replace
 
 from edgealloc.core.geometry import METRES_PER_DEGREE
-from edgealloc.core.model import PAPER_MODEL, UNIT, Disc, Model, ServerSpec
+from edgealloc.core.model import UNIT, Disc, Model, ServerSpec
 from edgealloc.files.inventory import Position, read_positions
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.system.errors import EdgeallocError
 
 from .offline.problem import Problem, covering_servers, make_problem

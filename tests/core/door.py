@@ -4,7 +4,8 @@ from math import inf
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Drain, Leave, Place, Tick
-from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, Terms, Tuning, exact, make_model, usual_rtt_loss
+from edgealloc.core.model import ServerSpec, Terms, Tuning, exact
+from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model, usual_rtt_loss
 
 
 class Door(Allocator):

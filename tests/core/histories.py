@@ -11,7 +11,8 @@ from msgspec.structs import replace
 
 from edgealloc.core.events import Describe, Drain, Leave, Place, Restore, Retune, Review, Saved, Tick
 from edgealloc.core.geometry import METRES_PER_DEGREE
-from edgealloc.core.model import PAPER_MODEL, Disc, ServerSpec, Terms, Tuning, usual_rtt_loss
+from edgealloc.core.model import Disc, ServerSpec, Terms, Tuning
+from edgealloc.settings.levels import PAPER_MODEL, usual_rtt_loss
 from tests.core.door import Door, ladder
 
 HOLD_S = 60

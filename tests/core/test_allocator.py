@@ -8,8 +8,9 @@ import pytest
 
 from edgealloc.core.entities import Kind, Server, User
 from edgealloc.core.events import Describe
-from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, exact, make_model
+from edgealloc.core.model import ServerSpec, exact
 from edgealloc.core.policies import POLICIES
+from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from edgealloc_sim.offline.qoeua import qoeua
 from tests.core.door import Door, city, places
 from tests.core.invariants import validate
@@ -149,7 +150,7 @@ def test_departed_users_and_servers_are_freed_without_the_collector(policy):
 _RUN = """
 import sys
 from tests.core.door import Door
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.core.policies import POLICIES
 from edgealloc_sim.bench.population import Population, city_servers
 for policy in POLICIES:

@@ -3,7 +3,7 @@ from random import Random
 import numpy as np
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.settings.levels import PAPER_MODEL
 from tests.core.door import Door
 from tests.core.invariants import covers
 from tests.support import server

@@ -3,8 +3,9 @@ from random import Random
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL, Curve, exact, make_model
+from edgealloc.core.model import exact
 from edgealloc.core.policies.knapsack import Knapsack
+from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from edgealloc_sim.offline.program import Program
 
 SIX = make_model({"a": 1, "b": 1}, [(f"L{i}", (i, 0.2 * i * i + 0.5), None) for i in range(1, 7)], Curve())

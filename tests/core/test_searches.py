@@ -2,8 +2,8 @@
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL
 from edgealloc.core.policies.augmenting import MOVE_COST
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.bench.population import Population, city_servers
 from tests.core.door import Door
 

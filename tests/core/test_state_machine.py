@@ -14,7 +14,8 @@ from hypothesis.stateful import (
 from msgspec.structs import replace
 
 from edgealloc.core.events import Describe, Restore, Saved
-from edgealloc.core.model import PAPER_MODEL, STATUSES, Curve, Disc, ServerSpec, Tuning, exact, make_model
+from edgealloc.core.model import STATUSES, Disc, ServerSpec, Tuning, exact
+from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from tests.core.door import Door
 from tests.core.invariants import validate, waiting_beside_a_free_seat
 from tests.support import POLICIES_SOME_SLOW

@@ -6,7 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from edgealloc.core.geometry import METRES_PER_DEGREE
-from edgealloc.core.model import Curve, Disc, ServerSpec, exact, make_model
+from edgealloc.core.model import Disc, ServerSpec, exact
+from edgealloc.settings.levels import Curve, make_model
 from tests.core.door import city, ladder, places
 from tests.core.invariants import validate, waiting_beside_a_free_seat
 from tests.support import server

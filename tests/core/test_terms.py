@@ -5,8 +5,9 @@ from random import Random
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL, ServerSpec, exact
+from edgealloc.core.model import ServerSpec, exact
 from edgealloc.core.policies import POLICIES
+from edgealloc.settings.levels import PAPER_MODEL
 from tests.core.door import city, places
 from tests.support import server
 

@@ -1,8 +1,9 @@
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL, Disc, ServerSpec, exact
+from edgealloc.core.model import Disc, ServerSpec, exact
 from edgealloc.files.inventory import read_positions
 from edgealloc.files.servers import read_servers, write_servers
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Resource, Settings
 from edgealloc.system.errors import EdgeallocError
 from tests.support import EUA, needs_eua, server

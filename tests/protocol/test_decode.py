@@ -5,11 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgealloc.core.model import NO_TERMS, PAPER_RESOURCES
+from edgealloc.core.model import NO_TERMS
 from edgealloc.protocol.decode import decode_events
 from edgealloc.protocol.fields import FieldError, parse
 from edgealloc.protocol.messages import Departure, Number, Placement, Refusal, Snapshot
 from edgealloc.protocol.server_state import ServerUpdate, decode_server
+from edgealloc.settings.levels import PAPER_RESOURCES
 from edgealloc.settings.schema import Limits
 from tests.support import Desk, capacity, encoded, join
 

@@ -6,10 +6,10 @@ from random import Random
 import pytest
 
 from edgealloc.client import Gateway, watch
-from edgealloc.core.model import PAPER_MODEL
 from edgealloc.files.servers import write_servers
 from edgealloc.regions.routing import Router, describe
 from edgealloc.regions.split import split_servers
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.cities import draw_servers, synthetic_city
 from edgealloc_sim.lab.process import until
 from tests.support import peer, run, server, slow

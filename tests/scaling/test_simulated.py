@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL
 from edgealloc.files.servers import write_servers
 from edgealloc.scaling.decider import Rules
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.planning.renting import Scaling
 from edgealloc_sim.planning.simulation import simulate

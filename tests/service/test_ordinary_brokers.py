@@ -7,7 +7,7 @@ import json
 import pytest
 
 from edgealloc.client import Broker, BrokerError, Gateway, watch
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy

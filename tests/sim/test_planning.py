@@ -4,8 +4,9 @@ from random import Random
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL, ServerSpec
+from edgealloc.core.model import ServerSpec
 from edgealloc.files.servers import read_servers, write_servers
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
 from edgealloc_sim.offline.problem import covering_servers

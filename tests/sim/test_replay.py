@@ -3,7 +3,7 @@ import json
 import pytest
 
 from edgealloc.client import Assignment
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.lab.brokers import BrokerProcess
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.live.audit import audit

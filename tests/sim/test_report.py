@@ -3,8 +3,8 @@ import shlex
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL
 from edgealloc.files.servers import write_servers
+from edgealloc.settings.levels import PAPER_MODEL
 from tests.history.test_history import sim
 from tests.support import ROOT, server
 from tests.web.browser import chromium

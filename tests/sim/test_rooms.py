@@ -2,7 +2,8 @@ import json
 from collections import Counter
 
 from edgealloc.client import Assignment
-from edgealloc.core.model import PAPER_MODEL, Terms
+from edgealloc.core.model import Terms
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.live.audit import audit
 from edgealloc_sim.live.kept_seats import KeptSeats
 from tests.sim.test_experiments import rows

@@ -6,7 +6,8 @@ from statistics import fmean
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL, Curve, ServerSpec, exact, make_model
+from edgealloc.core.model import ServerSpec, exact
+from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from edgealloc_sim import APPROACHES, load_problem, solve
 from edgealloc_sim.cities import draw_problem, load_city, synthetic_city
 from edgealloc_sim.offline.exact import icsoc18

@@ -3,8 +3,8 @@ from random import Random
 
 import pytest
 
-from edgealloc.core.model import PAPER_MODEL
 from edgealloc.files.servers import read_servers
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Settings
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city

@@ -3,7 +3,6 @@
 Amounts are whole numbers of millionths, so that 0.1 core is booked exactly.
 """
 
-import math
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -35,19 +34,6 @@ STATUSES: tuple[Status, ...] = get_args(Status)
 def exact(amount: float) -> int:
     """Return the amount in millionths, from its decimal spelling rather than its binary value."""
     return round(Decimal(str(amount)) * UNIT)
-
-
-@dataclass(frozen=True, slots=True)
-class Curve:
-    """The logistic curve from a level's mean normalised demand to its QoE."""
-
-    maximum: float = 5.0
-    alpha: float = 1.5
-    beta: float = 2.0
-
-    def qoe(self, mean_demand: float) -> float:
-        exponent = min(-self.alpha * (mean_demand - self.beta), 700.0)
-        return self.maximum / (1 + math.exp(exponent))
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,22 +86,6 @@ def _products(counts: tuple[int, ...], rows: tuple[Amounts, ...]) -> Amounts:
     return tuple([sum(map(mul, counts, row)) for row in rows])
 
 
-def make_model(
-    scales: dict[str, float], levels: Sequence[tuple[str, Sequence[float], float | None]], curve: Curve
-) -> Model:
-    """Build a model from each resource's scale and each level's name, demands and stated QoE."""
-    built = []
-    for name, demand, stated in levels:
-        mean = sum(need / scale for need, scale in zip(demand, scales.values(), strict=True)) / len(scales)
-        built.append(Level(name, tuple(map(exact, demand)), curve.qoe(mean) if stated is None else stated))
-    return Model(tuple(scales), tuple(scales.values()), tuple(built))
-
-
-PAPER_RESOURCES = ("cpu", "ram", "storage", "bandwidth")
-PAPER_LEVELS = (("W1", (1, 2, 1, 2), None), ("W2", (2, 3, 3, 4), None), ("W3", (5, 7, 6, 6), None))
-PAPER_MODEL = make_model(dict.fromkeys(PAPER_RESOURCES, 1.0), PAPER_LEVELS, Curve())
-
-
 class Disc(Struct, frozen=True, gc=False):
     """The area that a server covers."""
 
@@ -157,12 +127,6 @@ NO_TERMS = Terms()
 MAX_ROOM_SIZE = 10_000  # a room moves in one commit, during which nobody else is answered
 RttLoss = tuple[tuple[float, float], ...]  # round trips in ms, each with the QoE that it loses
 RTT_LOSS: RttLoss = ((0.0, 0.0), (10.0, 0.05), (25.0, 0.14), (50.0, 0.31), (100.0, 0.73))  # with the paper's levels
-
-
-def usual_rtt_loss(model: Model) -> RttLoss:
-    """Return the default table, on the scale of this model's QoE."""
-    scale = model.levels[-1].qoe / PAPER_MODEL.levels[-1].qoe
-    return tuple((ms, loss * scale) for ms, loss in RTT_LOSS)
 
 
 @dataclass(frozen=True)

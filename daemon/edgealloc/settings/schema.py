@@ -6,20 +6,10 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field, to_builtins
 
-from edgealloc.core.model import (
-    MAX_AMOUNT,
-    PAPER_LEVELS,
-    PAPER_RESOURCES,
-    UNIT,
-    Curve,
-    Model,
-    PolicyName,
-    Tuning,
-    exact,
-    make_model,
-    usual_rtt_loss,
-)
+from edgealloc.core.model import MAX_AMOUNT, UNIT, Model, PolicyName, Tuning, exact
 from edgealloc.system.errors import EdgeallocError, suggestion
+
+from .levels import PAPER_LEVELS, PAPER_RESOURCES, Curve, make_model, usual_rtt_loss
 
 Count = Annotated[int, Meta(ge=1)]
 Amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
@@ -68,14 +58,6 @@ class LevelSettings(Struct, frozen=True):
     name: Name
     demand: dict[str, Amount]
     qoe: Annotated[float, Meta(gt=0, le=1e4)] | None = None
-
-
-class Qoe(Struct, frozen=True):
-    """The paper's curve, for levels that state no QoE."""
-
-    maximum: Annotated[float, Meta(gt=0, le=1e4)] = 5.0
-    alpha: Positive = 1.5
-    beta: Annotated[float, Meta(ge=-MAX_AMOUNT, le=MAX_AMOUNT)] = 2.0
 
 
 class Secret:
@@ -156,7 +138,7 @@ class Settings(Struct, frozen=True, kw_only=True):
             LevelSettings(name, dict(zip(PAPER_RESOURCES, demand, strict=True))) for name, demand, _ in PAPER_LEVELS
         ]
     )
-    qoe: Qoe = Qoe()
+    qoe: Curve = Curve()
     limits: Limits = Limits()
 
     def tuning(self) -> Tuning:
@@ -176,7 +158,7 @@ class Settings(Struct, frozen=True, kw_only=True):
         model = make_model(
             {name: resource.scale for name, resource in self.resources.items()},
             [(lv.name, [lv.demand.get(name, 0) for name in self.resources], lv.qoe) for lv in self.levels],
-            Curve(self.qoe.maximum, self.qoe.alpha, self.qoe.beta),
+            self.qoe,
         )
         if not any(model.levels[0].demand):
             raise EdgeallocError(f"levels: {model.levels[0].name} demands nothing; give it some demand")

@@ -7,8 +7,9 @@ from statistics import median
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Leave, Place, Tick
-from edgealloc.core.model import PAPER_MODEL, PolicyName, ServerSpec, Terms
+from edgealloc.core.model import PolicyName, ServerSpec, Terms
 from edgealloc.protocol.terms import decode_terms
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.system.runtime import bound_collections, collector_paused
 from edgealloc_sim.cities import offset
 from edgealloc_sim.experiments.runner import Result, in_parallel

@@ -17,9 +17,10 @@ from typing import cast
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Leave, Place, Restore, Saved, Tick
-from edgealloc.core.model import NO_TERMS, PAPER_MODEL, PolicyName, ServerSpec, Status, Terms, Where
+from edgealloc.core.model import NO_TERMS, PolicyName, ServerSpec, Status, Terms, Where
 from edgealloc.engine.context import Clock
 from edgealloc.engine.engine import Engine
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Settings
 
 Draw = Callable[[Random], tuple[Where, Terms]]

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import msgspec
 import psutil
 
-from edgealloc.core.model import PAPER_MODEL, PolicyName
+from edgealloc.core.model import PolicyName
 from edgealloc.engine.recovery.loading import recover
 from edgealloc.files.servers import write_servers
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Settings
 from edgealloc.store.sqlite import SqliteStore
 from edgealloc.system.runtime import bound_collections

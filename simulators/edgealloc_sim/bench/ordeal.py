@@ -9,7 +9,8 @@ from collections.abc import Awaitable, Callable
 from random import Random
 
 from edgealloc.client import Broker
-from edgealloc.core.model import PAPER_MODEL, Status
+from edgealloc.core.model import Status
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.cities import covered_spots, draw_servers, synthetic_city
 from edgealloc_sim.live.listener import read_retained
 from edgealloc_sim.live.player import Player, Target

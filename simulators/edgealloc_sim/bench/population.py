@@ -9,7 +9,8 @@ from msgspec.structs import replace
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe
-from edgealloc.core.model import PAPER_MODEL, UNIT, ServerSpec, exact
+from edgealloc.core.model import UNIT, ServerSpec, exact
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.cities import BASE_SITES, Spot, draw_servers, random_spot, synthetic_city
 
 BASE_USERS = 1000

@@ -5,7 +5,7 @@ import contextlib
 import itertools
 from collections.abc import AsyncIterator
 
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.cities import CENTRE, offset
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy

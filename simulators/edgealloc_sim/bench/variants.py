@@ -8,7 +8,7 @@ from math import inf
 from random import Random
 from statistics import median
 
-from edgealloc.core.model import PAPER_MODEL
+from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc_sim.lab.postgres import PostgresProcess
 
 from .population import city_servers

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from edgealloc.client import Broker
-from edgealloc.core.model import PAPER_MODEL, ServerSpec
+from edgealloc.core.model import ServerSpec
 from edgealloc.files.servers import write_servers
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.wire import Identity
+from edgealloc.settings.levels import PAPER_MODEL
 
 from .brokers import BrokerProcess
 from .daemon import DaemonProcess
