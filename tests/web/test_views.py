@@ -101,6 +101,24 @@ async def test_a_long_answer_lets_events_in_and_bears_what_they_do(name, monkeyp
         assert {row["id"] for row in rows} <= {"placed", "s0", "s1", "s2"}
 
 
+async def test_viewers_share_an_answer_and_a_views_time_and_a_kept_one_never_waits():
+    answers, made, release = pacing.SharedAnswers(), [], asyncio.Event()
+
+    async def make(work):
+        made.append(work)
+        work.spent_s = 1
+        await (release.wait() if len(made) > 1 else asyncio.sleep(0))
+        return b"%d" % len(made)
+
+    both = await asyncio.gather(*(answers.latest("waiting", "page=1", make) for _ in range(2)))
+    assert both == [(b"1", pytest.approx(50, abs=20))] * 2
+    second = asyncio.ensure_future(answers.latest("waiting", "page=2", make))
+    await asyncio.sleep(0)
+    assert (await asyncio.wait_for(answers.latest("waiting", "page=1", make), 20))[0] == b"1"
+    release.set()
+    assert await second == (b"2", pytest.approx(100, abs=20))
+
+
 def test_a_first_request_at_a_gateway_is_a_join():
     desk = desk_with(a={}, b={})
     for servers in ("a", "b"):

@@ -200,7 +200,7 @@ class Site:
         return json_response(views.status(self._daemon) | {"samples": list(self._samples)})
 
     async def _shared(self, request: web.Request, make: Callable[[Work], Awaitable[bytes]], kind: str) -> web.Response:
-        body, pause_s = await self._answers.latest(request.path_qs, make)
+        body, pause_s = await self._answers.latest(request.path, request.query_string, make)
         return web.Response(body=body, content_type=kind, headers={"Edgealloc-Pause": f"{pause_s:.2f}"})
 
     async def _frame(self, request: web.Request) -> web.Response:

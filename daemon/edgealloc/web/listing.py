@@ -148,6 +148,6 @@ async def page(engine: Engine, listing: Listing, query: Mapping[str, str], work:
     runs = await work.map(in_order, (entries[start : start + _RUN] for start in range(0, len(entries), _RUN)))
     pages = max(1, -(-len(entries) // _ROWS))
     current, merged = min(int(wanted), pages), heapq.merge(*runs, key=itemgetter(0), reverse=descending)
-    await work.map(lambda _: None, islice(merged, (current - 1) * _ROWS))
+    await work.map(lambda _: None, islice(merged, (current - 1) * _ROWS))  # pass the earlier pages
     rows = await work.map(row, islice(merged, _ROWS))
     return msgspec.json.encode({"kinds": kinds, "count": len(entries), "page": current, "pages": pages, "rows": rows})

@@ -103,15 +103,15 @@ async def _by_server(engine: Engine) -> bytes:
             # A parked server has no series, so that none of them can raise an alert.
             if condition(engine, server) != "parked" and (reading := value(server)) is not None:
                 gauge.add_metric([server.id], reading)
-        return _text([gauge]).split(b"\n", 2)[2] if start else _text([gauge])  # HELP and TYPE only once
+        return _text([gauge]).split(b"\n", 2)[2] if start else _text([gauge])  # only the first has HELP and TYPE
 
-    for gauge in (
+    for name, text, value in (
         ("utilisation", "Used share of the tightest resource.", partial(utilisation, allocator.model)),
         ("occupancy", "Share of its seats that are taken or kept.", occupancy),
         ("usable_share", "Of the stated capacity.", lambda server: loads.share(server.id)),
         ("measured_load", "Its last reading.", lambda server: loads.reading(server.id)),
     ):
-        parts += await Work().map(partial(lines, *gauge), range(0, len(servers) or 1, _AT_ONCE))
+        parts += await Work().map(partial(lines, name, text, value), range(0, len(servers) or 1, _AT_ONCE))
     return b"".join(parts)
 
 

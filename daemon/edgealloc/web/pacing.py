@@ -8,7 +8,7 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 _SLICE_S = 0.002
-_SHARE_OF_TIME = 0.02  # of the daemon's, for each answer, however many ask for it
+_SHARE_OF_TIME = 0.02  # of the daemon's, for each view, however many look at it
 _LEAST_PAUSE_S = 0.5
 
 
@@ -36,14 +36,16 @@ class SharedAnswers:
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
-        self._kept: dict[str, tuple[bytes, float]] = {}  # each with the time until which it is kept
+        self._kept: dict[tuple[str, str], tuple[bytes, float]] = {}  # by view and query: a body, and its expiry
 
-    async def latest(self, key: str, make: Callable[[Work], Awaitable[bytes]]) -> tuple[bytes, float]:
+    async def latest(self, view: str, query: str, make: Callable[[Work], Awaitable[bytes]]) -> tuple[bytes, float]:
         """Return the answer, and the seconds until it is worth asking again."""
-        async with self._lock:
-            self._kept = {name: kept for name, kept in self._kept.items() if time.monotonic() < kept[1]}
-            if key not in self._kept:
-                body = await make(work := Work())
-                self._kept[key] = body, time.monotonic() + max(_LEAST_PAUSE_S, work.spent_s / _SHARE_OF_TIME)
-            body, until = self._kept[key]
-            return body, until - time.monotonic()
+        self._kept = {key: kept for key, kept in self._kept.items() if time.monotonic() < kept[1]}
+        if (view, query) not in self._kept:
+            async with self._lock:
+                if (view, query) not in self._kept:  # or else it was made while this request waited
+                    body = await make(work := Work())
+                    share = _SHARE_OF_TIME / (1 + sum(other == view for other, _ in self._kept))
+                    self._kept[view, query] = body, time.monotonic() + max(_LEAST_PAUSE_S, work.spent_s / share)
+        body, until = self._kept[view, query]
+        return body, until - time.monotonic()
