@@ -12,13 +12,14 @@ import msgspec
 
 from edgealloc.mqtt.broker import Broker
 from edgealloc.protocol.topics import prefix_problem
-from edgealloc.settings.schema import Amount, LevelSettings, Limits, Qoe, Resource, Secret, Settings, is_postgres
+from edgealloc.settings.levels import Curve
+from edgealloc.settings.schema import Amount, LevelSettings, Limits, Resource, Secret, Settings, is_postgres
 from edgealloc.system.errors import EdgeallocError, suggestion
 from edgealloc.system.net import Address, is_loopback, parse_address
 from edgealloc.system.text import read_text
 
 Raw = dict[str, Any]
-_TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Qoe}
+_TABLES: dict[str, type[msgspec.Struct]] = {"limits": Limits, "qoe": Curve}
 _WORDS = ("policy", "log_level", "log_format")  # in which case does not count
 _SECRETS = ("password", "http_token", "ticket_key")
 _PATHS = ("servers", "state", "record", *(key for key in Settings.__struct_fields__ if key.endswith("_file")))
