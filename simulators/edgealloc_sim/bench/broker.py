@@ -47,10 +47,11 @@ async def _latency(trial: Trial, ours: Load, echo: Load, folder: Path) -> None:
     for _ in range(repeats):
         delays = np.percentile(await ours.delays_ms(events), [50, 99]).tolist()
         rounds.append((median(await echo.delays_ms(events)) + _commit_ms(folder), *delays))
-    trial.add("Echo round trip + synced commit (ms)", median(r[0] for r in rounds))
-    for index, name, bound in ((1, "p50", 3), (2, "p99", 10)):
-        trial.add(f"Join to assignment at {RATE} events/s, {name} (ms)", median(r[index] for r in rounds))
-        trial.add(f"{name} / (round trip + commit)", median(r[index] / r[0] for r in rounds), most=bound)
+    baseline, p50, p99 = np.transpose(rounds)
+    trial.add("Echo round trip + synced commit (ms)", median(baseline))
+    for name, delay, bound in (("p50", p50, 3), ("p99", p99, 10)):
+        trial.add(f"Join to assignment at {RATE} events/s, {name} (ms)", median(delay))
+        trial.add(f"{name} / (round trip + commit)", median(delay / baseline), most=bound)
 
 
 async def _throughput(trial: Trial, ours: Load, echo: Load) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from random import Random
 from statistics import median
 
+import numpy as np
+
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.events import Describe, Leave, Place, Tick
 from edgealloc.core.model import PolicyName, ServerSpec, Terms
@@ -117,12 +119,13 @@ def _rounds(task: tuple[PolicyName, bool]) -> Result:
 
 def measure(trial: Trial) -> None:
     [(_, result)] = in_parallel(f"core: {trial.policy}", _rounds, [(trial.policy, trial.quick)], 1)
-    large, times, rounds = _SIZES[trial.quick][0], 2 if trial.quick else 10, result["rounds"]
-    trial.add("Core time for one event, base city (us)", median(r[0] for r in rounds) * 1e6)
-    trial.add("The same with mixed users (us)", median(r[1] for r in rounds) * 1e6)
-    trial.add("A move that changes nothing (us)", median(r[-2] for r in rounds) * 1e6)
+    scale, times = _SIZES[trial.quick][0], 2 if trial.quick else 10
+    base, mixed, large, crowded, roomy, move, scratch = 1e6 * np.transpose(result["rounds"])
+    trial.add("Core time for one event, base city (us)", median(base))
+    trial.add("The same with mixed users (us)", median(mixed))
+    trial.add("A move that changes nothing (us)", median(move))
     trial.add("A join in a room of 1,000 / in one of 10", median(result["rooms"]), most=1)
-    trial.add("QoEUA from scratch, base city (us)", median(r[-1] for r in rounds) * 1e6)
-    trial.add(f"In a city {large} times as large / base", median(r[2] / r[0] for r in rounds))
-    trial.add(f"Mixed, with {times} times the users, most waiting / base", median(r[3] / r[1] for r in rounds))
-    trial.add(f"Mixed, with {times} times the capacity and users / base", median(r[4] / r[1] for r in rounds), most=5)
+    trial.add("QoEUA from scratch, base city (us)", median(scratch))
+    trial.add(f"In a city {scale} times as large / base", median(large / base))
+    trial.add(f"Mixed, with {times} times the users, most waiting / base", median(crowded / mixed))
+    trial.add(f"Mixed, with {times} times the capacity and users / base", median(roomy / mixed), most=5)

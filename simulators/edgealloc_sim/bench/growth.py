@@ -66,6 +66,6 @@ async def over_a_broker(trial: Trial, rig: Rig, version: Path | None) -> None:
         base, churn = await qoeua.rate(events), await steady.rate(events)
         moves = events / await steady.driver.flood(steady.driver.encode(walkers.moves(events), 100))
         ratios.append((churn / base, moves / base))
-    trial.add(f"Events/s of {users:,} users who give positions / under qoeua", median(r[0] for r in ratios), least=0.5)
-    name = "There, moves of a few metres, 100 a message / qoeua's joins and leaves"
-    trial.add(name, median(r[1] for r in ratios), least=1.5)
+    of_churn, of_moves = map(median, zip(*ratios, strict=True))
+    trial.add(f"Events/s of {users:,} users who give positions / under qoeua", of_churn, least=0.5)
+    trial.add("There, moves of a few metres, 100 a message / qoeua's joins and leaves", of_moves, least=1.5)

@@ -9,6 +9,7 @@ from statistics import median
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 import psutil
 
 from edgealloc.core.model import PolicyName
@@ -115,15 +116,16 @@ async def restart(trial: Trial, rig: Rig, city: Filled, resident: list[int]) -> 
         await small.broker()
         base = await small.city(trial, "edgealloc")
         rounds = [(*await _rate(daemon, load, events), *await _rate(*base, events)) for _ in range(5)]
+    rate, cpu_s, base_rate, base_cpu_s = np.transpose(rounds)
     delays = await load.delays_ms(events // 5)
     trial.add(f"Bytes a user at {users:,} users, daemon after a restart", daemon.resident / users, most=1700)
     trial.add(f"Bytes a user, highest during {city.churn:,} events of churn", max(resident) / users, most=1700)
     trial.add(f"Restart with {users:,} users until a join is answered (s)", seconds)
     trial.add("Events/s right after it, while republishing, one event a message", first_rate)
     trial.add("Republishing to every user after it (s)", republish_s)
-    trial.add("Events/s after that, one event a message", median(r[0] for r in rounds))
-    trial.add("That / events/s in the base city", median(r[0] / r[2] for r in rounds), least=0.6)
-    trial.add("The daemon's CPU for an event (us)", median(r[1] for r in rounds) * 1e6)
-    trial.add("That / its CPU in the base city", median(r[1] / r[3] for r in rounds), most=1.25)
+    trial.add("Events/s after that, one event a message", median(rate))
+    trial.add("That / events/s in the base city", median(rate / base_rate), least=0.6)
+    trial.add("The daemon's CPU for an event (us)", median(cpu_s) * 1e6)
+    trial.add("That / its CPU in the base city", median(cpu_s / base_cpu_s), most=1.25)
     for name, delay in (("p50", median(delays)), ("worst", max(delays))):
         trial.add(f"Join to assignment then, at {RATE} events/s, {name} (ms)", delay)

@@ -23,8 +23,9 @@ async def _filled(rig: Rig, users: list[str], idle_s: float, *, anywhere: bool) 
     for start in range(0, len(users), _AT_ONCE):
         places = {user: None if anywhere else random.sample(names, 3) for user in users[start : start + _AT_ONCE]}
         await asyncio.gather(*(gateway.join(user, anywhere=anywhere, servers=at) for user, at in places.items()))
-        for user in users[:start] if not start % (10 * _AT_ONCE) else ():
-            gateway.renew(user)
+        if not start % (10 * _AT_ONCE):
+            for user in users[:start]:
+                gateway.renew(user)
     return daemon, gateway
 
 
@@ -34,9 +35,10 @@ async def measure(trial: Trial, rig: Rig) -> None:
     async with Rig() as first:
         named = (await _filled(first, users, idle_s, anywhere=False))[0].resident
     daemon, gateway = await _filled(rig, users, idle_s, anywhere=True)
-    for who, resident in (("name three", named), ("can go anywhere", daemon.resident)):
+    anywhere = daemon.resident
+    for who, resident in (("name three", named), ("can go anywhere", anywhere)):
         trial.add(f"Memory with {count:,} users who {who}, of 200 servers (MB)", resident / 1e6)
-    trial.add("The ratio of the two", resident / named, most=1.1)
+    trial.add("The ratio of the two", anywhere / named, most=1.1)
 
     commits, started, cpu_s = await daemon.commits(), time.perf_counter(), daemon.cpu_s
     while time.perf_counter() - started < seconds:

@@ -1,6 +1,7 @@
 """How long a warm standby takes to answer, with a very large state."""
 
 import asyncio
+import signal
 import time
 
 from edgealloc.settings.schema import Settings
@@ -39,7 +40,7 @@ async def measure(trial: Trial, rig: Rig, city: Filled) -> None:
         await warmed(standby)
         await load.rate(2000, 10)
         before, process, started = await _users_and_servers(leader), leader.child, time.perf_counter()
-        process.kill() if fault == "kill -9" else process.suspend()
+        process.send_signal(signal.SIGSTOP if fault == "SIGSTOP" else signal.SIGKILL)
         await load.driver.flood()
         name = f"Takeover after {fault}, {BASE_USERS * city.scale:,} users (s)"
         trial.add(name, time.perf_counter() - started, most=bound)

@@ -66,8 +66,9 @@ def speed(whole: Trial, which: str, policies: Sequence[PolicyName]) -> None:
         for trial in each("growth"):
             for side, version in _versions(trial):
                 growth.in_the_core(side, version)
-        for side, version in _versions(_under(whole, "steady")) if each("city") else ():
-            run(growth.over_a_broker, side, version)
+        if each("city"):
+            for side, version in _versions(_under(whole, "steady")):
+                run(growth.over_a_broker, side, version)
         for trial in each("broker"):
             run(broker.measure, trial)
         for trial in each("variants"):

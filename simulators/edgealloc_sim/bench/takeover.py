@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import signal
 import time
 from collections import defaultdict
 from functools import partial
@@ -72,7 +73,7 @@ class _Pair:
         if "SIGSTOP" in name:
             process.suspend()
         else:
-            process.kill() if "kill" in name else process.terminate()
+            process.send_signal(signal.SIGKILL if "kill" in name else signal.SIGTERM)
             await until(lambda: leader.exit_code is not None, "the leader to end")
         await self.answered(name, since)
         if "SIGSTOP" in name:

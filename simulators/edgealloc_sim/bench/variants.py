@@ -37,13 +37,14 @@ async def measure(trial: Trial, rig: Rig) -> None:
     await warmed(standby)
     for thread in standby.child.threads():  # it stands for another machine, so it gets only idle time
         os.setpriority(os.PRIO_PROCESS, thread.id, 19)
+    loads = {name: load for name, (_, load) in sides.items()}
     for server in city_servers(1):
-        (driver := sides["rosters"][1].driver).describe(server.id, roster=True)
-    await driver.flood()
+        loads["rosters"].driver.describe(server.id, roster=True)
+    await loads["rosters"].driver.flood()
     rounds: list[dict[str, float]] = [{} for _ in range(repeats)]
     for number, rates in enumerate(rounds):
         for name in Random(number).sample(list(sides), len(sides)):
-            rates[name] = await sides[name][1].rate(events)
+            rates[name] = await loads[name].rate(events)
             await warmed(standby)
     for measure, (ours, theirs, least) in _RATIOS.items():
         if theirs in sides:
@@ -76,5 +77,5 @@ async def heartbeats(trial: Trial, rig: Rig) -> None:
     name = f"The daemon's CPU for {count:,} servers that beat every {every_s} s (% of a core)"
     trial.add(name, 100 * cpu_s / seconds)
     trial.add("Commits for those heartbeats", commits, most=0)
-    with_readings_s = sum(cost[1] for cost in costs[1::2])
+    with_readings_s = sum(spent_s for _, spent_s, _ in costs[1::2])
     trial.add("CPU for beats with a measured load / without", with_readings_s / max(cpu_s, 0.01), most=1.3)

@@ -221,6 +221,9 @@ def bench(
     else:
         sheet.title = "Speed and scale" + ", at the small sizes of --quick" * quick
         suite.speed(trial, which.value, [p for p in POLICIES if p in (policy or POLICIES)])
-    print(json.dumps(sheet.as_json(), indent=2)) if as_json else sheet.show()
+    if as_json:
+        print(json.dumps(sheet.as_json(), indent=2))
+    else:
+        sheet.show()
     if sheet.failures:
         raise typer.Exit(1)

@@ -1,12 +1,12 @@
 """Mosquitto, NATS as the daemon embeds it, and a NATS cluster."""
 
-import asyncio
 import getpass
 import shutil
 from pathlib import Path
 
 from edgealloc.client import Broker, BrokerError
 from edgealloc.mqtt.embedded import nats_config, nats_server
+from edgealloc.mqtt.limits import echoes
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import once
 from edgealloc.mqtt.wire import Identity
@@ -74,12 +74,8 @@ async def carries_messages(broker: Broker) -> bool:
     """Return whether a message goes round. A cluster listens well before that."""
 
     async def echo(link: Link) -> None:
-        heard = asyncio.Event()
-        link.on_message = lambda _: heard.set()
         async with link:
-            await link.subscribe(["lab/echo"])
-            link.publish("lab/echo", b"?")
-            if not await link.wait(heard, 3):
+            if not await echoes(link, ["lab/echo"], b"?", 3):
                 raise BrokerError("no echo")
 
     try:

@@ -98,8 +98,8 @@ class Figures(NamedTuple):
 def figures(answers: Sequence[Answer], qoe: Mapping[str, float]) -> Figures:
     stays, count = defaultdict[str, list[Answer]](list), len(answers)
     for answer in sorted(answers):
-        stays[answer.user] += [answer] * (answer.server is not None)
-    steps = [pair for stay in stays.values() for pair in pairwise(stay)]
+        stays[answer.user].append(answer)
+    steps = [pair for stay in stays.values() for pair in pairwise(answer for answer in stay if answer.server)]
     return Figures(
         sum(qoe[answer.level] for answer in answers if answer.in_time and answer.level) / count,
         1000 * sorted(answer.took_s for answer in answers)[int(0.95 * count)],

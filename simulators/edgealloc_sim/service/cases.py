@@ -58,7 +58,10 @@ async def cause(trouble: Trouble, all_boxes: Boxes, zero: float, seconds: float,
     def become(speed: float, neighbour: float) -> None:
         for box in boxes:
             box.speed = speed or 1
-            box.awake.set() if speed else box.awake.clear()
+            if speed:
+                box.awake.set()
+            else:
+                box.awake.clear()
         if tell:
             tell({box.name: WORKERS * (TARGET - neighbour) * speed for box in boxes})
 
