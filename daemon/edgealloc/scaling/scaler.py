@@ -103,11 +103,9 @@ class Scaler:
 
     async def _steps(self, look: Look) -> list[Step]:
         if not self._commands:  # whoever scales in our place switches servers off without parking them
-            off = (
-                msgspec.structs.replace(m, status="parked") if m.offline and m.status == "up" else m
-                for m in look.machines
-            )
-            look.machines = list(off)
+            for n, machine in enumerate(look.machines):
+                if machine.offline and machine.status == "up":
+                    look.machines[n] = msgspec.structs.replace(machine, status="parked")
         steps = await asyncio.to_thread(self._decider.decide, look)  # claims are renewed meanwhile
         self._latest = look
         return steps if self._commands else []
@@ -125,10 +123,12 @@ class Scaler:
                 await self._stop(claim, Stage.STOPPED if step.action == "stop" else Stage.FAILED)
 
     async def _start(self, claim: Claim) -> None:
-        if await claim.sign(Stage.STARTING):
-            await (
-                claim.sign(Stage.BOOTING) if await self._run(claim, Stage.STARTING) else self._stop(claim, Stage.FAILED)
-            )
+        if not await claim.sign(Stage.STARTING):
+            return
+        if await self._run(claim, Stage.STARTING):
+            await claim.sign(Stage.BOOTING)
+        else:
+            await self._stop(claim, Stage.FAILED)
 
     async def _stop(self, claim: Claim, then: Stage) -> None:
         if not await claim.sign(Stage.STOPPING):
