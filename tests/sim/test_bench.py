@@ -13,7 +13,7 @@ from edgealloc_sim.lab.postgres import find_postgres
 from edgealloc_sim.lab.web_proxies import find_proxy
 from edgealloc_sim.service.cameras import Answer, figures
 from tests.support import ci_only, command, require, slow
-from tests.test_release import LAST, installed
+from tests.test_release import WITH_GATEWAY, installed
 
 
 def bench(folder, *flags):
@@ -81,7 +81,7 @@ def test_a_frame_counts_only_if_a_box_answers_it_in_time():
 def test_the_last_release_can_run_the_growth_cases(tmp_path_factory):
     words, variables = (
         [sys.executable, "-P", growth_cases.__file__, "qoeua", "quick"],
-        installed(LAST, tmp_path_factory),
+        installed(WITH_GATEWAY, tmp_path_factory),
     )
     done = subprocess.run(words, env=os.environ | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
