@@ -6,7 +6,7 @@ one user along each step, so only the servers at its two ends change size. `max-
 that outweighs any QoE.
 
 Where some users have a `max_level`, gain and relief are plain differences, and a path takes the users that it shifts
-to have none. The levels are exact all the same.
+to have none.
 """
 
 from collections.abc import Callable, Iterable, Sequence
