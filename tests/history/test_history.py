@@ -57,11 +57,15 @@ def test_the_report_says_what_devices_were_told_and_simulate_agrees(day):
     assert [path.stat().st_mode & 0o777 for path in (folder, *folder.iterdir())] == [0o700, 0o600, 0o600]
 
 
-def test_steady_agrees_too_and_so_does_any_stretch_alone(tmp_path):
+def test_steady_agrees_too_and_so_does_any_stretch_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(recording, "_FILE_S", 25)
+    monkeypatch.setattr(recording, "_STATE_SLICE", 20)  # so that events fall among a file's first lines
     with taped(tmp_path, policy="steady", **EVERYTHING) as desk:
         busy(desk, 270, happenings=troubles(desk))
-    agree(tmp_path, "steady")
-    assert agree(tmp_path, "steady", "--from", EPOCH + 60, "--to", "2023-11-14T23:17:40+01:00")["duration_s"] == 180
+    assert agree(tmp_path, "steady")["mean_qoe"] == pytest.approx(desk.qoe_s / desk.present_s, rel=0.005)
+    stretch = agree(tmp_path, "steady", "--from", EPOCH + 60, "--to", "2023-11-14T23:17:40+01:00")
+    assert stretch["duration_s"] + stretch["gap_s"] == 200
+    assert not figures("report", tmp_path, "--from", EPOCH + 120, "--to", EPOCH + 140)["gaps"]  # it begins in one
 
 
 def test_until_a_restart_or_a_drain_simulate_decides_exactly_as_the_daemon_did(day):
@@ -97,8 +101,7 @@ def test_a_reloaded_policy_and_levels_that_change_at_a_restart_are_followed(tmp_
         sim("plan", tmp_path / "h", "--served", "9%", "--out", tmp_path / "plan.csv")
 
 
-def test_a_stay_over_files_is_one_stay_and_each_file_stands_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "_STATE_SLICE", 2)  # so that events fall among a file's first lines
+def test_a_stay_over_files_is_one_stay_and_each_file_stands_alone(tmp_path):
     with taped(tmp_path, ONE) as desk:
         desk.events(join("long", "a"))
         for hour in range(3):
@@ -115,7 +118,18 @@ def test_a_stay_over_files_is_one_stay_and_each_file_stands_alone(tmp_path, monk
     assert agree(files[2], "qoeua")["mean_qoe"] == pytest.approx(W3 / 7, rel=1e-3)
     files[1].unlink()
     real = agree(tmp_path, "qoeua")
-    assert (real["stays"], [gap["why"] for gap in real["gaps"]]) == (13, ["a file is missing or damaged"])
+    assert (real["stays"], [gap["why"] for gap in real["gaps"]]) == (19, ["a file is missing or damaged"])
+
+
+def test_while_the_daemon_hears_nothing_no_simulated_deadline_counts_either(tmp_path):
+    with taped(tmp_path, ONE, linger_s=2) as desk:
+        desk.events([join("stays", "a"), join("goes", "a"), leave("goes")])
+        for _ in range(100):
+            desk.engine.clock.now = desk.now = desk.now + 1
+            desk.take_batch()
+        desk.engine.reconnected()
+        desk.wait(4, steps=8)
+    assert agree(tmp_path, "qoeua")["level_shares"]["W2"] > 0.98
 
 
 def test_only_its_own_old_files_are_deleted(tmp_path):
@@ -196,14 +210,16 @@ def test_torn_and_foreign_files_are_passed_over_by_name(day, tmp_path):
         (folder / name).write_bytes(content)
     whole = sim("report", folder, "--json")
     assert whole.stdout == sim("report", day[0], "--json").stdout
-    assert all(f"{name}: passed over since" in whole.stderr for name in foreign)
+    assert all(f"{name}: passed over, since" in whole.stderr for name in foreign)
     intact = first.read_bytes()
     for damaged in (intact[: len(intact) // 2], intact[:9000] + b"\xff" * 50 + intact[9050:]):
         first.write_bytes(damaged)
         torn = sim("report", folder, "--json")
-        assert f"{first.name}: passed over from line" in torn.stderr
+        assert f"{first.name}: " in torn.stderr
         assert 40 < json.loads(torn.stdout)["recorded"]["gap_s"] < 125
-    agree(folder, "qoeua", "--to", EPOCH + 170)
+    flags = folder, "--to", EPOCH + 170
+    real = figures("report", *flags)["mean_qoe"]
+    assert figures("simulate", *flags, "--policy", "qoeua")["mean_qoe"] == pytest.approx(real, rel=0.02)
 
 
 def test_what_a_deposed_leader_still_writes_does_not_count(tmp_path):

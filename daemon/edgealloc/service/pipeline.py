@@ -120,7 +120,7 @@ class Pipeline:
         while not self._stopping:
             self.wake.clear()
             await self._turn()
-            if self._has_work() or (self.recording and self.recording.opening):
+            if self._has_work() or (self.recording and self.recording.has_work):
                 await asyncio.sleep(0)
             elif not self.wake.is_set():
                 pause_s = _TICK_S if self._link and self.engine.pressing else self._idle_tick_s

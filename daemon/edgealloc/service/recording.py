@@ -33,8 +33,13 @@ class Recording:
         self._written_at = self._opened_at = -inf
         self._new_file: str | None = None  # to which the waiting lines belong, if it is still to be made
         self._gap: str | None = "a daemon started or took over"  # while there is no file to go on with
-        self.opening: Iterator[None] | None = None  # while the state is being noted
+        self._opening: Iterator[None] | None = None  # while the state is being noted
         self.problem: str | None = None
+
+    @property
+    def has_work(self) -> bool:
+        """Whether more of the state is to be noted, and the disk has caught up enough for that."""
+        return self._opening is not None and len(self._waiting) <= _MOST_WAITING / 8
 
     def step(self) -> None:
         """Call it when all that has been decided is committed."""
@@ -51,8 +56,8 @@ class Recording:
             self._write()
         if due and (self._gap or now - self._opened_at >= _FILE_S):
             self._open()
-        if self.opening and len(list(islice(self.opening, _STATE_SLICE))) < _STATE_SLICE:
-            self.opening = None
+        if self.has_work and len(list(islice(self._opening or (), _STATE_SLICE))) < _STATE_SLICE:
+            self._opening = None
         if recorder.lines:
             self._waiting += _encode(recorder.lines)
             recorder.lines.clear()
@@ -63,11 +68,11 @@ class Recording:
             Line(now, "history", version=VERSION, prefix=self._engine.settings.prefix, term=self._term),
             *([Line(now, "gap", why=self._gap)] if self._gap else []),
         ]
-        self._new_file, self.opening, self._gap = file_name(now, self._term), self._recorder.state(), None
+        self._new_file, self._opening, self._gap = file_name(now, self._term), self._recorder.state(), None
 
     def _write(self) -> None:
         recorder, keep_s = self._recorder, self._engine.settings.record_days * 86_400
-        data = self._waiting + _encode([*recorder.lines, Line(recorder.now, "time")])
+        data = self._waiting + _encode([*recorder.lines, recorder.time()])
         self._writing = self._worker.run(self._files.write, data, self._new_file, host().wall() - keep_s)
         self._waiting, self._new_file, self._written_at = bytearray(), None, recorder.now
         recorder.lines.clear()
@@ -80,12 +85,13 @@ class Recording:
             log.info("the history is being written again")
         self.problem = problem or None
         if problem:
-            self._gap, self._waiting, self.opening = problem, bytearray(), None
+            self._gap, self._waiting, self._opening = problem, bytearray(), None
 
     async def close(self) -> None:
         self._recorder.lines.clear()  # these are not committed
+        earlier = self._writing
         if not self._gap:
             self._write()
-        closed = self._worker.run(self._files.close)
+        calls = {earlier, self._writing, self._worker.run(self._files.close)}
         self._worker.close()
-        await asyncio.wait([closed], timeout=1)
+        await asyncio.wait([asyncio.gather(*filter(None, calls), return_exceptions=True)], timeout=1)

@@ -65,6 +65,7 @@ class Line(Struct, omit_defaults=True, gc=False):
     prefix: str | None = None
     term: str | None = None  # tells one daemon's time as leader from another's
     why: str | None = None  # of a gap
+    lag_s: Amount | None = None  # reports of so long ago may still be on their way, so no later deadline has counted
     settings: dict[str, Any] | None = None
 
 

@@ -152,7 +152,11 @@ def _tell(
 ) -> None:
     """`flags` say what was played, so that the commands in the advice play the same."""
     inputs = shlex.join([str(path), *(f"{flag}={value}" for flag, value in flags.items() if value is not None)])
-    facts = [headline(next(iter(results.values())).figures), *facts, *(about_history(history) if history else ())]
+    facts = [
+        headline(next(iter(results.values())).figures, history),
+        *facts,
+        *(about_history(history) if history else ()),
+    ]
     if page:
         steps = advice(results, inputs, history.policies[-1] if history else None)
         text = report_page(path.resolve().name, results, steps, facts, history)

@@ -32,6 +32,7 @@ class Run(Account):
         self._levels = list(self.qoe)
         self._drains: dict[str, float] = {}  # when each draining server moves its next user
         self._together: list[Reported] = []
+        self._ticks_follow = False
         for server in servers:
             self.apply(Describe(server))
 
@@ -61,6 +62,7 @@ class Run(Account):
     def _follow(self, prompt: Prompted) -> None:
         if settings := prompt.settings:
             self.configure(settings)
+            self._ticks_follow = prompt.ticks_follow
             self._policy, self._drain_s = prompt.policy or self._policy, 1 / settings.drain_rate
             if (model := settings.model()) != self.allocator.model:  # only at a restart, so an opening follows
                 self.allocator = Allocator(model, self._policy, settings.tuning())
@@ -93,11 +95,15 @@ class Run(Account):
         for name in self.tally.present.keys() - allocator.users.keys() if event.opening else ():
             self.see_off(name)
 
+    @property
+    def _next_timer(self) -> float:
+        return inf if self._ticks_follow else self.allocator.due
+
     def wait_until(self, t: float) -> None:
-        while (due := min(self.allocator.due, *self._drains.values(), inf)) <= t:
+        while (due := min(self._next_timer, *self._drains.values(), inf)) <= t:
             self.now = max(self.now, due)
-            if due == self.allocator.due:
-                self.apply(Tick(at=due))
+            if due == self._next_timer:
+                self.apply(Tick(at=self.now))
             else:
                 self._drain(min(self._drains, key=self._drains.__getitem__))
         self.now = max(self.now, t)

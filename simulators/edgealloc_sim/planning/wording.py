@@ -94,9 +94,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def headline(figures: Mapping[str, Any]) -> str:
+def headline(figures: Mapping[str, Any], history: History | None) -> str:
     busiest = figures["busiest"]
-    peak = f" The busiest moment had {counted(busiest['users'], 'user')}." if busiest["users"] else ""
+    at = moment(history.wall(busiest.get("t", 0))) if history else duration(busiest.get("t", 0))
+    peak = f" The busiest moment is at {at}, with {counted(busiest['users'], 'user')}." if busiest["users"] else ""
     stays = counted(figures["stays"], "stay")
     return f"{stays} over {duration(figures['duration_s'])}.{peak} Shares are of the users' time."
 

@@ -144,9 +144,9 @@ class History:
         """Return the Unix time of a time on the history's clock."""
         return self.start + t + sum(gap.end - gap.start for gap in self.gaps if gap.t <= t)
 
-    def _pass_over(self, path: Path, why: str) -> None:
+    def _tell(self, path: Path, trouble: str) -> None:
         if self._warn:
-            self._warn(f"{str(path) if str(path).isprintable() else ascii(str(path))}: passed over {why}")
+            self._warn(f"{str(path) if str(path).isprintable() else ascii(str(path))}: {trouble}")
 
     def _find_files(self) -> list[tuple[Line, Path]]:
         """Return the files in order of time, each with its first line."""
@@ -156,20 +156,20 @@ class History:
             try:
                 head = _first_line(path)
             except _DAMAGE as error:
-                self._pass_over(path, f"since it cannot be read as a file of a history: {error}")
+                self._tell(path, f"passed over, since it cannot be read as a history: {error}")
                 continue
             if head.version != VERSION:
-                self._pass_over(path, f"since it has version {head.version}; upgrade edgealloc")
+                self._tell(path, f"passed over, since it has version {head.version}; upgrade edgealloc")
             else:
                 found.append((head, path))
         found.sort(key=lambda pair: pair[0].t)
         for head, path in found:
             if head.prefix != found[-1][0].prefix:
-                self._pass_over(path, f"since it is of another daemon, with the prefix {head.prefix}")
+                self._tell(path, f"passed over, since it is of another daemon, with the prefix {head.prefix}")
             elif files and files[-1][0] == head:
-                self._pass_over(path, f"since it is a copy of {files[-1][1].name}")
+                self._tell(path, f"passed over, since it is a copy of {files[-1][1].name}")
             elif head.term in terms[:-1]:
-                self._pass_over(path, "since another daemon had taken over")
+                self._tell(path, "passed over, since another daemon had taken over")
             else:
                 files.append((head, path))
                 terms += [head.term] * (head.term not in terms[-1:])
@@ -193,9 +193,10 @@ class History:
                     read, last = read + 1, max(last, line.t)
                     line.t = last
                     yield line
+            except EOFError:
+                self._tell(path, f"read as far as it goes, to {moment(last)}; it is still open, or was cut short")
             except _DAMAGE as error:
-                cause = "it is cut short, or still being written" if isinstance(error, EOFError) else error
-                self._pass_over(path, f"from line {read + 1} on, after {moment(last)}: {cause}")
+                self._tell(path, f"passed over from line {read + 1} on, after {moment(last)}: {error}")
 
     def lines(self) -> Iterator[Line]:
         """Yield what happened. At the start and after each gap, all that stands comes first, with users as `present`.
@@ -207,7 +208,7 @@ class History:
         for line in self._read():
             # A state is shown between two instants, when every event has had its decisions.
             now = max(last, self._since)
-            if state is not shown and state.whole and line.t > now and now <= self._until:
+            if state is not shown and state.whole and now < line.t and now <= self._until and line.type != "gap":
                 if shown.whole:
                     self.gaps.append(Gap(self.end - behind, self.end, now, why))
                 self.start, behind = self.start or now, behind + now - self.end

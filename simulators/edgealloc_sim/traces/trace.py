@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from edgealloc.core.events import Resume, Review, Saved
+from edgealloc.core.events import Resume, Review, Saved, Tick
 from edgealloc.core.geometry import Cells
 from edgealloc.core.model import MAX_AMOUNT, NO_TERMS, Model, PolicyName, ServerSpec, Status, Terms, Where, exact
 from edgealloc.protocol import decode
@@ -90,11 +90,12 @@ class Described(TraceEvent, kw_only=True, gc=False):
 
 
 class Prompted(TraceEvent, kw_only=True, gc=False):
-    """What else a history's daemon told its core: new settings, or to look at something again."""
+    """What else happened to a history's daemon."""
 
     settings: Settings | None = None
     policy: PolicyName | None = None  # None: the one that is being tried goes on
-    event: Review | Resume | None = None
+    ticks_follow: bool = False  # with these settings, timers are to run when the daemon's did
+    event: Review | Resume | Tick | None = None
 
 
 def changed(server: ServerSpec, event: TraceEvent, model: Model) -> ServerSpec:

@@ -8,7 +8,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from edgealloc.core.entities import CLOUD, NEVER
-from edgealloc.core.events import Resume, Review, Saved
+from edgealloc.core.events import Resume, Review, Saved, Tick
 from edgealloc.core.model import ServerSpec
 from edgealloc.files.servers import read_servers
 from edgealloc.settings.schema import Settings
@@ -72,11 +72,14 @@ class Recorded(Traffic):
                 as_recorded &= not (self.fixed_servers or self.unparked)
                 if wanted != settings:
                     settings, levels = wanted, [level.name for level in wanted.levels]
-                    yield Prompted(line.t, "time", settings=wanted, policy=ran.policy if policy == AS_RUN else None)
+                    follow = ran.policy if policy == AS_RUN else None
+                    yield Prompted(line.t, "time", settings=wanted, policy=follow, ticks_follow=as_recorded)
             elif line.type == "server" and line.server in known:
                 yield self._described(line, settings or self.settings)
             elif line.type == "review" and (name := line.server):
                 yield Prompted(line.t, "time", server=name, event=Review([name], pull=True, at=line.t))
+            elif line.type == "time" and as_recorded:
+                yield Prompted(line.t, "time", event=Tick(line.t - (line.lag_s or 0) + 0.001, at=line.t))
             elif line.type == "resume":
                 yield Prompted(line.t, "time", event=Resume(at=line.t))
         yield TraceEvent(line.t, "time")

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.entities import NEVER, User, by_number
-from edgealloc.core.events import Change, Describe, Event, Gather, Leave, Place, Resume, Review
+from edgealloc.core.events import Change, Describe, Event, Gather, Leave, Place, Resume, Review, Tick
 from edgealloc.core.model import ANYWHERE, NO_TERMS, UNIT, ServerSpec, Terms, Where
 from edgealloc.engine.context import Cause, Context
 from edgealloc.engine.gateways.shared import SharedUsers
@@ -61,7 +61,7 @@ def _report(event: Place, now: float, together: int) -> Line:
 
 
 class Recorder:
-    """Collects the lines. Timers and the steps of drains are left out, since the settings imply them."""
+    """Collects the lines. The steps of drains are left out, since the settings imply them."""
 
     def __init__(
         self, allocator: OverheardAllocator, fleet: Fleet, journal: Journal, shared: SharedUsers, context: Context
@@ -83,6 +83,8 @@ class Recorder:
             self.lines.append(Line(now, "leave", event.user, at_once=event.at_once))
         elif isinstance(event, Gather):
             self.lines += [_report(each, now, len(event.members) - index) for index, each in enumerate(event.members)]
+        elif isinstance(event, Tick):
+            self.lines.append(Line(now, "time", lag_s=round(max(0, now - event.heard_until), 3) or None))
         elif isinstance(event, Describe):
             self._server(event.spec, resuming=event.resuming)
         elif isinstance(event, Review) and event.pull:
@@ -130,6 +132,10 @@ class Recorder:
                 self.lines.append(self._seated(line, change.user))
         for server in filter(None, map(self._allocator.servers.get, servers)):
             self._server(server.spec)
+
+    def time(self) -> Line:
+        """Return a sign of life. A deadline that is overdue shows that reports have not been heard since."""
+        return Line(self.now, "time", lag_s=round(max(0, self.now - self._allocator.deadline + 0.002), 3) or None)
 
     def settings(self) -> None:
         self.lines.append(Line(self.now, "settings", settings=self._context.settings.deciding()))

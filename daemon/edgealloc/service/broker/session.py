@@ -18,7 +18,7 @@ from edgealloc.system.host import host
 from .connections import Connections
 from .peers import Peers
 from .sweep import find_unknown_users
-from .voice import RIGHTS, Input, Right, Stage, Voice
+from .voice import Input, Right, Stage, Voice
 
 log = structlog.get_logger()
 _REMIND_S = 60
@@ -59,8 +59,8 @@ class Session:
         await stay_connected(self._parts.broker, identity, self._attempt, self._failed, probe=probe)
 
     def _failed(self, error: BrokerError) -> None:
-        if self._voice.stage is Stage.SILENT:  # it has hung up itself, and the term is about to cancel this task
-            raise error
+        if self._voice.stage is Stage.SILENT:
+            raise asyncio.CancelledError
         # Later on, a refusal is more likely a broker in the middle of being reconfigured.
         if isinstance(error, BrokerRefusedError) and not self._times_online:
             raise error
@@ -76,13 +76,12 @@ class Session:
             self._connections.set_quota(Quota(self._engine.settings.max_in_flight, self._engine.settings.publish_rate))
 
     def _feed(self, happening: Input) -> None:
-        """Act on each right as it is gained or lost."""
-        before = RIGHTS[self._voice.stage]
+        """The pipeline has the connections for just as long as the daemon may publish."""
+        could = self._voice.may(Right.PUBLISH)
         self._voice.feed(happening)
-        after = RIGHTS[self._voice.stage]
-        if (after - before) & {Right.SAY_ONLINE, Right.PUBLISH}:
+        if not could:
             self._publish_afresh()
-        elif Right.PUBLISH in before - after:
+        elif not self._voice.may(Right.PUBLISH):
             self._pipeline.disconnect()
 
     def _publish_afresh(self) -> None:
