@@ -128,7 +128,7 @@ def test_visits_whose_ids_are_kinds_of_user_get_a_warning(tmp_path):
     "text",
     [
         '2026-01-01T10:00:00Z\t*                 \t{"_type":"location","lat":1.5,"lon":2.5,"tst":1}\n',
-        '{"locations": [{"latitudeE7": 15000000, "longitudeE7": 25000000}]}',
+        '{"semanticSegments": [{"startTime": "2026-01-01T10:00:00Z"}]}',
         '[{"when": 1, "where": [1, 2]}]',
         "$node_(0) set X_ 150.0\n$node_(0) set Y_ 93.9\n",
         'TRIP_ID,TIMESTAMP,POLYLINE\n1,1372636858,"[[-8.61,41.14],[-8.62,41.15]]"\n',
