@@ -87,6 +87,16 @@ def packet(user, t, lat, lon):
 
 TEXTS = {
     "gtfs-realtime": (lines("", feed), {}),
+    "wrapped feeds": (json.dumps([{"status": "OK", "response": json.loads(feed(*fix))} for fix in FIXES]), {}),
+    "nested": (
+        json.dumps(
+            [
+                {"id": u, "fixes": [{"t": t, "latitudeE7": round(a * 1e7), "longitudeE7": round(o * 1e7)}]}
+                for u, t, a, o in FIXES
+            ]
+        ),
+        {},
+    ),
     "meshtastic": (lines("", packet), {}),
     "records": (
         json.dumps([{"user": u, "at": {"t": t}, "lat": a, "lng": o} for u, t, a, o in FIXES]),
@@ -215,6 +225,13 @@ def test_bad_rows_are_counted_by_cause_and_too_many_or_strict_refuse_the_file(fi
         ("lat,lon", "3748.816S,14457.786E", (-37.8136, 144.9631)),
         ("lat,lon", "S 37.8136,144.9631° E", (-37.8136, 144.9631)),
         ("lat,lon", "37°48'48.96''S,-0° 7.5'", (-37.8136, -0.125)),
+        ("lat,ns,lon,ew", "047.2000,N,015.3000,E", (47.2, 15.3)),
+        ("lat,ns,lon,ew", "12.0,N,630.0,E", (0.2, 6.5)),
+        ("lat,lon,ns,ew", "37.5,70.5,South,West", (-37.5, -70.5)),
+        ("ns,lat,ew,lon", "S,37.5,W,70.5", (-37.5, -70.5)),
+        ("position", '"37.5 S, 70.5 W"', (-37.5, -70.5)),
+        ("lat,lon", "37.5 s,70.5 w", (-37.5, -70.5)),
+        ("lat,lon,size,region", "37.5,12.5,S,West", (37.5, 12.5)),
         ("lat,lon,heading", "37.5,12.5,W", (37.5, 12.5)),
         ("position", "37.5°S 12.5°W", (-37.5, -12.5)),
     ],

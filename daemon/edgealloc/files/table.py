@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
@@ -45,6 +45,9 @@ _ANGLE = re.compile(r"""([\d.,]+)\s*[°º]\s*([\d.,]+)\s*['\u2032\u2019]?\s*(?:(
 _NMEA = re.compile(r"(\d{0,3}?)(\d\d?(?:[.,]\d+)?)")  # degrees, and then minutes
 _IN_E7 = re.compile(r"(e7|itudei)$")  # the end of a header whose numbers are ten-millionths of a degree
 _AXES = {"lat": (90, ("N", "S")), "lon": (180, ("E", "W"))}
+_HEMISPHERE = re.compile(r".*(ns|ew|hemi\w*|(lat|lon|lng)\w*(dir|direction|ref))")  # as a header
+_COMPASS = {"NORTH": "N", "SOUTH": "S", "EAST": "E", "WEST": "W"}
+_JUDGED = 50  # rows, from which the form of positions is told
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -179,22 +182,31 @@ class Table:
                 apart = spaced and len(cells) > len(header)
                 yield Row(self, line, rejoin_times(cells, keep_places=not header) if apart else cells)
 
+    @cached_property
+    def _first_placed(self) -> list["Row"]:
+        """The first rows that have a latitude. A receiver starts without one."""
+        return list(islice((row for row in self if row.cell("lat")), _JUDGED)) if "lat" in self.index else []
+
     def _mostly(self, holds: Callable[["Row"], object]) -> bool:
-        """Return whether most of the first rows with a latitude are like this. A receiver starts without one."""
-        rows = list(islice((row for row in self if row.cell("lat")), 200)) if "lat" in self.index else []
-        return 2 * sum(bool(holds(row)) for row in rows) > len(rows)
+        return 2 * sum(bool(holds(row)) for row in self._first_placed) > len(self._first_placed)
 
     @cached_property
     def hemispheres(self) -> dict[str, int]:
-        """The columns that give N or S, and E or W, if one follows each latitude and each longitude."""
-        after = {field: i + 1 for field, i in self.index.items() if field.removeprefix("end_") in _AXES}
-        found = self._mostly(lambda row: all(row.at(after.get(a, 0)).upper() in _AXES[a][1] for a in _AXES))
-        return after if found else {}
+        """The column that says N or S of each latitude, and E or W of each longitude. One alone may be a heading."""
+        fields = {field: index for field, index in self.index.items() if field.removeprefix("end_") in _AXES}
+        named = [i for i, name in enumerate(self.header) if _HEMISPHERE.fullmatch(squash(name))]
+        found = dict[str, int]()
+        for field, index in fields.items():
+            for i in (index + 1, *sorted(named, key=lambda i: abs(i - index))):
+                if self._mostly(partial(Row.has_letter, index=i, axis=field.removeprefix("end_"))):
+                    found.setdefault(field, i)
+        return found if {"lat", "lon"} <= found.keys() else {}
 
     @cached_property
     def is_nmea(self) -> bool:
-        """Whether degrees and minutes run together, as in 3748.816 S. Degrees alone have fewer digits."""
-        return self._mostly(lambda row: re.match(r"\d{3}", row.cell("lat")) or re.match(r"\d{4}", row.cell("lon")))
+        """Whether degrees and minutes run together, as in 3748.816 S: too many digits, or too large, for degrees."""
+        lat, lon = re.compile(r"\d{4}|[1-9]\d\d"), re.compile(r"\d{4}|[4-9]\d\d")
+        return self._mostly(lambda row: lat.match(row.cell("lat")) or lon.match(row.cell("lon")))
 
     @cached_property
     def in_e7(self) -> set[str]:
@@ -245,6 +257,12 @@ class Row:
     def at(self, index: int) -> str:
         return self._cells[index] if index < len(self._cells) else ""
 
+    def letter(self, index: int) -> str:
+        return _COMPASS.get(word := self.at(index).upper(), word)
+
+    def has_letter(self, index: int, axis: str) -> bool:
+        return self.letter(index) in _AXES[axis][1]
+
     def text(self, field: str) -> str:
         cell = self.cell(field)
         if not cell.isascii():
@@ -284,13 +302,11 @@ class Row:
         table, (limit, letters) = self.table, _AXES[axis]
         if field in table.in_e7:
             return self.number(field, -limit * 1e7, limit * 1e7, cell) / 1e7
-        letter = next(filter(letters.__contains__, (cell[:1], cell[-1:])), "")
+        letter = next(filter(letters.__contains__, (cell[:1].upper(), cell[-1:].upper())), "")
         if letter and any(map(str.isdigit, cell)):
-            cell = cell.replace(letter, "", 1).strip()
-        elif (
-            cell and field in table.hemispheres and (letter := self.at(table.hemispheres[field]).upper()) not in letters
-        ):
-            raise self.error(field, f"the next cell must be {' or '.join(letters)}, as in the other rows")
+            cell = cell.upper().replace(letter, "", 1).strip()
+        elif cell and field in table.hemispheres and (letter := self.letter(table.hemispheres[field])) not in letters:
+            raise self.error(field, f"its hemisphere must be {' or '.join(letters)}, as in the other rows")
         if found := _ANGLE.fullmatch(cell.removeprefix("-")) or (letter and table.is_nmea and _NMEA.fullmatch(cell)):
             degrees, *parts = (part or "0" for part in found.groups())
             fraction = sum(self.number(field, 0, 60, part) / 60**n for n, part in enumerate(parts, start=1))
@@ -307,7 +323,7 @@ class Row:
         cell, name = self.text(field), squash(self.table.column(field))
         if found := _WKT.fullmatch(cell):
             lon, lat = found.groups()
-        elif found := _PAIR.fullmatch(cell):
+        elif found := _PAIR.fullmatch(re.sub(r" (?=[NSEW]\b)", "", cell)):
             lat, lon = filter(None, found.groups())
             if re.search("(lon|lng|long|longitude)lat", name):
                 lat, lon = lon, lat
@@ -325,10 +341,10 @@ def _other_form(size: float, limit: float) -> str:
     if limit == 180 and size <= 360:
         return "; subtract 360 from those over 180"
     if size <= 100 * limit and size % 100 < 60:
-        return "; degrees and minutes as NMEA writes them (ddmm.mm) need N or S, and E or W, after each"
+        return "; degrees and minutes as NMEA writes them (ddmm.mm) are read from two columns, with N or S and E or W"
     if 1e7 < size <= 1e7 * limit:
-        return "; if it is in ten-millionths of a degree, call the columns latitudeE7 and longitudeE7"
-    return "; positions must be in degrees (WGS 84), and not in the metres of a grid"
+        return "; convert it to degrees, or if it is in ten-millionths, call the columns latitudeE7 and longitudeE7"
+    return "; positions must be in degrees (WGS 84), and not in the metres of a grid or as ddmmss"
 
 
 def write_table(path: Path, header: Collection[str], rows: Iterable[Iterable[object]]) -> None:

@@ -17,8 +17,8 @@ _DURATIONS = ("duration", "trip duration", "session duration", "session length")
 _UNITS = ("s", "sec", "secs", "seconds", "ms", "min", "mins", "minutes", "h", "hours", "")
 _IDS = ("user id", "user", "device id", "device", "visitor id", "visitor", "vehicle id", "taxi id", "uid", "id")
 # As GTFS-realtime, Meshtastic and others name them, with dots between the levels of JSON.
-_FEED_TIMES = ("vehicle.timestamp", "header.timestamp", "payload.time", "tst")
-_FEED_AXES = ("vehicle.position.{}", "position.{}", "payload.{}_i", "{}_i", "{}E7")
+_FEED_TIMES = ("vehicle.timestamp", "header.timestamp", "payload.time", "rx time", "tst")
+_FEED_AXES = ("vehicle.position.{}", "decoded.position.{}", "position.{}", "payload.{}_i", "{}_i", "{}E7")
 VISITS = {
     "id": ("|", *_IDS, "visit id", "trip id", "ride id"),
     "start": (*_variants(_START, _TIMES[1:]), "|", *_variants(_START, ("", "date")), "tpep pickup datetime"),

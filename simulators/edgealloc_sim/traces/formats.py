@@ -29,7 +29,7 @@ _LARGEST_JSON = 1 << 30
 
 _UNKNOWN = {  # common formats that would otherwise be taken for a table with odd columns, or for bad GeoJSON
     "an OwnTracks Recorder file": rb"\A\d{4}-\S+\t[^\t\n]*\t\{",
-    "Google's location history": rb'\A[{\[][\s{]*"(timelineObjects|semanticSegments|rawSignals)"|"latitudeE7":',
+    "Google's location history": rb'(?s)\A[{\[][\s{]*"(timelineObjects|semanticSegments|rawSignals|locations.*E7)"',
     "an ns-2 movement file": rb"(?m)^\$(node_\(\d+\) set|ns_ at) ",
     "an NMEA log": rb"\A[$!](G[A-Z]{4}|AIVDM),",
     "GTFS-realtime as Protocol Buffers": rb"\A.?\n?\x03[12]\.0",
@@ -161,12 +161,10 @@ def _refuse_a_grid(source: Source) -> None:
 
 
 class _Document(msgspec.Struct):
-    """A JSON object. It may be a collection, of GeoJSON or of GTFS-realtime, whose records are still unread."""
+    """A JSON object. If it is a GeoJSON collection, its features are still unread."""
 
     features: list[msgspec.Raw] = []
     crs: Any = None
-    entity: list[msgspec.Raw] = []
-    header: Any = None
 
 
 def _json(source: Source) -> Sheet:
@@ -191,8 +189,8 @@ def _json(source: Source) -> Sheet:
     )
 
 
-def _records(source: Source, data: bytearray) -> Iterator[Any]:
-    """Yield those of an array, of a collection, or of several of either, one after another."""
+def _records(source: Source, data: bytearray) -> Iterator[dict[str, Any]]:
+    """Yield those of each JSON value in the file. Large arrays are decoded an item at a time."""
     for document in msgspec.json.Decoder(msgspec.Raw).decode_lines(data):
         found = msgspec.json.decode(document, type=_Document | list[msgspec.Raw])
         if isinstance(found, list):
@@ -201,8 +199,24 @@ def _records(source: Source, data: bytearray) -> Iterator[Any]:
             raise EdgeallocError(
                 f"{source.path}: its crs is not longitude and latitude; export it in WGS 84 (EPSG:4326)"
             )
-        for record in map(msgspec.json.decode, found.features or found.entity or [document]):
-            yield record | {"header": found.header} if isinstance(record, dict) and found.entity else record
+        for item in found.features or [document]:
+            yield from _with_positions(msgspec.json.decode(item), {})
+
+
+def _with_positions(node: object, around: dict[str, str]) -> Iterator[dict[str, Any]]:
+    """Yield the objects that have a position, at any depth. Each inherits from those around it, as a feed's time."""
+    if isinstance(node, list):
+        for item in node:
+            yield from _with_positions(item, around)
+    elif isinstance(node, dict):
+        if _is_feature(node) or any(map(_LATITUDE.search, fields := dict(_flat(node)))):
+            yield around | node
+        else:
+            yield from _with_positions(list(node.values()), around | fields)
+
+
+def _is_feature(record: dict[str, Any]) -> bool:
+    return "geometry" in record or record.get("type") == "Feature"
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -213,14 +227,12 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
             yield prefix + key, "" if value is None else str(value).strip()
 
 
-def _rows(record: object) -> Iterator[dict[str, str]]:
-    """A feed has records of other things too, such as delays or text messages. Those without a latitude give none."""
-    if not isinstance(record, dict):
-        return
-    if "geometry" in record or record.get("type") == "Feature":
+def _rows(record: dict[str, Any]) -> Iterator[dict[str, str]]:
+    if _is_feature(record):
         yield from _feature_rows(record)
-    elif any(map(_LATITUDE.search, row := dict(_flat(record)))):
-        yield row | {"device id": row["from"]} if "payload" in record and "from" in row else row  # Meshtastic's sender
+    else:
+        sender = {"device id": record["from"]} if "from" in record and record.keys() & {"payload", "decoded"} else {}
+        yield dict(_flat(record | sender))  # Meshtastic's `id` is that of the packet
 
 
 def _feature_rows(feature: dict[str, Any]) -> Iterator[dict[str, str]]:

@@ -37,7 +37,7 @@ def check_positions(intake: Intake, spots: Numbers) -> None:
     table = intake.tables[0][0]
     rows = list(islice(table, _HEMISPHERE_ROWS))
     for index, name in table.ignored.items():
-        letters = {row.at(index) for row in rows} - {""}
+        letters = {row.letter(index) for row in rows} - {""}
         if letters in ({"S"}, {"N", "S"}, {"W"}, {"E", "W"}) and (lats if "S" in letters else lons).min() > 0:
             intake.warnings.append(f"the column {name} is not read; if it gives the hemisphere, write minus signs")
 

@@ -86,7 +86,7 @@ function filters(list, kinds, { only = null }) {
   const total = Object.values(kinds).reduce((sum, n) => sum + n, 0);
   const choices = [[null, total], ...Object.entries({ ...(only && { [only]: 0 }), ...kinds }).sort()];
   return element("nav", { "aria-label": "Show only" }, choices.map(([kind, n]) => anchor(
-    `only ${kind}`, changed({ only: kind, page: null }), `${list.kinds?.[kind] ?? kind ?? "all"} ${count(n)}`,
+    `only ${kind}`, changed({ only: kind, page: null }), `${Object.hasOwn(list.kinds ?? {}, kind) ? list.kinds[kind] : kind ?? "all"} ${count(n)}`,
     { "aria-current": kind === only },
   )));
 }
