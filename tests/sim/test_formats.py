@@ -91,10 +91,14 @@ TEXTS = {
     "nested": (
         json.dumps(
             [
-                {"id": u, "fixes": [{"t": t, "latitudeE7": round(a * 1e7), "longitudeE7": round(o * 1e7)}]}
+                {"id": u, "locations": [{"t": t, "latitudeE7": round(a * 1e7), "longitudeE7": round(o * 1e7)}]}
                 for u, t, a, o in FIXES
             ]
         ),
+        {},
+    ),
+    "traccar": (
+        lines("id,deviceId,serverTime,fixTime,latitude,longitude", lambda u, t, a, o: f"{t},{u},0,{at(t)},{a},{o}"),
         {},
     ),
     "meshtastic": (lines("", packet), {}),

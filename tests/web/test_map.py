@@ -156,6 +156,9 @@ async def test_the_first_questions_are_answered_on_a_phone(troubled, browser):
         browser.find_element("id", "tabs").find_element("partial link text", view).click()
         await until(lambda: expected in " ".join(text(browser, "list").split()), expected)  # noqa: B023
         assert browser.execute_script("return document.documentElement.scrollWidth") == 360
+    browser.find_element("id", "query").send_keys("SIC\n")
+    await shows(browser, "details", "Server sick")
+    browser.find_element("id", "query").clear()
     browser.find_element("id", "query").send_keys("w\n")
     await shows(browser, "details", "gone 12.5 ms\noff no answer\ntypo (not registered) 3 ms")
     daemon.kill()
@@ -199,12 +202,12 @@ async def test_the_manuals_nginx_with_a_token_through_a_takeover(nats, postgres,
     second.spawn()
     await until(lambda: "standing by" in second.output, "the standby")
     site = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/operations.md").read_text(), re.DOTALL)[1]
-    ports = {8080: free_port(), 8383: second.http.port, 8384: first.http.port}
+    ports = {8380: free_port(), 8383: second.http.port, 8384: first.http.port}
     await stack.enter_context(WebProxyProcess("nginx", tmp_path / "nginx", site, ports)).start()
     async with peer(nats.url) as client:
         await client.events(join("u"))
         await client.assignment("u")
-        browser.get(f"http://127.0.0.1:{ports[8080]}/edgealloc#user=u")
+        browser.get(f"http://127.0.0.1:{ports[8380]}/edgealloc#user=u")
         browser.find_element("name", "token").send_keys(f"{token}\n")
         await until(lambda: browser.current_url.endswith("/edgealloc/#user=u"), "the token to be taken")
         await shows(browser, "details", "W3 is the highest level.")

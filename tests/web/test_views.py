@@ -41,6 +41,8 @@ async def test_a_wait_has_its_true_cause():
     waiting = (await listed(desk, "waiting", descending=""))["rows"]
     assert [(row["id"], row["waited_s"]) for row in waiting] == [("picky", 7), ("host", 0)]
     assert waiting[1]["why"] == "gpu (down) is closed to new users."
+    assert (await listed(desk, "waiting", **{"for": "gpu"}))["kinds"] == {"closed": 2}
+    assert (await listed(desk, "waiting", **{"for": "plain"}))["kinds"] == {}
 
 
 async def test_problems_come_gravest_first_and_a_parked_server_is_none():

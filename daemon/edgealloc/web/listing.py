@@ -54,8 +54,15 @@ def _trouble(engine: Engine, item: Server | Gateway) -> str | None:
 
 
 def _gravity(engine: Engine, item: Server | Gateway) -> tuple[int, int]:
-    affected = len(item.users) if isinstance(item, Gateway) else item.size + waiting_for(item)
+    affected = len(item.users) if isinstance(item, Gateway) else item.size * (not item.open) + waiting_for(item)
     return _TROUBLES.index(_trouble(engine, item) or "full"), -affected
+
+
+def _wait(engine: Engine, user: User) -> str | None:
+    """Return the user's reason, but tell an outage from a lack of seats."""
+    if user.server is not None or user.id not in engine.allocator.users:
+        return None
+    return "closed" if user.group.servers and not any(server.open for server in user.group.servers) else user.reason
 
 
 def _waited_s(engine: Engine, user: User) -> int:
@@ -107,7 +114,7 @@ LISTS = {
     ),
     "waiting": Listing(
         lambda engine: engine.allocator.users.values(),
-        lambda engine, user: user.reason if user.server is None and user.id in engine.allocator.users else None,
+        _wait,
         _waiter,
         {"waited": _waited_s, "id": _by_id, "priority": lambda _, user: user.terms.priority},
     ),
@@ -127,13 +134,22 @@ LISTS = {
 
 
 async def page(engine: Engine, listing: Listing, query: Mapping[str, str], work: Work) -> bytes:
-    """The query may have `only`, which is a kind; `order`; `descending`; and `page`, from 1."""
+    """The query may have `order`, `descending`, and `page`, from 1.
+
+    `only` keeps one kind, `find` those with that text in their ids, and `for` the users who could use that server.
+    """
     key = listing.orders[word(query.get("order", next(iter(listing.orders))), "order", tuple(listing.orders))]
     only, descending, wanted = query.get("only"), "descending" in query, number(query.get("page", 1), "page", 1, 1e9)
-    kinds = Counter[str]()
+    kinds, text, server = (
+        Counter[str](),
+        query.get("find", "").casefold(),
+        engine.allocator.servers.get(query.get("for", "")),
+    )
 
-    def keyed(item: object) -> tuple[Any, object] | None:
-        if (kind := listing.kind(engine, item)) is None:
+    def keyed(item: Any) -> tuple[Any, object] | None:
+        if (kind := listing.kind(engine, item)) is None or text not in item.id.casefold():
+            return None
+        if "for" in query and isinstance(item, User) and server not in item.group.servers:
             return None
         kinds[kind] += 1
         return (key(engine, item), item) if only in (None, kind) else None

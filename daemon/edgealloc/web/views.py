@@ -184,7 +184,9 @@ def server_state(engine: Engine, server: Server) -> Json:
     if life and life.state in IN_GRACE:
         empties_in_s = max(0, round(engine.health.time_up_at(life) - engine.clock.now, 1))
     held = engine.health.state(server.id) is State.HELD
-    return server_summary(engine, server) | {"held": held, "empties_in_s": empties_in_s, "waiting": waiting_for(server)}
+    silence = {"heard_s_ago": round(engine.clock.now - life.heard), "said_offline": life.said_offline} if life else {}
+    ahead = {"held": held, "empties_in_s": empties_in_s, "waiting": waiting_for(server)}
+    return server_summary(engine, server) | ahead | silence
 
 
 async def server_details(engine: Engine, server: Server) -> Json:

@@ -29,7 +29,7 @@ _LARGEST_JSON = 1 << 30
 
 _UNKNOWN = {  # common formats that would otherwise be taken for a table with odd columns, or for bad GeoJSON
     "an OwnTracks Recorder file": rb"\A\d{4}-\S+\t[^\t\n]*\t\{",
-    "Google's location history": rb'(?s)\A[{\[][\s{]*"(timelineObjects|semanticSegments|rawSignals|locations.*E7)"',
+    "Google's Timeline": rb'\A[{\[][\s{]*"(timelineObjects|semanticSegments|rawSignals)"',
     "an ns-2 movement file": rb"(?m)^\$(node_\(\d+\) set|ns_ at) ",
     "an NMEA log": rb"\A[$!](G[A-Z]{4}|AIVDM),",
     "GTFS-realtime as Protocol Buffers": rb"\A.?\n?\x03[12]\.0",

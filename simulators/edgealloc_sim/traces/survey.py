@@ -69,7 +69,7 @@ class Survey:
         judged = spots[:: math.ceil(len(spots) / _JUDGED)].tolist()
         bare = sum(not covering for covering in covering_servers(servers, map(tuple, judged)))
         of = f"{bare} of {len(judged)}" + (" sampled" if len(judged) < len(spots) else "")
-        rows["warning" if bare else "coverage"] = f"{bare / len(judged):.0%} ({of}) of the positions have no server"
+        rows["warning" if bare else "not covered"] = f"{bare / len(judged):.0%} ({of}) of the positions have no server"
         return rows
 
 

@@ -10,7 +10,7 @@ export const changed = (changes) => (
   `#${new URLSearchParams(Object.entries({ ...current(), ...changes }).filter(([, value]) => value !== null))}`
 );
 
-export const ofView = (view, only = null) => changed({ view, only, order: null, descending: null, page: null });
+export const ofView = (view, filters) => changed({ view, only: null, for: null, order: null, descending: null, page: null, ...filters });
 export const ofSelection = (kind, id) => changed({ ...NOTHING_SELECTED, ...(kind && { [kind]: id }) });
 
 export function selection() {

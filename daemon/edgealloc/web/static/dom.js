@@ -1,6 +1,7 @@
 // Making elements, and refreshing them under a user's hands. Ids only ever become text nodes and escaped addresses.
 
-import { ofSelection } from "./address.js";
+import { ofSelection, ofView } from "./address.js";
+import { plural } from "./words.js";
 
 // The first argument after the tag may be an object of attributes. Children that are false, null or "" are left out.
 export function element(tag, ...children) {
@@ -15,6 +16,9 @@ export function element(tag, ...children) {
 // A key says which link it is from one refresh to the next.
 export const anchor = (key, href, text, attributes) => element("a", { "data-key": key, href, ...attributes }, text);
 export const link = (kind, id) => anchor(`${kind} ${id}`, ofSelection(kind, id), id, { "data-kind": kind });
+export const waitersOf = ({ id, waiting }) => (
+  anchor(`waiting for ${id}`, ofView("waiting", { for: id }), plural(waiting, "user waits", "users wait"))
+);
 
 function morph(old, children) {
   children.forEach((fresh, i) => {

@@ -1,23 +1,24 @@
 // The lists. The daemon filters, sorts and pages them, since they may be far longer than a page can hold.
 
 import { changed, current, ofView } from "./address.js";
-import { anchor, element, link } from "./dom.js";
-import { count, duration, percent, plural, REASONS, seats, standing, trouble, unbroken } from "./words.js";
+import { anchor, element, link, waitersOf } from "./dom.js";
+import { clock, count, duration, percent, plural, REASONS, seats, standing, trouble, unbroken } from "./words.js";
 
 const prose = (text) => element("span", { class: "prose" }, text);
 const tone = (condition) => (
   { up: "", parked: "hint", booting: "hint", slow: "doubtful", cordoned: "doubtful", draining: "doubtful" }[condition] ?? "bad"
 );
 const subject = ({ kind, id }) => (kind === "gateway" ? `Gateway ${id}` : link("server", id));
+const problem = (row) => [trouble(row), row.waiting > 0 && [" ", waitersOf(row), " for it."]];
 const BY_NAME = ["id", "server"]; // these orders start from the lowest, and the others from the highest
 
 // A column is its title, the order that it sorts by if any, and its cell.
 export const LISTS = {
   problems: {
     kinds: { gateway: "gateway offline", stuck: "stuck in a drain" },
-    columns: [["Where", null, subject], ["What is wrong", null, (row) => prose(trouble(row))]],
+    columns: [["Where", null, subject], ["What is wrong", null, (row) => prose(problem(row))]],
     empty: "No server or gateway is in trouble.",
-    note: "The gravest come first. A server that is parked or booting is no problem.",
+    note: "The gravest come first. A server that is booting, or parked and empty, is no problem.",
   },
   servers: {
     order: "id",
@@ -67,10 +68,10 @@ export const LISTS = {
 
 // Returns what to ask the daemon for. An address is anyone's to edit, so what makes no sense in it is passed over.
 export function queryOf(name) {
-  const { order: asked, only, page, descending: direction } = current(), { order: usual, columns } = LISTS[name];
+  const { order: asked, only, for: server, page, descending: direction } = current(), { order: usual, columns } = LISTS[name];
   const order = columns.some(([, each]) => each === asked) ? asked : usual;
   const descending = order && (direction ? direction === "yes" : !BY_NAME.includes(order));
-  const query = { order, descending, only, page: /^[1-9]\d{0,7}$/.test(page) && page };
+  const query = { order, descending, only, for: name === "waiting" && server, page: /^[1-9]\d{0,7}$/.test(page) && page };
   return Object.fromEntries(Object.entries(query).filter(([, value]) => value));
 }
 
@@ -102,25 +103,27 @@ export function listPanel(name, query, answer) {
   const rows = answer.rows.map((row) => element("tr", list.columns.map(([, , cell]) => element("td", cell(row)))));
   const head = element("thead", element("tr", list.columns.map((column) => heading(column, query))));
   return [
+    element("p", query.for ? ["Those who could use ", link("server", query.for), ". ", anchor("everyone", ofView(name), "Show everyone")] : { hidden: "" }),
     filters(list, answer.kinds, query),
     pager(answer),
     element("div", { class: "rows" }, element("table", head, element("tbody", rows))),
     element("p", { class: "hint" }, rows.length ? list.note : query.only ? "There is none of that kind now." : list.empty,
-      answer.pauseMs > 3000 && ` To spare the daemon, this list is next refreshed at ${new Date(Date.now() + answer.pauseMs).toLocaleTimeString()}.`),
+      answer.pauseMs > 3000 && ` To spare the daemon, this list is next refreshed at ${clock(Date.now() + answer.pauseMs)}.`),
   ];
 }
 
 // The gravest problems, and what is wrong with the service as a whole.
 export function attentionPanel(status, problems, most) {
-  const { cloud, users, servers, demands_understated_by: factor, delay_s: delay, history_problem: unrecorded } = status;
+  const { cloud, users, servers, limited, demands_understated_by: factor, delay_s: delay, history_problem: unrecorded } = status;
   const more = problems.count - most;
   const items = [
     delay > 2 && `The daemon is behind: events wait ${duration(delay)} for their turn.`,
     unrecorded && `The history cannot be written: ${unrecorded}.`,
     !servers && "No server has registered yet.",
-    factor && `Demands look understated ${factor.toFixed(1)} times on nearly all busy servers.`,
+    // One or two slow servers among many say nothing of the demands, even if no others report a load.
+    factor && limited >= Math.min(3, servers) && `Demands look understated ${factor.toFixed(1)} times: ${plural(limited, "server is", "servers are")} slow.`,
     cloud && [anchor("waiting", ofView("waiting"), plural(cloud, "user waits", "users wait")), ` in the cloud, of ${count(users)}.`],
-    ...problems.rows.slice(0, most).map((row) => [subject(row), ` ${trouble(row)}`]),
+    ...problems.rows.slice(0, most).map((row) => [subject(row), " ", problem(row)]),
     more > 0 && anchor("problems", ofView("problems"), plural(more, "more problem")),
   ].filter(Boolean);
   return [element("h2", items.length ? "Needs attention" : "Nothing needs attention"), element("ul", items.map((item) => element("li", item)))];

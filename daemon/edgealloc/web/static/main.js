@@ -7,7 +7,7 @@ import { anchor, element, link, render } from "./dom.js";
 import { attentionPanel, listPanel, LISTS, queryOf } from "./lists.js";
 import { CityMap, colourOf, CONDITION_COLOURS } from "./map.js";
 import { PANELS } from "./panel.js";
-import { count, plural } from "./words.js";
+import { clock, count, plural } from "./words.js";
 
 const byId = (id) => document.getElementById(id);
 const narrow = matchMedia("(max-width: 800px)");
@@ -49,7 +49,7 @@ function warn(text, stale) {
 
 function lost(error) {
   if (!(error instanceof api.Failure)) throw error;
-  const age = status ? ` This page is from ${status.at.toLocaleTimeString()}.` : "";
+  const age = status ? ` This page is from ${clock(status.at)}.` : "";
   warn(`${status ? "Lost the daemon" : "Nothing to show yet"} (${error.message}).${age} Trying again…`, true);
 }
 
@@ -107,7 +107,7 @@ const refreshStatus = poll(async () => {
   render(byId("identity"), `${status.prefix} · ${status.policy}`);
   const cost = status.cost_per_hour.toLocaleString("en", { maximumFractionDigits: 2 });
   render(byId("rented"), `${plural(status.servers - status.parked, "server")} at a cost of ${cost} an hour`,
-    status.parked > 0 && [", and ", anchor("parked", address.ofView("servers", "parked"), `${count(status.parked)} parked`)], ".");
+    status.parked > 0 && [", and ", anchor("parked", address.ofView("servers", { only: "parked" }), `${count(status.parked)} parked`)], ".");
   map.levels = status.level_names.length;
   map.redraw();
   legend(status);
@@ -195,6 +195,11 @@ async function pick(spot) {
 async function search(id) {
   const matches = [];
   for (const kind of address.KINDS) if (await api.details(kind, id)) matches.push({ kind, id });
+  // Failing the very id, offer the first servers and rooms that have the text in theirs.
+  for (const kind of matches.length || !id ? [] : ["server", "room"]) {
+    const { rows } = await api.list(`${kind}s`, { find: id, order: "id" });
+    matches.push(...rows.slice(0, 10).map((row) => ({ kind, id: row.id })));
+  }
   [opened, centres] = [null, true];
   select(matches, `There is no user, server or room ${id}.`);
 }

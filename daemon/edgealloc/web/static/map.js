@@ -8,12 +8,13 @@ const RAMP = [[240, 178, 20], [38, 166, 130], [44, 72, 186]];
 // In the order of CONDITIONS in views.py.
 export const CONDITION_COLOURS = {
   up: "#39434f", slow: "#e07b00", cordoned: "#0089a8", draining: "#9334e6", booting: "#3f9b3f",
-  parked: "#b4bcc6", down: "#7a4a21", offline: "#8c1d18", unhealthy: "#f0282d", crashing: "#e0409a",
+  parked: "#98a2af", down: "#7a4a21", offline: "#8c1d18", unhealthy: "#f0282d", crashing: "#e0409a",
 };
 const SERVER_COLOURS = Object.values(CONDITION_COLOURS);
 const PARKED = Object.keys(CONDITION_COLOURS).indexOf("parked");
 const MOST_SHAPES = 4000;
 const MOST_SERVER_SHAPES = 1200;
+const MOST_LABELS = 30;
 const HEAD_START = { cross: 4, square: 3, dot: 0 }; // pixels
 const TURN = 2 * Math.PI;
 
@@ -122,9 +123,12 @@ export class CityMap {
     if (serverShapes) this.#drawCoverage(pen, t, servers);
     if (!serverShapes || !userShapes) this.#drawPixels(pen, t, userShapes ? [] : users, serverShapes ? [] : servers);
     if (userShapes) this.#drawUsers(pen, t, users, this.levels - 1, 0);
-    // Among many, those in trouble still get a shape, so that the crowd does not hide them.
+    // Those in trouble always get a shape, on top, so that nothing hides them.
     const inTrouble = (i) => ![0, PARKED].includes(this.servers.raw[4 * i + 3] >> 10);
-    this.#drawGauges(pen, t, serverShapes ? servers : servers.filter(inTrouble).subarray(0, MOST_SERVER_SHAPES));
+    const troubled = servers.filter(inTrouble).subarray(0, MOST_SERVER_SHAPES);
+    if (serverShapes) this.#drawGauges(pen, t, servers);
+    this.#drawGauges(pen, t, troubled);
+    if (troubled.length <= MOST_LABELS) this.#drawConditions(pen, t, troubled);
     if (userShapes) this.#drawUsers(pen, t, users, -1, -2); // last, so that nothing hides those who wait
     this.#drawSelection(pen, t);
     this.#drawScale(pen, t);
@@ -166,6 +170,17 @@ export class CityMap {
       pen.fillStyle = pen.strokeStyle = SERVER_COLOURS[raw[4 * i + 3] >> 10];
       pen.fillRect(px - half, py + half - full, 2 * half, full);
       pen.strokeRect(px - half, py - half, 2 * half, 2 * half);
+    }
+  }
+
+  // In words, since colours alone are hard to tell apart.
+  #drawConditions(pen, { scale, left, top }, visible) {
+    const { raw, x, y } = this.servers, names = Object.keys(CONDITION_COLOURS);
+    Object.assign(pen, { font: "600 12px system-ui, sans-serif", textAlign: "center", lineWidth: 3, strokeStyle: "#fff", fillStyle: "#1c2530" });
+    for (const i of visible) {
+      const label = [names[raw[4 * i + 3] >> 10], x[i] * scale + left, y[i] * scale + top - 11];
+      pen.strokeText(...label);
+      pen.fillText(...label);
     }
   }
 

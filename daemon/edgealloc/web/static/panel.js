@@ -1,7 +1,7 @@
 // The details of a user, a server or a room.
 
-import { element, link } from "./dom.js";
-import { amounts, count, duration, percent, plural, REASONS, seats, standing, unbroken } from "./words.js";
+import { element, link, waitersOf } from "./dom.js";
+import { amounts, clock, count, duration, percent, plural, REASONS, seats, silence, standing, unbroken } from "./words.js";
 
 const MOST_ROWS = 100;
 
@@ -49,19 +49,20 @@ function coveringServers({ covering, next_level: next, named_servers: names, any
 }
 
 function userPanel(details) {
-  const { gateway, anywhere, terms, room, assignment, why, history } = details;
+  const { gateway, lat, lon, anywhere, terms, room, assignment, why, history } = details;
   const where = assignment.server === null
     ? `In the cloud (${REASONS[assignment.reason]})`
     : ["On ", link("server", assignment.server), ` at ${assignment.level}, QoE ${assignment.qoe}`];
   return [
     element("p", where, `, through gateway ${gateway}.`, anywhere && " It can use any server."),
     element("p", element("b", unbroken(why))),
+    lat !== null && element("p", `At ${lat.toFixed(5)}, ${lon.toFixed(5)}.`),
     Object.keys(terms).length > 0 && element("p", `Terms: ${termsText(terms)}.`),
     room && element("p", "In room ", link("room", room.id), `, with ${roomState(room)}.`),
     namedServers(details),
     coveringServers(details),
-    section("Last changes", ["time", "became", "after"], history.toReversed().map((entry) => [
-      new Date(entry.at).toLocaleTimeString([], { hourCycle: "h23" }), place(entry),
+    section("Last changes", ["UTC", "became", "after"], history.toReversed().map((entry) => [
+      clock(entry.at).slice(0, 8), place(entry),
       entry.because ? `${entry.event}: ${entry.because}` : entry.event,
     ])),
   ];
@@ -81,11 +82,11 @@ function serverPanel(server) {
   const rooms = [...new Set(server.residents.map(({ room }) => room).filter(Boolean))].slice(0, MOST_ROWS);
   return [
     table(null, [
-      ["condition", standing(server)],
-      server.status_at && ["status", `set to ${server.status} by ${server.status_by ?? "an operator"}, ${new Date(1000 * server.status_at).toLocaleString()}`],
+      ["condition", [standing(server), server.condition === "offline" && `: ${silence(server)}`]],
+      server.status_at && ["status", `set to ${server.status} by ${server.status_by ?? "an operator"}, ${new Date(1000 * server.status_at).toISOString().slice(0, 10)} ${clock(1000 * server.status_at)}`],
       server.empties_in_s !== null && server.users && ["emptied in", `${duration(server.empties_in_s)}${server.held ? " (held)" : ""}`],
       ["users", `${seats(server)} (${amounts(server.levels)})`],
-      ["waiting", `${count(server.waiting)} in its coverage`],
+      ["waiting", server.waiting ? waitersOf(server) : "nobody"],
       rooms.length && ["rooms", rooms.map((room, i) => [i > 0 && ", ", link("room", room)])],
       server.measured_load !== null && ["measured load", server.measured_load.toFixed(2)],
       ["usable share", percent(server.usable_share)],
@@ -97,7 +98,7 @@ function serverPanel(server) {
       ["endpoint", server.endpoint ?? "none"],
     ]),
     section("Users", ["user", "level", "could move"], server.residents.map((entry) => (
-      [link("user", entry.user), entry.level, entry.stays_because ?? "yes"]
+      [link("user", entry.user), entry.level, entry.can_move ? "yes" : `no: ${entry.stays_because}`]
     )), server.users),
   ];
 }

@@ -13,6 +13,7 @@ export function duration(seconds) {
 
 export const REASONS = {
   no_capacity: "no seat",
+  closed: "servers out of service",
   no_coverage: "not covered",
   no_match: "terms not met",
   room_full: "no seat with its room",
@@ -20,13 +21,20 @@ export const REASONS = {
 };
 
 // A server's condition, and the operator's status where that says something more.
-export const standing = ({ condition, status, leaving, life }) => (
-  [condition, !["up", condition].includes(status) && status, leaving && "leaving", life === "on_trial" && "on trial"]
+export const standing = ({ condition, status, leaving, life, usable_share: share }) => (
+  [condition === "slow" ? `slow, ${percent(share)} usable` : condition, !["up", condition].includes(status) && status, leaving && "leaving", life === "on_trial" && "on trial"]
     .filter(Boolean).join(", ")
 );
 
 export const seats = ({ users, kept_seats: kept, most_users: most }) => (
   `${count(users)}${kept ? ` + ${count(kept)} kept` : ""} of ${count(most)}`
+);
+
+export const clock = (time) => `${new Date(time).toISOString().slice(11, 19)}\u00a0UTC`;
+
+// Why a server counts as offline, and since when.
+export const silence = ({ said_offline: said, leaving, heard_s_ago: seconds }) => (
+  `${leaving ? "it left, as it announced" : said ? "its connection ended" : "its beats stopped"}; last heard ${duration(seconds)} ago`
 );
 
 function fate({ users, held, empties_in_s: seconds }) {
@@ -38,10 +46,12 @@ function fate({ users, held, empties_in_s: seconds }) {
 const TROUBLES = {
   gateway: ({ users }) => `is offline. Unless it returns, its ${plural(users, "user")} will be released.`,
   unhealthy: (server) => `is unhealthy: its agent lives, but its service fails.${fate(server)}`,
-  offline: (server) => `is offline${server.leaving ? ", as it announced" : ""}.${fate(server)}`,
+  offline: (server) => `is offline: ${silence(server)}.${fate(server)}`,
   crashing: () => "keeps crashing, and gets no users until it stays up.",
   down: () => "is set to down.",
-  stuck: ({ users }) => `is stuck in a drain: ${plural(users, "user")} cannot be moved.`,
+  stuck: ({ users, status }) => (
+    `is ${status === "parked" ? "parked, but not yet empty" : "stuck in a drain"}: ${plural(users, "user")} cannot be moved.`
+  ),
   slow: ({ usable_share: share, measured_load: load }) => (
     `is slow: only ${percent(share)} of its capacity is usable${load === null ? "" : `, at a load of ${load.toFixed(2)}`}.`
   ),
@@ -49,6 +59,4 @@ const TROUBLES = {
 };
 
 // What follows the name of a server or gateway in the list of problems.
-export const trouble = (row) => (
-  TROUBLES[row.kind](row) + (row.waiting ? ` ${plural(row.waiting, "user waits", "users wait")} for it.` : "")
-);
+export const trouble = (row) => TROUBLES[row.kind](row);
