@@ -45,6 +45,15 @@ async def test_a_wait_has_its_true_cause():
     assert (await listed(desk, "waiting", **{"for": "plain"}))["kinds"] == {}
 
 
+@pytest.mark.parametrize(("policy", "words"), [("steady", "in rooms, pinned or lingering"), ("qoeua", "nobody's seat")])
+def test_a_high_priority_is_told_why_it_displaces_nobody(policy, words):
+    desk = Desk(policy=policy)
+    desk.server("s", capacity=capacity(4))
+    desk.events([join(name, "s", terms={"room": "r"}) for name in "ab"])
+    desk.events([join("high", "s", terms={"priority": 9}), join("plain", "s")])
+    assert (words in why(desk, "high"), words in why(desk, "plain")) == (True, False)
+
+
 async def test_problems_come_gravest_first_and_a_parked_server_is_none():
     desk = desk_with(full={}, drained={}, slow={}, down={"status": "down"}, sick={"healthy": False}, off={}, fine={})
     desk.events([*(join(f"f{n}", "full") for n in range(3)), join("stays", "drained"), join("s", "slow")])

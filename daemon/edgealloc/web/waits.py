@@ -3,7 +3,7 @@
 from collections import defaultdict
 from math import ceil, inf
 
-from edgealloc.core.entities import Obstacle, Room, Server, User
+from edgealloc.core.entities import FREE, Obstacle, Room, Server, User
 from edgealloc.core.plan import Motive
 from edgealloc.engine.engine import Engine
 
@@ -50,6 +50,12 @@ def why_waiting(engine: Engine, user: User) -> str:
         for key, text in _OBSTACLES.items()
         if key in servers
     ]
+    full = servers.get("full", [])[:_NAMED]
+    if lower := {g.binding for server in full for g in server.groups if g.kind.priority < user.terms.priority}:
+        if engine.settings.policy != "steady":
+            sentences.append(f"Some there have a lower priority, but {engine.settings.policy} takes nobody's seat.")
+        elif FREE not in lower:
+            sentences.append("Those there of a lower priority keep their seats, being in rooms, pinned or lingering.")
     if servers.keys() & {"harms_others", "saved"} and (review := engine.allocator.next_review(user)) < inf:
         sentences.append(f"It is weighed again in {seconds_until(engine, review)}.")
     if (room := user.room) and room.server:
