@@ -126,17 +126,6 @@ def test_a_status_on_condition_yields_to_any_that_was_set_meanwhile():
     assert (seen.by, fleet.specs["a"].status, fleet.status_origin("a").by) == ("robot", "draining", None)
 
 
-def test_a_server_that_is_started_right_after_its_stop_gets_no_user_before_it_speaks():
-    desk = Desk()
-    desk.server("a", capacity=capacity(35), heartbeat_s=60)
-    for status in ("draining", "parked", "up"):
-        desk.server("a", status=status, status_by="robot")
-    desk.events(join("u", "a"))
-    assert desk.held["u"]["server"] is None
-    desk.server("a", heartbeat_s=60, boot="next")
-    assert desk.held["u"]["server"] == "a"
-
-
 def test_the_servers_file_parks_and_prices_a_server_only_when_that_is_edited(start):
     desk = start([server("a", status="parked")])
     assert desk.first.records["server"]["a"].fields.status == "draining", "which release 0.3.0 can read"

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from edgealloc.scaling.decider import LEFT_ALONE, PATIENCE, Decider, Rules, Stage
+from edgealloc.protocol.stages import Stage
+from edgealloc.scaling.decider import LEFT_ALONE, PATIENCE, Decider, Rules
 from edgealloc.scaling.flows import Flows
 from edgealloc.scaling.look import Look, Machine, Need
 from edgealloc.web.look import look
@@ -85,6 +86,42 @@ def test_a_dear_server_is_swapped_for_one_that_is_much_cheaper(price, left):
     rig.come(5, "ab")
     assert rig.settled() == left
     assert {user.server.id for user in rig.users.values()} == {left}
+
+
+def test_a_stop_that_was_cut_short_is_finished_and_its_server_started_without_ten_looks():
+    rig = Rig({"a": 1})
+    rig.sign("a", Stage.STOPPING)
+    rig.come(1, "a")
+    assert rig.looks(3) == ["stop a", "start a"]
+
+
+def test_no_word_of_up_opens_a_server_that_is_being_stopped():
+    rig = Rig({"a": 1})
+    rig.sign("a", Stage.STOPPING)
+    rig.come(1, "a")
+    rig.server("a", status="up", heartbeat_s=5)
+    rig.server("a", status="up")
+    assert (rig.held["u0"]["server"], [error["field"] for _, error in rig.take("errors")]) == (None, ["status"])
+
+
+def test_a_crash_after_the_boot_is_not_taken_for_one():
+    rig = Rig({"a": 1})
+    rig.sign("a", Stage.RUNNING)
+    rig.send("servers/a/status", b"offline")
+    assert (len(rig.engine.health.offline), rig.engine.fleet.booting) == (1, 0)
+
+
+@pytest.mark.parametrize("beats", [{}, {"heartbeat_s": 60}])
+def test_a_server_that_is_started_right_after_its_stop_gets_no_user_before_it_speaks(beats):
+    rig = Rig({"a": 1})
+    rig.server("a", capacity=capacity(40), **beats)
+    rig.send("servers/a/status", b"online")
+    for stage in (Stage.STOPPING, Stage.STOPPED, Stage.STARTING, Stage.BOOTING):
+        rig.sign("a", stage)
+    rig.come(1, "a")
+    assert rig.held["u0"]["server"] is None
+    rig.send("servers/a/status", b"online")
+    assert rig.held["u0"]["server"] == "a"
 
 
 def test_a_failed_server_is_tried_again_after_a_rest_if_no_other_would_do():

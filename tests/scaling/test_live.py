@@ -18,15 +18,15 @@ from tests.support import CONFIG, command, join, leave, one_line, peer, run, slo
 SWITCH = """\
 cd "$(dirname "$0")"; name=$EDGEALLOC_SCALE_SERVER; . "./$name.env"
 echo "$1 $name" >> commands
-while [ -e "hang-$1-$name" ]; do sleep 0.05; done
+sh -c 'while [ -e "$0" ]; do sleep 0.05; done' "hang-$1-$name"
 [ -e "fail-$1-$name" ] && exit 3
 if [ "$1" = stop ]; then
     [ -e "$name.pids" ] && kill -9 $(cat "$name.pids")
     rm -f "$name.pids"
 elif [ ! -e "$name.pids" ] && [ ! -e "dud-$name" ]; then
-    "$PYTHON" -m edgealloc_sim.service.box "127.0.0.1:$PORT" --name "$name" >> "$name.log" 2>&1 &
+    setsid "$PYTHON" -m edgealloc_sim.service.box "127.0.0.1:$PORT" --name "$name" >> "$name.log" 2>&1 &
     echo $! >> "$name.pids"
-    "$PYTHON" -m edgealloc agent "$name" --broker "$BROKER" --heartbeat-s 1 --endpoint "127.0.0.1:$PORT" \\
+    setsid "$PYTHON" -m edgealloc agent "$name" --broker "$BROKER" --heartbeat-s 1 --endpoint "127.0.0.1:$PORT" \\
         --probe "http://127.0.0.1:$PORT/healthz" >> "$name.log" 2>&1 &
     echo $! >> "$name.pids"
 fi
@@ -162,15 +162,16 @@ async def test_killed_at_each_step_the_next_one_finishes_the_work(fleet):
     await fleet.peer.events(leave("u1"))
     scaler = await replaced(scaler, "draining")
     await fleet.ran("stop a")
-    hanging = scaler.child.children()[0].children()[0]
+    await until(lambda: len(scaler.child.children(recursive=True)) > 3, "its guard, and the command's own children")
+    hanging = scaler.child.children(recursive=True)
     scaler.kill()
-    await until(lambda: not hanging.is_running(), "its command to end with it")
+    await until(lambda: not any(map(psutil.Process.is_running, hanging)), "all of them to end with it")
     (fleet.folder / "hang-stop-a").unlink()
-    await fleet.peer.events(users(2))  # who must not get the server that is being stopped
+    await fleet.peer.events(join("u2", "a"))  # who must not get the server until it has been started again
+    assert (await fleet.peer.assignment("u2"))["server"] is None
     fleet.scale()
-    await fleet.reaches("a", "failed")
-    await fleet.serves("u2", "b")
-    assert fleet.running == "b"
+    await fleet.serves("u2", "a")
+    assert (fleet.running, fleet.commands[-3:]) == ("a", ["stop a", "stop a", "start a"])
 
 
 @slow
@@ -186,8 +187,8 @@ async def test_starts_that_fail_hang_or_never_come_online_are_stopped_and_so_is_
     assert (await fleet.servers())["a"]["status"] == "draining"
     await fleet.peer.events(leave("u1"))
     (fleet.folder / "fail-stop-a").unlink()
-    for name in "abc":
-        await fleet.reaches(name, "failed")
+    for name, stage in zip("abc", ("stopped", "failed", "failed"), strict=True):
+        await fleet.reaches(name, stage)
 
 
 @slow
@@ -204,9 +205,10 @@ async def test_nothing_is_stopped_without_the_daemon_and_an_operator_has_the_las
     (fleet.folder / "hang-stop-a").touch()
     await fleet.daemon.start()
     await fleet.ran("stop a")
-    await fleet.peer.send("servers/a/state", {"status": "up"})
+    await fleet.peer.send("servers/a/state", {"status": "down"})
     (fleet.folder / "hang-stop-a").unlink()
-    await fleet.ran("start a", 2)
+    await until(lambda: "someone else has set its status" in scaler.output and not fleet.running, "it to give way")
+    assert (await fleet.servers())["a"]["status"] == "down"
     flags = "--level", "W9", "--dry-run", "--http", fleet.daemon.http
     assert "'W9' is not one of low, medium, high" in one_line(await run("edgealloc", "scale", *flags))
 

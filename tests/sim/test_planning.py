@@ -130,3 +130,12 @@ def test_plan_adds_where_it_is_cheapest_and_no_more_than_is_needed(prices, chose
         TraceEvent(t, kind, f"u{n}", servers=["a", "b"]) for t, kind in ((0, "join"), (9, "leave")) for n in range(5)
     ]
     assert Planner(Demand(events, servers, Settings(), "qoeua", 1), servers, 1).plan().extra == {chosen: 5}
+
+
+def test_plan_counts_a_parked_server_as_one_that_it_has():
+    servers, events = (
+        [server("a", 0), server("b", 40, status="parked")],
+        [TraceEvent(0, "join", "u", servers=["a", "b"])],
+    )
+    found = Planner(Demand(events, servers, Settings(), "qoeua", 1), servers, 1).plan()
+    assert (found.extra, found.spare) == ({}, ["a"])

@@ -33,7 +33,7 @@ def _words(flag: str, command: str | None) -> list[str]:
         raise EdgeallocError(f"give {flag} a command; or neither command, with --dry-run or --serve")
     if shutil.which(words[0]) is None:
         raise EdgeallocError(f"{flag}: {words[0]!r} is no program that can be run")
-    if "$EDGEALLOC_SCALE_SERVER" in shlex.join(words).replace("${", "$") and not any(w.endswith("c") for w in words):
+    if "$EDGEALLOC_SCALE_SERVER" in shlex.join(words).replace("${", "$") and not {"-c", "-ec", "-lc"} & {*words}:
         structlog.get_logger().warning(f"{flag} is run without a shell; to fill in the variable, use sh -c '...'")
     return words
 

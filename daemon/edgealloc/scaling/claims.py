@@ -14,10 +14,10 @@ from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.link import Link
 from edgealloc.mqtt.reconnect import stay_connected
 from edgealloc.mqtt.wire import BrokerError, Identity
+from edgealloc.protocol.stages import Stage
 from edgealloc.protocol.topics import Topics
 from edgealloc.system.errors import EdgeallocError
 
-from .decider import Stage
 from .look import Machine
 
 log = structlog.get_logger()
@@ -63,12 +63,13 @@ class Claim:
     def __init__(self, channel: Channel, machine: Machine) -> None:
         self._channel, self.server, self._status_at = channel, machine.id, machine.status_at
         self._token = secrets.token_hex(4)
-        self.lost_to: Json | None = None  # the server, as someone else has left it
+        self._lost = False
+        self.overruled = False  # it was lost to an operator
 
     async def sign(self, stage: Stage) -> Json | None:
         """Enter or renew a stage. Return the server as the daemon then shows it, or None if that is not confirmed."""
         signature, deadline, sent = stage.signature(self._token), time.monotonic() + _ANSWER_S, False
-        while self.lost_to is None and time.monotonic() < deadline:
+        while not self._lost and time.monotonic() < deadline:
             state = {"status": stage.status, "status_by": signature, "if_status_at": self._status_at}
             sent = sent or self._channel.tell(self.server, state)
             await asyncio.sleep(_ASK_EVERY_S)
@@ -80,9 +81,9 @@ class Claim:
                 if shown["status_by"] == signature:
                     return shown
                 if self._token not in (shown["status_by"] or ""):
-                    self.lost_to = shown
+                    self._lost, self.overruled = True, shown["status_by"] is None
                     log.info("someone else has set its status", server=self.server, status=shown["status"])
-        if self.lost_to is None:
+        if not self._lost:
             log.warning(
                 "the daemon has not taken a status; check --broker and --prefix, and that this account may set one",
                 server=self.server,

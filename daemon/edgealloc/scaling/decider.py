@@ -1,17 +1,10 @@
-"""What to start and stop, look by look. It has no I/O and no clock, so that the simulation runs it too.
-
-A server goes round these stages, each of which is stored in the daemon as the author of its status. So whoever looks
-next can finish what a killed process began.
-
-    stopped ─▶ starting ─▶ booting ─▶ running ◀─▶ draining ─▶ stopping ─▶ stopped, or failed
-"""
+"""What to start and stop, look by look. It has no I/O and no clock, so that the simulation runs it too."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import StrEnum, auto
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from edgealloc.core.model import Status
+from edgealloc.protocol.stages import Stage, stage_in
 
 from .look import Look, Machine
 
@@ -25,29 +18,8 @@ _SHUNNED = 10  # for so many times `limit_s`, a server that has failed comes aft
 _WORTH_A_SWAP = 0.8  # the most that other servers may cost, as a share, to be started in place of running ones
 
 
-class Stage(StrEnum):
-    """How far `scale` has got with a server."""
-
-    STARTING = auto()  # --start runs
-    BOOTING = auto()
-    RUNNING = auto()
-    DRAINING = auto()
-    STOPPING = auto()  # --stop runs, or has failed; it must get no users until it has been started again
-    STOPPED = auto()
-    FAILED = auto()  # stopped, after a start or a stop that went wrong
-
-    @property
-    def status(self) -> Status:
-        return "up" if self in ("booting", "running") else "draining" if self in ("draining", "stopping") else "parked"
-
-    def signature(self, process: str) -> str:
-        return f"scale {process}: {self}"
-
-
 def stage_of(machine: Machine) -> Stage | None:
-    """Return None if someone else set its status."""
-    author, _, word = (machine.status_by or "").rpartition(": ")
-    return next((s for s in Stage if s == word and s.status == machine.status and author.startswith("scale ")), None)
+    return stage_in(machine.status, machine.status_by)
 
 
 def cost_of(machines: Iterable[Machine]) -> float:
@@ -113,7 +85,7 @@ class Decider:
         # Only servers that are online count here, so that no user is moved towards one that never comes.
         fixed = [n for n in serving if n in bound or self._is_kept(machines[n])]
         self._spare_for = {} if look.doubt else self._spare(flows, machines, serving, fixed)
-        spare = [n for n in serving if self._spare_for.get(machines[n].id, 0) >= patience]
+        unneeded = [n for n in serving if self._spare_for.get(machines[n].id, 0) >= patience]
         at_rest = not (added or coming or draining or self._spare_for or look.doubt)
         if at_rest and self._looks % patience == 0:
             best = flows.cheapest(fixed, [n for n in serving + parked if n not in fixed])
@@ -121,9 +93,11 @@ class Decider:
                 added, why = best.difference(serving), "with it, dearer servers can be stopped"
 
         steps |= {n: Step("keep" if n in draining else "start", machines[n], why) for n in sorted(added)}
-        steps |= {n: Step("drain", machines[n], "the others have seats for all within its reach") for n in spare}
-        self.wanted = [machines[n] for n in {*serving, *coming, *added}.difference(spare)]
-        return [step for step in steps.values() if self._looks >= patience or step.action in ("start", "keep")]
+        steps |= {n: Step("drain", machines[n], "the others have seats for all within its reach") for n in unneeded}
+        self.wanted = [machines[n] for n in {*serving, *coming, *added}.difference(unneeded)]
+        # A server in the stage stopping can have no users, and is of no use until that has been finished.
+        may_stop = {n for n in steps if self._looks >= (1 if stages[n] is Stage.STOPPING else patience)}
+        return [step for n, step in steps.items() if step.action in ("start", "keep") or n in may_stop]
 
     def _follow(self, machine: Machine, stage: Stage | None, bound: bool) -> Step | None:
         """Return the next step of what is under way."""
@@ -131,7 +105,7 @@ class Decider:
         if stage is Stage.STARTING and age_s > LEASE_S:
             return Step("start", machine, "its start was cut short")
         if stage is Stage.STOPPING and age_s > LEASE_S:
-            return Step("abandon", machine, "its stop failed, or was cut short")
+            return Step("stop", machine, "its stop failed, or was cut short")
         if stage is Stage.BOOTING and machine.open:
             return Step("keep", machine, "it is online")
         if stage is Stage.BOOTING and age_s > self._rules.limit_s and not machine.users:
@@ -152,7 +126,8 @@ class Decider:
         sound, failed, limit_s = [], [], self._rules.limit_s
         for n, (machine, stage) in enumerate(zip(machines, stages, strict=True)):
             if stage is Stage.FAILED and machine.status_age_s < _SHUNNED * limit_s:
-                failed += [n] * (machine.status_age_s > limit_s)  # till then, another's --stop may still be at work
+                if machine.status_age_s > limit_s:  # a rest, so that a broken one is not started at every look
+                    failed.append(n)
             elif machine.status == "parked" and stage is not Stage.STARTING:
                 sound.append(n)
         return sound, failed

@@ -1,11 +1,6 @@
 """The process `edgealloc scale`: it looks, decides, and runs the commands. It stores nothing of its own."""
 
 import asyncio
-import contextlib
-import os
-import signal
-import subprocess
-import sys
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,42 +9,18 @@ import msgspec
 import structlog
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from edgealloc.mqtt.embedded import TETHER
+from edgealloc.protocol.stages import Stage
 from edgealloc.system.errors import EdgeallocError
 
 from .claims import Channel, Claim
-from .decider import LEASE_S, PATIENCE, Decider, Rules, Stage, Step, cost_of, stage_of
-from .look import Look
+from .commands import succeeds
+from .decider import LEASE_S, PATIENCE, Decider, Rules, Step, cost_of, stage_of
+from .look import Look, Machine
 
 log = structlog.get_logger()
 _RENEW_S = LEASE_S / 5
 _HANDOVER_S = 2.0  # for the device that was moved last to hear of it
 _AT_ONCE = 16  # starts, and as many stops
-
-
-async def _succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
-    """Run a command. If it takes too long, or we are told to end, kill it with whatever it has started.
-
-    The tether ends it if we are killed, so that it cannot stop a server long after another process has taken over.
-    """
-    variables = os.environ | {"EDGEALLOC_SCALE_SERVER": server}
-    try:
-        process = await asyncio.create_subprocess_exec(
-            sys.executable, "-I", "-S", TETHER, *words, env=variables, stdin=subprocess.PIPE, start_new_session=True
-        )
-    except OSError as error:
-        log.error(f"{words[0]} cannot be run: {error.strerror}", server=server)
-        return False
-    try:
-        if code := await asyncio.wait_for(process.wait(), limit_s):
-            log.error(f"{words[0]} failed with the exit code {code}", server=server)
-    except TimeoutError:
-        log.error(f"{words[0]} is killed after {limit_s:g} s, which is twice --boot-s", server=server)
-    finally:
-        if process.returncode is None:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
-    return process.returncode == 0
 
 
 class Scaler:
@@ -58,7 +29,7 @@ class Scaler:
     def __init__(self, channel: Channel, level: str, rules: Rules, commands: Mapping[str, Sequence[str]]) -> None:
         self._channel, self._level, self._rules, self._commands = channel, level, rules, commands
         self._decider = Decider(rules)
-        self._latest: Look | None = None
+        self._latest: tuple[Look, list[Machine]] | None = None  # if it can be trusted; with the wanted servers
         self._under_way: dict[str, asyncio.Task[None]] = {}
         self._starts, self._stops = asyncio.Semaphore(_AT_ONCE), asyncio.Semaphore(_AT_ONCE)
         self._outcomes = Counter({(name, end): 0 for name in ("start", "stop") for end in ("ok", "failed")})
@@ -107,7 +78,7 @@ class Scaler:
                 if machine.offline and machine.status == "up":
                     look.machines[n] = msgspec.structs.replace(machine, status="parked")
         steps = await asyncio.to_thread(self._decider.decide, look)  # claims are renewed meanwhile
-        self._latest = look
+        self._latest = None if look.doubt else (look, self._decider.wanted)
         return steps if self._commands else []
 
     async def _take(self, step: Step) -> None:
@@ -138,32 +109,31 @@ class Scaler:
         if (shown := await claim.sign(Stage.STOPPING)) is None or shown["users"]:
             return
         await claim.sign(then if await self._run(claim, Stage.STOPPING) else Stage.STOPPING)
-        if claim.lost_to and claim.lost_to["status"] == "up" and claim.lost_to["status_by"] is None:
-            log.warning("starting it again, since it was set up while it was being stopped", server=claim.server)
-            claim.lost_to = None
-            await self._start(claim)
 
     async def _run(self, claim: Claim, stage: Stage) -> bool:
         """Run a stage's command, and show other processes meanwhile that this one lives."""
         name = "start" if stage is Stage.STARTING else "stop"
         async with asyncio.TaskGroup() as group:
-            command = group.create_task(_succeeds(self._commands[name], claim.server, self._rules.limit_s))
+            command = group.create_task(succeeds(self._commands[name], claim.server, self._rules.limit_s))
             while not (await asyncio.wait([command], timeout=_RENEW_S))[0]:
-                await claim.sign(stage)
-        self._outcomes[name, "ok" if command.result() else "failed"] += 1
-        return command.result()
+                if not await claim.sign(stage) and name == "stop" and not claim.overruled:
+                    command.cancel()  # another process may finish this stop, and then start the server
+        done = not command.cancelled() and command.result()
+        self._outcomes[name, "ok" if done else "failed"] += 1
+        return done
 
     def collect(self) -> Iterable[Metric]:
         """What is wanted is left out while it is not known, so that nobody takes it for 0."""
-        look, wanted = self._latest, self._decider.wanted
         commands = CounterMetricFamily("edgealloc_scale_commands", "Commands run.", labels=["command", "outcome"])
         for key, count in self._outcomes.items():
             commands.add_metric(key, count)
         yield commands
-        sure = look is not None and not look.doubt
-        yield GaugeMetricFamily("edgealloc_scale_ready", "1 if the last look came, and can be trusted.", sure)
-        if look is None or not sure:
+        yield GaugeMetricFamily(
+            "edgealloc_scale_ready", "1 if the last look came, and can be trusted.", bool(self._latest)
+        )
+        if self._latest is None:
             return
+        look, wanted = self._latest
         yield GaugeMetricFamily("edgealloc_scale_servers_wanted", "Servers that should be on.", len(wanted))
         by_label = GaugeMetricFamily("edgealloc_scale_servers_wanted_by_label", "Likewise.", labels=["label", "value"])
         counts = Counter(label for machine in wanted for label in machine.labels)

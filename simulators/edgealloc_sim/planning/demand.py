@@ -64,6 +64,11 @@ def _worth_enlarging(user: User) -> tuple[str, ...]:
     return (home.id,) if user.room and (home := user.room.server) and home.id in hosts else hosts
 
 
+def _all_on(servers: Sequence[ServerSpec]) -> list[ServerSpec]:
+    """A parked server is capacity that one has."""
+    return [replace(server, status="up") if server.status == "parked" else server for server in servers]
+
+
 class Demand:
     """The events that matter to a plan, and the trials of servers on them."""
 
@@ -80,7 +85,7 @@ class Demand:
         self.peak = 0
         self.present_s = 0.0
         self.uncovered: dict[Spot | None, float] = defaultdict(float)  # seconds, by place
-        self._servers = servers
+        self._servers = _all_on(servers)
         self._shorten(events)
 
     def _shorten(self, events: Iterable[TraceEvent]) -> None:
@@ -121,7 +126,7 @@ class Demand:
             close(user)
 
     def trial(self, servers: Sequence[ServerSpec]) -> Trial:
-        run, trial = Run(self.settings, self.policy, servers), Trial()
+        run, trial = Run(self.settings, self.policy, _all_on(servers)), Trial()
         spells: dict[str, tuple[float, Spell | None]] = {}  # of covered users: since when, and what they lack
 
         def follow(name: str, user: User | None) -> None:

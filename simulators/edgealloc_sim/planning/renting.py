@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from edgealloc.core.entities import Server
 from edgealloc.core.model import Status
-from edgealloc.scaling.decider import LEFT_ALONE, PATIENCE, Decider, Rules, Stage
+from edgealloc.protocol.stages import Stage
+from edgealloc.scaling.decider import LEFT_ALONE, PATIENCE, Decider, Rules
 from edgealloc.scaling.look import Census, Machine, seats_on
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.offline.run import Run

@@ -8,6 +8,7 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from edgealloc.core.model import Amounts, Model, ServerSpec
+from edgealloc.scaling.look import part_of_a_seat
 from edgealloc_sim.offline.program import Program
 
 from .demand import Crowd
@@ -82,7 +83,7 @@ class Seats:
         return +Counter({name: round(sum(values[x] for x in variables)) for name, variables in bought.items()})
 
     def _part_of_a_seat(self, level: int) -> float:
-        return max(a / b for a, b in zip(self._model.levels[level].demand, self._demand, strict=True) if b)
+        return part_of_a_seat(self._model.levels[level].demand, self._demand)
 
     def _bends(self, name: str, most: int) -> list[int]:
         """Return the numbers of added seats at which one more resource runs out."""

@@ -18,6 +18,7 @@ from edgealloc.core.model import Disc, ServerSpec, Status, exact
 from edgealloc.engine.context import RESTART, Cause, Context
 from edgealloc.protocol.fields import FieldError
 from edgealloc.protocol.server_state import ServerUpdate
+from edgealloc.protocol.stages import Stage, stage_in
 from edgealloc.store.records import ServerRecord
 from edgealloc.system.host import host
 
@@ -29,7 +30,7 @@ from .rosters import Rosters
 
 log = structlog.get_logger()
 _PLACE = ("lat", "lon", "radius_m")
-_BOOTING_S = 600
+_BOOTING_S = 1800  # `scale` gives up on a boot by itself, so this counts only if that process is gone
 _REMOVED_KEPT = 10_000
 _UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
 
@@ -88,8 +89,11 @@ class Fleet:
         return sum(map(self.is_booting, self._health.offline))
 
     def is_booting(self, offline_id: str) -> bool:
-        by, at = self.status_origin(offline_id)
-        return self.specs[offline_id].status == "up" and by is not None and at > self._clock.wall - _BOOTING_S
+        recent = self.status_origin(offline_id).at > self._clock.wall - _BOOTING_S
+        return recent and self._stage(offline_id) is Stage.BOOTING
+
+    def _stage(self, server_id: str) -> Stage | None:
+        return stage_in(self.specs[server_id].status, self.status_origin(server_id).by)
 
     def knows(self, server_id: str) -> bool:
         return server_id in self.specs or server_id in self._removed
@@ -164,6 +168,11 @@ class Fleet:
                 )
         if update.if_status_at not in (None, self.status_origin(server_id).at):
             return "stale"
+        if old and update.status == "up" and not update.status_by and (stage := self._stage(server_id)):
+            if not update.is_operators:  # the server repeats it with its beats, and knows nothing of `scale`
+                update = replace(update, status=None)
+            elif stage is Stage.STOPPING:
+                raise FieldError("status", "scale is stopping this server; to overrule it, set it down first")
         fields = _merged(self._fields(old) if old else ServerUpdate(), update)
         missing = [name for name in _PLACE if getattr(fields, name) is None]
         if 0 < len(missing) < len(_PLACE):
@@ -174,7 +183,7 @@ class Fleet:
         # A server that repeats its status with every beat sets nothing.
         if update.status and (update.is_operators or update.status_by or update.status != (old or spec).status):
             self._sign(server_id, update.status_by)
-        if update.status_by and old and (old.status, spec.status) == ("draining", "parked"):
+        if stage_in(spec.status, update.status_by) in (Stage.STOPPED, Stage.FAILED):
             self._health.switched_off(server_id)
         reports = self._reports.get(server_id)
         was_unhealthy = self._health.healthy(server_id) is False

@@ -143,8 +143,8 @@ class Health:
             self._index(server_id)
 
     def switched_off(self, server_id: str) -> None:
-        """Do not wait for its silence, or it could be started again and given users while it still seemed online."""
-        if (life := self.of.get(server_id)) and life.heartbeat_s:
+        """Do not wait for its will or silence, or a quick start would give it users while it still seemed online."""
+        if server_id in self._reporting:
             self._feed(server_id, Input.OFFLINE)
 
     def forget(self, server_id: str) -> None:
