@@ -1,4 +1,12 @@
 # The example service behind nginx, with all of edgealloc, on one machine. See docs/containers.md.
+#
+# Back up. Under Kubernetes, give the same command to kubectl exec.
+#   docker compose exec -T daemon-0 sh -c 'edgealloc backup /tmp/state >&2 && cat /tmp/state' > state.backup
+# Restore, with both daemons stopped. The state that this replaces is lost with the container, so back that up first.
+# Under Kubernetes, scale the daemons to 0, forward the database's port, and run edgealloc restore with --state.
+#   docker compose run --rm --no-deps -T -w /tmp daemon-0 sh -c 'cat > state && edgealloc restore state' < state.backup
+# Have Prometheus scrape each daemon on port 8383 and each gateway on 8484, with DAEMON_TOKEN and GATEWAY_TOKEN as bearer
+# tokens: by these services' names, or by the pods' addresses. The rules are alerts.yml and gateway-alerts.yml.
 
 x-locked: &locked
   restart: unless-stopped
@@ -25,6 +33,7 @@ x-daemon: &daemon
     EDGEALLOC_HTTP_TOKEN: ${DAEMON_TOKEN:?run config/containers/make-secrets.sh}
     # For commands that are run in this container, so that they reach the leader. The daemon's own flag beats it.
     EDGEALLOC_HTTP: proxy:8383
+    EDGEALLOC_HTTP_HOSTS: daemon-0,daemon-1
   volumes: ["./http.toml:/config/http.toml:ro"]
   networks: {default: {aliases: [daemon]}}
   depends_on: {broker: {condition: service_started}, database: {condition: service_healthy}}
@@ -106,6 +115,7 @@ services:
     environment:
       DAEMONS: daemon:8383
       GATEWAYS: gateway:8484
+      # Your central fallback, as NAME:PORT of plain HTTP.
       CLOUD: cloud:8000
       GATEWAY_TOKEN: ${GATEWAY_TOKEN}
     volumes:

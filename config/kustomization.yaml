@@ -6,7 +6,8 @@ namespace: edgealloc
 
 images:
   - name: edgealloc
-    # Where your cluster finds the image of Dockerfile. A new tag starts a rolling update.
+    # Where your cluster finds the image of Dockerfile. Give each build a tag of its own: nodes keep what they have
+    # pulled, and only a new tag starts a rolling update.
     newName: edgealloc
     newTag: latest
 

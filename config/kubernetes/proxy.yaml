@@ -36,6 +36,7 @@ spec:
             - {name: NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
             - {name: DAEMONS, value: "daemon.$(NAMESPACE).svc.cluster.local:8383"}
             - {name: GATEWAYS, value: "gateway.$(NAMESPACE).svc.cluster.local:8484"}
+            # Your central fallback, as NAME:PORT of plain HTTP.
             - {name: CLOUD, value: "cloud.$(NAMESPACE).svc.cluster.local:8000"}
             - {name: GATEWAY_TOKEN, valueFrom: {secretKeyRef: {name: secrets, key: GATEWAY_TOKEN}}}
           readinessProbe: {tcpSocket: {port: 8080}, periodSeconds: 2}

@@ -112,7 +112,7 @@ async def check_the_main_job(cluster):
 
 
 @slow
-async def test_the_compose_file_serves_users_and_a_command_in_the_standby_reaches_the_leader(start):
+async def test_the_compose_file_serves_users_and_a_command_in_the_standby_reaches_the_leader(start, folder):
     cluster = await start(compose_containers)
     await check_the_main_job(cluster)
     [standby] = [d for d in cluster.named("daemon") if (await ask(cluster.url(d, "8383/readyz")))[0] == 503]
@@ -128,6 +128,14 @@ async def test_the_compose_file_serves_users_and_a_command_in_the_standby_reache
         return "broker" in ((await from_leader(cluster, "/api/status"))["problem"] or "")
 
     await until(tells_why, "the reason why no daemon is ready")
+
+    variables = cluster.variables(standby)
+    backup, restore = re.findall(r"daemon-0 (sh -c .*)", (CONFIG / "compose.yaml").read_text())
+    for daemon in cluster.named("daemon"):
+        await cluster.remove(daemon)
+    script = f"{backup.replace('/tmp/state', 'draft')} && {restore}"
+    done = await asyncio.to_thread(subprocess.run, script, shell=True, cwd=folder, env=variables, capture_output=True)
+    assert re.match(rb"restored \d+ users", done.stdout), done.stderr
 
 
 @slow

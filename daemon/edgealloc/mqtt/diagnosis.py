@@ -10,7 +10,7 @@ import ssl
 import aiomqtt
 
 from .address import Login, Node
-from .wire import BrokerClosedError, BrokerError, BrokerRefusedError
+from .wire import BrokerClosedError, BrokerError, BrokerRefusedError, CertificateError
 
 _AT_ONCE_S = 0.9
 _HTTP_S = 2
@@ -29,10 +29,10 @@ async def diagnose(node: Node, login: Login, error: BaseException | None, logged
                 "Python 3.13 and later check certificates strictly, so make the authority's again with openssl's "
                 "-addext keyUsage=critical,keyCertSign,cRLSign, and the broker's with an authorityKeyIdentifier"
             )
-        return BrokerRefusedError(f"the certificate of {where} is not trusted ({cause.verify_message}); {remedy}")
+        return CertificateError(f"the certificate of {where} is not trusted ({cause.verify_message}); {remedy}")
     alert = f"{cause or ''} {logged}".lower()
     if "alert" in alert and any(word in alert for word in ("certificate", "unknown ca", "handshake failure")):
-        return BrokerRefusedError(f"{where} wants a client certificate that it trusts; check cert_file and key_file")
+        return CertificateError(f"{where} wants a client certificate that it trusts; check cert_file and key_file")
     if isinstance(error, aiomqtt.MqttCodeError):
         return _refusal(where, login, error)
     if "websocket handshake" in alert:

@@ -17,6 +17,10 @@ class BrokerRefusedError(BrokerError):
     """A password or a certificate is wrong, so trying again will not help."""
 
 
+class CertificateError(BrokerRefusedError):
+    """One side does not trust the other's certificate."""
+
+
 class BrokerClosedError(BrokerError):
     """The broker has hung up. MQTT 3.1.1 has no other way to refuse a publish, so it may have been over one."""
 

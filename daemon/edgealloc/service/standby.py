@@ -23,7 +23,6 @@ _COMPARE_EVERY_S = 5.0
 _MANY_USERS = 10_000
 _BEHIND_S = 5.0
 _GIVE_UP_S = 120.0  # behind for so long, a fresh load is quicker, and lets the feed be emptied
-_OLD_LEADER = "the leader is of a release that standbys cannot follow"
 
 
 class Standby:
@@ -37,6 +36,7 @@ class Standby:
         self.settings, self.servers = settings, servers  # with which this daemon would lead
         self._mirror: Mirror | None = None
         self._number = 0
+        self._old_leader = False  # it keeps no feed
         self._dropped = 0  # users in the last copy, whose memory the next should not come on top of
         self._current_at = self._compared_at = 0.0
         self._trouble: str | None = "it has not loaded the state yet"
@@ -58,7 +58,7 @@ class Standby:
     def unfit(self) -> str | None:
         """Why the leader should not be stopped yet. Other settings are no reason: waiting does not mend them."""
         copied = self.lag_s is not None and self.lag_s <= _BEHIND_S
-        as_warm_as_it_gets = copied or self._store.feed is None or self._trouble == _OLD_LEADER
+        as_warm_as_it_gets = copied or self._store.feed is None or self._old_leader
         return self._contact.unfit or (None if as_warm_as_it_gets else self.trouble)
 
     async def follow(self) -> None:
@@ -102,8 +102,9 @@ class Standby:
         if self._mirror is not None:
             self._drop("it is loading the state again")
         with feed.snapshot() as number:
+            self._old_leader = number is None
             if number is None:
-                self._drop(_OLD_LEADER)
+                self._drop("the leader is of a release that standbys cannot follow")
                 return
             if self._dropped > _MANY_USERS:
                 collect_garbage()

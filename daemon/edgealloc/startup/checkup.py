@@ -17,7 +17,7 @@ from edgealloc.mqtt.address import Node
 from edgealloc.mqtt.broker import Broker
 from edgealloc.mqtt.limits import ALLOW_QOS_1, ALLOW_RETAIN, dropped_over, echoes, turns_dots_into_levels
 from edgealloc.mqtt.link import Link, Quota
-from edgealloc.mqtt.wire import BrokerError, Identity, Message
+from edgealloc.mqtt.wire import BrokerError, BrokerRefusedError, CertificateError, Identity, Message
 from edgealloc.protocol.messages import marker
 from edgealloc.protocol.topics import DOTS, SELF, Topics
 from edgealloc.settings.schema import Settings, is_postgres
@@ -32,6 +32,7 @@ _WAIT_S = 2.0
 _QUEUED = 1200  # a little over stock Mosquitto's queue
 _SIZES = (120_000, 1_000_000)  # what a client sends by default, and what a gateway that sends no parts soon does
 _SLOW_MS = 20
+_SUBJECTS: dict[type[BrokerError], str] = {CertificateError: "TLS", BrokerRefusedError: "login"}
 
 
 class Finding(NamedTuple):
@@ -81,8 +82,7 @@ class _Probes:
             async with self._link():
                 yield Finding("ok", "login", f"{node.address} lets {node.username or 'an anonymous client'} in")
         except BrokerError as error:
-            subject = "TLS" if "certificate" in str(error) else "login" if "password" in str(error) else "connection"
-            yield Finding("FAULT", subject, str(error))
+            yield Finding("FAULT", _SUBJECTS.get(type(error), "connection"), str(error))
             return
         if node.tls:
             yield Finding("ok", "TLS", "its certificate is trusted")

@@ -18,7 +18,7 @@ from edgealloc.system.host import host
 from .connections import Connections
 from .peers import Peers
 from .sweep import find_unknown_users
-from .voice import Input, Right, Stage, Voice
+from .voice import RIGHTS, Input, Right, Stage, Voice
 
 log = structlog.get_logger()
 _REMIND_S = 60
@@ -59,8 +59,8 @@ class Session:
         await stay_connected(self._parts.broker, identity, self._attempt, self._failed, probe=probe)
 
     def _failed(self, error: BrokerError) -> None:
-        if self._voice.stage is Stage.SILENT:
-            raise asyncio.CancelledError
+        if self._voice.stage is Stage.SILENT:  # it has hung up itself, and the term is about to cancel this task
+            raise error
         # Later on, a refusal is more likely a broker in the middle of being reconfigured.
         if isinstance(error, BrokerRefusedError) and not self._times_online:
             raise error
@@ -76,12 +76,13 @@ class Session:
             self._connections.set_quota(Quota(self._engine.settings.max_in_flight, self._engine.settings.publish_rate))
 
     def _feed(self, happening: Input) -> None:
-        """The pipeline has the connections for just as long as the daemon may publish."""
-        could = self._voice.may(Right.PUBLISH)
+        """Act on each right as it is gained or lost."""
+        before = RIGHTS[self._voice.stage]
         self._voice.feed(happening)
-        if not could:
+        after = RIGHTS[self._voice.stage]
+        if (after - before) & {Right.SAY_ONLINE, Right.PUBLISH}:
             self._publish_afresh()
-        elif not self._voice.may(Right.PUBLISH):
+        elif Right.PUBLISH in before - after:
             self._pipeline.disconnect()
 
     def _publish_afresh(self) -> None:
