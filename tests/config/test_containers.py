@@ -116,7 +116,8 @@ async def test_the_compose_file_serves_users_and_a_command_in_the_standby_reache
     cluster = await start(compose_containers)
     await check_the_main_job(cluster)
     [standby] = [d for d in cluster.named("daemon") if (await ask(cluster.url(d, "8383/readyz")))[0] == 503]
-    drain = await run("edgealloc", "server", "box-0", "drain", "--wait", **cluster.variables(standby))
+    variables = cluster.variables(standby)
+    drain = await run("edgealloc", "server", "box-0", "drain", "--wait", **variables)
     assert (drain.returncode, "box-0: 0 left" in drain.stdout) == (0, True), drain.stderr
     await cluster.remove(cluster.named("gateway")[0])
     assert {(await frame(cluster, f"u{number}"))["server"] for number in range(6)} == {"box-1"}
@@ -129,7 +130,6 @@ async def test_the_compose_file_serves_users_and_a_command_in_the_standby_reache
 
     await until(tells_why, "the reason why no daemon is ready")
 
-    variables = cluster.variables(standby)
     backup, restore = re.findall(r"daemon-0 (sh -c .*)", (CONFIG / "compose.yaml").read_text())
     for daemon in cluster.named("daemon"):
         await cluster.remove(daemon)
