@@ -1,14 +1,19 @@
 """That the benchmarks run and that nothing is lost in them. No test asserts a speed."""
 
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
+from edgealloc_sim.bench import growth_cases
 from edgealloc_sim.lab.brokers import KINDS, find_mosquitto
 from edgealloc_sim.lab.postgres import find_postgres
 from edgealloc_sim.lab.web_proxies import find_proxy
 from edgealloc_sim.service.cameras import Answer, figures
 from tests.support import ci_only, command, require, slow
+from tests.test_release import WITH_GATEWAY, installed
 
 
 def bench(folder, *flags):
@@ -70,3 +75,14 @@ def test_a_frame_counts_only_if_a_box_answers_it_in_time():
         Answer("a", 3, 0.1, "box2", "high"), Answer("b", 0, 0.1, "cloud"), Answer("b", 1, 0.1, "box1", "low"),
     ]  # fmt: skip
     assert figures(answers, {"low": 1, "high": 4}) == (9 / 6, 2000, 2 / 6, 1 / 6, 1, 0.5)
+
+
+@slow
+def test_the_last_release_can_run_the_growth_cases(tmp_path_factory):
+    words, variables = (
+        [sys.executable, "-P", growth_cases.__file__, "qoeua", "quick"],
+        installed(WITH_GATEWAY, tmp_path_factory),
+    )
+    done = subprocess.run(words, env=os.environ | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["records"] == 2, "it is really the release, which stored a move to the same place"

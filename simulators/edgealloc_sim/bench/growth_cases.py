@@ -20,23 +20,23 @@ from edgealloc.core.events import Describe, Leave, Place, Restore, Saved, Tick
 from edgealloc.core.model import NO_TERMS, PolicyName, ServerSpec, Status, Terms, Where
 from edgealloc.engine.context import Clock
 from edgealloc.engine.engine import Engine
-from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Settings
 
 Draw = Callable[[Random], tuple[Where, Terms]]
 _STAY_S, _TURNS, _TURN_S = 600, 5, 0.1
 _SLICE = 100  # the daemon's
+_MODEL = Settings().model()  # the paper's
 
 
 def _spec(name: str, seats: int, status: Status = "up") -> ServerSpec:
-    return ServerSpec(name, PAPER_MODEL.used([0, seats // 2, 0]), status=status)
+    return ServerSpec(name, _MODEL.used([0, seats // 2, 0]), status=status)
 
 
 class Crowd:
     """Users on some servers, of whom one leaves for each who joins."""
 
     def __init__(self, policy: PolicyName, servers: int, seats: int, users: int, draw: Draw) -> None:
-        self.allocator, self._draw, self._random = Allocator(PAPER_MODEL, policy), draw, Random(0)
+        self.allocator, self._draw, self._random = Allocator(_MODEL, policy), draw, Random(0)
         self._now, self._between_s, self._numbers = 0.0, _STAY_S / users, count(users)
         for number in range(servers):
             self.allocator.apply(Describe(_spec(f"s{number}", seats)))
@@ -100,7 +100,7 @@ def _large_servers(policy: PolicyName, users: int) -> Crowd:
 
 def _longest_pause_s(policy: PolicyName, rooms: int) -> float:
     """Each room has two members, and keeps seats for two more."""
-    allocator = Allocator(PAPER_MODEL, policy)
+    allocator = Allocator(_MODEL, policy)
     allocator.apply(Describe(_spec("s0", 8 * rooms)))
     for number in range(2 * rooms):
         allocator.apply(Place(f"m{number}", _names(3), Terms(room=f"r{number // 2}", room_size=4)))

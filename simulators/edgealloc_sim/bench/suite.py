@@ -32,10 +32,14 @@ def run(
     runtime.run(in_a_rig())
 
 
+def _needing(trial: Trial, path: str) -> Trial:
+    """Leave the other version out if it lacks this part of the package."""
+    return trial if trial.other and (trial.other / "edgealloc" / path).exists() else replace(trial, other=None)
+
+
 def _under(trial: Trial, policy: PolicyName) -> Trial:
-    """The other version is left out if it lacks the policy, as release 19c51a3 lacks `steady`."""
-    lacking = trial.other and policy == "steady" and not (trial.other / "edgealloc/core/policies/steady.py").exists()
-    return replace(trial, policy=policy, other=None if lacking else trial.other)
+    """Release 19c51a3 lacks `steady`."""
+    return replace(_needing(trial, "core/policies/steady.py") if policy == "steady" else trial, policy=policy)
 
 
 def _versions(trial: Trial) -> Iterator[tuple[Trial, Path | None]]:
@@ -64,7 +68,7 @@ def speed(whole: Trial, which: str, policies: Sequence[PolicyName]) -> None:
         for trial in each("core"):
             core.measure(trial)
         for trial in each("growth"):
-            for side, version in _versions(trial):
+            for side, version in _versions(_needing(trial, "gateway")):  # the cases run on 0.3.0 and later
                 growth.in_the_core(side, version)
         if each("city"):
             for side, version in _versions(_under(whole, "steady")):
@@ -78,7 +82,7 @@ def speed(whole: Trial, which: str, policies: Sequence[PolicyName]) -> None:
         for trial in each("cluster"):
             run(cluster.measure, trial)
         if each("gateway"):
-            if whole.other:
+            if _needing(whole, "gateway").other:
                 run(gateway.measure, whole.under("other version"), whole.other)
             run(gateway.measure, whole.under("gateway"), None)
             run(sharing.measure, whole.under("daemon"))
