@@ -123,6 +123,9 @@ def busy(desk, seconds, seed=0, happenings=None):
 
 def troubles(desk):
     return {
+        10: lambda: desk.send("servers/s1/status", b"online"),
+        14: lambda: desk.send("servers/s1/status", b"offline"),
+        19: lambda: desk.send("servers/s1/status", b"online"),
         40: lambda: desk.server("s2", status="draining"),
         70: lambda: desk.server("s2", status="up", cost_per_hour=9),
         90: lambda: desk.server("late", capacity=capacity(30), lat=0, lon=0.006, radius_m=200),

@@ -132,6 +132,23 @@ def test_while_the_daemon_hears_nothing_no_simulated_deadline_counts_either(tmp_
     assert agree(tmp_path, "qoeua")["level_shares"]["W2"] > 0.98
 
 
+def test_plan_and_scale_undo_what_scale_did_and_no_outage(tmp_path):
+    with taped(tmp_path / "h", [server("a", 8), server("b", 80)], server_grace_s=0) as desk:
+        desk.server("b", status="parked", status_by="scale x: stopped")
+        desk.events([join(f"u{n}", "a", "b") for n in range(10)])
+        desk.wait(100, steps=10)
+        desk.server("b", status="up", status_by="scale x: running")
+        desk.wait(100, steps=10)
+        desk.server("b", healthy=False)
+        desk.wait(200, steps=200)
+    sim("report", tmp_path / "h", "--report", tmp_path / "r.html")
+    assert "raise its --spare" in (tmp_path / "r.html").read_text()
+    said = sim("plan", tmp_path / "h", "--to", EPOCH + 200, "--served", "99%", "--out", tmp_path / "p.csv").stdout
+    assert "Nothing needs adding" in said
+    scaled = figures("simulate", tmp_path / "h", "--policy", "qoeua", "--scale", "--level", "W3", "--spare", 1)
+    assert scaled["served_share"] == pytest.approx((1 + 0.4) / 2, abs=0.02)
+
+
 def test_only_its_own_old_files_are_deleted(tmp_path):
     with taped(tmp_path, ONE, record_days=2) as desk:
         desk.start(1)
@@ -181,7 +198,7 @@ def test_a_failing_disk_costs_a_marked_gap_and_no_decision(tmp_path, monkeypatch
         assert desk.recording.problem is None
     real = agree(tmp_path / "h", "qoeua")
     assert (real["stays"], [gap["why"] for gap in real["gaps"]]) == (3, [why])
-    assert real["gap_s"] == pytest.approx(31, abs=1)
+    assert real["gap_s"] == pytest.approx(31.5, abs=1)
     assert real["mean_qoe"] == pytest.approx((2 * W2 + W3) / 4, rel=0.05)
     assert len(list((tmp_path / "h").iterdir())) == 2
 
@@ -203,7 +220,7 @@ def test_torn_and_foreign_files_are_passed_over_by_name(day, tmp_path):
         "photo.png": b"\x89PNG\0\xff",
         "trace.jsonl": b'{"t": 1, "type": "join", "user": "u", "lat": 0, "lon": 0}',
         "newer.jsonl": json.dumps(head | {"version": 2}).encode(),
-        "region.jsonl": json.dumps(head | {"prefix": "west"}).encode(),
+        "region.jsonl": json.dumps(head | {"prefix": "west", "t": EPOCH + 999}).encode(),
         "copy.gz": second.read_bytes(),
     }
     for name, content in foreign.items():

@@ -40,7 +40,7 @@ async def test_a_history_goes_on_through_a_kill_a_takeover_and_a_stop(nats, post
     assert (real["stays"], [gap["why"] for gap in real["gaps"]]) == (31, ["a daemon started or took over"])
     history = History(folder, warn=(said := []).append)
     assert list(history.lines())
-    assert history.gaps[0].start < killed_at + 1
+    assert history.gaps[0].start > killed_at - 1
     assert [sorted(folder.iterdir())[0].name in each for each in said] == [True]  # the other was closed whole
 
 

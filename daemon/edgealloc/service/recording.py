@@ -54,7 +54,8 @@ class Recording:
             recorder.lines.clear()
         if due and not self._gap:
             self._write()
-        if due and (self._gap or now - self._opened_at >= _FILE_S):
+        # A large state is dear to note, so after a failure it is tried less often.
+        if due and now - self._opened_at >= (len(self._engine.allocator.users) / 100_000 + 1 if self._gap else _FILE_S):
             self._open()
         if self.has_work and len(list(islice(self._opening or (), _STATE_SLICE))) < _STATE_SLICE:
             self._opening = None

@@ -97,7 +97,7 @@ def simulate(
     reloaded = [AS_RUN] if history and len(history.policies) > 1 else []
     tasks = [(name,) for name in dict.fromkeys(policy or (*POLICIES, *reloaded))]
     play = partial(simulate_traffic, traffic, strain=strain, scaling=scaling)
-    if len(tasks) == 1 or (history.size if history else trace.stat().st_size) < _SMALL_TRACE_BYTES:
+    if len(tasks) == 1 or (not history and trace.stat().st_size < _SMALL_TRACE_BYTES):
         done = {task: play(task) for task in tasks}
     else:
         done = dict(in_parallel("policies", play, tasks[::-1], os.cpu_count() or 1))
@@ -158,7 +158,7 @@ def _tell(
         *(about_history(history) if history else ()),
     ]
     if page:
-        steps = advice(results, inputs, history.policies[-1] if history else None)
+        steps = advice(results, inputs, history)
         text = report_page(path.resolve().name, results, steps, facts, history)
         page.write_text(text, encoding="utf-8", errors="replace")
     if as_json:
@@ -195,10 +195,8 @@ def plan(
     share, start = _share(served), servers or (trace if trace.is_dir() else servers_beside(trace))
     check_output("--out", out, trace, start)
     traffic = open_traffic(
-        trace, servers, config, 0 if from_nothing else capacity, stretch(since, until), policy=policy
+        trace, servers, config, 0 if from_nothing else capacity, stretch(since, until), planning=True, policy=policy
     )
-    traffic.need_one_model()
-    traffic.fixed_servers = True  # the plan says what they are
     settings, specs, model = traffic.settings, traffic.servers, traffic.settings.model()
     names = [each.name for each in model.levels]
     if level is not None and level not in names:

@@ -8,7 +8,8 @@ from edgealloc.settings.schema import Settings
 from edgealloc.web.explain import cause_in_words
 from edgealloc.web.waits import MOTIVES
 from edgealloc_sim.offline.account import Account
-from edgealloc_sim.traces.history import History, moment, settings_of, spec_of, terms_of, where_of
+from edgealloc_sim.traces.history import History, spec_of, where_of
+from edgealloc_sim.traces.history_files import moment, settings_of, terms_of
 
 from .simulation import Outcome, outcome_of, with_progress
 

@@ -4,8 +4,10 @@ import shlex
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from edgealloc.cli.common import counted
 from edgealloc.core.policies import POLICIES
-from edgealloc_sim.traces.history import History, moment
+from edgealloc_sim.traces.history import History
+from edgealloc_sim.traces.history_files import moment
 from edgealloc_sim.traces.survey import duration
 from edgealloc_sim.traces.traffic import AS_RUN
 
@@ -90,10 +92,6 @@ def rows_in_words(results: Mapping[str, Outcome]) -> list[list[str]]:
     return [["", *results], *([name, *(each.get(name, "") for each in words)] for name in words[0])]
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def headline(figures: Mapping[str, Any], history: History | None) -> str:
     busiest = figures["busiest"]
     at = moment(history.wall(busiest.get("t", 0))) if history else duration(busiest.get("t", 0))
@@ -145,8 +143,8 @@ def finding(results: Mapping[str, Outcome]) -> list[str]:
     return said
 
 
-def advice(results: Mapping[str, Outcome], inputs: str, ran: str | None) -> list[Step]:
-    """Return what to do. `inputs` are the arguments that name what was played, and `ran` is the policy that ran."""
+def advice(results: Mapping[str, Outcome], inputs: str, history: History | None) -> list[Step]:
+    """Return what to do. `inputs` are the arguments that name what was played."""
     result = results[name := pick(results)]
     figures, steps = result.figures, list[Step]()
     if figures["served_share"] is None:
@@ -154,7 +152,7 @@ def advice(results: Mapping[str, Outcome], inputs: str, ran: str | None) -> list
     if _is_invented(result):
         steps.append(Step("Give your own servers with --servers, and run this again."))
     if len(results) > 1:
-        steps.append(Step(_which_policy(results, name, ran)))
+        steps.append(Step(_which_policy(results, name, history.policies[-1] if history else None)))
     if figures.get("delivered_qoe", figures["mean_qoe"]) < 0.99 * figures["mean_qoe"]:
         steps.append(Step("Have the servers report their measured load, or correct the stated figures."))
     if "starts" in figures:  # with servers switched off, a wait does not show that there are too few
@@ -164,6 +162,8 @@ def advice(results: Mapping[str, Outcome], inputs: str, ran: str | None) -> list
     plan = f"edgealloc-sim plan {inputs}{f' --policy {name}' * (name in POLICIES)} --out plan.csv"
     if (lack := cloud["no_capacity"] + cloud.get("room_full", 0)) >= _WORTH_ADVICE:
         at = ", ".join(sorted(result.wanted, key=result.wanted.__getitem__, reverse=True)[:3])
+        if history and history.has_parked:
+            steps.append(Step("Some servers were parked. Start them sooner: if scale does that, raise its --spare."))
         text = f"Add capacity{at and f', first at {at}'}: it lacked for {percent(lack)} of users' time."
         steps.append(Step(f"{text} This says how much, and where:", f"{plan} --served {99 if lack > 0.02 else 100}%"))
     else:

@@ -1,11 +1,7 @@
-"""Reads a folder that `record` has written, as one stream of lines."""
+"""A stretch of a history as one stream of lines, which begins with all that stood then."""
 
-import gzip
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
-from functools import lru_cache
 from math import inf
 from pathlib import Path
 from typing import NamedTuple
@@ -13,16 +9,12 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from edgealloc.core.model import ANYWHERE, NO_TERMS, Disc, ServerSpec, Terms, Where, exact
-from edgealloc.protocol.terms import decode_terms
+from edgealloc.core.model import ANYWHERE, Disc, ServerSpec, Where, exact
 from edgealloc.settings.schema import Settings
-from edgealloc.store.history import VERSION, Line
+from edgealloc.store.history import Line
 from edgealloc.system.errors import EdgeallocError
 
-_LONGEST_LINE = 1 << 24
-_PACKED = 4  # a file is about so many times smaller than a trace of its events
-_DAMAGE = (OSError, EOFError, zlib.error, msgspec.MsgspecError, ValueError, RecursionError, EdgeallocError)
-_decode = msgspec.json.Decoder(Line).decode
+from .history_files import Folder, moment, settings_of
 
 
 class Gap(NamedTuple):
@@ -41,27 +33,10 @@ class Known(msgspec.Struct, gc=False):
     seat: Line | None
 
 
-def moment(unix_s: float, precision: str = "seconds") -> str:
-    return datetime.fromtimestamp(unix_s).astimezone().isoformat(" ", precision)
-
-
 def where_of(line: Line) -> Where:
     if line.lat is not None and line.lon is not None:
         return line.lat, line.lon
     return ANYWHERE if line.anywhere else line.servers or []
-
-
-def terms_of(line: Line) -> Terms:
-    return _terms(msgspec.json.encode(line.terms)) if line.terms else NO_TERMS
-
-
-@lru_cache(maxsize=4096)
-def _terms(encoded: bytes) -> Terms:
-    return decode_terms(msgspec.json.decode(encoded))
-
-
-def settings_of(line: Line) -> Settings:
-    return msgspec.convert(line.settings, Settings)
 
 
 def spec_of(line: Line, settings: Settings) -> ServerSpec:
@@ -80,7 +55,6 @@ class _State:
     """What stands after some lines."""
 
     settings: Line | None = None
-    policy: str = ""
     servers: dict[str | None, Line] = field(default_factory=dict)
     users: dict[str, Known] = field(default_factory=dict)
     whole: bool = False  # a file's opening has been read to its end
@@ -102,7 +76,7 @@ class _State:
             if line.status == "removed":
                 del self.servers[line.server]
         elif kind == "settings":
-            self.settings, self.policy = line, settings_of(line).policy
+            self.settings = line
         elif kind == "ready":
             self.whole = self.settings is not None
 
@@ -127,14 +101,14 @@ class History:
         self, path: Path, since: float = -inf, until: float = inf, warn: Callable[[str], None] | None = None
     ) -> None:
         """`warn` is told of what is passed over."""
-        self.path, self._since, self._until, self._warn = path, since, until, warn
-        self._files = self._find_files()
-        self.size = _PACKED * sum(file.stat().st_size for _, file in self._files)  # roughly, in bytes
+        self.path, self._since, self._until, self._folder = path, since, until, Folder(path, warn)
         # These follow the reading.
         self.users: dict[str, Known] = {}
         self.gaps: list[Gap] = []
         self.policies: list[str] = []  # in the order in which they ran
         self.start = self.end = 0.0  # Unix time
+        self.has_parked = False
+        self._behind = 0.0  # how far the history's clock is behind Unix time
 
     @property
     def gap_s(self) -> float:
@@ -144,129 +118,47 @@ class History:
         """Return the Unix time of a time on the history's clock."""
         return self.start + t + sum(gap.end - gap.start for gap in self.gaps if gap.t <= t)
 
-    def _tell(self, path: Path, trouble: str) -> None:
-        if self._warn:
-            self._warn(f"{str(path) if str(path).isprintable() else ascii(str(path))}: {trouble}")
-
-    def _find_files(self) -> list[tuple[Line, Path]]:
-        """Return the files in order of time, each with its first line."""
-        self.path.stat()  # to say so if it is missing
-        found, files, terms = [], list[tuple[Line, Path]](), list[str | None]()
-        for path in sorted(self.path.iterdir()) if self.path.is_dir() else [self.path]:
-            try:
-                head = _first_line(path)
-            except _DAMAGE as error:
-                self._tell(path, f"passed over, since it cannot be read as a history: {error}")
-                continue
-            if head.version != VERSION:
-                self._tell(path, f"passed over, since it has version {head.version}; upgrade edgealloc")
-            else:
-                found.append((head, path))
-        found.sort(key=lambda pair: pair[0].t)
-        for head, path in found:
-            if head.prefix != found[-1][0].prefix:
-                self._tell(path, f"passed over, since it is of another daemon, with the prefix {head.prefix}")
-            elif files and files[-1][0] == head:
-                self._tell(path, f"passed over, since it is a copy of {files[-1][1].name}")
-            elif head.term in terms[:-1]:
-                self._tell(path, "passed over, since another daemon had taken over")
-            else:
-                files.append((head, path))
-                terms += [head.term] * (head.term not in terms[-1:])
-        if not files:
-            raise EdgeallocError(f"{self.path}: holds no history; a daemon writes one with the setting record")
-        return files
-
-    def _read(self) -> Iterator[Line]:
-        """Yield the files' lines, in times that never fall. A `gap` stands wherever some are missing."""
-        # The file before the one that holds the start, whose opening may have lasted beyond it.
-        first, last = max(0, sum(head.t <= self._since for head, _ in self._files) - 2), -inf
-        ends = [head.t for head, _ in self._files[1:]] + [inf]
-        for (head, path), end in zip(self._files[first:], ends[first:], strict=True):
-            if head.t > last:
-                yield Line(head.t, "gap", why="a file is missing or damaged")
-            read, last = 0, head.t
-            try:
-                for line in map(_checked, _raw_lines(path)):
-                    if line.t > end:  # a deposed leader may write on for a moment
-                        break
-                    read, last = read + 1, max(last, line.t)
-                    line.t = last
-                    yield line
-            except EOFError:
-                self._tell(path, f"read as far as it goes, to {moment(last)}; it is still open, or was cut short")
-            except _DAMAGE as error:
-                self._tell(path, f"passed over from line {read + 1} on, after {moment(last)}: {error}")
-
     def lines(self) -> Iterator[Line]:
         """Yield what happened. At the start and after each gap, all that stands comes first, with users as `present`.
 
-        `users` has taken in a line when it is yielded.
+        `users` has taken in a line when it is yielded. Until the start, and after a gap until the state is whole again,
+        lines are only taken in.
         """
-        state, shown, why = _State(), _State(), ""
-        last = behind = 0.0  # the Unix time of the last line, and how far the history's clock is behind that
-        for line in self._read():
-            # A state is shown between two instants, when every event has had its decisions.
-            now = max(last, self._since)
-            if state is not shown and state.whole and now < line.t and now <= self._until and line.type != "gap":
-                if shown.whole:
-                    self.gaps.append(Gap(self.end - behind, self.end, now, why))
-                self.start, behind = self.start or now, behind + now - self.end
-                self.users, self.end = state.users, now
-                yield from (replace(each, t=_in_ms(now - behind)) for each in state.after(shown))
-                shown = state
-                self.policies += [state.policy] * (state.policy not in self.policies[-1:])
-            last = line.t
+        state, before_gap, catching_up, why, last = _State(), _State(), True, "", 0.0
+        for line in self._folder.lines(self._since):
             if line.type == "gap":
-                state, why = _State(), line.why or ""
-            elif state is shown:
+                before_gap = before_gap if catching_up else state
+                state, catching_up, why = _State(), True, line.why or ""
+            # Only between two instants has every event had its decisions.
+            elif catching_up and state.whole and line.t > (now := max(last, self._since)) and now <= self._until:
+                self._go_on(now, why)
+                self.users, catching_up = state.users, False
+                yield from (self._on_clock(replace(each)) for each in state.after(before_gap))
+            last = line.t
+            if not catching_up:
                 self.end = min(last, self._until)
             if last > self._until:
                 break
-            if state is not shown or line.type != "present":
+            if catching_up:
                 state.take(line)
-                if state is shown:
-                    line.t = _in_ms(last - behind)
-                    yield line
-                    if line.type == "settings" and state.policy != self.policies[-1]:
-                        self.policies.append(state.policy)
-        if not shown.whole:
-            first, latest = self._files[0][0].t, self._files[-1][0].t
-            span = f"its files begin from {moment(first)} to {moment(latest)}"
-            raise EdgeallocError(f"{self.path}: nothing is recorded for that time; {span}")
-        yield Line(_in_ms(self.end - behind), "time")
+            elif line.type != "present":  # each file repeats what is known
+                state.take(line)
+                yield self._on_clock(line)
+        if not self.start:
+            first, latest = (moment(self._folder.files[index][0].t) for index in (0, -1))
+            raise EdgeallocError(
+                f"{self.path}: nothing is recorded for that time; its files begin from {first} to {latest}"
+            )
+        yield self._on_clock(Line(0, "time"))
 
+    def _go_on(self, now: float, why: str) -> None:
+        if self.start:
+            self.gaps.append(Gap(self.end - self._behind, self.end, now, why))
+        self.start, self.end, self._behind = self.start or now, now, self._behind + now - self.end
 
-def _in_ms(seconds: float) -> float:
-    return round(seconds * 1000) / 1000
-
-
-def _checked(raw: bytes) -> Line:
-    line = _decode(raw)
-    if line.terms:
-        terms_of(line)
-    elif line.type == "settings":
-        settings_of(line).model()
-    return line
-
-
-def _raw_lines(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        lines = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
-        while raw := lines.readline(_LONGEST_LINE):
-            if not raw.isspace():
-                yield raw.removeprefix(b"\xef\xbb\xbf")
-
-
-def _first_line(path: Path) -> Line:
-    if path.is_file() and (line := _decode(next(_raw_lines(path), b""))).type == "history":
+    def _on_clock(self, line: Line) -> Line:
+        line.t = round((self.end - self._behind) * 1000) / 1000
+        if line.type == "settings" and (policy := settings_of(line).policy) not in self.policies[-1:]:
+            self.policies.append(policy)
+        self.has_parked |= line.status == "parked"
         return line
-    raise ValueError("it does not begin as one")
-
-
-def is_history(path: Path) -> bool:
-    """Return whether it is a folder, or one file of a history."""
-    try:
-        return path.is_dir() or bool(_first_line(path))
-    except _DAMAGE:
-        return False

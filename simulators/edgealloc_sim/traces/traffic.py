@@ -17,7 +17,8 @@ from edgealloc.store.history import Line
 from edgealloc.system.errors import EdgeallocError
 from edgealloc_sim.progress import note
 
-from .history import History, is_history, moment, settings_of, spec_of, terms_of, where_of
+from .history import History, spec_of, where_of
+from .history_files import is_history, moment, settings_of, terms_of
 from .trace import Described, Prompted, Reported, TraceEvent, checked_trace, servers_beside, stream_trace
 
 AS_RUN = "as-run"  # in place of a policy: whichever one the history's daemon had at the time
@@ -30,7 +31,6 @@ class Traffic:
     path: Path
     settings: Settings
     servers: list[ServerSpec]
-    fixed_servers: bool  # only their statuses and usable shares follow a history
     levels_changed_at: float | None
 
     def events(self, policy: str) -> Iterator[TraceEvent]:
@@ -56,11 +56,12 @@ class Recorded(Traffic):
     history: History
     wanted: dict[str, Settings]  # the settings to play with, by the text of those that were recorded
     late: list[str]  # servers that were not there at the start
-    unparked: bool = False  # as if `scale` had not run
+    fixed_servers: bool  # only their statuses and usable shares follow the history
+    unparked: bool  # as if no server had been parked
 
     def events(self, policy: str) -> Iterator[TraceEvent]:
         history, known = History(self.path, self.history.start, self.history.end), {spec.id for spec in self.servers}
-        settings, levels, as_recorded = None, list[str](), False
+        in_force, settings, levels, as_recorded = None, self.settings, list[str](), False
         yield from (TraceEvent(0, "server", server=name, status="removed") for name in self.late if name in known)
         for line in history.lines():
             if line.type in ("join", "move", "leave", "present"):
@@ -70,12 +71,12 @@ class Recorded(Traffic):
                 wanted = replace(self.wanted[str(line.settings)], policy=ran.policy)
                 as_recorded = policy in (AS_RUN, ran.policy) and wanted.deciding() == ran.deciding()
                 as_recorded &= not (self.fixed_servers or self.unparked)
-                if wanted != settings:
-                    settings, levels = wanted, [level.name for level in wanted.levels]
+                if (wanted, as_recorded) != in_force:
+                    in_force, settings, levels = (wanted, as_recorded), wanted, [level.name for level in wanted.levels]
                     follow = ran.policy if policy == AS_RUN else None
                     yield Prompted(line.t, "time", settings=wanted, policy=follow, ticks_follow=as_recorded)
             elif line.type == "server" and line.server in known:
-                yield self._described(line, settings or self.settings)
+                yield self._described(line, settings)
             elif line.type == "review" and (name := line.server):
                 yield Prompted(line.t, "time", server=name, event=Review([name], pull=True, at=line.t))
             elif line.type == "time" and as_recorded:
@@ -85,7 +86,8 @@ class Recorded(Traffic):
         yield TraceEvent(line.t, "time")
 
     def _described(self, line: Line, settings: Settings) -> Described:
-        if self.unparked and (line.status == "parked" or line.status_by):
+        author, _, stage = (line.status_by or "").rpartition(": ")
+        if self.unparked and (line.status == "parked" or (author.startswith("scale ") and stage != "running")):
             line = replace(line, status="up", counts_as="up")
         return Described(
             line.t,
@@ -118,15 +120,17 @@ def open_traffic(
     config: Path | None,
     capacity: float | None,
     stretch: tuple[float, float],
+    planning: bool = False,
     **flags: object,
 ) -> Traffic:
+    """When `planning`, a history's servers are to be replaced, and any that is parked could be started."""
     if not is_history(path):
         if stretch != (-inf, inf):
             raise EdgeallocError(f"--from and --to are for a history, and {path} is none")
         path.stat()  # so that a missing trace is not told as a missing servers file
         settings = load_settings(config, **flags)
         specs = read_servers(servers or servers_beside(path), settings, any_sites=True, capacity=capacity)
-        return Traffic(path, settings, specs, True, None)
+        return Traffic(path, settings, specs, None)
     history, wanted, lines = History(path, *stretch, warn=note), dict[str, Settings](), dict[str, Line]()
     late, changed_at, settings = list[str](), None, Settings()
     for line in history.lines():
@@ -142,7 +146,7 @@ def open_traffic(
         specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
     else:
         specs = [replace(spec_of(line, settings), status="up") for line in lines.values()]
-    traffic = Recorded(path, settings, specs, bool(servers), changed_at, history, wanted, late)
-    if servers:
+    traffic = Recorded(path, settings, specs, changed_at, history, wanted, late, bool(servers) or planning, planning)
+    if traffic.fixed_servers:
         traffic.need_one_model()
     return traffic
