@@ -149,6 +149,20 @@ def test_plan_and_scale_undo_what_scale_did_and_no_outage(tmp_path):
     assert scaled["served_share"] == pytest.approx((1 + 0.4) / 2, abs=0.02)
 
 
+@pytest.mark.parametrize("restart", [False, True])
+def test_kept_seats_and_lingering_moves_carry_into_a_stretch(tmp_path, restart):
+    with taped(tmp_path, [server("a", 70), server("b", 70)], linger_s=30) as desk:
+        desk.events(join("host", "a", terms={"room": "r", "room_size": 30}))
+        desk.events([join(f"{name}{n}", name) for name in "ab" for n in range(12)])
+        desk.events([{"type": "move", "user": f"b{n}", "servers": []} for n in range(6)])
+        desk.wait(5, steps=5)
+        if restart:
+            desk.start(1)
+        desk.wait(80, steps=80)
+    agree(tmp_path, "qoeua", "--from", EPOCH + 10)
+    assert "In fact they had a server for" in sim("simulate", tmp_path, "--policy", "steady").stdout
+
+
 def test_only_its_own_old_files_are_deleted(tmp_path):
     with taped(tmp_path, ONE, record_days=2) as desk:
         desk.start(1)
@@ -221,7 +235,7 @@ def test_torn_and_foreign_files_are_passed_over_by_name(day, tmp_path):
         "trace.jsonl": b'{"t": 1, "type": "join", "user": "u", "lat": 0, "lon": 0}',
         "newer.jsonl": json.dumps(head | {"version": 2}).encode(),
         "region.jsonl": json.dumps(head | {"prefix": "west", "t": EPOCH + 999}).encode(),
-        "copy.gz": second.read_bytes(),
+        ".half-copied.gz": second.read_bytes()[:2000],
     }
     for name, content in foreign.items():
         (folder / name).write_bytes(content)
@@ -261,7 +275,7 @@ def test_what_a_deposed_leader_still_writes_does_not_count(tmp_path):
     [
         (["--from", "yesterday"], "--from: write 'yesterday' as 2026-03-01T22:00"),
         (["--from", "1h", "--to", "2h"], "--from must be before --to"),
-        (["--from", "8h"], "nothing is recorded for that time; its files begin from 2023-11-1"),
+        (["--from", "8h"], "nothing is recorded for that time; it begins at 2023-11-1"),
         (["--to", "2020-01-01"], "nothing is recorded for that time"),
     ],
 )

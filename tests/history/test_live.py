@@ -41,7 +41,7 @@ async def test_a_history_goes_on_through_a_kill_a_takeover_and_a_stop(nats, post
     history = History(folder, warn=(said := []).append)
     assert list(history.lines())
     assert history.gaps[0].start > killed_at - 1
-    assert [sorted(folder.iterdir())[0].name in each for each in said] == [True]  # the other was closed whole
+    assert not said
 
 
 @slow

@@ -85,5 +85,6 @@ def test_a_history_shows_its_day(page, browser):
     text = page("report", ROOT / "tests" / "fixtures" / "history-1")
     charts = {each.text for each in browser.find_elements("tag name", "h3")}
     assert charts >= {"Users", "Users served, by level", "Users waiting, by cause", "Servers on", "Cost an hour"}
-    assert "leave out 1 gap" in text
+    assert "has 1 gap" in text
+    assert ": a parked" in browser.find_element("tag name", "details").get_attribute("textContent")
     assert len(browser.find_elements("class name", "gap")) == len(charts)

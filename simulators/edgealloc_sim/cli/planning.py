@@ -102,7 +102,12 @@ def simulate(
     else:
         done = dict(in_parallel("policies", play, tasks[::-1], os.cpu_count() or 1))
     inputs = {"--servers": servers, "--capacity": capacity, "--config": config, "--from": since, "--to": until}
-    _tell({task[0]: done[task] for task in tasks}, trace, inputs, facts, history, report, as_json=as_json)
+    results = {task[0]: done[task] for task in tasks}
+    if history and (report or not as_json):
+        results[RECORDED] = recorded(History(trace, history.start, history.end))
+    if history and history.has_parked and servers and not scale:
+        facts.append("Servers that were parked count as on; --scale would park them anew.")
+    _tell(results, trace, inputs, facts, history, report, as_json=as_json)
 
 
 def report(
@@ -162,7 +167,8 @@ def _tell(
         text = report_page(path.resolve().name, results, steps, facts, history)
         page.write_text(text, encoding="utf-8", errors="replace")
     if as_json:
-        print(json.dumps({name: result.figures for name, result in results.items()}, indent=2))
+        asked = {name: each.figures for name, each in results.items() if name != RECORDED or len(results) == 1}
+        print(json.dumps(asked, indent=2))
         return
     header, *rows = rows_in_words(results)
     shown = table(*header)

@@ -22,13 +22,13 @@ from edgealloc.protocol.terms import terms_json
 from edgealloc.protocol.topics import Topics
 from edgealloc.regions.routing import Router
 from edgealloc.system.errors import EdgeallocError
+from edgealloc_sim.traces.history_files import PROBE
 from edgealloc_sim.traces.trace import Described, Reported, TraceEvent, changed
 
 from .audit import Audit, audit
 from .kept_seats import KeptSeats
 from .listener import Listener
 
-_PROBE = "edgealloc-probe-"
 _QUIET_S = 0.2
 Pace = Callable[[int, TraceEvent], float] | None  # seconds from the start at which an event is due; None: flat out
 
@@ -148,7 +148,7 @@ class Player:
             self.on_step()
         if (due := self._due.pop(user, None)) is not None:
             self._answered_at = time.perf_counter()
-            if not user.startswith(_PROBE):
+            if not user.startswith(PROBE):
                 self.latencies.append(self._answered_at - due)
 
     async def play(self, events: Iterable[TraceEvent], pace: Pace) -> None:
@@ -207,7 +207,7 @@ class Player:
 
     async def _barrier(self, patience_s: float) -> bool:
         """Send a user without coverage through each gateway: its answer follows all that went before."""
-        probes = {f"{_PROBE}{self._probes + i}": gateway for i, gateway in enumerate(self._gateways.values())}
+        probes = {f"{PROBE}{self._probes + i}": gateway for i, gateway in enumerate(self._gateways.values())}
         self._probes += len(probes)
         for probe, gateway in probes.items():
             self._due[probe] = 0.0
@@ -220,7 +220,7 @@ class Player:
         return answered and await self._wait(lambda: not any(t in self.listener.held for t in topics), patience_s)
 
     def assignments(self) -> list[Assignment]:
-        return [a for a in self.listener.held.values() if not a.user.startswith(_PROBE)]
+        return [a for a in self.listener.held.values() if not a.user.startswith(PROBE)]
 
     def judge(self, heard: Sequence[Assignment]) -> Audit:
         result = audit(self.users, self.servers, self.model, heard, self.terms, self._tuning)

@@ -62,8 +62,11 @@ class Account:
         self._room_of: dict[str, _Room] = {}
         self.restart()
 
-    def restart(self) -> None:
-        """Count afresh from here. Stays and rooms that are under way count too."""
+    def restart(self, origin: float = 0.0) -> None:
+        """Count afresh from here, with times as from `origin`. Stays, waits and rooms under way count too."""
+        self._origin, self._waits = origin, {user: wait._replace(since=self.now) for user, wait in self._waits.items()}
+        for room in self._rooms.values():
+            room.whole = True
         self.tally.restart()
         self.tally.stays, self.rooms = len(self.tally.present), len(self._rooms)
         self.broken_rooms = self.room_moves = 0
@@ -168,7 +171,12 @@ class Account:
     def _note_busiest(self) -> None:
         if (users := len(self.tally.present)) > self.busiest["users"]:
             served = self._at_level.total()
-            self.busiest = {"t": self._summed, "users": users, "served": served, "total_qoe": self._total_qoe()}
+            self.busiest = {
+                "t": self._summed - self._origin,
+                "users": users,
+                "served": served,
+                "total_qoe": self._total_qoe(),
+            }
 
     def _add_time(self, until: float) -> None:
         seconds, self._summed = until - self._summed, until
@@ -186,7 +194,9 @@ class Account:
 
     def _sample(self) -> None:
         users = sum(self.present_s.values()), sum(self.served_s.values()), self.qoe_s
-        self.course.append(Sample(self._summed, *users, {**self.level_s}, {**self.cloud_s}, self.servers_s, self.cost))
+        self.course.append(
+            Sample(self._summed - self._origin, *users, {**self.level_s}, {**self.cloud_s}, self.servers_s, self.cost)
+        )
 
     def close(self) -> dict[str, Any]:
         """End the account, and return its figures."""

@@ -8,7 +8,20 @@ from msgspec.structs import replace
 from edgealloc.core.allocator import Allocator
 from edgealloc.core.coverage import round_trip_ms
 from edgealloc.core.entities import User
-from edgealloc.core.events import Change, Describe, Drain, Event, Gather, Leave, Place, Restore, Retune, Review, Tick
+from edgealloc.core.events import (
+    Change,
+    Describe,
+    Drain,
+    Event,
+    Gather,
+    Leave,
+    Place,
+    Restore,
+    Retune,
+    Review,
+    Saved,
+    Tick,
+)
 from edgealloc.core.model import PolicyName, ServerSpec
 from edgealloc.core.policies import Maker
 from edgealloc.engine.output.recorder import waits_for
@@ -60,7 +73,9 @@ class Run(Account):
             self.apply(Describe(spec, at=self.now))
 
     def _follow(self, prompt: Prompted) -> None:
-        if settings := prompt.settings:
+        if prompt.starts:
+            self.restart(origin=self.now)
+        elif settings := prompt.settings:
             self.configure(settings)
             self._ticks_follow = prompt.ticks_follow
             self._policy, self._drain_s = prompt.policy or self._policy, 1 / settings.drain_rate
@@ -83,10 +98,7 @@ class Run(Account):
         if not event.opening:
             allocator.apply(Gather(places, at=self.now))
         elif saved := [each.saved for each in events if each.saved]:
-            for name in list(allocator.users):
-                allocator.apply(Leave(name, at_once=True, at=self.now))
-            allocator.changes()  # they are about to be back
-            allocator.apply(Restore(saved, at=self.now))
+            self._restore(saved)
         else:
             for place in places:
                 if allocator.reported(place.user) != (place.where, place.terms):
@@ -94,6 +106,19 @@ class Run(Account):
         self._take_changes(allocator.users[place.user] for place in places)
         for name in self.tally.present.keys() - allocator.users.keys() if event.opening else ():
             self.see_off(name)
+
+    def _restore(self, users: list[Saved]) -> None:
+        """Give everyone the recorded seat. Kept seats and lingering moves go on, as they do in a restart."""
+        allocator = self.allocator
+        rooms = [room for room in map(allocator.saved_room, allocator.rooms) if room]
+        for saved in users:
+            if (user := allocator.users.get(saved.user)) and saved.server and user in allocator.lingering:
+                saved.deferred = Place(saved.user, saved.where, saved.terms)
+                saved.where, saved.terms = user.where, user.terms
+        for name in list(allocator.users):
+            allocator.apply(Leave(name, at_once=True, at=self.now))
+        allocator.changes()  # they are about to be back
+        allocator.apply(Restore(users, rooms, at=self.now))
 
     @property
     def _next_timer(self) -> float:

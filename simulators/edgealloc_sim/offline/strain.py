@@ -38,8 +38,11 @@ class StrainedRun(Run):
         self._factors = {name: factor for name, factor in factors.items() if factor > 1}
         self._shares = {name: UsableShare() for name in self._factors if strain.measured}
         self._scale, self._target, self._beat_at = Scale(settings), settings.target_load, 0.0
-        self.late_qoe_s = 0.0  # QoE times seconds, given and not delivered in time
         super().__init__(settings, policy, servers)
+
+    def restart(self, origin: float = 0.0) -> None:
+        super().restart(origin)
+        self.late_qoe_s = 0.0  # QoE times seconds, given and not delivered in time
 
     def apply(self, event: Event) -> None:
         if isinstance(event, Describe) and (share := self._shares.get(event.spec.id)):

@@ -34,6 +34,9 @@ def recorded(history: History) -> Outcome:
     gaps = [{"from": moment(gap.start), "to": moment(gap.end), "why": gap.why} for gap in history.gaps]
     outcome.figures.update({"policies": history.policies, "from": moment(history.start), "to": moment(history.end)})
     outcome.figures.update(gaps=gaps, gap_s=round(history.gap_s, 3))
+    outcome.figures["server_changes"] = [
+        {"at": moment(at), "server": server, "status": status} for at, server, status in history.server_changes
+    ]
     return outcome
 
 

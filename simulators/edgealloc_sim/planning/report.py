@@ -7,6 +7,7 @@ from itertools import cycle
 
 from edgealloc_sim.offline.account import Sample
 from edgealloc_sim.traces.history import History
+from edgealloc_sim.traces.history_files import moment
 from edgealloc_sim.traces.survey import duration
 
 from .charts import Series, Timeline, key, waits_map
@@ -21,6 +22,7 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; max-width: 860px; 
   overflow-wrap: anywhere }
 h1 { font-size: 22px } h2 { font-size: 18px; margin: 28px 0 8px } h3 { font-size: 15px; margin: 16px 0 0 }
 .finding { font-size: 18px } ol, ul { padding-left: 22px } li { margin: 6px 0 }
+summary { margin-top: 16px; font-weight: bold }
 code { display: block; margin-top: 4px; padding: 6px 8px; background: #f1f3f6; font-size: 13px }
 table { border-collapse: collapse } tr { border-bottom: 1px solid #e3e7ec }
 th, td { padding: 3px 0 3px 22px; text-align: right }
@@ -56,6 +58,7 @@ def report(
 {todo and f"<h2>What to do</h2><ol>{todo}</ol>"}
 <h2>Over time{under}</h2>{_tags("p", facts)}{_charts(results, results[picked], history)}
 <h2>Who waited{under}</h2>{_waits(results[picked])}
+{_server_changes(history)}
 <h2>All figures</h2><ul>{_tags("li", known)}</ul>
 <table class="{"wide" * (len(results) > 1)}"><thead><tr>{_tags("th", header)}</tr></thead><tbody>{body}</tbody></table>
 <p>A stay is a user's time from coming to leaving. A user without a server waits in the cloud, your central fallback.
@@ -106,6 +109,14 @@ def _charts(results: Mapping[str, Outcome], picked: Outcome, history: History | 
             for_each_policy("Mean QoE", lambda sample: sample.qoe_s),
         ]
     )
+
+
+def _server_changes(history: History | None) -> str:
+    if not (history and history.server_changes):
+        return ""
+    said = [f"{moment(at)}: {server} {status}" for at, server, status in history.server_changes]
+    title = f"Drains, outages, starts and stops: the last {len(said)}"
+    return f"<details><summary>{title}</summary><ul>{_tags('li', said)}</ul></details>"
 
 
 def _waits(result: Outcome) -> str:

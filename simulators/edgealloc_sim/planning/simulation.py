@@ -12,7 +12,7 @@ from edgealloc_sim.offline.rerun import policy_named
 from edgealloc_sim.offline.run import Run
 from edgealloc_sim.offline.strain import Strain, StrainedRun
 from edgealloc_sim.progress import ticker
-from edgealloc_sim.traces.trace import TraceEvent
+from edgealloc_sim.traces.trace import Prompted, TraceEvent
 from edgealloc_sim.traces.traffic import AS_RUN, Traffic
 
 from .bound import Bound
@@ -67,6 +67,8 @@ def simulate(
         elif event.t < run.now:
             raise _UnsortedError
         run.play(event)
+        if isinstance(event, Prompted) and event.starts:
+            bound, allocator = Bound(run.allocator), run.allocator
     run.sum_up()
     if not run.course:  # everything happens at one instant, so let its result stand for a second
         bound.pass_time(run.now, run.now + 1)

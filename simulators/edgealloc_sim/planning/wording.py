@@ -68,7 +68,7 @@ def in_words(figures: Mapping[str, Any]) -> dict[str, str]:
         "mean wait": "-" if figures["mean_wait_s"] is None else duration(figures["mean_wait_s"]),
         "changes a stay": f"{figures['changes_per_stay']:.2f}",
         "changes a stay that are soon undone": f"{figures['undone_per_stay']:.3f}",
-        "cost of the servers": f"{figures['cost']:,.2f}",
+        "cost of the servers in this time": f"{figures['cost']:,.2f}",
     }
     if "starts" in figures:
         rows |= {"cost with all on": f"{figures['cost_all_on']:,.2f}", "starts": f"{figures['starts']:,}"}
@@ -97,7 +97,7 @@ def headline(figures: Mapping[str, Any], history: History | None) -> str:
     at = moment(history.wall(busiest.get("t", 0))) if history else duration(busiest.get("t", 0))
     peak = f" The busiest moment is at {at}, with {counted(busiest['users'], 'user')}." if busiest["users"] else ""
     stays = counted(figures["stays"], "stay")
-    return f"{stays} over {duration(figures['duration_s'])}.{peak} Shares are of the users' time."
+    return f"{stays} in {duration(figures['duration_s'])}.{peak} Shares are of the users' time."
 
 
 def about_history(history: History) -> list[str]:
@@ -107,15 +107,19 @@ def about_history(history: History) -> list[str]:
     if history.gaps:
         longest, total_s = max(history.gaps, key=lambda gap: gap.end - gap.start), history.gap_s
         said.append(
-            f"The figures leave out {counted(len(history.gaps), 'gap')} in the record, of {duration(total_s)} in all. "
+            f"The record has {counted(len(history.gaps), 'gap')} of {duration(total_s)} in all, which is left out. "
             f"The longest began at {moment(longest.start)} ({longest.why})."
         )
     return said
 
 
+def _policies(results: Mapping[str, Outcome]) -> dict[str, Outcome]:
+    return {name: each for name, each in results.items() if name not in (AS_RUN, RECORDED)}
+
+
 def pick(results: Mapping[str, Outcome]) -> str:
     """Return the policy to run: the steadiest of those whose quality is about the best."""
-    results = {name: each for name, each in results.items() if name != AS_RUN} or results
+    results = _policies(results) or {name: each for name, each in results.items() if name == AS_RUN} or results
     qoe = {name: each.figures.get("delivered_qoe", each.figures["mean_qoe"]) or 0 for name, each in results.items()}
     good = [name for name in results if qoe[name] >= _AS_GOOD * max(qoe.values())]
     return min(good, key=lambda name: (results[name].figures["changes_per_stay"], -qoe[name]))
@@ -136,6 +140,9 @@ def finding(results: Mapping[str, Outcome]) -> list[str]:
         said.append(f"For {away} they had to fall back on the cloud, {mostly}because {REASONS[worst][1]}.")
     if "starts" in figures:
         said.append(f"Scaled, the servers cost {figures['cost']:,.2f}; always on, {figures['cost_all_on']:,.2f}.")
+    if name != RECORDED and (real := results.get(RECORDED)):
+        at_top = percent(real.figures["level_shares"].get(top))
+        said.append(f"In fact they had a server for {percent(real.figures['served_share'])}, and {top} for {at_top}.")
     if (delivered := figures.get("delivered_qoe")) is not None and delivered < figures["mean_qoe"]:
         said.append(f"Overloaded servers delivered {percent(1 - delivered / figures['mean_qoe'])} of it too late.")
     if _is_invented(result):
@@ -151,8 +158,8 @@ def advice(results: Mapping[str, Outcome], inputs: str, history: History | None)
         return []
     if _is_invented(result):
         steps.append(Step("Give your own servers with --servers, and run this again."))
-    if len(results) > 1:
-        steps.append(Step(_which_policy(results, name, history.policies[-1] if history else None)))
+    if len(_policies(results)) > 1:
+        steps.append(Step(_which_policy(_policies(results), name, history.policies[-1] if history else None)))
     if figures.get("delivered_qoe", figures["mean_qoe"]) < 0.99 * figures["mean_qoe"]:
         steps.append(Step("Have the servers report their measured load, or correct the stated figures."))
     if "starts" in figures:  # with servers switched off, a wait does not show that there are too few
@@ -164,7 +171,7 @@ def advice(results: Mapping[str, Outcome], inputs: str, history: History | None)
         at = ", ".join(sorted(result.wanted, key=result.wanted.__getitem__, reverse=True)[:3])
         if history and history.has_parked:
             steps.append(Step("Some servers were parked. Start them sooner: if scale does that, raise its --spare."))
-        text = f"Add capacity{at and f', first at {at}'}: it lacked for {percent(lack)} of users' time."
+        text = f"Add capacity{at and f', first at {at}'}. Users lacked it for {percent(lack)} of their time."
         steps.append(Step(f"{text} This says how much, and where:", f"{plan} --served {99 if lack > 0.02 else 100}%"))
     else:
         text = "Add no capacity for the sake of serving more. This finds the least that gives the best quality:"

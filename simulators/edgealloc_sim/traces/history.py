@@ -1,5 +1,6 @@
 """A stretch of a history as one stream of lines, which begins with all that stood then."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import inf
@@ -15,6 +16,8 @@ from edgealloc.store.history import Line
 from edgealloc.system.errors import EdgeallocError
 
 from .history_files import Folder, moment, settings_of
+
+_MOST_CHANGES = 200  # of servers' statuses; the latest are kept
 
 
 class Gap(NamedTuple):
@@ -107,6 +110,8 @@ class History:
         self.gaps: list[Gap] = []
         self.policies: list[str] = []  # in the order in which they ran
         self.start = self.end = 0.0  # Unix time
+        self._statuses: dict[str | None, str | None] = {}
+        self.server_changes: deque[tuple[float, str | None, str | None]] = deque(maxlen=_MOST_CHANGES)  # in Unix time
         self.has_parked = False
         self._behind = 0.0  # how far the history's clock is behind Unix time
 
@@ -147,7 +152,7 @@ class History:
         if not self.start:
             first, latest = (moment(self._folder.files[index][0].t) for index in (0, -1))
             raise EdgeallocError(
-                f"{self.path}: nothing is recorded for that time; its files begin from {first} to {latest}"
+                f"{self.path}: nothing is recorded for that time; it begins at {first}, and its last file at {latest}"
             )
         yield self._on_clock(Line(0, "time"))
 
@@ -160,5 +165,9 @@ class History:
         line.t = round((self.end - self._behind) * 1000) / 1000
         if line.type == "settings" and (policy := settings_of(line).policy) not in self.policies[-1:]:
             self.policies.append(policy)
-        self.has_parked |= line.status == "parked"
+        elif line.type == "server":
+            status = "parked" if line.status == "parked" else line.counts_as
+            if self._statuses.get(line.server, None if line.t else "up") != status:
+                self.server_changes.append((self.end, line.server, status))
+            self._statuses[line.server], self.has_parked = status, self.has_parked or status == "parked"
         return line

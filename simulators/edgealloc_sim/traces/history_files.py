@@ -1,6 +1,7 @@
 """Finds the files of a history, and reads their lines. What is torn or foreign is named, and passed over."""
 
 import gzip
+import os
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from edgealloc.settings.schema import Settings
 from edgealloc.store.history import VERSION, Line
 from edgealloc.system.errors import EdgeallocError
 
+PROBE = "edgealloc-probe-"  # begins the ids with which `replay` asks whether the daemon has caught up
 _LONGEST_LINE = 1 << 24
 _DAMAGE = (OSError, EOFError, zlib.error, msgspec.MsgspecError, ValueError, RecursionError, EdgeallocError)
 _decode = msgspec.json.Decoder(Line).decode
@@ -45,7 +47,9 @@ class Folder:
     def __init__(self, path: Path, warn: Callable[[str], None] | None) -> None:
         self._warn = warn
         path.stat()  # to say so if it is missing
-        self.files = self._belonging(sorted(self._readable(path), key=lambda pair: pair[0].t))  # with their first lines
+        # Of copies, the longest comes first.
+        found = sorted(self._readable(path), key=lambda pair: (pair[0].t, -pair[1].stat().st_size))
+        self.files = self._belonging(found)  # each with its first line
         if not self.files:
             raise EdgeallocError(f"{path}: holds no history; a daemon writes one with the setting record")
 
@@ -90,25 +94,38 @@ class Folder:
                 yield Line(head.t, "gap", why="a file is missing or damaged")
             read, last = 0, head.t
             try:
-                for line in map(_checked, _raw_lines(path)):
-                    if line.t > end:  # a deposed leader may write on for a moment
+                for line in _checked_lines(path):
+                    if line.t > end:  # a deposed leader may write on for a moment, or a clock was set back
+                        self._tell(path, f"passed over after {moment(end)}, since the next file begins then")
                         break
                     read, last = read + 1, max(last, line.t)
                     line.t = last
-                    yield line
+                    if not line.user.startswith(PROBE):
+                        yield line
             except EOFError:
-                self._tell(path, f"read as far as it goes, to {moment(last)}; it is still open, or was cut short")
+                if not _ends_after_a_write(path):
+                    self._tell(path, f"cut short, and read as far as {moment(last)}")
             except _DAMAGE as error:
                 self._tell(path, f"passed over from line {read + 1} on, after {moment(last)}: {error}")
 
 
-def _checked(raw: bytes) -> Line:
-    line = _decode(raw)
-    if line.terms:
-        terms_of(line)
-    elif line.type == "settings":
-        settings_of(line).model()
-    return line
+def _checked_lines(path: Path) -> Iterator[Line]:
+    levels: set[str | None] = {None}
+    for line in map(_decode, _raw_lines(path)):
+        if line.level not in levels:
+            raise ValueError(f"{line.level!r} is not one of its levels")
+        if line.terms:
+            terms_of(line)
+        elif line.type == "settings":
+            levels.update(level.name for level in settings_of(line).model().levels)
+        yield line
+
+
+def _ends_after_a_write(path: Path) -> bool:
+    """Return whether only gzip's trailer is missing, as in a file that is still open, or whose daemon was killed."""
+    with path.open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        return file.read() == b"\0\0\xff\xff"
 
 
 def _raw_lines(path: Path) -> Iterator[bytes]:

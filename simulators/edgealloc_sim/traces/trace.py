@@ -94,6 +94,7 @@ class Prompted(TraceEvent, kw_only=True, gc=False):
 
     settings: Settings | None = None
     policy: PolicyName | None = None  # None: the one that is being tried goes on
+    starts: bool = False  # what came before was a warm-up, and does not count
     ticks_follow: bool = False  # with these settings, timers are to run when the daemon's did
     event: Review | Resume | Tick | None = None
 

@@ -22,6 +22,7 @@ from .history_files import is_history, moment, settings_of, terms_of
 from .trace import Described, Prompted, Reported, TraceEvent, checked_trace, servers_beside, stream_trace
 
 AS_RUN = "as-run"  # in place of a policy: whichever one the history's daemon had at the time
+_WARM_UP_S = 600
 
 
 @dataclass
@@ -56,27 +57,34 @@ class Recorded(Traffic):
     history: History
     wanted: dict[str, Settings]  # the settings to play with, by the text of those that were recorded
     late: list[str]  # servers that were not there at the start
-    fixed_servers: bool  # only their statuses and usable shares follow the history
+    overridden: bool  # some settings differ from the recorded ones
+    fixed_servers: bool  # only their outages, drains and usable shares follow the history
     unparked: bool  # as if no server had been parked
 
     def events(self, policy: str) -> Iterator[TraceEvent]:
-        history, known = History(self.path, self.history.start, self.history.end), {spec.id for spec in self.servers}
-        in_force, settings, levels, as_recorded = None, self.settings, list[str](), False
-        yield from (TraceEvent(0, "server", server=name, status="removed") for name in self.late if name in known)
+        """The policy that ran first plays a while before the start, so that its timers and kept seats are under way."""
+        start, known = self.history.start, {spec.id for spec in self.servers}
+        warming = policy in (AS_RUN, self.history.policies[0]) and not (self.unparked or self.overridden)
+        history = History(self.path, start - _WARM_UP_S * warming, self.history.end)
+        settings, levels, as_recorded = None, list[str](), False
+        absent = sorted(known if warming else known.intersection(self.late))
+        yield from (TraceEvent(0, "server", server=name, status="removed") for name in absent)
         for line in history.lines():
+            if warming and history.end > start:
+                warming = False
+                yield Prompted(round(line.t - (history.end - start), 3), "time", starts=True)
             if line.type in ("join", "move", "leave", "present"):
                 yield _reported(line, history, levels if as_recorded else None)
             elif line.type == "settings":
                 ran = settings_of(line)
-                wanted = replace(self.wanted[str(line.settings)], policy=ran.policy)
-                as_recorded = policy in (AS_RUN, ran.policy) and wanted.deciding() == ran.deciding()
-                as_recorded &= not (self.fixed_servers or self.unparked)
-                if (wanted, as_recorded) != in_force:
-                    in_force, settings, levels = (wanted, as_recorded), wanted, [level.name for level in wanted.levels]
+                wanted = replace(self.wanted.get(str(line.settings), ran), policy=ran.policy)
+                as_recorded = policy in (AS_RUN, ran.policy) and not (self.unparked or self.overridden)
+                if wanted != settings:
+                    settings, levels = wanted, [level.name for level in wanted.levels]
                     follow = ran.policy if policy == AS_RUN else None
                     yield Prompted(line.t, "time", settings=wanted, policy=follow, ticks_follow=as_recorded)
             elif line.type == "server" and line.server in known:
-                yield self._described(line, settings)
+                yield self._described(line, settings or self.settings)
             elif line.type == "review" and (name := line.server):
                 yield Prompted(line.t, "time", server=name, event=Review([name], pull=True, at=line.t))
             elif line.type == "time" and as_recorded:
@@ -132,11 +140,12 @@ def open_traffic(
         specs = read_servers(servers or servers_beside(path), settings, any_sites=True, capacity=capacity)
         return Traffic(path, settings, specs, None)
     history, wanted, lines = History(path, *stretch, warn=note), dict[str, Settings](), dict[str, Line]()
-    late, changed_at, settings = list[str](), None, Settings()
+    late, changed_at, settings, overridden = list[str](), None, Settings(), False
     for line in history.lines():
         if line.type == "settings":
             ran, model = settings_of(line), settings.model() if wanted else None
             settings = wanted[str(line.settings)] = load_settings(config, ran.deciding(), **flags)
+            overridden |= replace(settings, policy=ran.policy).deciding() != ran.deciding()
             changed_at = history.end if model and model != settings.model() else changed_at
         elif line.type == "server" and line.server:
             late += [line.server] * (line.t > 0 and line.server not in lines)
@@ -146,7 +155,8 @@ def open_traffic(
         specs = read_servers(servers, settings, any_sites=True, capacity=capacity)
     else:
         specs = [replace(spec_of(line, settings), status="up") for line in lines.values()]
-    traffic = Recorded(path, settings, specs, changed_at, history, wanted, late, bool(servers) or planning, planning)
-    if traffic.fixed_servers:
+    fixed = bool(servers) or planning
+    traffic = Recorded(path, settings, specs, changed_at, history, wanted, late, overridden, fixed, unparked=fixed)
+    if fixed:
         traffic.need_one_model()
     return traffic
