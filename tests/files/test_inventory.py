@@ -2,7 +2,7 @@ import pytest
 
 from edgealloc.core.model import Disc, ServerSpec, exact
 from edgealloc.files.inventory import read_positions
-from edgealloc.files.servers import read_servers, write_servers
+from edgealloc.files.servers import read_inventory, read_servers, write_servers
 from edgealloc.settings.levels import PAPER_MODEL
 from edgealloc.settings.schema import Resource, Settings
 from edgealloc.system.errors import EdgeallocError
@@ -111,6 +111,7 @@ def test_prices_and_parked_servers_are_read_and_written(tmp_path):
     path.write_text(f"id,cpu,ram,storage,bandwidth,Cost per hour,Status\n{rows}")
     servers = read_servers(path, settings)
     assert [(each.cost_per_hour, each.status) for each in servers] == [(0.4, "parked"), (1, "up"), (0, "up")]
+    assert any("empty in 1 of the rows" in warning for warning in read_inventory(path, settings).warnings)
     write_servers(path, servers, settings.model())
     assert read_servers(path, settings) == servers
     path.write_text("id,cpu,ram,storage,bandwidth,cost_per_hour\na,1,1,1,1,-1\n")

@@ -100,8 +100,9 @@ def test_no_word_of_up_opens_a_server_that_is_being_stopped():
     rig.sign("a", Stage.STOPPING)
     rig.come(1, "a")
     rig.server("a", status="up", heartbeat_s=5)
+    rig.server("a", status="cordoned")
     rig.server("a", status="up")
-    assert (rig.held["u0"]["server"], [error["field"] for _, error in rig.take("errors")]) == (None, ["status"])
+    assert (rig.held["u0"]["server"], {error["field"] for _, error in rig.take("errors")}) == (None, {"status"})
 
 
 def test_a_crash_after_the_boot_is_not_taken_for_one():
@@ -122,6 +123,22 @@ def test_a_server_that_is_started_right_after_its_stop_gets_no_user_before_it_sp
     assert rig.held["u0"]["server"] is None
     rig.send("servers/a/status", b"online")
     assert rig.held["u0"]["server"] == "a"
+
+
+def test_a_server_that_dies_after_its_boot_is_stopped_in_the_end():
+    rig = Rig({"a": 1})
+    rig.sign("a", Stage.RUNNING)
+    rig.send("servers/a/status", b"offline")
+    assert (rig.looks(PATIENCE), rig.looks()) == ([], ["abandon a"])
+
+
+def test_a_room_is_not_given_the_seats_of_users_who_have_no_choice():
+    rig = Rig({"a": 1, "b": 1}, {"c": 1})
+    rig.come(6, "a")
+    rig.come(6, "b")
+    rig.come(5, "abc", room="r")
+    assert rig.looks() == ["start c"]
+    assert rig.settled() == "abc"
 
 
 def test_a_failed_server_is_tried_again_after_a_rest_if_no_other_would_do():

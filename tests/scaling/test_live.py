@@ -66,7 +66,8 @@ class Fleet:
         return "".join(name for name in self.ports if (self.folder / f"{name}.pids").exists())
 
     async def servers(self):
-        return {each["id"]: each for each in json.loads((await self.daemon.get("/api/servers"))[1] or "[]")}
+        status, body = await self.daemon.get("/api/servers")
+        return {each["id"]: each for each in json.loads(body)} if status == 200 else {}
 
     async def reaches(self, name, stage):
         async def reached():

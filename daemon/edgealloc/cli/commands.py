@@ -172,6 +172,8 @@ def server(
             with contextlib.suppress(EdgeallocError):  # HTTP may be off, or out of reach
                 if word == "up" and (still := report.hindrances(remote.get(settings, "servers", id=server))):
                     print(f"It takes no users yet, by its own word: {', '.join(still)}.", file=sys.stderr)
+                if word == "parked" and (left := remote.get(settings, "servers", id=server)["users"]):
+                    print(f"It still has {counted(left, 'user')}; --wait follows their moves.", file=sys.stderr)
             return
     details = (
         remote.follow_drain(settings, server, quiet=as_json) if wait else remote.get(settings, "servers", id=server)

@@ -49,6 +49,8 @@ def checked(settings: Settings, inventory: Inventory | None, users: Path | None)
             rows["without a position"] = f"{counted(unplaced, 'server')}, only for users whose gateway names them"
         totals = (plain(sum(column)) for column in zip(*(server.capacity for server in servers), strict=True))
         rows["servers"] = f"{len(servers)}, with {_amounts(dict(zip(model.resources, totals, strict=True)))}"
+        if (parked := sum(s.status == "parked" for s in servers)) or any(s.cost_per_hour != 1 for s in servers):
+            rows["cost"] = f"{sum(s.cost_per_hour for s in servers):g} an hour with all on; {parked} parked"
         rows["seats"] = f"{sum(model.limits(s.capacity)[0] for s in servers)} at {model.levels[0].name}"
     if users is not None:
         rows["users"] = len(read_positions(users, settings.encoding, levels=[level.name for level in model.levels]))

@@ -56,7 +56,7 @@ def scale(
     settings, commands = load_settings(config, broker=broker, prefix=prefix, http=http), {}
     if math.isnan(every_s + boot_s + spare):
         raise EdgeallocError("--every-s, --boot-s and --spare must be numbers")
-    if not dry_run and (start is not None or stop is not None or not serve):
+    if start is not None or stop is not None or not (serve or dry_run):
         commands = {"start": _words("--start", start), "stop": _words("--stop", stop)}
     from edgealloc.scaling.claims import Channel
     from edgealloc.scaling.decider import Rules

@@ -29,6 +29,7 @@ _ENDPOINT_NAMES = (
     "server endpoint",
 )
 _HOSTS = ("host", "hostname", "ip", "ipaddress", "fqdn", "url")
+_OFF = {"off", "down", "stopped", "park", "offline", "inactive"}
 _LOOSE_IDS = ("cellid", "name", "site")  # in a downloaded list, these often repeat or have spaces
 _TOTAL = re.compile(r"(grand|sub)?totals?|sum|summe|gesamt|somme|suma")
 _WITH_UNIT = re.compile(r"(.*\d)\s*(k?)m", re.IGNORECASE)
@@ -175,6 +176,10 @@ def _doubts(table: Table, servers: Sequence[ServerSpec], settings: Settings) -> 
             doubts.append(f"the column {header} is ignored; if it holds {meant}, call it that")
         elif squash(header).startswith("label") and squash(header) != "label":
             doubts.append(f"the column {header} is ignored; a label's column is called label:NAME")
+    if "cost_per_hour" in table.index and (unpriced := sum(not _price(row) for row in table)):
+        doubts.append(f"cost_per_hour is empty in {unpriced} of the rows, and counts as 1 there")
+    if off := {row.text("status").lower() for row in table} & _OFF:
+        doubts.append(f"the status {min(off)} is ignored; only parked marks a server that is off")
     for name in (field.removeprefix("label:") for field in table.index if field.startswith("label:")):
         if name != name.lower():
             doubts.append(f"the label {name} does not match users who ask for {name.lower()}, since case counts")

@@ -85,7 +85,7 @@ class Claim:
                     log.info("someone else has set its status", server=self.server, status=shown["status"])
         if not self._lost:
             log.warning(
-                "the daemon has not taken a status; check --broker and --prefix, and that this account may set one",
+                "a status was not confirmed; if this lasts, check --broker, --prefix and this account's rights",
                 server=self.server,
             )
         return None

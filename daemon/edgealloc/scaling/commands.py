@@ -10,10 +10,18 @@ from subprocess import DEVNULL, PIPE
 
 import structlog
 
+from .decider import LEASE_S
+
 log = structlog.get_logger()
-# It kills a process group if its input ends without a word, as it does when we are killed. Otherwise a --stop could
-# take effect long after another process has finished that stop, and started the server again.
-_GUARD = "import os, signal, sys; os.read(0, 1) or os.killpg(int(sys.argv[1]), signal.SIGKILL)"
+# It kills a command's process group if we fall silent, as when we are killed or frozen. Otherwise a --stop could take
+# effect long after another process has finished that stop, and started the server again.
+_GUARD = f"""
+import os, select, signal, sys
+while select.select([0], [], [], {LEASE_S})[0] and (word := os.read(0, 1)):
+    if word == b"!":
+        sys.exit()
+os.killpg(int(sys.argv[1]), signal.SIGKILL)
+"""
 
 
 async def succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
@@ -24,8 +32,13 @@ async def succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
         process = await asyncio.create_subprocess_exec(*words, env=variables, stdin=DEVNULL, start_new_session=True)
         guarding = sys.executable, "-I", "-S", "-c", _GUARD, str(process.pid)
         guard = await asyncio.create_subprocess_exec(*guarding, stdin=PIPE, stderr=DEVNULL, start_new_session=True)
-        if code := await asyncio.wait_for(process.wait(), limit_s):
-            log.error(f"{words[0]} failed with the exit code {code}", server=server)
+        async with asyncio.timeout(limit_s):
+            ended = asyncio.create_task(process.wait())
+            while not (await asyncio.wait([ended], timeout=LEASE_S / 5))[0]:
+                if guard.stdin and guard.returncode is None:
+                    guard.stdin.write(b".")
+        if process.returncode:
+            log.error(f"{words[0]} failed with the exit code {process.returncode}", server=server)
     except TimeoutError:
         log.error(f"{words[0]} is killed after {limit_s:g} s, which is twice --boot-s", server=server)
     except OSError as error:
@@ -34,6 +47,6 @@ async def succeeds(words: Sequence[str], server: str, limit_s: float) -> bool:
         if process and process.returncode is None:
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
-        if guard:
-            await guard.communicate(b"done")
+        if guard and guard.returncode is None:
+            await guard.communicate(b"!")
     return process is not None and process.returncode == 0

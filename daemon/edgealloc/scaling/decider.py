@@ -55,7 +55,7 @@ class Decider:
         self._rules = rules
         self._looks = 0  # in a row, without doubt
         self._spare_for: dict[str, int] = {}  # the running servers that all of so many looks could have done without
-        self._stalled: dict[str, tuple[int, int]] = {}  # for each drain: its users, and for how many looks
+        self._stalled: dict[str, tuple[int, int]] = {}  # if draining or offline: its users, and for how many looks
         self._left_alone: dict[str, int] = {}  # for so many more looks
         self.wanted: list[Machine] = []
 
@@ -93,7 +93,7 @@ class Decider:
                 added, why = best.difference(serving), "with it, dearer servers can be stopped"
 
         steps |= {n: Step("keep" if n in draining else "start", machines[n], why) for n in sorted(added)}
-        steps |= {n: Step("drain", machines[n], "the others have seats for all within its reach") for n in unneeded}
+        steps |= {n: Step("drain", machines[n], "no user needs its seats") for n in unneeded}
         self.wanted = [machines[n] for n in {*serving, *coming, *added}.difference(unneeded)]
         # A server in the stage stopping can have no users, and is of no use until that has been finished.
         may_stop = {n for n in steps if self._looks >= (1 if stages[n] is Stage.STOPPING else patience)}
@@ -107,13 +107,16 @@ class Decider:
         if stage is Stage.STOPPING and age_s > LEASE_S:
             return Step("stop", machine, "its stop failed, or was cut short")
         if stage is Stage.BOOTING and machine.open:
-            return Step("keep", machine, "it is online")
+            return Step("keep", machine, "it takes users")
         if stage is Stage.BOOTING and age_s > self._rules.limit_s and not machine.users:
             return Step("abandon", machine, f"it has not come online in {self._rules.limit_s:g} s")
         users, looks = self._stalled.pop(machine.id, (machine.users, 0))
-        if stage is not Stage.DRAINING:
+        if stage is not Stage.DRAINING and not (stage is Stage.RUNNING and machine.offline):
             return None
         self._stalled[machine.id] = machine.users, looks + 1 if machine.users == users else 0
+        if stage is Stage.RUNNING:
+            dead = not machine.users and looks >= PATIENCE and looks * self._rules.every_s > self._rules.limit_s
+            return Step("abandon", machine, "it has gone offline, and stayed so") if dead else None
         if not machine.users:
             return Step("stop", machine, "it is drained")
         if bound or looks >= PATIENCE:

@@ -38,11 +38,13 @@ class Flows:
         self._look, self._spare = look, spare
         # Those who are bound need their host. Those who are still to come are like the present ones, but free.
         asked: dict[tuple[int, ...], float] = defaultdict(float)
-        by_reach = [0.0] * len(look.reaches)
+        by_reach, self._alone = [0.0] * len(look.reaches), [0.0] * len(look.reaches)  # the latter without rooms
         for need, count in look.needs:
             by_reach[need.reach] += need.seats * count * (spare + (not need.bound))
             if need.bound and need.host is not None:
                 asked[need.host,] += need.seats * count
+            elif not need.room:
+                self._alone[need.reach] += need.seats * count
         reaches, amounts = [*look.reaches, *asked], np.array([*by_reach, *asked.values()])
         unit = min(1000.0, _MOST_FLOW // max(1.0, float(amounts.sum())))  # of flow, in a seat
         self._demand = np.rint(amounts * unit).astype(np.int64)
@@ -87,7 +89,8 @@ class Flows:
                 shortage = self._shortage(on)
         by_preference = [server for tier in tiers for server in sorted(tier, key=self._costs.__getitem__)]
         self._drop(on, [server for server in reversed(by_preference) if on[server]], int(shortage.lack.sum()))
-        self._house_rooms(on, by_preference)
+        if any(need.room for need, _ in self._look.needs):
+            self._house_rooms(on, by_preference)
         return {server for server in offered if on[server]}
 
     def _most_helpful(self, servers: Sequence[int], shortage: Shortage) -> list[int]:
@@ -136,7 +139,11 @@ class Flows:
     def _house_rooms(self, on: Mask, offered: Sequence[int]) -> None:
         """A flow may split a room. So pack them whole, with the spare share of rooms, and add what that takes."""
         look, rank = self._look, {server: place for place, server in enumerate(offered)}
-        free = [machine.seats + 1e-6 for machine in look.machines]
+        reaches = self._reach[: len(look.reaches)]
+        taken_anyway = (self._alone * (reaches @ on.astype(int) == 1)) @ reaches * on  # by users who have no choice
+        free = [
+            machine.seats + 1e-6 - taken for machine, taken in zip(look.machines, taken_anyway.tolist(), strict=True)
+        ]
         homeless: Counter[tuple[float, int]] = Counter()  # by size and reach
         coming: dict[float, float] = {}  # by size, the fraction of a room that is still to come
         placed = [(need, count) for need, count in look.needs if need.seats and (need.room or need.bound)]

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 
 import msgspec
 import structlog
@@ -30,7 +31,7 @@ class Scaler:
         self._channel, self._level, self._rules, self._commands = channel, level, rules, commands
         self._decider = Decider(rules)
         self._latest: tuple[Look, list[Machine]] | None = None  # if it can be trusted; with the wanted servers
-        self._under_way: dict[str, asyncio.Task[None]] = {}
+        self._begun: set[str] = set()  # the servers whose steps are under way
         self._starts, self._stops = asyncio.Semaphore(_AT_ONCE), asyncio.Semaphore(_AT_ONCE)
         self._outcomes = Counter({(name, end): 0 for name in ("start", "stop") for end in ("ok", "failed")})
 
@@ -45,11 +46,13 @@ class Scaler:
         look = await self.look()
         steps = self._decider.decide(look, patience=1)
         lines = [f"{step.action} {step.machine.id}: {step.why}" for step in steps] or ["Nothing to start or stop."]
+        if any(step.action == "drain" for step in steps):
+            lines.append(f"A drain begins only when {PATIENCE} looks in a row agree.")
         if look.doubt:
             return [*lines, f"Nothing would be stopped for now: {look.doubt}."]
         running, wanted = [machine for machine in look.machines if machine.open], self._decider.wanted
         now, then = (f"{len(some)}, at {cost_of(some):g} an hour" for some in (running, wanted))
-        return [*lines, f"Servers taking users: {now}. Wanted: {then}. A drain waits until {PATIENCE} looks agree."]
+        return [*lines, f"Servers taking users: {now}. After this step: {then}."]
 
     async def run(self) -> None:
         problem: str | None = None
@@ -58,6 +61,7 @@ class Scaler:
                 group.create_task(self._channel.stay_connected())
             while True:
                 next_at, before = time.monotonic() + self._rules.every_s, problem
+                tasks: dict[str, asyncio.Task[None]] = {}
                 try:
                     look = await self.look()
                 except EdgeallocError as error:
@@ -65,12 +69,13 @@ class Scaler:
                     self._decider.forget()
                 else:
                     problem = look.doubt
-                    for step in await self._steps(look):
-                        if (name := step.machine.id) not in self._under_way or self._under_way[name].done():
-                            self._under_way[name] = group.create_task(self._take(step))
+                    steps = [step for step in await self._steps(look) if step.machine.id not in self._begun]
+                    tasks = {step.machine.id: group.create_task(self._take(step)) for step in steps}
                 if problem != before:
                     log.warning(f"nothing is stopped for now: {problem}") if problem else log.info("looking again")
-                await asyncio.sleep(next_at - time.monotonic())
+                await asyncio.sleep(max(next_at - time.monotonic(), 0.001))
+                for name in tasks.keys() - self._begun:  # what still waits for its turn is for the next look to decide
+                    tasks[name].cancel()
 
     async def _steps(self, look: Look) -> list[Step]:
         if not self._commands:  # whoever scales in our place switches servers off without parking them
@@ -82,16 +87,20 @@ class Scaler:
         return steps if self._commands else []
 
     async def _take(self, step: Step) -> None:
-        claim = Claim(self._channel, step.machine)
-        log.info(f"{step.action}: {step.why}", server=claim.server)
-        if step.action in ("keep", "drain"):
-            await claim.sign(Stage.RUNNING if step.action == "keep" else Stage.DRAINING)
-        elif step.action == "start":
-            async with self._starts:
-                await self._start(claim)
-        else:
-            async with self._stops:
-                await self._stop(claim, Stage.STOPPED if step.action == "stop" else Stage.FAILED)
+        claim, action = Claim(self._channel, step.machine), step.action
+        turn = nullcontext() if action in ("keep", "drain") else self._starts if action == "start" else self._stops
+        async with turn:
+            self._begun.add(claim.server)
+            log.info(f"{action}: {step.why}", server=claim.server)
+            try:
+                if action == "start":
+                    await self._start(claim)
+                elif action in ("stop", "abandon"):
+                    await self._stop(claim, Stage.STOPPED if action == "stop" else Stage.FAILED)
+                else:
+                    await claim.sign(Stage.RUNNING if action == "keep" else Stage.DRAINING)
+            finally:
+                self._begun.remove(claim.server)
 
     async def _start(self, claim: Claim) -> None:
         if not await claim.sign(Stage.STARTING):
@@ -120,6 +129,7 @@ class Scaler:
                     command.cancel()  # another process may finish this stop, and then start the server
         done = not command.cancelled() and command.result()
         self._outcomes[name, "ok" if done else "failed"] += 1
+        log.info(f"--{name} {'has worked' if done else 'has failed'}", server=claim.server)
         return done
 
     def collect(self) -> Iterable[Metric]:
@@ -135,7 +145,9 @@ class Scaler:
             return
         look, wanted = self._latest
         yield GaugeMetricFamily("edgealloc_scale_servers_wanted", "Servers that should be on.", len(wanted))
-        by_label = GaugeMetricFamily("edgealloc_scale_servers_wanted_by_label", "Likewise.", labels=["label", "value"])
+        by_label = GaugeMetricFamily(
+            "edgealloc_scale_servers_wanted_by_label", "Of those, with it.", labels=["label", "value"]
+        )
         counts = Counter(label for machine in wanted for label in machine.labels)
         for label in sorted({label for machine in look.machines for label in machine.labels}):
             by_label.add_metric(label, counts[label])

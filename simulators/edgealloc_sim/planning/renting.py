@@ -30,8 +30,10 @@ class Scaling(NamedTuple):
 def scaling_for(traffic: Traffic, level: str | None, rules: Rules) -> Scaling:
     """Check the flags, and have a history leave out what `scale` did at the time."""
     names = [each.name for each in traffic.settings.levels]
-    if level not in names or isnan(rules.boot_s + rules.spare):
-        raise EdgeallocError(f"--scale needs --level, one of {', '.join(names)}; and numbers for --boot-s and --spare")
+    if level not in names:
+        raise EdgeallocError(f"--scale needs --level, one of {', '.join(names)}")
+    if isnan(rules.boot_s + rules.spare):
+        raise EdgeallocError("--boot-s and --spare must be numbers")
     traffic.need_one_model()
     if isinstance(traffic, Recorded):
         traffic.unparked = True

@@ -30,6 +30,7 @@ from .rosters import Rosters
 
 log = structlog.get_logger()
 _PLACE = ("lat", "lon", "radius_m")
+_OPENING = ("up", "cordoned", "draining")  # the statuses of a server that runs
 _BOOTING_S = 1800  # `scale` gives up on a boot by itself, so this counts only if that process is gone
 _REMOVED_KEPT = 10_000
 _UNSTATED = -1  # in a row read before its resource existed, so that any amount counts as an edit
@@ -159,6 +160,8 @@ class Fleet:
         if old is None:
             if update.status == "removed":
                 return "ignored"
+            if update.status and update.is_operators:
+                raise FieldError("capacity", f"{server_id} is not a known server", "unknown_server")
             if missing := [name for name in self._resources if name not in update.capacity]:
                 cause = f"{server_id} is not a known server, and a first message needs {', '.join(missing)}"
                 raise FieldError("capacity", cause, "unknown_server")
@@ -168,10 +171,10 @@ class Fleet:
                 )
         if update.if_status_at not in (None, self.status_origin(server_id).at):
             return "stale"
-        if old and update.status == "up" and not update.status_by and (stage := self._stage(server_id)):
-            if not update.is_operators:  # the server repeats it with its beats, and knows nothing of `scale`
+        if old and update.status in _OPENING and not update.status_by and (stage := self._stage(server_id)):
+            if update.status == "up" and not update.is_operators:  # the server repeats that with its beats
                 update = replace(update, status=None)
-            elif stage is Stage.STOPPING:
+            elif stage is Stage.STOPPING and update.is_operators:
                 raise FieldError("status", "scale is stopping this server; to overrule it, set it down first")
         fields = _merged(self._fields(old) if old else ServerUpdate(), update)
         missing = [name for name in _PLACE if getattr(fields, name) is None]
