@@ -71,3 +71,9 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: A drain has users left with nowhere to go. `edgealloc server ID` lists them.
+      - alert: EdgeallocHistoryFailing
+        expr: edgealloc_history_failing == 1
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: The history cannot be written; see the log. Decisions go on.

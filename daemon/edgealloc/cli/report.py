@@ -118,7 +118,9 @@ def hindrances(server: Json) -> list[str]:
 
 
 def _standing(server: Json) -> str:
-    return ", ".join([server["status"], *["online"] * (server.get("health") == "online"), *hindrances(server)])
+    said = ", ".join([*["online"] * (server.get("health") == "online"), *hindrances(server)])
+    but = "but " * (server["status"] == "up" and server.get("health") == "offline")
+    return f"{server['status']}, {but}{said}" if said else server["status"]
 
 
 def _load(server: Json) -> dict[str, str]:
@@ -175,6 +177,7 @@ def server(details: Json) -> None:
     rows: dict[str, object] = {
         "server": details["id"],
         "status": _standing(details),
+        **({"life": details["life"]} if details.get("health") and "life" in details else {}),
         "users": f"{details['users']} of at most {details['most_users']} ({_amounts(details['levels'])})",
         "waiting": f"{details['waiting']} in its coverage",
         "capacity": _amounts(details["capacity"]),
