@@ -85,7 +85,7 @@ def terminal(tmp_path, stack):
 @slow
 @pytest.mark.usefixtures("usual_ports")
 async def test_the_commands_of_the_readme(terminal):
-    _, example, demo, tour, plan, tests = blocks("README.md")
+    example, demo, tests, _, tour, plan = blocks("README.md")
     require(find_proxy("nginx"), "nginx")
     assert re.search(r"with edgealloc +QoE 0\.[5-9]", await terminal.run(f"ARGS='--duration 7' {example}"))
 
@@ -109,7 +109,11 @@ async def test_the_lines_that_put_it_in_front_of_a_service(page, terminal, stack
     require(find_proxy("nginx"), "nginx")
     ports = {usual: free_port() for usual in (8080, 8484, 8485, 8099, 8000)}
     terminal.variables |= {f"EDGEALLOC_{name}": f"127.0.0.1:{free_port()}" for name in ("LISTEN", "HTTP")}
-    script = blocks(page)[0].partition("sudo")[0].replace("agent box1", "agent box1 --drain-s 0")
+    script = (
+        next(block for block in blocks(page) if "sudo" in block)
+        .partition("sudo")[0]
+        .replace("agent box1", "agent box1 --drain-s 0")
+    )
     if "service.box" not in script:
         script += "python -m edgealloc_sim.service.box 127.0.0.1:8000 &\n"
     script = re.sub(r"(?<=:)\d{4}", lambda port: str(ports[int(port[0])]), script)

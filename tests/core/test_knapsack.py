@@ -7,6 +7,7 @@ from edgealloc.core.model import exact
 from edgealloc.core.policies.knapsack import Knapsack
 from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from edgealloc_sim.offline.program import Program
+from tests.core.door import ladder
 
 SIX = make_model({"a": 1, "b": 1}, [(f"L{i}", (i, 0.2 * i * i + 0.5), None) for i in range(1, 7)], Curve())
 
@@ -51,18 +52,31 @@ def test_a_server_larger_than_the_window_equals_enumeration():
         assert value(PAPER_MODEL, levels(knapsack, capacity, n, [0, 0, 0]), capacity) == pytest.approx(best)
 
 
+def solved(model, capacity, size):
+    program = Program()
+    counts = [program.variable(size) for _ in model.levels]
+    program.row(dict.fromkeys(counts, 1), low=size, high=size)
+    for n, have in enumerate(capacity):
+        program.row({x: lv.demand[n] / 1e5 for x, lv in zip(counts, model.levels, strict=True)}, high=have / 1e5)
+    return value(
+        model, program.maximise({x: lv.qoe for x, lv in zip(counts, model.levels, strict=True)}, 30).values, capacity
+    )
+
+
 @pytest.mark.parametrize("size", [900, 2500, 4000])
 def test_six_levels_and_thousands_of_users_come_close_to_the_solver(size):
-    capacity, program = (exact(9000), exact(7001.5)), Program()
-    counts = [program.variable(size) for _ in SIX.levels]
-    program.row(dict.fromkeys(counts, 1), high=size)
-    for resource, have in enumerate(capacity):
-        program.row({x: lv.demand[resource] / 1e5 for x, lv in zip(counts, SIX.levels, strict=True)}, high=have / 1e5)
-    program.row(dict.fromkeys(counts, 1), low=size)
-    best = program.maximise({x: lv.qoe for x, lv in zip(counts, SIX.levels, strict=True)}, 30).values
+    capacity = exact(9000), exact(7001.5)
     found = levels(Knapsack(SIX), capacity, size, [0] * 6)
     assert sum(found) == size
-    assert value(SIX, found, capacity) >= 0.9999 * value(SIX, best, capacity)
+    assert value(SIX, found, capacity) >= 0.9999 * solved(SIX, capacity, size)
+
+
+@pytest.mark.parametrize("size", [10, 23, 29, 60, 150])
+def test_steep_levels_whose_best_mix_has_few_at_the_top_come_within_a_hundredth(size):
+    steps = [(1, 1.2536), (1.38, 2.0068), (3.8, 2.4735), (9.25, 2.5682), (26.53, 2.7256), (60.99, 3.6638)]
+    model, capacity = ladder(*steps), (exact(209.3),)
+    found = levels(Knapsack(model), capacity, size, [0] * 6)
+    assert value(model, found, capacity) >= 0.99 * solved(model, capacity, size)
 
 
 @pytest.mark.parametrize("users", [4, 4000])

@@ -324,3 +324,14 @@ def test_a_whole_room_outranks_plain_users_where_its_members_alone_would(policy)
     assert served == ({"plain0", "u", "v", "w"} if policy == "steady" else {f"plain{n}" for n in range(4)})
     too_many = Gather([Place(name, ["a"], Terms(priority=100, room="s")) for name in "xy"])
     assert allocator.refusal(too_many) == "no_capacity"
+
+
+def test_a_whole_room_displaces_the_lowest_priority_and_only_for_a_gain_worth_it():
+    allocator = city("steady", model=ladder((1, 1)), a=2, b=2)
+    for n in range(2):
+        allocator.place(f"high{n}", ["a"], priority=50)
+        allocator.place(f"plain{n}", ["b"])
+    barely, far = (Gather([Place(u, ["a", "b"], Terms(priority=p, room="r")) for u in "uv"]) for p in (1.01, 100))
+    assert allocator.refusal(barely) == "no_capacity"
+    allocator.apply(far)
+    assert {user.id for user in allocator.users.values() if user.server} == {"high0", "high1", "u", "v"}

@@ -256,3 +256,9 @@ def test_a_user_who_can_go_anywhere_takes_a_server_that_comes_later_and_is_resto
     desk.server("able", capacity=capacity(50), labels={"gpu": "x"})
     assert desk.held["v"]["server"] == "able"
     assert said(Desk(recover(desk.store, Settings(), None))) == said(desk)
+
+
+def test_a_daemon_whose_clock_is_years_behind_takes_the_gateways_stamps():
+    desk = desk_with({"a": 2})
+    desk.events(shared("u", "a", stamp_us=int((desk.engine.clock.wall + 50 * 365 * 86_400) * 1e6)))
+    assert (desk.held["u"]["server"], desk.take("errors")) == ("a", [])

@@ -179,7 +179,8 @@ class Allocator:
             case events.Describe():
                 yield from self._servers.describe(event)
             case events.Gather():
-                scheduler.make_way(event.members)
+                if isinstance(way := hosts.way_for(state, scheduler.policy, event.members), Plan):
+                    state.apply(way)
                 self._users.place(list({member.user: member for member in event.members}.values()))
                 users = [self.users[member.user] for member in event.members]
                 scheduler.gather(self.rooms[users[0].terms.room or ""], users, min(u.terms.priority for u in users))

@@ -56,18 +56,15 @@ class Group(Struct, eq=False):
     binding: Binding
     losses: Losses
     order: tuple[float, int, int]  # the higher priority first, then as in QoEUA those with fewer servers
+    choices: Choices  # its first four fields, by which it is found
     size: int = 0
     waiting: list[User] | None = None  # by arrival: those in the cloud, or still to claim a seat for a drain
-
-    @property
-    def choices(self) -> Choices:
-        return self.servers, self.kind, self.binding, self.losses
 
     def loss(self, server: Server) -> float:
         return self.losses[self.servers.index(server)] if self.losses else 0.0
 
 
-_NO_GROUP = Group((), Kind(1, 0), Binding.FREE, (), (0, 0, 0))  # until a new user has its choices
+_NO_GROUP = Group((), Kind(1, 0), FREE, (), (0, 0, 0), ((), Kind(1, 0), FREE, ()))  # until a new user has one
 
 
 class User(Struct, eq=False):
@@ -199,9 +196,9 @@ class Server(Struct, eq=False):
     obstacle: Obstacle | None = None  # why they were left waiting
 
     targets: dict[Server, int] = {}  # where its free users could move, with a count of their groups
-    sources: dict[Server, None] = {}  # the servers that have it as a target
+    sources: dict[Server, int] = {}  # the servers that have it as a target
     room_targets: dict[Server, int] = {}  # likewise for members of rooms
-    room_sources: dict[Server, None] = {}
+    room_sources: dict[Server, int] = {}
     levels_reached: int = 0  # by all its users together, each stopping at its own highest
     # Servers are compared by spare capacity in two steps: how many levels everyone would reach with one more
     # user here, and then the volume left with everyone at the lowest level.
@@ -214,11 +211,6 @@ class Server(Struct, eq=False):
     @property
     def users(self) -> Iterator[User]:
         return chain(self.arriving, *chain.from_iterable(self.cohorts.values()))
-
-    @property
-    def capped(self) -> bool:
-        """Whether some of its users cannot have the highest level."""
-        return self.tops[-1] < self.size
 
     @property
     def excess(self) -> int:

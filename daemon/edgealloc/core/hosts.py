@@ -113,13 +113,16 @@ def way_for(state: State, policy: Policy, members: list[Place]) -> Plan | Reason
         return "room_elsewhere"
     seats = Counter(homes.values()) + Counter({room.server: room.kept} if room else {})
     seats.update(free := {server: server.free_seats for server in policy.open_to(able, lowest)})
-    for server in sorted(able, key=lambda each: (-seats[each], each.number)):
-        lack, outranked = len(asks) - seats[server], list[User]()
-        if lack > 0 and policy.displaces and server in free and any(kind.priority < lowest for kind in server.kinds):
-            outranked = [u for u in server.users if u.terms.priority < lowest and not (u.group.binding or u.id in asks)]
+    if any(seats[server] >= len(asks) for server in able):
+        return Plan()
+    ways = []
+    for server in free:
+        lack, lower = len(asks) - seats[server], server.users if any(k.priority < lowest for k in server.kinds) else ()
+        outranked = [u for u in lower if not (u.group.binding or u.id in asks) and policy.outranks(lowest, u)]
         if lack <= len(outranked):
-            return Plan(dict.fromkeys(nlargest(lack, outranked, key=in_turn), WAIT))
-    return "no_capacity"
+            users = nlargest(lack, outranked, key=in_turn)
+            ways.append((users[-1].terms.priority, lack, server.number, users))
+    return Plan(dict.fromkeys(min(ways)[-1], WAIT)) if ways else "no_capacity"
 
 
 def best(state: State, room: Room, seats: Mapping[Server, int], seated: Mapping[Server, int]) -> Server:

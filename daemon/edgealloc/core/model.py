@@ -33,11 +33,10 @@ STATUSES: tuple[Status, ...] = get_args(Status)
 @lru_cache(maxsize=4096)  # equal amounts then share one object
 def exact(amount: float) -> int:
     """Return the amount in millionths, from its decimal spelling rather than its binary value."""
-    return round(Decimal(str(amount)) * UNIT)
+    return round(Decimal(str(float(amount))) * UNIT)
 
 
-@dataclass(frozen=True, slots=True)
-class Level:
+class Level(Struct, frozen=True):
     """One quality that a user can be given: what it takes of a server, and how good it feels."""
 
     name: str
@@ -63,10 +62,8 @@ class Model:
 
     def top(self, max_level: str | None) -> int:
         """Return the highest level that a user may have. A name that is no level any more limits nothing."""
-        for index, level in enumerate(self.levels if max_level else ()):
-            if level.name == max_level:
-                return index
-        return len(self.levels) - 1
+        names = [level.name for level in self.levels] if max_level else []
+        return names.index(max_level) if max_level in names else len(self.levels) - 1
 
     def used(self, counts: Sequence[int]) -> Amounts:
         """Return the summed demand of so many users at each level, from the lowest up to any."""

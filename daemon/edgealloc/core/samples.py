@@ -2,13 +2,12 @@
 
 from collections.abc import Collection
 from itertools import chain, islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from .entities import Server, User
 
 SAMPLE_SIZE = 48
 T = TypeVar("T")
-V = TypeVar("V")
 
 
 def some_users(server: Server, most: int = SAMPLE_SIZE) -> list[User]:
@@ -23,7 +22,7 @@ def some_users(server: Server, most: int = SAMPLE_SIZE) -> list[User]:
     return sample
 
 
-def some_of(members: dict[T, V], most: int = SAMPLE_SIZE) -> Collection[T]:
+def some_of(members: dict[T, Any], most: int = SAMPLE_SIZE) -> Collection[T]:
     if len(members) <= most:
         return members
     some = list(islice(members, most))

@@ -16,7 +16,6 @@ from operator import attrgetter
 from . import filters, hosts, idle
 from .alarms import Alarms
 from .entities import DRAIN, DRAINING, NEVER, PINNED, Group, Obstacle, Party, Room, Server, User
-from .events import Place
 from .plan import WAIT, Motive, Plan
 from .policies.base import Policy
 from .samples import SAMPLE_SIZE, some_of
@@ -201,10 +200,11 @@ class Scheduler:
     def _place(self, user: User, *, must: bool) -> None:
         state, policy = self._state, self.policy
         if user.server is not None:
-            if user.group.binding is DRAINING:
-                servers = [] if self.passive else policy.open_to(user.group.servers, DRAIN + user.terms.priority)
-                target = max(servers, key=_by_free_seats, default=None)
-                self.reserve(user, target, 1) if target and target.free_seats else state.enqueue(user)
+            servers = [] if self.passive else policy.open_to(user.group.servers, DRAIN + user.terms.priority)
+            if user.group.binding is DRAINING and any(map(_by_free_seats, servers)):
+                self.reserve(user, max(servers, key=_by_free_seats), 1)
+            elif user.group.binding is DRAINING:
+                state.enqueue(user)
             return
         user.changed_at, room, priority = NEVER, user.party, inf if must else user.terms.priority
         servers = [] if self.passive else policy.open_to(user.group.servers, priority)
@@ -324,11 +324,6 @@ class Scheduler:
                 state.changed_rooms[room] = None
                 return
         self._move(room, users, target, "room" if room.served else "spare")
-
-    def make_way(self, members: list[Place]) -> None:
-        """Displace those whom the policy lets these members outrank, if only that lets them all be seated."""
-        if self.policy.displaces and isinstance(plan := hosts.way_for(self._state, self.policy, members), Plan):
-            self._state.apply(plan)
 
     def gather(self, room: Room, users: list[User], priority: float) -> None:
         """Seat all these members beside the served ones, now, if any server has seats for them all."""

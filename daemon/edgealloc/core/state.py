@@ -77,7 +77,8 @@ class State:
     def enter_group(self, user: User, choices: Choices) -> None:
         """The user is nowhere: neither on a server nor in a queue."""
         if (group := self.groups.get(choices)) is None:
-            group = self.groups[choices] = Group(*choices, (-choices[1].priority, len(choices[0]), self.next_number()))
+            order = -choices[1].priority, len(choices[0]), self.next_number()
+            group = self.groups[choices] = Group(*choices, order, choices)
         user.group = group
         group.size += 1
         for server in group.servers if self.missed else ():
@@ -174,7 +175,8 @@ class State:
         if claimed := server.claims.get(user):
             self.reserve(user, claimed, 0)
         self._take_level(user, server)
-        user.server = self.unsettled[server] = None
+        user.server = None
+        self.unsettled[server] = None
         self._count(server, group, -1)
         if room := user.room:
             del room.served[user]
@@ -205,8 +207,7 @@ class State:
             targets = server.room_targets if group.binding else server.targets
             for other in group.servers:
                 if other is not server and _add(targets, other, step):
-                    sources = other.room_sources if group.binding else other.sources
-                    sources.setdefault(server) if step > 0 else sources.pop(server)
+                    _add(other.room_sources if group.binding else other.sources, server, step)
         self._measure(server)
 
     def host(self, room: Room, server: Server | None) -> None:
@@ -234,8 +235,9 @@ class State:
             self.on_room_change(party.id)
         else:
             server.claimed += more
-            claims = party.server.claims
-            claims.setdefault(party, server) if seats else claims.pop(party)
+            party.server.claims[party] = server
+            if not seats:
+                del party.server.claims[party]
         if isinstance(party, Room):
             self.changed_rooms[party] = None
         else:
@@ -266,7 +268,9 @@ class State:
         server.spare = server.volume - booked * self._least_volume
         server.last_event_at = max(server.last_event_at, self.last_event_at)
         self.spare_index.stale[server] = self.changed[server] = None
-        self.idle.add(server) if free and not server.size else self.idle.discard(server)
+        self.idle.discard(server)
+        if free and not server.size:
+            self.idle.add(server)
         self._note_change(server)
 
     def _note_change(self, server: Server) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from edgealloc.client import Broker, BrokerError, SharedGateway, Subscription
 from edgealloc.settings.schema import Settings
 from edgealloc.system.http import listening
 from edgealloc.system.net import Address
-from edgealloc.system.runtime import stop_signal, tell_systemd
+from edgealloc.system.runtime import keep_systemd_told, stop_signal
 
 from .connections import Connections, raise_file_limit
 from .counts import Counts
@@ -65,14 +65,6 @@ async def _watch_topics(options: Options, counts: Counts) -> None:
         )
 
 
-async def _keep_systemd_told(problem: Callable[[], str | None]) -> None:
-    told = ""
-    while True:
-        if (news := f"STATUS={now}" if (now := problem()) else "STATUS=ready\nREADY=1") != told:
-            tell_systemd(told := news)
-        await asyncio.sleep(_PAUSE_S)
-
-
 async def serve(options: Options, settings: Settings, broker: Broker) -> None:
     stop, counts, files = stop_signal(), Counts(), raise_file_limit()
     async with contextlib.AsyncExitStack() as stack:
@@ -115,7 +107,7 @@ async def serve(options: Options, settings: Settings, broker: Broker) -> None:
             )
             log.info("serving", address=f"http://{options.address.reachable()}/", most_connections=sockets.limit)
         async with asyncio.TaskGroup() as group:
-            tasks = group.create_task(connect()), group.create_task(_keep_systemd_told(problem))
+            tasks = group.create_task(connect()), group.create_task(keep_systemd_told(problem))
             await stop.wait()
             for task in tasks:
                 task.cancel()

@@ -6,7 +6,7 @@ one user along each step, so only the servers at its two ends change size. `max-
 that outweighs any QoE.
 
 Where some users have a `max_level`, gain and relief are plain differences, and a path takes the users that it shifts
-to have none. The levels are exact all the same.
+to have none.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -64,7 +64,7 @@ class Augmenting(Counting):
     def _added(self, server: Server, top: int, step: int) -> float:
         """Return what a user with this highest level adds: a further one if `step` is 1, or if -1 one who is there."""
         knapsack, tops = self._knapsack, server.tops.copy()
-        if not server.capped and top == len(tops) - 1:
+        if tops[-1] == server.size and top == len(tops) - 1:  # all may have any level
             return knapsack.gain(server.capacity, server.size + min(step, 0)) + self._bonus
         tops[top] += step
         after, before = (knapsack.best(server.capacity, eligible(each))[0] for each in (tops, server.tops))

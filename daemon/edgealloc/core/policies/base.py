@@ -20,7 +20,6 @@ class Policy:
 
     weighs_round_trips = False  # whether groups carry their `losses`
     holds_users = False  # whether a user who has been changed is then left alone for `hold_s`
-    displaces = False  # whether a user may be sent to the cloud for one of higher priority
     move_cost = 0.0  # in QoE
 
     def __init__(self, state: State) -> None:
@@ -100,6 +99,10 @@ class Policy:
     def objection(self, user: User, server: Server) -> Obstacle | None:
         """Return why a seat there would be of no use to a waiting user."""
         return None
+
+    def outranks(self, priority: float, user: User) -> bool:
+        """Return whether a member of a room, of this priority, is worth sending the user to the cloud."""
+        return False
 
     def review(self, server: Server) -> Plan | None:
         return None

@@ -2,7 +2,8 @@
 
 Everyone has at least the lowest level, and whatever the levels from the third up leave over goes to the second. So a
 candidate is a count for each of those upper levels. The search tries all candidates in a window, and moves the window
-to the best. On a small server the first window holds them all. On a large one it starts coarse, and grows finer.
+to the best. On a small server the first window holds them all. On a large one it starts coarse, and grows finer;
+with five levels or more, that now and then ends under a hundredth short of the best.
 """
 
 from functools import lru_cache
@@ -47,25 +48,26 @@ class Knapsack:
         return tuple(counts[np.argmax(values + 1e-7 * np.minimum(counts, present).sum(axis=1))].tolist())
 
     def _best(self, capacity: Amounts, eligible: Counts) -> Best:
-        farthest = min(sum(eligible[2:3]), sum(self._model.limits(capacity)[2:3]))
-        centre, stride, most = self._window[:1] * 0, farthest // (self._radius + 1) + 1, -inf
-        while stride:
-            counts, values = self._complete(capacity, eligible, centre + stride * self._window)
-            best = values.argmax()
-            if values[best] <= most + _TIE or farthest <= self._radius:
-                stride //= 2
+        limits = np.minimum(self._model.limits(capacity), eligible)[2:]
+        centre, most, span = np.zeros_like(limits), -inf, 1.0  # the part of each level's range that the window spans
+        while span:
+            strides = (span * limits / (self._radius + 1)).astype(np.int64) + 1
+            counts, values = self._complete(capacity, eligible, centre + strides * self._window)
+            if values[best := values.argmax()] <= most + _TIE or limits.max(initial=0) <= self._radius:
+                span = span / 2 if (strides > 1).any() else 0
             centre, most = counts[best, 2:], float(values[best])
-        return most, tuple(counts[best].tolist()), len(values[values >= most - _TIE]) > 1
+        return most, tuple(counts[best].tolist()), bool((counts[values >= most - _TIE] != counts[best]).any())
 
     def _complete(self, capacity: Amounts, eligible: Counts, upper: Ints) -> tuple[Ints, NDArray[np.float64]]:
         """Return the counts at all levels for each candidate, and their QoE. What does not fit has QoE -inf."""
-        upper = upper[((upper >= 0) & (upper <= self._model.limits(capacity)[2:])).all(axis=1)]
+        upper = np.clip(upper, 0, np.array(self._model.limits(capacity))[2:])
         counts = np.zeros((len(upper), len(self._qoe)), dtype=np.int64)
         counts[:, 0], counts[:, 2:] = eligible[0] - upper.sum(axis=1), upper
         free = np.array(capacity) - counts @ self._demands
         unused = np.array(eligible) - counts[:, ::-1].cumsum(axis=1)[:, ::-1]  # how many more may have each level
         fits = (free >= 0).all(axis=1) & (unused >= 0).all(axis=1) & (counts[:, 0] >= 0)
-        for extra in self._demands[1:2] - self._demands[0]:  # of the second level, if there is one
+        if len(self._qoe) > 1:
+            extra = self._demands[1] - self._demands[0]
             counts[:, 1] = np.column_stack([unused[:, 1], free[:, extra > 0] // extra[extra > 0]]).min(axis=1)
             counts[:, 0] -= counts[:, 1]
         return counts, np.where(fits, counts @ self._qoe, -inf)

@@ -59,7 +59,7 @@ class PutOff(NamedTuple):
 class Steady(Policy):
     """Proposes the plans that pay, and keeps the times at which to look for more."""
 
-    weighs_round_trips = holds_users = displaces = True
+    weighs_round_trips = holds_users = True
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -100,6 +100,9 @@ class Steady(Policy):
             return None
         best = min(user.group.kind.top, max(self._prices[server].fits, 0))
         return None if self._prices.value(user, server, best) > EPSILON else "no_value"
+
+    def outranks(self, priority: float, user: User) -> bool:
+        return (priority - user.terms.priority) * self._prices.qoe[0] > self._prices.cost(user, None, CLOUD)
 
     def may_move_at(self, users: Sequence[User], server: Server) -> float:
         barred = [self._tracks.barred_until(user, server) or -inf for user in users]

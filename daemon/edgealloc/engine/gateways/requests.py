@@ -25,7 +25,8 @@ from .parts import Parts
 from .registry import Gateway
 from .shared import ROOM, SharedUsers
 
-_MOST_AHEAD_US = 86_400 * 10**6  # all gateways follow the fastest clock, so a wild one must not count
+# All gateways follow the fastest clock, which must leave stamps to count on. Ours may be the wrong one, by decades.
+_MOST_AHEAD_US = 100 * 365 * 86_400 * 10**6
 _ENDS_KEPT = 8  # of one room
 
 
@@ -42,7 +43,7 @@ class Requests:
         user, stamp_us = request.user, request.stamp_us
         if stamp_us is not None:
             if stamp_us > self._users.feeds.stamps.read(self._clock.wall) + _MOST_AHEAD_US:
-                raise FieldError("stamp_us", "is over a day ahead of the daemon's clock; set the gateway's clock")
+                raise FieldError("stamp_us", "is over a century ahead of the daemon's clock; set the gateway's clock")
             self._users.feeds.stamps.see(stamp_us, self._clock.wall)
         match request:
             case Request("join" | "move"):
