@@ -118,6 +118,7 @@ class Run(Account):
         for name in list(allocator.users):
             allocator.apply(Leave(name, at_once=True, at=self.now))
         allocator.changes()  # they are about to be back
+        allocator.apply(Retune(self._policy, allocator.tuning, at=self.now))  # type: ignore[arg-type]
         allocator.apply(Restore(users, rooms, at=self.now))
 
     @property
