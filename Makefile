@@ -6,7 +6,7 @@ QUICK := $(addprefix tests/,client engine files mqtt protocol/test_decode.py set
 # The tests start hundreds of processes, each of which would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo example test test-lowest lint
+.PHONY: install demo example test test-all test-lowest lint
 
 install: .venv/.run
 
@@ -26,14 +26,17 @@ $(BIN)/nginx: | $(BIN)/python
 	rm -r .venv/apt
 
 test: .venv/.test
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal -m 'not slow' $(ARGS)
+
+test-all: test
+	$(BIN)/pytest -n 4 --dist load --maxschedchunk 1 -m slow $(ARGS)
 
 # The quick tests, on the lowest versions that pyproject.toml allows.
 test-lowest: $(BIN)/python
 	$(PYTHON) -m venv .venv/lowest
 	$(BIN)/python .ci/lowest.py > .venv/lowest/constraints.txt
 	.venv/lowest/bin/python -m pip install --quiet --disable-pip-version-check -c .venv/lowest/constraints.txt -e '.[test]'
-	.venv/lowest/bin/pytest -n 3 --dist worksteal $(QUICK)
+	.venv/lowest/bin/pytest -n 3 --dist worksteal -m 'not slow' $(QUICK)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

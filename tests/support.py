@@ -13,7 +13,6 @@ import pytest
 
 from edgealloc.client import Broker
 from edgealloc.core.model import Disc, ServerSpec, exact
-from edgealloc.core.policies import POLICIES
 from edgealloc.engine.context import Clock
 from edgealloc.engine.engine import Engine
 from edgealloc.mqtt.link import Link
@@ -28,12 +27,8 @@ HERE = {"lat": -37.8136, "lon": 144.9631}  # at s1 of config/servers.csv
 needs_eua = pytest.mark.skipif(not EUA.exists(), reason="the EUA dataset is not in ../shared/eua")
 
 
-def ci_only(why):
-    return pytest.mark.skipif(not os.environ.get("CI"), reason=f"{why}; set CI=1 to run it")
-
-
-slow = ci_only("takes about ten seconds of CPU")
-POLICIES_SOME_SLOW = [pytest.param(each, marks=slow if "max" in each else ()) for each in POLICIES]
+slow = pytest.mark.slow  # left to `make test-all`
+slowest = pytest.mark.slow(first=True)  # half a minute or more, so they begin first
 
 
 def require(found, name):

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import Process, listening, until
-from tests.support import ROOT, ci_only, join, leave, peer, require
+from tests.support import ROOT, join, leave, peer, require, slow, slowest
 from tests.web.browser import chromium
 
 EXAMPLES = ROOT / "docs" / "examples"
@@ -15,7 +15,7 @@ EXAMPLES = ROOT / "docs" / "examples"
 COUNT_STALLS = "stalls = 0; video.onwaiting = () => (stalls += video.buffered.end(0) - video.currentTime < 1)"
 
 
-@ci_only("plays half a minute of video")
+@slowest
 async def test_a_stock_player_keeps_playing_at_its_level_through_a_drain_and_a_kill():
     require((ROOT / ".venv/node_modules/hls.js").exists() and shutil.which("ffmpeg"), "hls.js or ffmpeg")
     command = sys.executable, "-u", EXAMPLES / "streaming" / "run.py"
@@ -43,6 +43,7 @@ async def test_a_stock_player_keeps_playing_at_its_level_through_a_drain_and_a_k
         await example.wait()
 
 
+@slow
 async def test_the_browser_device_follows_its_assignment(start_daemon, tmp_path, stack):
     pages, sockets, port = free_port(), free_port(), free_port()
     serve = [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", EXAMPLES / "browser", pages]
@@ -65,6 +66,7 @@ async def test_the_browser_device_follows_its_assignment(start_daemon, tmp_path,
         assert not browser.get_log("browser")
 
 
+@slow
 def test_the_chat_rooms_survive_a_drain():
     result = subprocess.run([sys.executable, EXAMPLES / "chat" / "run.py"], capture_output=True, text=True, timeout=200)
     assert result.returncode == 0, result.stderr

@@ -1,4 +1,4 @@
-"""The package as users get it: outside the checkout, from a wheel and from a git URL."""
+"""The package as users get it: outside the checkout, as the wheel that pip builds from a git URL."""
 
 import asyncio
 import re
@@ -6,9 +6,7 @@ import shutil
 import subprocess
 import sys
 
-import pytest
-
-from tests.support import ROOT, ci_only
+from tests.support import ROOT, slowest
 
 
 def call(*command, cwd):
@@ -17,15 +15,11 @@ def call(*command, cwd):
     return result.stdout
 
 
-@ci_only("installs from the package index")
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_installed_demo_runs(source, tmp_path, request):
+@slowest
+def test_the_installed_demo_runs(tmp_path, request):
     programs = tmp_path / "venv" / "bin"
     call(sys.executable, "-m", "venv", programs.parent, cwd=tmp_path)
-    if source == "wheel":
-        call(programs / "pip", "wheel", "--no-deps", ROOT, cwd=tmp_path)
-    package = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
-    call(programs / "pip", "install", "--no-compile", package, cwd=tmp_path)
+    call(programs / "pip", "install", "--no-compile", f"git+{ROOT.as_uri()}", cwd=tmp_path)
     request.getfixturevalue("usual_ports")
     assert "total QoE" in call(programs / "edgealloc-sim", "demo", "--duration", 5, cwd=tmp_path).split("Summary")[1]
     assert list(programs.parent.glob("lib/*/site-packages/edgealloc/web/static/main.js"))
@@ -52,7 +46,7 @@ async def test_the_client_loads_nothing_but_aiomqtt_and_msgspec(nats, start_daem
     assert (served, {*loaded.split()} - optional) == ("W3 s1", {"aiomqtt", "edgealloc", "msgspec", "paho"})
 
 
-@ci_only("installs from the package index")
+@slowest
 async def test_the_light_install_of_the_docs_works(nats, start_daemon, tmp_path):
     await start_daemon(nats.url)
     [commands] = re.findall(

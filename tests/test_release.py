@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import subprocess
 import sys
 
@@ -69,7 +70,8 @@ def start_release(commit, release, make_daemon):
     return start
 
 
-@pytest.mark.parametrize("kind", ["mosquitto", pytest.param("nats", marks=slow)], indirect=True)
+@slow
+@pytest.mark.parametrize("kind", ["mosquitto", "nats"], indirect=True)
 async def test_the_released_replay_and_client_work_against_this_daemon(broker, release, start_daemon, tmp_path):
     daemon = await start_daemon(broker.url, servers=None)
     await run("edgealloc_sim", "generate", "--scenario", "mixed", "--users", 60, cwd=tmp_path, **release)
@@ -83,6 +85,7 @@ async def test_the_released_replay_and_client_work_against_this_daemon(broker, r
     assert (result.returncode, release["PYTHONPATH"] in result.stdout) == (0, True), result.stderr
 
 
+@slow
 @pytest.mark.parametrize("store", ["sqlite", "postgres"])
 async def test_a_released_daemons_state_and_queue_are_taken_over_whole(
     nats, postgres, start_release, start_daemon, tmp_path, store
@@ -102,7 +105,7 @@ async def test_a_released_daemons_state_and_queue_are_taken_over_whole(
         assert {name: json.loads((await new.get(f"/api/users/{name}"))[1])["assignment"] for name in before} == before
 
         async def both_cordoned():
-            return (await new.get("/api/servers"))[1].count(b"cordoned") == 2
+            return len(re.findall(rb'"status": ?"cordoned"', (await new.get("/api/servers"))[1])) == 2
 
         await until(both_cordoned, "the queued report")
 
@@ -120,6 +123,7 @@ async def test_this_client_works_against_the_released_daemon_which_misreads_no_p
         assert all(message.payload for message in client.messages)
 
 
+@slow
 async def test_this_client_gets_its_users_and_errors_from_a_released_daemon(commit, nats, start_release):
     await start_release(nats.url)
     errors = asyncio.Queue()
@@ -138,6 +142,7 @@ async def test_this_client_gets_its_users_and_errors_from_a_released_daemon(comm
             assert "max_level" in await errors.get()
 
 
+@slow
 async def test_this_daemon_gives_way_to_a_released_one(nats, start_release, make_daemon):
     old = await start_release(nats.url)
     new = make_daemon(nats.url)

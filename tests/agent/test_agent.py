@@ -13,7 +13,7 @@ from edgealloc.system.net import Address
 from edgealloc_sim.lab.daemon import AgentProcess
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
-from tests.support import CONFIG, command, join, one_line, peer, run
+from tests.support import CONFIG, command, join, one_line, peer, run, slow
 
 
 class Service:
@@ -107,6 +107,7 @@ async def test_without_a_quota_the_machine_is_read(tmp_path):
     assert 0 < await meter() <= 1
 
 
+@slow
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
@@ -119,6 +120,7 @@ def test_bad_flags_are_named(flags, words):
     assert words in one_line(command("edgealloc", "agent", "s", *flags))
 
 
+@slow
 async def test_an_agent_takes_its_server_through_its_life(nats, start_daemon, service, tmp_path, stack):
     daemon = await start_daemon(nats.url, "--config", CONFIG / "http.toml", servers=None, server_grace_s=0.5, hold_s=1)
     flags = "--capacity", "workers=1", "--heartbeat-s", 0.3, "--probe", service.url, "--label", "gpu=a10"

@@ -8,7 +8,7 @@ from edgealloc.client import BrokerError, Gateway, Server, watch
 from edgealloc.client._device import Follower
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import until
-from tests.support import HERE, encoded, peer
+from tests.support import HERE, encoded, peer, slow
 
 
 def held(server, rev):
@@ -26,6 +26,7 @@ async def test_a_device_follows_what_its_gateway_says(broker, start_daemon):
         assert await anext(device) is None
 
 
+@slow
 async def test_what_is_said_while_the_broker_is_away_takes_effect_and_a_missed_clear_is_noticed(broker, start_daemon):
     daemon = await start_daemon(broker.url)
     async with Gateway("g", broker.url) as gateway, contextlib.aclosing(watch("old", broker.url)) as device:
@@ -126,6 +127,7 @@ async def test_short_moves_are_held_back_until_they_add_up_or_the_terms_change()
     assert await gateway.move("u", 0, -179.9999, terms={"priority": 2})
 
 
+@slow
 async def test_a_user_handed_over_without_its_terms_keeps_them_through_a_snapshot(nats, start_daemon):
     daemon = await start_daemon(nats.url)
     async with peer(nats.url) as client, Gateway("a", nats.url) as a, Gateway("b", nats.url) as b:

@@ -10,7 +10,7 @@ from edgealloc.client._roster import Residents
 from edgealloc.protocol.messages import Roster
 from edgealloc_sim.lab.process import Process, until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import capacity, join, peer, run
+from tests.support import capacity, join, peer, run, slow
 
 
 async def details(daemon, name):
@@ -40,6 +40,7 @@ async def test_a_server_registers_follows_its_users_and_changes_itself(broker, s
         assert (dict(server.users), await server.admit("u", 0)) == ({}, "W2")
 
 
+@slow
 async def test_flaps_and_restarts_move_nobody_and_a_drain_outlasts_them(broker, start_daemon):
     daemon, names = await start_daemon(broker.url, servers=None), ["a", "b", "c"]
     async with contextlib.AsyncExitStack() as stack:
@@ -79,6 +80,7 @@ async def test_flaps_and_restarts_move_nobody_and_a_drain_outlasts_them(broker, 
         assert [(await details(daemon, "a"))[key] for key in ("status", "health")] == ["draining", "online"]
 
 
+@slow
 @pytest.mark.parametrize("how", ["killed", "frozen", "drained"])
 async def test_a_server_that_goes_is_emptied(nats, start_daemon, how):
     daemon = await start_daemon(nats.url, server_grace_s=0.3 if how != "drained" else 600)
@@ -183,6 +185,7 @@ async def terminate(nats, daemon, log, handler):
                 await until(lambda: program.exit_code is not None, "the end")
 
 
+@slow
 async def test_two_runs_that_overlap_move_nobody(broker, start_daemon):
     daemon = await start_daemon(broker.url, servers=None, server_grace_s=3)
     endings = "the old one stops", "the old one is killed", "the new one stops"

@@ -21,6 +21,7 @@ async def try_to_publish(broker, topic, payload):
             await client.send(topic, payload, retain=True)
 
 
+@slow
 async def test_each_account_can_do_its_own_part_and_no_more(kind, site, start_daemon):
     await site.start(f"{kind}.conf")
     daemon = await start_daemon(site.url, **site.login("edgealloc"))
@@ -67,6 +68,7 @@ async def test_each_account_can_do_its_own_part_and_no_more(kind, site, start_da
     assert "secret-of" not in daemon.output
 
 
+@slow
 async def test_a_wrong_password_or_certificate_is_named(kind, site, make_daemon):
     await site.start(f"{kind}.conf", [("# require_certificate", "require_certificate"), ("# verify:", "verify:")])
     own, stranger = (
@@ -119,6 +121,7 @@ async def test_the_shipped_cluster_forms_and_the_daemon_replicates_its_retained_
         await until(none_left, "every feed to be replicated")
 
 
+@slow
 async def test_a_server_reads_only_its_own_roster(kind, site, start_daemon):
     await site.start(f"{kind}.conf")
     await start_daemon(site.url, **site.login("edgealloc"))

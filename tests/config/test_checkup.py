@@ -4,6 +4,7 @@ from edgealloc.settings.schema import Secret, Settings
 from edgealloc.startup.checkup import check_up
 from edgealloc_sim.lab.ports import free_port
 from tests.config.site import Site
+from tests.support import slow
 
 
 def faults(findings):
@@ -40,6 +41,7 @@ async def test_a_wrong_login_certificate_and_access_rules_are_named(kind, tmp_pa
         assert list(faults(await check_up(settings))) == [subject]
 
 
+@slow
 async def test_the_database_is_tried_and_left_as_it_is(postgres, nats, start_daemon):
     settings = Settings(listen=f"127.0.0.1:{free_port()}", state=postgres.url)
     assert not faults(await check_up(settings))

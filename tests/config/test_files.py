@@ -11,7 +11,7 @@ import pytest
 from edgealloc_sim.lab.brokers import MOSQUITTO_TUNING
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import Process, listening, until
-from tests.support import CONFIG, ROOT, join, peer, require
+from tests.support import CONFIG, ROOT, join, peer, require, slow
 
 
 def test_benchmarks_use_the_shipped_mosquitto_tuning():
@@ -46,6 +46,7 @@ async def test_promtool_accepts_the_rules_and_the_metrics_and_each_name_used_exi
     assert set() < {f"edgealloc_{name}" for name in re.findall(r"`(\w+)`", "".join(table))} <= served
 
 
+@slow
 async def test_every_query_of_the_dashboard_finds_series_in_a_real_prometheus(nats, start_daemon, tmp_path, stack):
     program, port = require(shutil.which("prometheus"), "Prometheus"), free_port()
     daemon = await start_daemon(nats.url)

@@ -25,7 +25,7 @@ from edgealloc_sim.lab.postgres import find_postgres
 from edgealloc_sim.lab.process import Process, listening, until
 from tests.config.site import Site
 from tests.service.test_standby import is_warm
-from tests.support import CONFIG, ROOT, ci_only, join, link_to, peer, require
+from tests.support import CONFIG, ROOT, join, link_to, peer, require, slowest
 from tests.test_release import LAST, installed
 
 PAGE = (ROOT / "docs" / "production.md").read_text()
@@ -191,7 +191,7 @@ async def cause_each_alert(leader, standby, site, broker, database):
     yield await leader.fires("NotReady")
 
 
-@ci_only("takes over a minute")
+@slowest
 async def test_the_page_gives_a_quiet_set_up_that_upgrades_and_alerts(tmp_path, tmp_path_factory, stack, postgres):
     require(shutil.which("prometheus") and find_mosquitto(), "Prometheus or Mosquitto")
     site, port = Site(tmp_path, stack), free_port()

@@ -96,6 +96,7 @@ def echo(at, level=None):
     return {"at": at, "path": "/a/b?lat=x", "body": "frame"} | ({"Edgealloc-Level": level} if level else {})
 
 
+@slow
 async def test_requests_go_where_and_how_the_daemon_says_whatever_the_client_sends(site):
     assert await site.ask("u", **CHEAT) == echo("cloud")
     await site.add_server("a", 0.03)

@@ -14,7 +14,7 @@ from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from edgealloc_sim.offline.qoeua import qoeua
 from tests.core.door import Door, city, places
 from tests.core.invariants import validate
-from tests.support import POLICIES_SOME_SLOW, ROOT, server
+from tests.support import ROOT, server, slow
 
 
 def test_the_default_levels_have_the_papers_qoe():
@@ -111,6 +111,7 @@ def test_tenths_are_booked_exactly(policy):
     assert (len(allocator.users), allocator.served) == (4, 3)
 
 
+@slow
 @pytest.mark.parametrize("policy", POLICIES)
 def test_servers_with_thousands_of_users_change_few_levels_an_event(policy):
     random, allocator = Random(3), city(policy, a=5000, b=7000, c=3000)
@@ -167,6 +168,7 @@ for policy in POLICIES:
 """
 
 
+@slow
 def test_assignments_depend_on_neither_the_hash_seed_nor_the_batches(monkeypatch):
     outputs = set()
     for seed, batch in (("1", "1"), ("2", "37")):
@@ -248,7 +250,8 @@ def _calls_and_largest_slice(policy, small):
     return sum(entry.callcount for entry in profile.getstats()), largest
 
 
-@pytest.mark.parametrize("policy", POLICIES_SOME_SLOW)
+@slow
+@pytest.mark.parametrize("policy", POLICIES)
 def test_a_wide_server_costs_in_proportion_to_its_users_and_goes_in_slices(policy):
     (few, _), (many, largest) = (_calls_and_largest_slice(policy, small) for small in (60, 170))
     assert many / few < 1.3 * 170 / 60

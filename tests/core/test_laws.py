@@ -19,13 +19,17 @@ from edgealloc_sim.histories.laws import REST_HOLDS, idle_servers
 from tests.core.door import places
 from tests.core.histories import HOLD_S, Area, Player, Step, draw, draw_setup, played
 from tests.core.invariants import covers, meets, validate, worthless
+from tests.support import slow
 
-pytestmark = pytest.mark.parametrize("policy", POLICIES)
-SEEDS = range(int(os.environ.get("EDGEALLOC_LAW_SEEDS", 150 if os.environ.get("CI") else 40)))
+MORE = range(40, int(os.environ.get("EDGEALLOC_LAW_SEEDS", 150)))
+pytestmark = [
+    pytest.mark.parametrize("policy", POLICIES),
+    pytest.mark.parametrize("seeds", [pytest.param(range(40), id="few"), pytest.param(MORE, id="more", marks=slow)]),
+]
 
 
-def check_each(law):
-    for seed in SEEDS:
+def check_each(law, seeds):
+    for seed in seeds:
         try:
             law(seed)
         except AssertionError as error:
@@ -80,7 +84,7 @@ def at_the_edge(policy, allocator, user, server):
     return policy == "steady" and (user.passed_over or {}).get(server) == "edge"
 
 
-def test_rest(policy):
+def test_rest(policy, seeds):
     def law(seed):
         player = played(policy, seed, lambda player, *_: validate(player.allocator))
         last_event = player.now
@@ -94,10 +98,10 @@ def test_rest(policy):
         player.wait_until(inf)
         assert places(player.allocator) == at_rest
 
-    check_each(law)
+    check_each(law, seeds)
 
 
-def test_locality(policy):
+def test_locality(policy, seeds):
     def law(seed):
         random = Random(seed)
         model, tuning = draw_setup(random)
@@ -112,10 +116,10 @@ def test_locality(policy):
             player.wait_until(inf)
         assert places(alone.allocator).items() <= places(beside.allocator).items()
 
-    check_each(law)
+    check_each(law, seeds)
 
 
-def test_priority(policy):
+def test_priority(policy, seeds):
     def watch(player, kind, before, subject):
         allocator = player.allocator
         for user in allocator.users.values():
@@ -136,10 +140,10 @@ def test_priority(policy):
                 if other.terms.priority > priority and could_use(allocator, server, other):
                     assert at_the_edge(policy, allocator, other, server), (kind, user, other)
 
-    check_each(lambda seed: played(policy, seed, watch).wait_until(inf))
+    check_each(lambda seed: played(policy, seed, watch).wait_until(inf), seeds)
 
 
-def test_no_waste(policy):
+def test_no_waste(policy, seeds):
     def law(seed):
         player = played(policy, seed)
         player.wait_until(inf)
@@ -153,10 +157,10 @@ def test_no_waste(policy):
                     assert not fits(allocator, server, levels + [0] * len(room)), user
         assert not list(idle_servers(allocator, policy))
 
-    check_each(law)
+    check_each(law, seeds)
 
 
-def test_no_harm(policy):
+def test_no_harm(policy, seeds):
     def watch(player, kind, before, subject):
         allocator = player.allocator
         if kind not in ("draining", "drain", "cordoned", "restart", "reload", "edit", "removed"):
@@ -184,10 +188,10 @@ def test_no_harm(policy):
                         user
                     )
 
-    check_each(lambda seed: played(policy, seed, watch).wait_until(inf))
+    check_each(lambda seed: played(policy, seed, watch).wait_until(inf), seeds)
 
 
-def test_a_drain_goes_on_while_anyone_could_move(policy):
+def test_a_drain_goes_on_while_anyone_could_move(policy, seeds):
     def law(seed):
         player = played(policy, seed)
         player.wait_until(inf)
@@ -198,10 +202,10 @@ def test_a_drain_goes_on_while_anyone_could_move(policy):
                 may_go = could_go_together(allocator, server, party)
                 assert not (may_go and has_seats(allocator, server, len(party))), user
 
-    check_each(law)
+    check_each(law, seeds)
 
 
-def test_members_whom_a_server_could_take_together_are_all_served(policy):
+def test_members_whom_a_server_could_take_together_are_all_served(policy, seeds):
     def law(seed):
         player, random = played(policy, seed), Random(seed)
         area, allocator = Area(random, player.allocator.model), player.allocator
@@ -213,10 +217,10 @@ def test_members_whom_a_server_could_take_together_are_all_served(policy):
                 validate(allocator)
                 assert all(allocator.users[member.user].server for member in members)
 
-    check_each(law)
+    check_each(law, seeds)
 
 
-def test_rooms_are_users(policy):
+def test_rooms_are_users(policy, seeds):
     def in_room(step, room):
         if not isinstance(step.what, Place):
             return step
@@ -233,7 +237,7 @@ def test_rooms_are_users(policy):
             housed.play(in_room(step, f"of {user}") if single else step)
             assert places(housed.allocator) == places(alone.allocator)
 
-    check_each(law)
+    check_each(law, seeds)
 
 
 def reason_is_true(policy, allocator, user, server, obstacle):
@@ -262,7 +266,7 @@ def reason_is_true(policy, allocator, user, server, obstacle):
     return False
 
 
-def test_true_reasons(policy):
+def test_true_reasons(policy, seeds):
     def watch(player, *_):
         allocator = player.allocator
         for user in waiting(allocator):
@@ -287,7 +291,7 @@ def test_true_reasons(policy):
                     player.wait_until(inf)
             assert player.allocator.users[name].server
 
-    check_each(law)
+    check_each(law, seeds)
 
 
 def take_away(player, user, server, obstacle):

@@ -15,10 +15,10 @@ from msgspec.structs import replace
 
 from edgealloc.core.events import Describe, Restore, Saved
 from edgealloc.core.model import STATUSES, Disc, ServerSpec, Tuning, exact
+from edgealloc.core.policies import POLICIES
 from edgealloc.settings.levels import PAPER_MODEL, Curve, make_model
 from tests.core.door import Door
 from tests.core.invariants import validate, waiting_beside_a_free_seat
-from tests.support import POLICIES_SOME_SLOW
 
 MODELS = [
     PAPER_MODEL,
@@ -229,7 +229,7 @@ class Machine(RuleBasedStateMachine):
             self.publish()
 
 
-@pytest.mark.parametrize("policy", POLICIES_SOME_SLOW)
+@pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("with_rooms", [False, True])
 def test_any_history_keeps_the_state_valid_and_published(policy, with_rooms):
     machine = type("Machine", (Machine,), {"policy": policy, "with_rooms": with_rooms})

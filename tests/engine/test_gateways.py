@@ -2,7 +2,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edgealloc.settings.schema import Limits
-from tests.support import Desk, encoded, join, leave
+from tests.support import Desk, encoded, join, leave, slow
 
 
 def snapshot(*users, **extra):
@@ -22,6 +22,7 @@ USERS, LATS = st.sampled_from("abcd"), st.integers(0, 9)
 STEPS = st.lists(st.tuples(USERS, st.none() | LATS) | st.dictionaries(USERS, LATS), min_size=1, max_size=14)
 
 
+@slow
 @settings(max_examples=400)
 @given(STEPS, st.data())
 def test_any_duplication_and_order_give_the_same_users_and_positions(steps, data):

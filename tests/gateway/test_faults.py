@@ -21,6 +21,7 @@ from tests.gateway.wiring import wired
 from tests.support import HERE, Desk, capacity, encoded, join, peer, slow
 
 
+@slow
 async def test_a_put_waits_for_its_own_answer_and_a_leave_outlasts_broker_and_gateway(
     nats, start_daemon, start_gateway
 ):
@@ -117,6 +118,7 @@ async def test_the_largest_room_gets_through_and_a_paused_gateway_notices_what_i
         await until(lambda: all_on([{"a", "b"} - {lost}]), "the gateway to catch up", 60)
 
 
+@slow
 @pytest.mark.parametrize("limit", ["-Sn", "-n"])
 async def test_players_who_keep_their_connections_do_not_use_up_its_files(nats, tmp_path, stack, limit):
     gateway = stack.enter_context(GatewayProcess(tmp_path, "g", "--broker", nats.url))

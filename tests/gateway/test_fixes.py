@@ -13,7 +13,7 @@ from edgealloc.gateway.fixes import FieldPaths, Fixes, Pattern
 from edgealloc.settings.schema import Settings
 from edgealloc_sim.lab.process import until
 from tests.gateway.wiring import wired
-from tests.support import HERE, Desk, encoded, peer
+from tests.support import HERE, Desk, encoded, peer, slow
 
 OWNTRACKS = "owntracks/{user}/+"
 TRACCAR = FieldPaths("device.uniqueId", "position.latitude", "position.longitude")
@@ -230,6 +230,7 @@ def test_the_user_is_found_in_the_topic(text, topic):
     assert Pattern(text).match(topic)["user"] == "u"
 
 
+@slow
 async def test_a_kill_changes_no_assignment_and_the_silent_still_leave(broker, start_daemon, start_gateway):
     await start_daemon(broker.url)
     gateway = await start_gateway(broker.url, "--topic", OWNTRACKS, "--idle-s", 4)

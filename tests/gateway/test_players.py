@@ -12,7 +12,7 @@ import psutil
 
 from edgealloc.client import EdgeallocError
 from edgealloc_sim.lab.process import until
-from tests.support import ROOT, ci_only, require
+from tests.support import ROOT, require, slowest
 from tests.web.browser import chromium
 
 PLAYERS = ["player=hls", "player=hls&declared", "player=videojs", "player=shaka", "player=shaka4"]
@@ -33,7 +33,7 @@ REQUESTS = """
 """
 
 
-@ci_only("plays a minute of video")
+@slowest
 async def test_each_player_follows_a_drain_with_cookies_and_is_steered_again_after_a_sleep():
     require((ROOT / ".venv/node_modules/shaka-4").exists() and shutil.which("ffmpeg"), "The players or ffmpeg")
     command = sys.executable, "-u", ROOT / "docs/examples/streaming/run.py"

@@ -46,6 +46,7 @@ REQUESTS = st.one_of(
 )
 
 
+@slow
 @settings(max_examples=150)
 @given(st.lists(REQUESTS, max_size=10), st.randoms())
 def test_stamped_requests_end_the_same_in_any_order_however_often_and_through_restarts(requests, random):

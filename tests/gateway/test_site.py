@@ -6,7 +6,7 @@ import pytest
 from edgealloc.gateway.steering import manifest
 from edgealloc_sim.lab.process import until
 from tests.gateway.asking import ask, headers_of, host_for
-from tests.support import HERE, join, one_line, peer, run
+from tests.support import HERE, join, one_line, peer, run, slow
 
 
 @pytest.mark.parametrize(
@@ -28,6 +28,7 @@ def test_a_declared_pathway_is_named_after_the_host():
     }
 
 
+@slow
 async def test_a_backend_places_a_user_whose_steering_outlasts_gateway_and_broker(broker, start_daemon, start_gateway):
     daemon, gateway = await start_daemon(broker.url), await start_gateway(broker.url)
     status, first = await ask(gateway, "PUT", "/users/é", {"servers": ["s1"], "terms": {"max_level": "W2"}})
@@ -119,6 +120,7 @@ async def test_bad_input_and_strangers_are_answered_clearly(nats, start_daemon, 
     assert not any(secret in gateway.output for secret in ("sesame", steering[10:], "Traceback"))
 
 
+@slow
 async def test_a_user_who_asks_stays_and_one_who_does_not_leaves(nats, start_daemon, start_gateway):
     await start_daemon(nats.url)
     gateway = await start_gateway(nats.url, "--idle-s", 2)

@@ -7,6 +7,7 @@ from math import inf
 import pytest
 
 from edgealloc.core.policies.base import Policy
+from edgealloc.core.policies.counting import Counting
 from edgealloc.core.state import State
 from edgealloc.engine.gateways.claims import Claims
 from edgealloc.engine.gateways.registry import Gateways
@@ -99,6 +100,7 @@ def test_lost_commits_that_go_unnoticed_are_found(monkeypatch):
     assert first_failure("lost_commits").failures
 
 
+@slow
 def test_a_kept_seat_that_is_given_away_is_found(monkeypatch):
     def give_away(state, server, measure=State._measure):
         kept, server.kept = server.kept, 0
@@ -126,6 +128,7 @@ def _the_lowest_first(policy, server, *_):
 @slow
 def test_a_broken_law_is_found(monkeypatch, target, planted, finding):
     monkeypatch.setattr(target, planted)
+    monkeypatch.setattr(Counting, "_shift", lambda *_, **__: {})  # or a server that comes back is seldom left empty
     seeds = (seed for seed in count() if setup_of(seed).policy == "qoeua")
     assert any(text.startswith(finding) for seed in islice(seeds, 150) for text in run_history(seed).failures)
 

@@ -12,7 +12,7 @@ from edgealloc.protocol.messages import Departure, Number, Placement, Refusal, S
 from edgealloc.protocol.server_state import ServerUpdate, decode_server
 from edgealloc.settings.levels import PAPER_RESOURCES
 from edgealloc.settings.schema import Limits
-from tests.support import Desk, capacity, encoded, join
+from tests.support import Desk, capacity, encoded, join, slow
 
 
 def decode(payload, **limits):
@@ -116,6 +116,7 @@ DAMAGED = st.builds(
 )
 
 
+@slow
 @settings(max_examples=600)
 @given(st.binary(max_size=60) | (JSON | DAMAGED).map(lambda value: json.dumps(value).encode()))
 def test_any_payload_gives_only_events_or_errors_and_the_engine_goes_on(payload):

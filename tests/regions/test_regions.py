@@ -81,6 +81,7 @@ async def test_commuters_cross_two_regions_on_one_database_and_each_ends_with_on
     assert len(north & south) >= 3
 
 
+@slow
 async def test_a_gateway_hands_a_user_over_at_the_border(nats, start_daemon, tmp_path):
     write_servers(tmp_path / "all.csv", [WEST, EAST], PAPER_MODEL)
     await run("edgealloc", "split", "--servers", "all.csv", "--regions", 2, "--out", ".", cwd=tmp_path)

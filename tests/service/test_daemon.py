@@ -10,7 +10,7 @@ import pytest
 from edgealloc.client import Broker, BrokerError
 from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.process import listening, until
-from tests.support import CONFIG, capacity, join, leave, one_line, peer, run
+from tests.support import CONFIG, capacity, join, leave, one_line, peer, run, slow
 
 
 async def test_a_user_is_assigned_retained_and_cleared(broker, start_daemon):
@@ -85,6 +85,7 @@ async def test_a_servers_last_will_takes_it_down(broker, start_daemon):
         assert (await client.assignment("u", lambda a: a["server"] is None))["reason"] == "no_capacity"
 
 
+@slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 async def test_the_status_turns_offline_however_the_daemon_ends(broker, start_daemon, number):
     daemon = await start_daemon(broker.url)
@@ -128,6 +129,7 @@ async def test_the_embedded_broker_is_started_again_and_demands_its_login(start_
     assert "pass\\" not in daemon.output
 
 
+@slow
 @pytest.mark.parametrize(
     ("flags", "advice"),
     [

@@ -32,6 +32,7 @@ async def test_events_sent_around_a_kill_are_all_applied(broker, start_daemon):
             assert revs == sorted(revs)
 
 
+@slow
 async def test_a_broker_rolled_back_while_the_daemon_was_dead_is_put_right(broker, start_daemon):
     daemon = await start_daemon(broker.url)
     async with peer(broker.url) as client:
@@ -80,6 +81,7 @@ async def test_an_old_value_that_the_broker_keeps_just_after_an_outage_is_put_ri
         await until(mended, "the assignment to be repeated")
 
 
+@slow
 async def test_a_late_broker_gets_one_line_and_is_waited_for(kind, tmp_path, stack, make_daemon):
     late = stack.enter_context(BrokerProcess(kind, tmp_path / "late"))
     daemon = make_daemon(late.url)
@@ -91,6 +93,7 @@ async def test_a_late_broker_gets_one_line_and_is_waited_for(kind, tmp_path, sta
     assert daemon.output.count("start it, or correct the address") == 1
 
 
+@slow
 async def test_a_silent_broker_is_left_and_the_status_stays_online(broker, start_daemon):
     async with Proxy(broker.port) as proxy, peer(broker.url) as client:
         daemon = await start_daemon(proxy.url, keepalive_s=1)
@@ -111,6 +114,7 @@ async def test_the_next_address_is_tried(nats, start_daemon):
         assert (await client.assignment("u"))["server"]
 
 
+@slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 @pytest.mark.parametrize("killed", [False, True])
 async def test_with_the_disk_full_nothing_is_acknowledged_or_published(broker, start_daemon, killed):
@@ -145,6 +149,7 @@ async def test_a_flood_past_the_backlog_limit_loses_nothing(broker, start_daemon
         await until(lambda: len({message.topic for message in client.messages}) == 900, "every assignment", 60)
 
 
+@slow
 async def test_other_gateways_are_answered_during_a_long_snapshot_and_its_own_events_wait(nats, start_daemon):
     daemon = await start_daemon(nats.url, keepalive_s=2)
     users = [join(f"u{n}") for n in range(8000)]

@@ -36,6 +36,7 @@ async def says(daemon, words):
     await until(said, f"the problem {words!r}")
 
 
+@slow
 @pytest.mark.parametrize("how", ["cut", "silence"])
 async def test_a_leader_that_alone_loses_the_broker_hands_over(nats, postgres, start_daemon, make_daemon, how):
     async with Proxy(nats.port) as line, peer(nats.url) as client:
@@ -107,7 +108,8 @@ def replica(stack):
     return stack.enter_context(PostgresProcess())
 
 
-@pytest.mark.parametrize("restarted", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("restarted", [False, True])
 async def test_a_replica_that_lacks_the_last_commits_is_as_a_restore(nats, postgres, replica, start_daemon, restarted):
     async with Proxy(postgres.port) as line, peer(nats.url) as client:
         daemon = await start_daemon(nats.url, "--state", postgres.url.replace(str(postgres.port), str(line.port)))
@@ -128,6 +130,7 @@ async def test_a_replica_that_lacks_the_last_commits_is_as_a_restore(nats, postg
             await client.cleared("ghost")
 
 
+@slow
 async def test_of_two_daemons_on_two_copies_of_a_state_one_gives_way(
     nats, postgres, replica, start_daemon, make_daemon
 ):

@@ -21,6 +21,7 @@ async def has_users(daemon, count, timeout=60):
     await until(there, f"{count} users", timeout)
 
 
+@slow
 async def test_a_tail_that_a_full_queue_dropped_is_recovered(start_mosquitto, start_daemon):
     broker = await start_mosquitto()
     daemon = await start_daemon(broker.url)
@@ -52,6 +53,7 @@ async def test_a_burst_beside_server_reports_leaves_no_ghost_on_nats(nats, start
     assert (await daemon.status())["users"] == 1
 
 
+@slow
 @pytest.mark.parametrize("limit", [131_072, 20_000])
 async def test_a_snapshot_passes_a_small_broker_and_clears_nobody(start_mosquitto, start_daemon, limit):
     broker, errors = await start_mosquitto(f"max_packet_size {limit}"), []
@@ -97,6 +99,7 @@ async def test_more_retained_states_than_the_queue_holds_all_arrive(start_mosqui
     assert "access rules" not in daemon.output
 
 
+@slow
 @pytest.mark.parametrize(("line", "cause"), [("retain_available false", "retained messages"), ("max_qos 0", "QoS 1")])
 async def test_what_a_broker_lacks_is_named(start_mosquitto, make_daemon, line, cause):
     broker = await start_mosquitto(line)
@@ -108,6 +111,7 @@ async def test_what_a_broker_lacks_is_named(start_mosquitto, make_daemon, line, 
         await Gateway("g", broker.url, timeout=2).__aenter__()
 
 
+@slow
 async def test_other_joins_pass_a_long_job_through_a_small_window_and_a_kill_loses_nothing(
     start_mosquitto, start_daemon
 ):
@@ -135,6 +139,7 @@ async def test_the_window_and_the_rate_are_kept(nats, start_daemon):
         assert asyncio.get_running_loop().time() - started > 0.95  # a floor, which a slow machine cannot break
 
 
+@slow
 async def test_on_several_connections_a_roster_still_comes_first_and_a_kill_loses_nothing(broker, start_daemon):
     daemon = await start_daemon(broker.url, publish_connections=4)
     async with peer(broker.url) as client:

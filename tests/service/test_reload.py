@@ -6,9 +6,10 @@ import aiohttp
 
 from edgealloc_sim.lab.process import until
 from tests.config.site import Site
-from tests.support import CONFIG, join, one_line, peer, run
+from tests.support import CONFIG, join, one_line, peer, run, slow
 
 
+@slow
 async def test_a_reload_under_load_applies_what_it_can_and_loses_nothing(nats, start_daemon, tmp_path):
     config, servers = tmp_path / "e.toml", tmp_path / "s.csv"
     config.write_text("")
@@ -59,6 +60,7 @@ async def test_systemd_is_told_when_the_daemon_is_ready(nats, make_daemon):
         assert await daemon.ready()
 
 
+@slow
 async def test_a_settings_file_that_is_being_written_is_refused(nats, start_daemon, tmp_path):
     (config := tmp_path / "e.toml").write_text('cloud_endpoint = "cloud:1"')
     daemon = await start_daemon(nats.url, "--config", config)

@@ -28,7 +28,8 @@ def database(setup, request):
     return request.getfixturevalue("postgres") if setup == "standby" else None
 
 
-@pytest.mark.parametrize("setup", ["embedded", "mosquitto", pytest.param("standby", marks=slow)])
+@slow
+@pytest.mark.parametrize("setup", ["embedded", "mosquitto", "standby"])
 async def test_clean_restarts_of_daemons_servers_and_gateways_log_no_error_and_no_bad_input(
     setup, start_mosquitto, make_daemon, database
 ):
@@ -71,6 +72,7 @@ async def test_clean_restarts_of_daemons_servers_and_gateways_log_no_error_and_n
         assert (daemon.exit_code, alarms(daemon)) == (0, [])
 
 
+@slow
 async def test_a_standby_is_fit_once_waiting_would_make_it_no_fitter(start_mosquitto, postgres, make_daemon, tmp_path):
     (rules := tmp_path / "acl").write_text("topic readwrite edgealloc/#\n")
     broker = await start_mosquitto(f"user {getpass.getuser()}", f"acl_file {rules}")

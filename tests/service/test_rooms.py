@@ -28,7 +28,8 @@ def test_a_bad_room_refuses_that_event_alone(terms, field, code):
     assert {user: held["room"] for user, held in desk.held.items()} == {"good": "7"}
 
 
-@pytest.mark.parametrize("how", ["crash", "takeover", pytest.param("backup", marks=slow)])
+@slow
+@pytest.mark.parametrize("how", ["crash", "takeover", "backup"])
 async def test_a_room_and_its_kept_seats_outlast_the_daemon(nats, postgres, start_daemon, make_daemon, tmp_path, how):
     state = "--state", postgres.url
     daemon, other = await start_daemon(nats.url, *state, servers=None), make_daemon(nats.url, *state, servers=None)

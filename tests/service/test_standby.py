@@ -7,7 +7,7 @@ from edgealloc.client import Server
 from edgealloc.mqtt.wire import BrokerError, Identity
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import join, leave, link_to, one_line, peer, run
+from tests.support import join, leave, link_to, one_line, peer, run, slow
 
 
 async def has_role(daemon, role):
@@ -18,6 +18,7 @@ async def _role(daemon, role):
     return (await daemon.status()).get("role") == role
 
 
+@slow
 async def test_a_leader_cut_off_from_the_database_steps_down_and_harms_nothing(broker, postgres, make_daemon):
     async with Proxy(postgres.port) as line, peer(broker.url) as client:
         old = make_daemon(broker.url, "--state", postgres.url.replace(str(postgres.port), str(line.port)), lease_s=2)
@@ -45,6 +46,7 @@ async def test_a_leader_cut_off_from_the_database_steps_down_and_harms_nothing(b
         assert await new.ready()
 
 
+@slow
 async def test_with_the_database_away_events_wait_and_are_answered_when_it_is_back(nats, postgres, start_daemon):
     daemon = await start_daemon(nats.url, "--state", postgres.url, lease_s=1)
     async with peer(nats.url) as client:
@@ -58,6 +60,7 @@ async def test_with_the_database_away_events_wait_and_are_answered_when_it_is_ba
         await until(daemon.ready, "the daemon to be ready")
 
 
+@slow
 async def test_what_a_stale_leader_disturbs_is_put_right(broker, start_daemon):
     await start_daemon(broker.url, client_id="shared")
     async with peer(broker.url) as client:
@@ -75,6 +78,7 @@ async def test_what_a_stale_leader_disturbs_is_put_right(broker, start_daemon):
         await client.hear("status", lambda status: status == {"status": "online"})
 
 
+@slow
 async def test_a_daemon_carries_on_from_a_state_copied_into_postgresql(nats, postgres, start_daemon):
     old = await start_daemon(nats.url)
     async with peer(nats.url) as client:
@@ -92,6 +96,7 @@ async def is_warm(daemon):
     return (await daemon.status()).get("warm")
 
 
+@slow
 async def test_a_warm_standby_takes_over_from_a_dead_leader_without_waiting_out_the_lease(nats, postgres, make_daemon):
     old, new = (make_daemon(nats.url, "--state", postgres.url, lease_s=600) for _ in range(2))
     await old.start()
@@ -114,6 +119,7 @@ async def test_a_warm_standby_takes_over_from_a_dead_leader_without_waiting_out_
         assert await agent.admit("after", 30)
 
 
+@slow
 async def test_a_standby_that_differs_or_has_missed_commits_says_so_and_loads_afresh(nats, postgres, make_daemon):
     leader = make_daemon(nats.url, "--state", postgres.url)
     await leader.start()

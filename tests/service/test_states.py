@@ -10,6 +10,7 @@ from edgealloc_sim.lab.process import until
 from tests.support import HERE, join, one_line, peer, run, slow
 
 
+@slow
 async def test_a_later_daemon_with_another_state_gives_way_before_it_assigns(broker, start_daemon, make_daemon):
     first = await start_daemon(broker.url)
     second = make_daemon(broker.url)
@@ -38,10 +39,8 @@ async def test_a_restart_with_a_lost_state_works_and_clears_what_it_never_knew(n
         await client.cleared("leaves")
 
 
-@pytest.mark.parametrize(
-    ("source", "target"),
-    [("sqlite", "sqlite"), *(pytest.param("postgres", target, marks=slow) for target in ("sqlite", "postgres"))],
-)
+@slow
+@pytest.mark.parametrize(("source", "target"), [("sqlite", "sqlite"), ("postgres", "sqlite"), ("postgres", "postgres")])
 async def test_a_backup_under_load_restores_with_rising_revs(nats, postgres, tmp_path, start_daemon, source, target):
     states, file = {"sqlite": tmp_path / "state", "postgres": postgres.url}, tmp_path / "backup"
     daemon = await start_daemon(nats.url, "--state", states[source], lease_s=1)

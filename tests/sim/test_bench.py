@@ -12,7 +12,7 @@ from edgealloc_sim.lab.brokers import KINDS, find_mosquitto
 from edgealloc_sim.lab.postgres import find_postgres
 from edgealloc_sim.lab.web_proxies import find_proxy
 from edgealloc_sim.service.cameras import Answer, figures
-from tests.support import ci_only, command, require, slow
+from tests.support import command, require, slow, slowest
 from tests.test_release import WITH_GATEWAY, installed
 
 
@@ -33,7 +33,7 @@ def test_a_few_rounds_of_faults_lose_nothing(kind, tmp_path):
     assert [rows[name][kind] for name in ("Lost users", "Ghosts", "Constraint breaks", "Revs going back")] == [0] * 4
 
 
-@ci_only("takes a minute")
+@slowest
 def test_takeovers_a_database_restart_and_the_loss_of_each_node_lose_nothing(tmp_path):
     require(find_postgres(), "PostgreSQL")
     rows = bench(tmp_path, "takeover", "--quick")
@@ -50,7 +50,7 @@ def test_takeovers_name_the_missing_extra(tmp_path):
     assert "needs the extra postgres" in result.stderr
 
 
-@ci_only("takes two minutes")
+@slowest
 def test_the_speed_table_has_every_row(tmp_path):
     require(find_mosquitto() and find_postgres(), "Mosquitto or PostgreSQL")
     rows = bench(tmp_path, "--quick", "--policy", "steady")
@@ -59,7 +59,7 @@ def test_the_speed_table_has_every_row(tmp_path):
     assert all(values["steady"] > 0 for name, values in rows.items() if name.startswith(("Events/s", "Takeover")))
 
 
-@ci_only("takes half a minute")
+@slowest
 def test_the_service_benchmark_serves_frames_behind_every_balancer(tmp_path):
     require(find_proxy("nginx"), "nginx")
     rows = bench(tmp_path, "service", "--quick", "--case", "slow", "--case", "empty", "--chart", "chart.png")

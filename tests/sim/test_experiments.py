@@ -19,6 +19,7 @@ def test_intervals_follow_students_t():
     assert interval([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5), abs=0.001)
 
 
+@slow
 @needs_eua
 @pytest.mark.parametrize(("users", "servers"), [(200, 62), (500, 62)])
 def test_the_policies_keep_their_quality_on_the_eua_data(users, servers, tmp_path):

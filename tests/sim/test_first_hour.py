@@ -15,7 +15,7 @@ from edgealloc_sim.traces.trace import read_trace
 from edgealloc_sim.traces.visits import read_visits, visit_events
 from tests.sim.here import sim
 from tests.sim.test_experiments import rows
-from tests.support import CONFIG, command, one_line
+from tests.support import CONFIG, command, one_line, slow
 
 AMOUNTS = "cpu,ram,storage,bandwidth"
 
@@ -35,6 +35,7 @@ def generate(folder, text, *flags, name="f.csv"):
     return command("edgealloc_sim", "generate", "--fixes", name, *flags, cwd=folder)
 
 
+@slow
 @pytest.mark.parametrize(
     ("text", "column"),
     [
@@ -124,6 +125,7 @@ def test_visits_whose_ids_are_kinds_of_user_get_a_warning(tmp_path):
     assert "18 of 20 visits begin while" in sim(tmp_path, "generate", "--visits", "v.csv")
 
 
+@slow
 @pytest.mark.parametrize(
     "text",
     [

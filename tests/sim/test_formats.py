@@ -19,7 +19,7 @@ from edgealloc_sim.traces.intake import Intake
 from edgealloc_sim.traces.times import TimeOptions
 from edgealloc_sim.traces.trace import read_trace
 from edgealloc_sim.traces.visits import read_visits, visit_events
-from tests.support import command, one_line
+from tests.support import command, one_line, slow
 
 FIXES = [
     ("oak", 0, 52.5101, 13.3901),
@@ -296,6 +296,7 @@ def test_visits_carry_their_terms(file):
     assert [join.terms for join in joins] == [{"priority": 3, "max_level": "W2", "labels": {"gpu": "a10"}}, None]
 
 
+@slow
 def test_a_downloaded_list_of_sites_serves_the_simulators_and_not_the_daemon(file, tmp_path):
     sites = file(
         gzip.compress(b"radio,cell,lon,lat,range\nLTE,7,179.9995,64.1,400\nGSM,7,-70.6,-33.4,900\n"), "s.csv.gz"

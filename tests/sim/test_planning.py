@@ -14,7 +14,7 @@ from edgealloc_sim.offline.program import Program
 from edgealloc_sim.planning.demand import Demand
 from edgealloc_sim.planning.plan import Planner
 from edgealloc_sim.traces.trace import TraceEvent
-from tests.support import command, one_line, server
+from tests.support import command, one_line, server, slow
 
 HOSTILE = "<img\"'><script>&amp;"
 HERE, AWAY = {"lat": 1.5, "lon": 2.5}, {"lat": 1.51, "lon": 2.5}
@@ -42,6 +42,7 @@ ON_PAPER = {
 }  # fmt: skip
 
 
+@slow
 def test_simulate_agrees_with_a_case_worked_out_on_paper_and_with_a_live_replay(sim):
     figures = json.loads(sim("simulate", "--json", **ON_PAPER).stdout)
     assert list(figures) == ["qoeua", "max-qoe", "max-served", "steady"]
@@ -54,6 +55,7 @@ def test_simulate_agrees_with_a_case_worked_out_on_paper_and_with_a_live_replay(
     assert live["peak"] == pytest.approx({"users": 4, "total_qoe": own["busiest"]["total_qoe"], "served_share": 0.5})
 
 
+@slow
 def test_a_trace_out_of_order_gives_the_same_and_one_instant_gives_its_result(sim):
     first = sim("simulate", "--json", **ON_PAPER).stdout
     assert (
@@ -70,6 +72,7 @@ def test_a_replay_too_fast_to_see_the_peak_leaves_it_out(sim):
     assert ("peak" in figures) != ("peak_left_out" in figures)
 
 
+@slow
 def test_a_plan_names_what_binds_what_no_capacity_helps_and_what_is_spare(sim, tmp_path):
     said = sim("plan", "--served", "100%", "--level", "W2", "--out", "p.csv", **ON_PAPER).stdout
     assert [s.capacity for s in read_servers(tmp_path / "p.csv", Settings())] == [(6e6, 9e6, 9e6, 12e6), (4e6,) * 4]
@@ -78,6 +81,7 @@ def test_a_plan_names_what_binds_what_no_capacity_helps_and_what_is_spare(sim, t
     assert "Nothing needs adding" in sim("plan", "--served", 0.85, "--out", "p.csv").stdout
 
 
+@slow
 def test_a_goal_that_cannot_be_reached_says_why(sim, tmp_path):
     events = [(0, "join", "a", HERE | {"terms": {"labels": {"gpu": "a10"}}}), (9, "leave", "a", {})]
     line = one_line(sim("plan", "--served", 0.5, "--out", "p.csv", **ON_PAPER | {"events": events}))
@@ -86,6 +90,7 @@ def test_a_goal_that_cannot_be_reached_says_why(sim, tmp_path):
     assert "such as 0.99" in one_line(sim("plan", "--served", 99, "--out", "p.csv"))
 
 
+@slow
 def test_a_plan_for_a_still_crowd_is_near_the_linear_bound(sim, tmp_path):
     random = Random(1)
     servers = draw_servers(synthetic_city(), random, 20, 35, PAPER_MODEL)
@@ -108,6 +113,7 @@ def test_a_plan_for_a_still_crowd_is_near_the_linear_bound(sim, tmp_path):
     assert 1 <= added / -program.relax(bought)[0] <= 1.2
 
 
+@slow
 def test_a_planner_sees_what_wrong_figures_cost_with_and_without_measured_load(sim):
     events = [
         (t, kind, f"u{n}", HERE if t == 0 else {}) for t, kind in ((0, "join"), (3000, "leave")) for n in range(20)

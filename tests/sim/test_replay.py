@@ -38,6 +38,7 @@ def test_the_audit_finds_each_kind_of_fault(heard, finding):
     assert result.passed if finding is None else finding in str(result) and not result.passed
 
 
+@slow
 @pytest.mark.parametrize("city", [[], pytest.param(["--eua", EUA], marks=[needs_eua, slow])], ids=["synthetic", "eua"])
 async def test_a_replay_passes_its_audit_on_mosquitto_and_on_the_embedded_broker(
     kind, city, tmp_path, start_daemon, stack
@@ -74,6 +75,7 @@ async def test_a_replay_fails_on_a_ghost_and_on_a_lost_user(nats, tmp_path, star
     assert (result.returncode, verdict["ghosts"], len(verdict["lost"])) == (1, ["ghost"], 5)
 
 
+@slow
 async def test_a_spreadsheets_visits_replay_on_a_throwaway_daemon_with_the_given_levels(tmp_path):
     rows = ["Visits in March", "Visitor;Arrival;Departure;Latitude;Longitude"]
     rows += [f"00{n};14.03.2026 09:{n:02};{'14.03.2026 10:00' if n % 2 else ''};52,5{n};13,4" for n in range(20)]

@@ -14,7 +14,7 @@ from edgealloc_sim.offline.exact import icsoc18
 from edgealloc_sim.offline.problem import make_problem
 from edgealloc_sim.offline.program import Program
 from tests.sim.here import sim
-from tests.support import CONFIG, EUA, command, needs_eua, one_line
+from tests.support import CONFIG, EUA, command, needs_eua, one_line, slow
 
 FRACTIONS = make_model({"a": 1, "b": 2}, [("low", (0.7, 1.1), 1.0), ("high", (2.1, 3.3), 3.4)], Curve())
 
@@ -103,6 +103,7 @@ def test_a_researchers_function_is_checked(placement, cause):
         solve(problem, lambda problem, random: [placement] * 2)
 
 
+@slow
 @needs_eua
 @pytest.mark.parametrize(
     ("approach", "qoe", "served"), [("optimal", 1658, 0.82), ("qoeua", 1554, 0.95), ("icsoc19", 1255, 0.55)]

@@ -20,7 +20,7 @@ from edgealloc_sim.lab.ports import free_port
 from edgealloc_sim.lab.postgres import PostgresProcess
 from edgealloc_sim.lab.process import until
 from edgealloc_sim.lab.proxy import Proxy
-from tests.support import Desk, command, join, one_line, server
+from tests.support import Desk, command, join, one_line, server, slow
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -211,6 +211,7 @@ async def test_a_host_that_cannot_be_written_to_is_passed_over(postgres, stack, 
     assert contents(opened(postgres.url, acquire=False)) == {"u": [1]}
 
 
+@slow
 @pytest.mark.parametrize(
     "url",
     [

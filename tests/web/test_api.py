@@ -54,6 +54,7 @@ async def test_explain_prints_the_noted_reasons_and_no_terminal_codes(city):
     assert r"gpu \x1b[2Ja\nb" in (await run("edgealloc", "explain", "picky", *flags)).stdout
 
 
+@slow
 async def test_what_is_not_there_gets_one_line(city, nats):
     daemon, client, flags = city
     await client.events(leave("first"))
@@ -81,6 +82,7 @@ async def test_status_and_metrics_agree_with_the_assignments(city):
     assert [(s["id"], s["users"]) for s in json.loads((await daemon.get("/api/servers"))[1])] == [("s", 2)]
 
 
+@slow
 async def test_a_drain_shows_who_is_left_and_goes_on_after_a_restart(city, nats):
     daemon, client, flags = city
     result = await run("edgealloc", "server", "s", "drain", "--wait", "--broker", nats.url, *flags)

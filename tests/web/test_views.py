@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from edgealloc.protocol.stages import Stage
 from edgealloc.web import pacing, views
 from edgealloc.web.explain import explanation
 from edgealloc.web.frame import frame
@@ -76,7 +77,7 @@ async def test_problems_come_gravest_first_and_a_parked_server_is_none():
     [parked] = (await listed(desk, "servers", only="parked"))["rows"]
     assert (parked["id"], parked["cost_per_hour"]) == ("off", 4)
     assert views.rented(desk.engine) == {"parked": 1, "cost_per_hour": 6}
-    desk.server("off", status="up", status_by="scale")
+    desk.server("off", status="up", status_by=Stage.BOOTING.signature("1"))
     assert [row["id"] for row in (await listed(desk, "servers", only="booting"))["rows"]] == ["off"]
     assert (await listed(desk, "problems"))["count"] == len(problems)
 
