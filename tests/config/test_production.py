@@ -94,7 +94,7 @@ class Machine:
         self.daemon.stop()
         self.daemon.command = re.search("^ExecStart=(.*)", unit, re.MULTILINE)[1].split()
         name = f"edgealloc-test-{self.daemon.http.port}"
-        self.daemon.variables = self.secrets | (release or {})
+        self.daemon.variables = self.secrets | (release or {"EDGEALLOC_RECORD": f"{self.folder}/var/history"})
         self.daemon.variables |= {"NOTIFY_SOCKET": f"@{name}", "EDGEALLOC_HTTP": str(self.daemon.http)}
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
             systemd.bind(f"\0{name}")
@@ -157,6 +157,9 @@ async def cause_each_alert(leader, standby, site, broker, database):
         for _ in range(20):
             await client.send("servers/s1/state", {"measured_load": 1})
         yield await leader.fires("UsableShareLow")
+        shutil.rmtree(history := leader.folder / "var/history")
+        history.touch()
+        yield await leader.fires("HistoryFailing")
         for word, name in product((b"online", b"offline"), ("s1", "s2", "s3")):
             await client.send(f"servers/{name}/status", word)
         yield await leader.fires("ServersHeld")
