@@ -143,3 +143,9 @@ def test_a_deaf_daemon_publishes_nothing_beside_another_leader(seed):
     outcome = run_history(seed)
     assert "deafness" in outcome.setup.faults
     assert not outcome.failures, outcome.report()
+
+
+def test_a_request_that_is_stamped_again_after_a_clock_step_does_not_overtake_a_later_one():
+    outcome = run_history(2217)
+    assert "clock_jump" in outcome.setup.faults
+    assert not outcome.failures, outcome.report()

@@ -223,8 +223,9 @@ class SharedGateway:
         ahead_us, request = self._requests.stamps.ahead_us, self._view.send(dict(event))
         try:
             await request.wait(within_s)
-            if self._requests.stamps.ahead_us > ahead_us + _CLOCK_STEP_US:  # its stamp was behind the others'
-                request = self._view.send(event)
+            # If its stamp was behind the others', send it again as of when it was made, so that later ones still count.
+            if (step_us := self._requests.stamps.ahead_us - ahead_us) > _CLOCK_STEP_US:
+                request = self._view.send(event | {"stamp_us": request.event["stamp_us"] + step_us})
                 await request.wait(within_s)
         except TimeoutError:
             if not (self._view.keep(request) and kept_is_enough):
