@@ -9,6 +9,8 @@ from edgealloc.store.memory import MemoryStore
 
 from .processes import Process
 
+_EPOCH = 1 << 32  # as in PostgreSQL, each holder of the lease counts its commits from the next multiple
+
 
 class Disk:
     """One database, which outlasts the daemons."""
@@ -49,9 +51,9 @@ class ModelStore:
     def feed(self) -> "ModelStore | None":
         return None if self.lease_s is None else self
 
-    def _log(self, rows: list[tuple[Kind, str, str | None]]) -> None:
-        self._number = self._disk.number = self._disk.number + 1
-        self._disk.commits.append(Commit(self._disk.number, self._disk.number - 1, rows))
+    def _log(self, rows: list[tuple[Kind, str, str | None]], step: int = 1) -> None:
+        self._disk.commits.append(Commit(self._disk.number + step, self._disk.number, rows))
+        self._number = self._disk.number = self._disk.number + step
 
     def snapshot(self) -> AbstractContextManager[int]:
         self._reach()
@@ -80,7 +82,7 @@ class ModelStore:
                 return False
         disk.holder = self._process
         self.may_have_lost_commits |= lost
-        self._log([])
+        self._log([], _EPOCH - disk.number % _EPOCH)
         self._extend(self.lease_s or 0)
         return True
 
