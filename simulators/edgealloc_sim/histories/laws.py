@@ -37,6 +37,11 @@ class Priority:
         settled = now - _EDGE_HOLDS * world.settings.hold_s * (world.setup.policy == "steady")
         gone = (users.get(name) for name, record in changed.items() if not getattr(record, "server", None))
         left = {user.terms.room for user in gone if isinstance(user, UserRecord) and user.server and user.terms}
+        used_kept = {
+            room.server
+            for name, room in commit.get("room", {}).items()
+            if isinstance(room, RoomRecord) and room.opened and 0 < room.kept < getattr(rooms.get(name), "kept", 0)
+        }
         for name, seated in changed.items():
             if not (isinstance(seated, UserRecord) and seated.server) or getattr(users.get(name), "server", None):
                 continue
@@ -46,6 +51,8 @@ class Priority:
             if isinstance(its := rooms.get(terms.room or ""), RoomRecord) and (
                 its.kept or (its.opened is not None and terms.room in left)
             ):
+                continue
+            if seated.server in used_kept:  # it may have been a member, and have left the room within this commit
                 continue
             for other, waiter in users.items():
                 if isinstance(waiter, UserRecord) and not waiter.server and self._written_at.get(other, -inf) < settled:
