@@ -149,3 +149,9 @@ def test_a_request_that_is_stamped_again_after_a_clock_step_does_not_overtake_a_
     outcome = run_history(2217)
     assert "clock_jump" in outcome.setup.faults
     assert not outcome.failures, outcome.report()
+
+
+def test_a_gateway_that_dies_before_a_restored_daemon_has_its_snapshot_leaves_no_ghost():
+    outcome = run_history(6638)
+    assert {"restore", "gateway_death"} <= {*outcome.setup.faults}
+    assert not outcome.failures, outcome.report()

@@ -179,6 +179,8 @@ class Gateways:
         gateway.beat_s = beat.beat_s
         if beat.boot == gateway.boot:
             gateway.ordering.announced = max(gateway.ordering.announced, beat.last)
+            # Its first snapshot is lost, as in a restore. Presume the promise, or its death would go unnoticed.
+            gateway.answers_resync |= bool(beat.beat_s and beat.last and not gateway.ordering.floor)
         if gateway.request.due == inf:
             if beat.boot != gateway.boot:
                 self.ask(gateway, "boot")
