@@ -116,10 +116,14 @@ class Checks:
             place = where if isinstance(where, tuple) else tuple(where)
             if not isinstance(record, UserRecord) or (record.gateway, record.position or record.named) != (home, place):
                 yield f"misplaced user: {name} is not where {home} put it"
+        # A server's last lies can be heard after its fault has ended, and its share then takes long to return.
+        records = read(world.disk.content, "server", msgspec.json.Decoder(ServerRecord))
+        shares = {name: each.usable_share for name, each in records if "lying_server" in world.setup.faults}
         for server in world.servers.values():
+            usable = [amount * shares.get(server.id, 1) for amount in server.capacity]
             counts = Counter(a.level for a in held.values() if a.server == server.id)
             used = self._model.used([counts[level.name] + (level is levels[0]) for level in levels])
-            if server.status == "up" and all(map(le, used, server.capacity)):
+            if server.status == "up" and all(map(le, used, usable)):
                 for name, a in held.items():
                     alone = not any(other.room == a.room and other.server for other in held.values())
                     here = any(other.room == a.room and other.server == server.id for other in held.values())
